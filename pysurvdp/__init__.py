@@ -1,0 +1,78 @@
+"""Bayesian inference from sample surveys.
+
+The names in ``__all__`` are the public API. Everything else, submodules included, is private.
+Each name is imported on first use, so that ``import pysurvdp`` loads no heavy library.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pysurvdp._version import __version__
+from pysurvdp.errors import ConvergenceWarning, DataWarning, MomentWarning, SurveyError, SurveyWarning
+
+if TYPE_CHECKING:
+    from pysurvdp import datasets
+    from pysurvdp.design.comparison import compare_direct
+    from pysurvdp.design.direct import direct
+    from pysurvdp.inputs.clusters import equal_clusters
+    from pysurvdp.inputs.files import File
+    from pysurvdp.models.categorical import CategoricalPrior
+    from pysurvdp.models.prior import Prior
+    from pysurvdp.models.probit import ProbitPrior
+    from pysurvdp.results.categorical import fit_categorical
+    from pysurvdp.results.estimates import Estimates
+    from pysurvdp.results.fit import Fit
+    from pysurvdp.results.fitting import fit
+    from pysurvdp.results.intervals import mean_intervals
+    from pysurvdp.results.probit import fit_probit
+
+_HOMES = {
+    "CategoricalPrior": "models.categorical",
+    "Estimates": "results.estimates",
+    "File": "inputs.files",
+    "Fit": "results.fit",
+    "Prior": "models.prior",
+    "ProbitPrior": "models.probit",
+    "compare_direct": "design.comparison",
+    "direct": "design.direct",
+    "equal_clusters": "inputs.clusters",
+    "fit": "results.fitting",
+    "fit_categorical": "results.categorical",
+    "fit_probit": "results.probit",
+    "mean_intervals": "results.intervals",
+}
+
+__all__ = [
+    "CategoricalPrior",
+    "ConvergenceWarning",
+    "DataWarning",
+    "Estimates",
+    "File",
+    "Fit",
+    "MomentWarning",
+    "Prior",
+    "ProbitPrior",
+    "SurveyError",
+    "SurveyWarning",
+    "__version__",
+    "compare_direct",
+    "datasets",
+    "direct",
+    "equal_clusters",
+    "fit",
+    "fit_categorical",
+    "fit_probit",
+    "mean_intervals",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(f"pysurvdp.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"pysurvdp.{name}")
+    raise AttributeError(f"module 'pysurvdp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,1 @@
+"""Model comparison, simulation and coverage studies."""

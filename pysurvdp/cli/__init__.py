@@ -1,0 +1,48 @@
+"""The command line: one module per command, each imported only when it is asked for."""
+
+import sys
+import warnings
+from importlib import import_module
+from typing import Any
+
+import click
+
+from pysurvdp._version import __version__
+from pysurvdp.errors import SurveyError
+
+_COMMANDS = [
+    "estimate",
+    "categorical",
+    "probit",
+    "direct",
+]
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return import_module(f"pysurvdp.cli.{cmd_name}").command if cmd_name in _COMMANDS else None
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            try:
+                return super().invoke(ctx)
+            except SurveyError as error:
+                click.echo(f"Error: {error}", err=True)
+                sys.exit(2)
+            except KeyboardInterrupt:
+                click.echo("Stopped.", err=True)
+                sys.exit(130)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="pysurvdp")
+def main() -> None:
+    """Bayesian inference from sample surveys."""

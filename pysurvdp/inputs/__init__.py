@@ -1,0 +1,1 @@
+"""Files, formulas and tables in; one checked survey out."""

@@ -1,0 +1,1 @@
+"""Compiled code: arrays and a Generator in, arrays out. No pandas and no labels."""

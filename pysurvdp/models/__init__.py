@@ -1,0 +1,1 @@
+"""A survey in, a posterior out: one module per family of models."""

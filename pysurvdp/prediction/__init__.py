@@ -1,0 +1,1 @@
+"""A posterior and a population in, draws of statistics out."""

@@ -1,0 +1,1 @@
+"""Fits and estimates, the functions that make them, saving and loading."""

@@ -1,0 +1,87 @@
+"""Posterior draws of population statistics, and their summary."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Bools, Floats, Ints
+from pysurvdp.errors import SurveyError, listing
+from pysurvdp.inputs.arguments import check_level
+
+if TYPE_CHECKING:
+    from pysurvdp.results.fit import Fit
+
+_OWN_COLUMNS = ("statistic", "n", "N", "estimate", "sd", "cv", "lower", "upper")
+
+
+class Estimates:
+    """What `Fit.predict` returns: `draws`, shaped (draw, row of the summary), and `summary()`."""
+
+    def __init__(
+        self,
+        rows: pd.DataFrame,
+        draws: Floats,
+        fit: "Fit",
+        *,
+        heavy_tailed: Bools | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        self._rows = rows
+        self._fit = fit
+        self._heavy_tailed = np.zeros(len(rows), dtype=bool) if heavy_tailed is None else heavy_tailed
+        self._notes = tuple(notes)
+        self.draws = draws
+        self.draws.flags.writeable = False
+
+    @property
+    def by(self) -> tuple[str, ...]:
+        """The columns that name the groups."""
+        return tuple(column for column in self._rows.columns if column not in _OWN_COLUMNS)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """One row per group and statistic: the posterior mean and sd, and the equal-tailed interval.
+
+        Where the posterior has no mean (`predict` warns), `estimate` is the median and `sd` is half the
+        width of the central 68.3% interval.
+        """
+        tail = (1 - check_level(level)) / 2
+        columns = np.empty((4, len(self._rows)))
+        for start in range(0, len(self._rows), 256):
+            part = slice(start, start + 256)
+            columns[:, part] = _summarise(self.draws[:, part], tail, self._heavy_tailed[part])
+        estimate, sd, lower, upper = columns
+        with np.errstate(divide="ignore", invalid="ignore"):
+            cv = np.where(sd == 0, 0.0, sd / np.abs(estimate))
+        return self._rows.assign(estimate=estimate, sd=sd, cv=cv, lower=lower, upper=upper)
+
+
+def estimate_rows(
+    groups: pd.DataFrame, statistics: Sequence[str], sampled: Ints, sizes: Ints
+) -> pd.DataFrame:
+    """The summary's leading columns: every statistic of the first group, then of the second, and so on."""
+    check_group_columns(list(groups.columns))
+    each = np.repeat(np.arange(len(groups)), len(statistics))
+    table = groups.iloc[each].reset_index(drop=True)
+    return table.assign(statistic=list(statistics) * len(groups), n=sampled[each], N=sizes[each])
+
+
+def check_group_columns(columns: Sequence[str]) -> None:
+    clashes = [column for column in columns if column in _OWN_COLUMNS]
+    if clashes:
+        raise SurveyError(f"The summary has its own column {listing(clashes)}. Rename yours to group by it.")
+
+
+def _summarise(draws: Floats, tail: float, heavy_tailed: Bools) -> Floats:
+    ordered = np.sort(draws.T, axis=1)
+    position = np.array([tail, 0.158655, 0.5, 0.841345, 1 - tail]) * (len(draws) - 1)
+    below, above = ordered[:, np.floor(position).astype(int)], ordered[:, np.ceil(position).astype(int)]
+    with np.errstate(invalid="ignore", over="ignore"):
+        between = np.where(below == above, below, below + (above - below) * (position % 1))
+        lower, left, median, right, upper = between.T
+        # Working from the median makes the sd of constant draws exactly 0.
+        deviations = ordered - median[:, None]
+        estimate = np.where(heavy_tailed, median, median + deviations.mean(axis=1))
+        sd = np.where(heavy_tailed, (right - left) / 2, deviations.std(axis=1, ddof=1))
+    return np.where(np.isnan(ordered[:, -1]), np.nan, np.array([estimate, sd, lower, upper]))

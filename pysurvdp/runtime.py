@@ -1,0 +1,74 @@
+"""Runs fixed pieces of work on a thread pool, with progress and a prompt stop at Ctrl-C.
+
+The pieces, and the Generator that each gets, depend on the problem alone. So the number of threads
+changes no result. The pool lives for one call, which keeps forked children (R's mclapply) safe.
+"""
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+
+import numpy as np
+
+from pysurvdp.errors import SurveyError
+
+Task = Callable[[np.random.Generator], Iterable[int]]
+"""A piece of work. It yields the number of steps just done, at least every second or so."""
+
+
+def thread_count() -> int:
+    """PYSURVDP_THREADS if set, or else the number of cores that this process may use."""
+    setting = os.environ.get("PYSURVDP_THREADS", "").strip()
+    if setting:
+        if not setting.isdecimal() or int(setting) < 1:
+            raise SurveyError(f"PYSURVDP_THREADS is {setting!r}; set it to a whole number above 0.")
+        return int(setting)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def run_tasks(
+    tasks: Sequence[Task], rng: np.random.Generator, *, steps: int, label: str, progress: bool | None
+) -> None:
+    """Run each task with its own Generator, spawned from `rng`.
+
+    `steps` is the sum of what the tasks yield. With `progress=None` a bar appears on a terminal once
+    the work has taken a second.
+    """
+    stop = threading.Event()
+    done = [0] * len(tasks)
+
+    def run(index: int, stream: np.random.Generator) -> None:
+        for step in tasks[index](stream):
+            done[index] += step
+            if stop.is_set():
+                return
+
+    bar = None
+    if progress or (progress is None and sys.stderr is not None and sys.stderr.isatty()):
+        from tqdm import tqdm
+
+        bar = tqdm(total=steps, desc=label, delay=0 if progress else 1, leave=bool(progress), unit=" draws")
+    pool = ThreadPoolExecutor(thread_count())
+    try:
+        pending = {pool.submit(run, index, stream) for index, stream in enumerate(rng.spawn(len(tasks)))}
+        while pending:
+            finished, pending = wait(pending, timeout=0.2, return_when=FIRST_EXCEPTION)
+            for future in finished:
+                future.result()
+            if bar is not None:
+                bar.update(sum(done) - bar.n)
+    finally:
+        stop.set()
+        pool.shutdown(cancel_futures=True)
+        if bar is not None:
+            bar.close()
+
+
+def chunks(total: int, cost: float) -> Iterable[tuple[int, int]]:
+    """Cut range(total) into (start, stop) runs of about 0.1 s, where one step takes `cost` nanoseconds."""
+    size = max(1, int(1e8 / max(cost, 1.0)))
+    return ((start, min(start + size, total)) for start in range(0, total, size))
