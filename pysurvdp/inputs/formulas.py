@@ -1,0 +1,281 @@
+"""Formulas such as ``y ~ x1 + log(x2)``, and their design matrices.
+
+formulaic evaluates parts of a formula as Python. So it never sees the user's text: it gets a rewritten
+formula made of numbers, operators, listed functions and placeholders for every column name and string.
+"""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Floats
+from pysurvdp.errors import SurveyError, listing
+from pysurvdp.inputs.tables import numeric_column, rows
+
+_MATHS = ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "maximum", "minimum", "sin", "sqrt")
+_TRANSFORMS = ("C", "I", "Treatment", "bs", "center", "cr", "poly", "scale")
+_SYNONYMS = {"factor": "C", "contr.treatment": "Treatment"} | {f"np.{name}": name for name in _MATHS}
+_KEYWORDS = (
+    "constraints",
+    "degree",
+    "df",
+    "extrapolation",
+    "knots",
+    "lower_bound",
+    "raw",
+    "reference",
+    "upper_bound",
+)
+_CONSTANTS = {"True": "True", "False": "False", "TRUE": "True", "FALSE": "False"}
+
+_NAME = r"[^\W\d][\w.]*"
+_SIDES = re.compile(rf"\s*(?:`([^`]+)`|({_NAME}))\s*~(.*)", re.DOTALL)
+_TOKEN = re.compile(
+    rf"""`(?P<quoted>[^`]+)` | (?P<text>'[^']*'|"[^"]*")
+    | (?P<function>{_NAME})\s*\( | (?P<keyword>{_NAME})\s*=(?!=) | (?P<name>{_NAME})
+    | (?P<plain>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)? | \*\* | [<>=!]= | [-+*/:^(),<>&\[\]])
+    | (?P<other>\S)""",
+    re.VERBOSE,
+)
+
+
+@dataclass(frozen=True)
+class Formula:
+    response: str
+    terms: str
+    """The right side as the user wrote it; "1" without covariates."""
+    columns: tuple[str, ...]
+    """The data columns that the right side uses."""
+
+
+@dataclass
+class _Rewritten:
+    """A right side in which column i is called _c{i}_ and string i is called _s{i}_."""
+
+    code: str = ""
+    columns: list[str] = field(default_factory=list)
+    strings: list[str] = field(default_factory=list)
+
+    def restore(self, text: str) -> str:
+        """Put the user's words back into one of formulaic's names or messages."""
+        words = {f"_c{i}_": column for i, column in enumerate(self.columns)}
+        words |= {f"_s{i}_": repr(string) for i, string in enumerate(self.strings)}
+        return re.sub(r"_[cs]\d+_", lambda found: words.get(found[0], found[0]), text)
+
+
+def parse_formula(text: str) -> Formula:
+    """Read "response ~ terms". Text without a tilde is a column's name, taken literally."""
+    if not isinstance(text, str):
+        raise SurveyError(f"A formula must be text, such as 'y' or 'y ~ x', not {type(text).__name__}.")
+    if "~" not in text:
+        return Formula(text, "1", ())
+    sides = _SIDES.fullmatch(text)
+    if sides is None:
+        raise SurveyError(
+            f"The left side of {text!r} must be one column. Put an odd name in backticks, and make a "
+            "transformed response a column of its own."
+        )
+    response, terms = sides[1] or sides[2], sides[3].strip()
+    if terms == "1":
+        return Formula(response, terms, ())
+    rewritten = _rewrite(terms)
+    used = " ".join(_term_codes(rewritten, terms))
+    columns = tuple(column for i, column in enumerate(rewritten.columns) if f"_c{i}_" in used)
+    if response in columns:
+        raise SurveyError(f"{response!r} is on both sides of {text!r}. Take it off the right side.")
+    return Formula(response, terms if columns else "1", columns)
+
+
+def design_matrices(
+    formula: Formula, sample: pd.DataFrame, population: pd.DataFrame
+) -> tuple[list[str], Floats, Floats]:
+    """The coefficients' names, and each table's rows coded as the sample's, without the intercept."""
+    if not formula.columns:
+        return [], np.empty((len(sample), 0)), np.empty((len(population), 0))
+    from formulaic import model_matrix
+
+    rewritten = _rewrite(formula.terms)
+    tables = {"sample": sample, "population": population}
+    coded: dict[str, dict[str, Any]] = {role: {} for role in tables}
+    for index, column in enumerate(rewritten.columns):
+        if column in formula.columns:
+            alias = f"_c{index}_"
+            pair = _covariate(tables, column, factor=f"C( {alias}" in rewritten.code)
+            coded["sample"][alias], coded["population"][alias] = pair
+    frames = {role: pd.DataFrame(columns) for role, columns in coded.items()}
+    context: dict[str, Any] = {name: getattr(np, name) for name in _MATHS}
+    context |= {f"_s{i}_": string for i, string in enumerate(rewritten.strings)}
+    # Transforms such as scale() learn sums, whose last digits depend on the rows' order.
+    ordered = frames["sample"].sort_values(list(frames["sample"].columns), ignore_index=True)
+    try:
+        with np.errstate(all="ignore"):
+            spec = model_matrix(rewritten.code, ordered, context=context, na_action="ignore").model_spec
+            matrices = {
+                role: spec.get_model_matrix(frame, context=context).to_numpy(dtype=float)[:, 1:]
+                for role, frame in frames.items()
+            }
+    except Exception as error:  # A transform may raise anything at the arguments that a user gives it.
+        raise SurveyError(f"Cannot work out {formula.terms!r}: {rewritten.restore(str(error))}") from error
+    # Numbers are held as floats, but a level of C(year) should read 2020, not 2020.0.
+    names = [rewritten.restore(re.sub(r"(\)\[T?\.?-?\d+)\.0\]", r"\1]", n)) for n in spec.column_names[1:]]
+    for role, matrix in matrices.items():
+        for name, values in zip(names, matrix.T, strict=True):
+            if (bad := ~np.isfinite(values)).any():
+                raise SurveyError(
+                    f"The term {name!r} is undefined or infinite in {rows(tables[role], bad)} "
+                    f"of the {role}. Correct the values, or change the formula."
+                )
+    _check_rank(names, matrices["sample"])
+    return names, np.ascontiguousarray(matrices["sample"]), np.ascontiguousarray(matrices["population"])
+
+
+def _rewrite(terms: str) -> _Rewritten:
+    result, pieces = _Rewritten(), []
+    for token in _TOKEN.finditer(terms):
+        kind = str(token.lastgroup)
+        word = token[kind]
+        if kind == "function":
+            if _SYNONYMS.get(word, word) not in _MATHS + _TRANSFORMS:
+                raise SurveyError(
+                    f"A formula cannot use {word}(). It can use {', '.join(_TRANSFORMS + _MATHS)}; "
+                    "make anything else a column of its own."
+                )
+            pieces.append(_SYNONYMS.get(word, word) + "(")
+        elif kind == "keyword" and word in _KEYWORDS:
+            pieces.append(word + "=")
+        elif kind == "name" and word in _CONSTANTS:
+            pieces.append(_CONSTANTS[word])
+        elif kind in ("name", "quoted"):
+            if word not in result.columns:
+                result.columns.append(word)
+            pieces.append(f"_c{result.columns.index(word)}_")
+        elif kind == "text":
+            pieces.append(f"_s{len(result.strings)}_")
+            result.strings.append(word[1:-1])
+        elif kind == "plain":
+            pieces.append("**" if word == "^" else word)
+        else:
+            raise SurveyError(
+                f"A formula cannot hold {token[0]!r}, as {terms!r} does. Name each covariate, with an odd "
+                "name in backticks; areas go in the argument area."
+            )
+    result.code = " ".join(pieces)
+    if re.search(r"\bC\((?! _c\d+_ [,)])", result.code):
+        raise SurveyError(f"C() takes a column's name first, which it does not in {terms!r}.")
+    return result
+
+
+def _term_codes(rewritten: _Rewritten, terms: str) -> list[str]:
+    """The terms that remain after any subtraction, without the intercept."""
+    import formulaic
+
+    if not rewritten.code:
+        raise SurveyError("The formula has nothing after '~'. Write 'y ~ 1' for no covariates.")
+    try:
+        codes = [str(term) for term in formulaic.Formula(rewritten.code)]  # type: ignore[attr-defined]
+    except Exception as error:  # formulaic's parser also lets SyntaxError and others through.
+        reason = rewritten.restore(str(error).splitlines()[0]) if str(error) else "bad syntax"
+        raise SurveyError(f"Cannot read the formula's right side, {terms!r}: {reason}") from error
+    if "1" not in codes:
+        raise SurveyError(f"The model needs its intercept: take the '0' or '- 1' out of {terms!r}.")
+    codes.remove("1")
+    for code in codes:
+        if not re.search(r"_c\d+_", code):
+            raise SurveyError(
+                f"The term {rewritten.restore(code)} uses no column. Quote a column's name with backticks."
+            )
+    return codes
+
+
+def _covariate(tables: dict[str, pd.DataFrame], column: str, *, factor: bool) -> list[Any]:
+    """A column of the sample and of the population, as floats or as categories with the same levels."""
+    for role, table in tables.items():
+        if column not in table.columns:
+            raise SurveyError(
+                f"The {role} has no column {column!r}, which the formula uses. "
+                f"Its columns are {listing(table.columns, 40)}."
+            )
+        if table[column].isna().any():
+            raise SurveyError(
+                f"Covariate {column!r} is missing in {rows(table, table[column].isna())} of the {role}. "
+                "Fill it in, or leave it out of the formula."
+            )
+    sample = tables["sample"][column]
+    declared = isinstance(sample.dtype, pd.CategoricalDtype)
+    plain = {role: pd.Series(np.asarray(table[column])).infer_objects() for role, table in tables.items()}
+    numeric = {role: pd.api.types.is_numeric_dtype(values) for role, values in plain.items()}
+    if numeric["sample"] != numeric["population"]:
+        holds, other = sorted(numeric, key=lambda role: not numeric[role])
+        raise SurveyError(
+            f"Covariate {column!r} holds numbers in the {holds} but text in the {other} "
+            f"({listing(plain[other].unique(), 3)}). Code it in the same way in both."
+        )
+    if sample.nunique() < 2:
+        raise SurveyError(f"Covariate {column!r} is constant in the sample. Leave it out of the formula.")
+    if numeric["sample"] and not declared:
+        values = [
+            numeric_column(plain[role].set_axis(table.index).to_frame(column), column, role=role)
+            for role, table in tables.items()
+        ]
+        if factor:
+            _check_levels(column, *values)
+        return values
+    words = [_as_text(values) for values in plain.values()]
+    _check_levels(column, *words)
+    levels = sorted(set(words[0]))
+    if declared:
+        levels = [word for word in _as_text(pd.Series(sample.cat.categories)) if word in levels]
+    elif not factor:
+        _check_not_numbers(column, levels)
+    return [pd.Categorical(values, categories=levels) for values in words]
+
+
+def _as_text(values: pd.Series) -> Any:
+    if pd.api.types.is_float_dtype(values):
+        return values.astype(str).str.removesuffix(".0").to_numpy(dtype=object)
+    return values.astype(str).to_numpy(dtype=object)
+
+
+def _check_levels(column: str, sample: Any, population: Any) -> None:
+    unseen = sorted(set(pd.unique(population)) - set(pd.unique(sample)))
+    if unseen:
+        raise SurveyError(
+            f"Covariate {column!r} has levels in the population but not in the sample: {listing(unseen)}. "
+            "Merge each with a sampled level."
+        )
+
+
+def _check_not_numbers(column: str, levels: list[str]) -> None:
+    """One stray word would turn a numeric covariate into a factor with a level for each number."""
+    words = pd.to_numeric(pd.Series(levels), errors="coerce").isna().to_numpy()
+    if (~words).sum() > max(10, words.sum()):
+        stray = f" beside {listing(np.array(levels)[words], 3)}" if words.any() else ""
+        raise SurveyError(
+            f"Covariate {column!r} holds numbers as text{stray}. Make it numeric, or write C({column}) "
+            "if its values are categories."
+        )
+
+
+def _check_rank(names: list[str], x: Floats) -> None:
+    if len(x) <= len(names):
+        raise SurveyError(
+            f"The formula has {len(names) + 1} coefficients but the sample only {len(x)} rows. "
+            f"Leave out some of {listing(names)}."
+        )
+    for name, values in zip(names, x.T, strict=True):
+        if np.ptp(values) <= 1e-13 * np.abs(values).max():
+            raise SurveyError(f"The term {name!r} is constant in the sample. Leave it out of the formula.")
+    centred = (x - x.mean(axis=0)) / np.ptp(x, axis=0)
+    triangle = np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r")
+    dependent = np.flatnonzero(np.abs(np.diag(triangle)) < 1e-7)
+    if dependent.size:
+        first = dependent[0]
+        weights = np.linalg.solve(triangle[:first, :first], triangle[:first, first])
+        others = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-6]
+        raise SurveyError(
+            f"The term {names[first]!r} is collinear with {listing(others)} in the sample. "
+            "Leave one of them out of the formula."
+        )
