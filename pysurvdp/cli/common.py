@@ -1,9 +1,16 @@
 """The options and the output that the commands share."""
 
+import os
+import re
 from collections.abc import Callable
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 import click
+
+from pysurvdp.atomic import check_writable, same_file
+from pysurvdp.errors import SurveyError
+from pysurvdp.inputs.files import File
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,12 +29,98 @@ def options(*decorators: Decorator) -> Decorator:
     return apply
 
 
-def _file_or_size(_context: click.Context, _option: click.Parameter, value: str) -> str | int:
-    return int(value) if value.isdecimal() else value
+_FILE_SETTINGS = {
+    "encoding": "The text files' encoding, such as cp1251.",
+    "delimiter": "The character between fields, or 'tab'.",
+    "decimal": "The decimal mark: '.' or ','.",
+    "thousands": "The mark between groups of digits. Like the three options above it is detected by "
+    "default, and applies to both files; --population-thousands and so on apply to the population alone.",
+    "sheet": "The sample's Excel sheet: a name, or a position from 1. See also --population-sheet.",
+}
 
 
+def _remembered() -> dict[str, Any]:
+    """The file settings, inputs and output of the running command."""
+    context = click.get_current_context(silent=True)
+    return {} if context is None else context.meta.setdefault(__name__, {})
+
+
+def _remember(_context: click.Context, option: click.Parameter, value: str | None) -> None:
+    if value is not None:
+        _remembered()[str(option.name)] = value
+
+
+def input_file(path: str, *, population: bool = False) -> File:
+    """A path with the settings of `file_options`. No output of this command may then replace it."""
+    given = _remembered()
+    settings = {name: given.get(name) for name in _FILE_SETTINGS}
+    if population:
+        settings["sheet"] = None
+        settings = {name: given.get(f"population_{name}", value) for name, value in settings.items()}
+    file = File(path, **settings)
+    given.setdefault("inputs", []).append(file)
+    check_outputs(given.get("out"))
+    return file
+
+
+def check_outputs(out: str | None, *others: str | None) -> None:
+    """Refuse, before the work, a table `out` or other outputs that are unwritable, inputs or each other."""
+    inputs = _remembered().get("inputs", [])
+    if out is not None:
+        from pysurvdp.output.tables import check_table_path
+
+        check_table_path(out, inputs)
+    taken = [] if out is None else [out]
+    for path in (path for path in others if path is not None):
+        check_writable(path, inputs=inputs)
+        if any(same_file(path, other) for other in taken):
+            raise SurveyError(f"Two outputs would both be written to '{path}'. Give each its own name.")
+        taken.append(path)
+
+
+def _data(_context: click.Context, _option: click.Parameter, value: str) -> File:
+    return input_file(value)
+
+
+def _file_or_size(_context: click.Context, _option: click.Parameter, value: str | None) -> File | int | None:
+    if value is None:
+        return None
+    text = value.strip()
+    if re.fullmatch(r"[1-9]\d{0,2}(([,_ '])\d{3}(\2\d{3})*|(\.\d{3}){2,})", text):
+        return int(re.sub(r"\D", "", text))
+    if re.fullmatch(r"\d+(\.\d{0,2})?|\d+(\.\d*)?[eE]\+?\d{1,2}", text) and Decimal(text) == int(
+        Decimal(text)
+    ):
+        return int(Decimal(text))
+    if re.fullmatch(r"[-+]?[\d.,_ ']+([eE][-+]?\d+)?", text) and not os.path.exists(value):
+        raise click.BadParameter(f"{value!r} is neither a file nor a whole number such as 25000 or 2.5e4.")
+    return input_file(value, population=True)
+
+
+def _out(_context: click.Context, _option: click.Parameter, value: str | None) -> str | None:
+    _remembered()["out"] = value
+    check_outputs(value)
+    return value
+
+
+# These options are read first and kept for `input_file`; a command takes no arguments for them.
+file_options = options(
+    *(
+        click.option(
+            f"--{prefix}{name}",
+            help=text,
+            hidden=bool(prefix),
+            is_eager=True,
+            expose_value=False,
+            callback=_remember,
+        )
+        for prefix in ("", "population-")
+        for name, text in _FILE_SETTINGS.items()
+    )
+)
+data_argument = options(click.argument("data", callback=_data), file_options)
 survey_options = options(
-    click.argument("data"),
+    click.argument("data", callback=_data),
     click.option(
         "--population",
         required=True,
@@ -36,6 +129,7 @@ survey_options = options(
     ),
     click.option("--area", multiple=True, help="The area column; twice, outermost first, for three levels."),
     click.option("--size", help="The population's size column.  [default: N]"),
+    file_options,
 )
 sampling_options = options(
     click.option("--draws", type=int, default=4000, show_default=True, help="Kept draws over all chains."),
@@ -49,7 +143,9 @@ grouping_options = options(
 )
 table_options = options(
     click.option("--level", type=float, default=0.95, show_default=True, help="The intervals' probability."),
-    click.option("--out", help="Write the table to this file instead of printing it."),
+    click.option(
+        "--out", callback=_out, help="Write the table to a .csv, .tsv, .xlsx, .parquet or .json file."
+    ),
 )
 
 
@@ -62,7 +158,10 @@ def grouping(by: tuple[str, ...], overall: bool) -> list[str] | None:
 
 def deliver(table: "pd.DataFrame", out: str | None) -> None:
     """Print a table, or write it to a file."""
+    from pysurvdp.output.tables import format_table, write_table
+
     if out is None:
-        click.echo(table.to_string(index=False))
+        click.echo(format_table(table))
     else:
-        table.to_csv(out, index=False)
+        check_outputs(out)
+        write_table(table, out)
