@@ -1,0 +1,129 @@
+"""Both engines against R's survey, called as an R user would: svydesign and svyby on the raw columns."""
+
+import subprocess
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import pysurvdp as sdp
+from tests.design.samples import CALIFORNIA, THREE_STAGES, three_stage_sample
+from tests.r_support import require_r, require_rpy2
+
+pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.DataWarning")
+
+
+@dataclass
+class Case:
+    table: pd.DataFrame
+    response: str
+    by: str | None
+    design: dict
+    in_r: dict = field(default_factory=dict)
+
+    def direct(self, **options):
+        options = {"statistics": ["mean", "total"], **self.design, **options}
+        return sdp.direct(self.response, self.table, by=self.by, **options)
+
+    def r_call(self, name):
+        design = self.design | self.in_r
+        formulas = {
+            argument: "~" + "+".join(np.atleast_1d(design[key])) if key in design else "NULL"
+            for argument, key in zip(
+                ["ids", "strata", "weights", "fpc"], ["clusters", "strata", "weights", "fpc"], strict=True
+            )
+        }
+        arguments = ", ".join(f"{key} = {value}" for key, value in formulas.items())
+        lonely = design.get("lonely_psu", "fail")
+        return f'run("{name}", ~{self.response}, ~{self.by or "all"}, "{lonely}", {arguments})'
+
+
+def _cases():
+    cases = {}
+    for name, design in CALIFORNIA.items():
+        table = sdp.datasets.load(name)
+        for response, by in [("api00", None), ("enroll", "stype"), ("api00", "county")]:
+            cases[f"{name}-{response}-{by}"] = Case(table, response, by, design)
+    for seed in range(3):
+        cases[f"three-stages-{seed}"] = Case(three_stage_sample(seed), "y", "area", THREE_STAGES)
+    table, weighted = three_stage_sample(3), THREE_STAGES | {"weights": "w"}
+    replaced = {key: value for key, value in weighted.items() if key != "fpc"}
+    cases["weighted"] = Case(table, "y", "area", weighted)
+    cases["with-replacement"] = Case(table, "y", "area", replaced)
+    cases["first-fpc-only"] = Case(
+        table, "y", "area", weighted | {"fpc": ["N1"]}, {"fpc": ["N1", "endless2", "endless3"]}
+    )
+    cases["fractions"] = Case(table, "y", "area", replaced | {"clusters": ["psu"], "fpc": ["f1"]})
+    cases["rows-as-last-stage"] = Case(
+        table, "y", "area", THREE_STAGES | {"clusters": ["psu", "ssu"]}, THREE_STAGES
+    )
+    cases["zero-weights"] = Case(table.assign(w=table.w.where(table.w > 6, 0)), "y", "area", weighted)
+    for rule in ("remove", "certainty", "adjust", "average"):
+        table = three_stage_sample(4, psus=(3, 1, 4, 1), fewest=2 if rule == "average" else 1)
+        cases[f"lonely-{rule}"] = Case(table, "y", "area", THREE_STAGES | {"lonely_psu": rule})
+    return cases
+
+
+CASES = _cases()
+SCRIPT = """
+suppressMessages(library(survey))
+run <- function(name, y, by, lonely, ids, ...) {
+  options(survey.lonely.psu = lonely)
+  data <- read.csv(paste0(name, ".csv"))
+  data$all <- "all"
+  design <- svydesign(ids = if (is.null(ids)) ~1 else ids, data = data, nest = TRUE, ...)
+  found <- lapply(c(mean = svymean, total = svytotal), function(f) {
+    x <- svyby(y, by, design, f, na.rm = anyNA(data[all.vars(y)]), deff = TRUE)
+    data.frame(domain = x[[1]], estimate = coef(x), sd = SE(x), lower = confint(x)[, 1],
+               upper = confint(x)[, 2], deff = deff(x))
+  })
+  write.csv(rbind(cbind(statistic = "mean", found$mean), cbind(statistic = "total", found$total)),
+            paste0(name, ".out"), row.names = FALSE)
+}
+"""
+
+
+@pytest.fixture(scope="module")
+def survey_results(tmp_path_factory):
+    require_r("survey")
+    folder = tmp_path_factory.mktemp("survey")
+    for name, case in CASES.items():
+        case.table.to_csv(folder / f"{name}.csv", index=False)
+    (folder / "run.R").write_text(SCRIPT + "\n".join(case.r_call(name) for name, case in CASES.items()))
+    done = subprocess.run(["Rscript", "run.R"], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return {name: pd.read_csv(folder / f"{name}.out").set_index(["domain", "statistic"]) for name in CASES}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_native_equals_survey(name, survey_results):
+    case = CASES[name]
+    ours = case.direct().assign(all="all").set_index([case.by or "all", "statistic"])
+    assert len(ours) == len(survey_results[name])
+    theirs = survey_results[name].loc[ours.index]
+    assert_allclose(ours.estimate, theirs.estimate, rtol=1e-10)
+
+    # Where survey's standard error is 0 but for rounding, ours is NaN.
+    positive = (theirs.sd > 1e-9).to_numpy()
+    assert positive.mean() > 0.4
+    assert ours[~positive][["sd", "lower", "upper", "deff"]].isna().all(axis=None)
+    ours, theirs = ours[positive], theirs[positive]
+    assert_allclose(ours.sd, theirs.sd, rtol=1e-10)
+    assert_allclose(ours.deff, theirs.deff.where(np.isfinite(theirs.deff) & (ours.n > 1)), rtol=1e-10)
+
+    # survey also gives an interval for a mean that rests on one of apiclus2's districts.
+    if name == "apiclus2-api00-county":
+        districts = case.table.groupby("county").dnum.nunique()
+        alone = np.array([districts[county] == 1 and kind == "mean" for county, kind in ours.index])
+        assert alone.any() and ours[alone][["lower", "upper"]].isna().all(axis=None)
+        ours, theirs = ours[~alone], theirs[~alone]
+    assert_allclose(ours[["lower", "upper"]], theirs[["lower", "upper"]], rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if not name.endswith(("None", "-1", "-2"))])
+def test_the_engines_give_one_table(name):
+    require_rpy2()
+    case = CASES[name]
+    pd.testing.assert_frame_equal(case.direct(engine="r", df="domain"), case.direct(df="domain"), rtol=1e-10)
