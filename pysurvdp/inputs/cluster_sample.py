@@ -1,0 +1,161 @@
+"""A sample of categorical answers, placed in the strata of its population.
+
+A stratum here is the finest part of the population that a model tells apart: an innermost cluster, or
+with covariates one covariate cell of a cluster.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Ints, group_counts
+from pysurvdp.errors import SurveyError, listing
+from pysurvdp.inputs.answers import DONT_KNOW, Questions, code_answers, read_counts
+from pysurvdp.inputs.arguments import Columns, check_columns
+from pysurvdp.inputs.labels import code_labels, match_labels
+from pysurvdp.inputs.population import Population, check_sample_fits
+from pysurvdp.inputs.tables import load_table
+
+
+@dataclass(frozen=True)
+class Responses:
+    """The rows of a sample that stand for at least one person."""
+
+    table: pd.DataFrame
+    questions: Questions
+    answers: Ints
+    counts: Ints
+
+
+@dataclass(frozen=True)
+class Grouping:
+    labels: pd.DataFrame
+    group: Ints
+    """Of each stratum."""
+    sampled: Ints
+    sizes: Ints
+
+
+@dataclass(frozen=True)
+class ClusterSample:
+    area: tuple[str, ...]
+    questions: Questions
+    population: pd.DataFrame
+    """The user's table, without its sizes."""
+    population_stratum: Ints
+    """Of each row of the population. Strata are numbered in the order of their areas."""
+    sizes: Ints
+    """Of each stratum."""
+    stratum: Ints
+    """Of each distinct (stratum, answers) of the sample, in sorted order; `answers` and `counts` match."""
+    answers: Ints
+    counts: Ints
+
+    @cached_property
+    def first_rows(self) -> Ints:
+        """A row of the population for each stratum."""
+        return np.unique(self.population_stratum, return_index=True)[1]
+
+    @cached_property
+    def clusters(self) -> Ints:
+        """The outermost cluster of each stratum, in rising order."""
+        if not self.area:
+            return np.zeros(len(self.sizes), dtype=np.int64)
+        return pd.factorize(self.population[self.area[0]].iloc[self.first_rows])[0].astype(np.int64)
+
+    @cached_property
+    def informative(self) -> Ints:
+        """The rows that answer some question. People who answer none are as good as unsampled."""
+        return np.flatnonzero((self.answers != DONT_KNOW).any(axis=1))
+
+    def labels(self, strata: Ints) -> pd.DataFrame:
+        """The area columns of some strata."""
+        return self.population[list(self.area)].iloc[self.first_rows[strata]].reset_index(drop=True)
+
+    def grouping(self, by: Columns) -> Grouping:
+        columns = self.area[:1] if by is None else check_columns(by, "by")
+        absent = [column for column in columns if column not in self.population.columns]
+        if absent:
+            known = f"Its columns are {listing(self.population.columns, 40)}. " * bool(self.population.size)
+            raise SurveyError(
+                f"The population has no column {listing(absent)} to group by. {known}"
+                "Use by=[] (--overall) for the whole population."
+            )
+        labels, codes = code_labels(self.population, columns, role="population")
+        group = codes[self.first_rows]
+        if (group[self.population_stratum] != codes).any():
+            raise SurveyError(
+                f"Cannot group by {listing(columns)}: it varies between units that the model does not tell "
+                "apart. Group by columns that are constant within each cluster and covariate cell."
+            )
+        sampled = group_counts(group[self.stratum], self.counts, len(labels))
+        return Grouping(labels, group, sampled, group_counts(group, self.sizes, len(labels)))
+
+
+def load_responses(
+    data: Any,
+    questions: Sequence[str],
+    *,
+    area: Sequence[str],
+    covariates: Sequence[str] = (),
+    count: str | None,
+    missing: Any,
+    categories: Mapping[str, Any] | None,
+    complete_cases: bool,
+    most: int,
+) -> Responses:
+    if not questions:
+        raise SurveyError("Name at least one question.")
+    if not isinstance(count, str | None):
+        raise SurveyError(f"count must be a column's name, not {type(count).__name__}.")
+    columns = [*questions, *area, *covariates, *([] if count is None else [count])]
+    twice = sorted({column for column in columns if columns.count(column) > 1})
+    if twice:
+        raise SurveyError(
+            f"Column {listing(twice)} is used twice. Each can be only one of a question, an area, "
+            "a covariate and the count."
+        )
+    table = load_table(data, role="sample", columns=columns, labels=[*area, *questions])
+    counts = read_counts(table, count, most=most)
+    coded, answers = code_answers(table, questions, missing=missing, categories=categories)
+    kept = counts > 0
+    if complete_cases:
+        kept &= (answers != DONT_KNOW).all(axis=1)
+        if not kept.any():
+            raise SurveyError("Nobody answered every question, so there are no complete cases.")
+    unanswered = (answers[kept] == DONT_KNOW).all(axis=0)
+    if unanswered.any():
+        raise SurveyError(f"Nobody in the sample answered {questions[unanswered.argmax()]!r}. Leave it out.")
+    return Responses(table[kept], coded, answers[kept], counts[kept])
+
+
+def place_sample(
+    responses: Responses, population: Population, area: Sequence[str], covariates: Sequence[str] = ()
+) -> ClusterSample:
+    """Match a sample to its population, and merge and sort its rows, so that their order is forgotten."""
+    columns = [*area, *covariates]
+    sample, table = (
+        frame[columns].astype({c: float for c in covariates if pd.api.types.is_numeric_dtype(frame[c])})
+        for frame in (responses.table, population.table)
+    )
+    matched = match_labels(sample, table, columns)
+    strata = len(matched.labels)
+    sizes = group_counts(matched.population, population.sizes, strata)
+    check_sample_fits(matched.labels, group_counts(matched.sample, responses.counts, strata), sizes)
+    distinct, row = np.unique(
+        np.column_stack([matched.sample, responses.answers]), axis=0, return_inverse=True
+    )
+    return ClusterSample(
+        area=tuple(area),
+        questions=responses.questions,
+        population=population.table.reset_index(drop=True),
+        population_stratum=matched.population,
+        sizes=sizes,
+        stratum=distinct[:, 0].copy(),
+        answers=distinct[:, 1:].copy(),
+        counts=group_counts(row.ravel(), responses.counts, len(distinct)),
+    )

@@ -1,0 +1,205 @@
+"""`fit_categorical` and its result."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.errors import SurveyError, recording
+from pysurvdp.inputs.answers import Event
+from pysurvdp.inputs.arguments import (
+    Columns,
+    Seed,
+    check_choice,
+    check_columns,
+    check_sampling,
+    check_seed,
+    stream,
+)
+from pysurvdp.inputs.cluster_sample import load_responses, place_sample
+from pysurvdp.inputs.population import MOST_UNITS, load_population
+from pysurvdp.models.categorical import CategoricalPrior, kappa_prior, sample_categorical
+from pysurvdp.prediction.categorical import QUANTITIES, predict_shares
+from pysurvdp.results.answers import AnswersFit
+from pysurvdp.results.estimates import Estimates, estimate_rows
+from pysurvdp.results.fit import Axes, Description
+
+_MODELS = ("multinomial", "two-stage", "three-stage")
+_MOST_CLUSTERED_PEOPLE = 20_000_000
+
+
+class CategoricalFit(AnswersFit):
+    """A Dirichlet-multinomial model of categorical answers; see `fit_categorical`."""
+
+    _kind = "categorical"
+
+    def predict(
+        self,
+        event: Event = None,
+        *,
+        by: Columns = None,
+        quantity: str = "population",
+        method: str = "auto",
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> Estimates:
+        """Posterior draws of the share of an event, or of every cell.
+
+        Parameters
+        ----------
+        event
+            For some of the questions an answer or a list of answers, such as ``{"attendance": "yes"}``.
+        by
+            Columns of the population table. The default is the outermost area; ``[]`` is everyone.
+        quantity
+            "population" is the share of the actual people; "probability" and "expected" average the
+            clusters' probabilities and their expectations over the people; "superpopulation" is p.
+        method
+            "auto" draws many unsampled clusters as one where that hardly changes the law; "exact" never does.
+        rng
+            By default the draws follow from the fit's seed.
+        """
+        quantity = check_choice(quantity, QUANTITIES, "quantity")
+        exact = check_choice(method, ("auto", "exact"), "method") == "exact"
+        questions = self._sample.questions
+        if event is None:
+            names = questions.cell_names()
+            cell_class = np.arange(len(names))
+        else:
+            name, allowed = questions.read_event(event)
+            names, cell_class = [name], 1 - reduce(np.logical_and.outer, allowed).ravel().astype(np.int64)
+        grouping = self._grouping(by, len(names))
+        shares = predict_shares(
+            self._sample,
+            self._pooled(self.posterior | self._latent),
+            cell_class,
+            max(2, len(names)),
+            grouping,
+            quantity,
+            exact=exact,
+            progress=progress,
+            rng=self._prediction_stream(rng),
+        )
+        rows = estimate_rows(grouping.labels, names, grouping.sampled, grouping.sizes)
+        return Estimates(
+            rows, np.ascontiguousarray(shares[:, :, : len(names)]).reshape(len(shares), -1), self
+        )
+
+    def parameters(self, names: str | Iterable[str] | None = None, *, geweke: bool = False) -> pd.DataFrame:
+        """Each parameter's mean, sd, percentiles, R-hat and effective sizes; on request Geweke's test.
+
+        Under the default two-stage prior κ has no posterior mean or sd, so these are NaN.
+        """
+        table = super().parameters(names, geweke=geweke)
+        if len(self.area) == 1 and self._settings["prior"]["kappa"] is None and "kappa" in table.index:
+            table.loc["kappa", ["mean", "sd"]] = np.nan
+        return table
+
+    def _axes(self) -> Mapping[str, Axes]:
+        return {"p": {"cell": self._sample.questions.cell_names()}}
+
+    def _hyperparameters(self) -> Sequence[str]:
+        return [name for name in self.posterior if name != "design_effect"]
+
+    def _describe(self) -> Description:
+        stages, prior = len(self.area) + 1, CategoricalPrior(**self._settings["prior"])
+        weights = f"{prior.p:g}" if isinstance(prior.p, float) else "one parameter for each cell"
+        assumptions = [f"The cells' overall probabilities p have a Dirichlet prior ({weights})."]
+        if stages == 1:
+            assumptions.append("The people are a simple random sample.")
+        else:
+            shape, rate = kappa_prior(prior, stages)
+            law = (
+                f"gamma with shape {shape:g} and rate {rate:g}" if rate else "flat on its inverse square root"
+            )
+            assumptions += [
+                "Clusters, and the people in them, were sampled without regard to their answers or sizes.",
+                f"Each {self.area[0]}'s probabilities are Dirichlet around p, with a concentration kappa "
+                f"whose prior is {law}.",
+            ]
+        if stages == 3:
+            assumptions.append(
+                f"Each {self.area[1]}'s probabilities are Dirichlet around those of its {self.area[0]}, "
+                "with gamma-distributed concentrations."
+            )
+        facts = self._sample_facts() | {"Cells": f"{self.posterior['p'].shape[2]:,}"}
+        title = f"{self.model.capitalize()} model of categorical answers"
+        return Description(title, facts, [*assumptions, self._missing_assumption()])
+
+
+def fit_categorical(
+    questions: Columns,
+    data: Any,
+    *,
+    population: Any,
+    area: Columns = None,
+    size: str | None = None,
+    count: str | None = None,
+    missing: Any = (),
+    categories: Mapping[str, Sequence[Any]] | None = None,
+    complete_cases: bool = False,
+    prior: CategoricalPrior | None = None,
+    draws: int = 4000,
+    chains: int = 4,
+    rng: Seed = None,
+    progress: bool | None = None,
+) -> CategoricalFit:
+    """Fit the answers of a simple, two-stage or three-stage sample (Schuckers 1999).
+
+    Parameters
+    ----------
+    questions
+        One column or several. Their categories are crossed into at most 4,096 cells.
+    data
+        A table or a file, with one row for each person unless `count` is given.
+    population
+        Without areas, a number. Otherwise every cluster's size, as a table, file, Series or dict, or a
+        census; see `equal_clusters`. Sizes include the sampled people.
+    area
+        None, the cluster's column, or the columns of the PSU and the SSU.
+    size
+        The population's size column, by default "N".
+    count
+        A column with the number of people that each row stands for.
+    missing
+        Answers that mean "don't know", besides empty ones. They are taken to be missing at random.
+    categories
+        For some questions, all their answers in order. A categorical column declares its own.
+    complete_cases
+        Leave out everyone with a "don't know", and predict them like the unsampled.
+    prior
+        A `CategoricalPrior`.
+    draws, chains
+        The draws kept over all the chains.
+    rng
+        A seed or a Generator.
+    """
+    sampling, seed = check_sampling(draws, chains, progress), check_seed(rng)
+    names, levels = check_columns(questions, "questions"), check_columns(area, "area")
+    if len(levels) > 2:
+        raise SurveyError(f"area names {len(levels)} columns; give at most two, the PSU and the SSU.")
+    if not isinstance(prior, CategoricalPrior | None):
+        raise SurveyError(f"prior must be a CategoricalPrior, not {type(prior).__name__}.")
+    prior = prior or CategoricalPrior()
+    with recording() as notes:
+        responses = load_responses(
+            data,
+            names,
+            area=levels,
+            count=count,
+            missing=missing,
+            categories=categories,
+            complete_cases=complete_cases,
+            most=_MOST_CLUSTERED_PEOPLE if levels else MOST_UNITS,
+        )
+        sample = place_sample(responses, load_population(population, area=levels, size=size), levels)
+        posterior, latent = sample_categorical(sample, prior, sampling, stream(seed, "fit"))
+        numbers = {name: np.asarray(value).tolist() for name, value in dataclasses.asdict(prior).items()}
+        settings = {"complete_cases": bool(complete_cases), "prior": numbers}
+        fit = CategoricalFit(_MODELS[len(levels)], sample, posterior, latent, settings, seed)
+        fit._check_convergence()
+    fit._notes = tuple(notes)
+    return fit
