@@ -6,6 +6,8 @@ MOST_ROWS = 20_000_000
 """Rows of one table, sample or population."""
 MOST_CELLS = 500_000_000
 """Rows times columns of one table."""
+MOST_BYTES = 2_000_000_000
+"""Bytes of one text file, once unpacked."""
 MOST_DRAWS = 1_000_000
 MOST_WIDTH = 1_000_000
 """Areas, cells or estimates: whatever has one value in each draw."""

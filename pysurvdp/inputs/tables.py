@@ -1,7 +1,9 @@
 """Any table that a user passes, as a DataFrame of our own with the columns that a job needs."""
 
+import numbers
 import os
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,14 @@ import pandas as pd
 
 from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError, listing
+from pysurvdp.inputs.cells import MISSING_NUMBER, decimal_marks, number_remedy, rows
+from pysurvdp.inputs.files import local_file, quoted, setting
+from pysurvdp.inputs.formats import read_file
+from pysurvdp.inputs.frames import VALUE_CODES, read_frame
+from pysurvdp.inputs.headers import Wanted, column_names
+from pysurvdp.inputs.totals import without_last_total
+
+__all__ = ["find_columns", "load_table", "numeric_column", "rows"]
 
 
 def load_table(
@@ -18,38 +28,113 @@ def load_table(
     columns: Sequence[str] = (),
     optional: Sequence[str] = (),
     labels: Sequence[str] = (),
+    keep_totals: bool = False,
 ) -> pd.DataFrame:
     """A DataFrame, anything pandas converts or a file, as a new DataFrame with all its columns.
 
     `role` ("sample", "population") names the table in messages. Each of `columns` must exist, and each
-    of `optional` may. Columns in `labels` are read from a file as text. The index is what messages call
-    each row: the caller's index for a DataFrame.
+    of `optional` may; they are found in any letter case, and renamed as asked. Columns in `labels` are read
+    from a file as text. Faults in other columns are not reported, so name every column that the job uses.
+    The index is what messages call each row: the caller's index for a DataFrame, if it is unique, and the
+    line or row number for a file. A file's last row is left out if it is a total, unless `keep_totals`.
     """
-    if isinstance(source, str | os.PathLike):
-        table = pd.read_csv(source, dtype=dict.fromkeys(labels, str))
-    else:
-        table = pd.DataFrame(source).copy()
-    absent = [column for column in columns if column not in table.columns]
-    if absent:
-        raise SurveyError(
-            f"The {role} has no column {listing(absent)}. Its columns are {listing(table.columns, 40)}."
-        )
+    wanted = Wanted(tuple(dict.fromkeys([*columns, *optional, *labels])), tuple(labels))
+    if not isinstance(source, str | os.PathLike):
+        table = read_frame(source, wanted, role)
+        _check_present(table, columns, f"The {role}")
+        return table
+    file = local_file(source)
+    table = read_file(file, wanted)
+    _check_present(table, columns, f"The {role} {quoted(file)}", from_file=True)
+    _check_one_header(table)
+    return table if keep_totals else without_last_total(table)
+
+
+def find_columns(table: pd.DataFrame, columns: Sequence[str], *, role: str) -> pd.DataFrame:
+    """A loaded table with these columns, found in any letter case, renamed as asked."""
+    table = table.set_axis(column_names(table.columns, Wanted(tuple(columns)), f"the {role}"), axis=1)
+    _check_present(table, columns, f"The {role}")
     return table
 
 
+def _check_present(
+    table: pd.DataFrame, columns: Sequence[str], name: str, *, from_file: bool = False
+) -> None:
+    absent = [column for column in dict.fromkeys(columns) if column not in table.columns]
+    if absent:
+        joined = from_file and len(table.columns) == 1 and any(word in table.columns[0] for word in absent)
+        hint = f" If that is several, give the delimiter, as in {setting('delimiter', 'space')}." * joined
+        found = listing((column[:80] for column in table.columns), 40) or "none"
+        raise SurveyError(f"{name} has no column {listing(absent)}. Its columns are {found}.{hint}")
+
+
+def _check_one_header(table: pd.DataFrame) -> None:
+    """Refuse a header that recurs among the data, as when files have been joined."""
+    if len(table.columns) < 2 or any(dtype.kind != "O" for dtype in table.dtypes):
+        return
+    suspects = table
+    for name in table.columns:
+        suspects = suspects[suspects[name].astype(str).str.lower() == name.lower()]
+    if len(suspects):
+        raise SurveyError(
+            f"The header is repeated in {rows(suspects, np.ones(len(suspects), bool))}. Remove it."
+        )
+
+
 def numeric_column(table: pd.DataFrame, column: str, *, role: str) -> Floats:
-    """A column as floats, with NaN where it is missing. Text and infinite values are refused."""
-    values = pd.to_numeric(table[column], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    for bad, what in ((np.isnan(values) & table[column].notna(), "text"), (np.isinf(values), "infinite")):
-        if bad.any():
-            raise SurveyError(
-                f"Column {column!r} of the {role} has {what} values ({listing(table[column][bad], 3)}) "
-                f"in {rows(table, bad)}. Correct them, or leave them empty."
-            )
+    """A column as floats, with NaN where it is missing. Text, dates and infinite values are refused.
+
+    True counts as 1, and a column with value labels gives its codes.
+    """
+    given = table[column]
+    if given.dtype.kind in "iufb":
+        values = given.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    elif given.dtype.kind in "mMc":
+        what = "complex numbers" if given.dtype.kind == "c" else "dates or times"
+        raise SurveyError(f"Column {column!r} of the {role} holds {what}. Convert it to plain numbers.")
+    else:
+        values = _parse_numbers(table, column, role)
+    if (infinite := np.isinf(values)).any():
+        raise _fault(table, column, role, infinite, "infinite")
     return values
 
 
-def rows(table: pd.DataFrame, chosen: Any) -> str:
-    """The rows that a mask picks, for a message."""
-    index = table.index[np.asarray(chosen)]
-    return f"row{'s' * (len(index) > 1)} {listing(index, 5)}"
+def _parse_numbers(table: pd.DataFrame, column: str, role: str) -> Floats:
+    try:
+        codes, distinct = pd.factorize(table[column])
+    except TypeError:
+        raise SurveyError(f"Column {column!r} of the {role} holds lists. Give one number a row.") from None
+    declared = table.attrs.get(VALUE_CODES, {}).get(column, {})
+    parsed = [_number(declared.get(value, value)) for value in distinct]
+    words = np.array([value is None for value in parsed] + [False])
+    if words.any():
+        texts = [str(value).strip() for value in distinct[words[:-1]]]
+        unclear = all(decimal_marks([text]) for text in texts)
+        remedy = f"Write plain numbers. For a file: {number_remedy()}" if unclear else None
+        raise _fault(table, column, role, words[codes], "text", remedy)
+    return np.array([*parsed, np.nan], dtype=float)[codes]
+
+
+def _number(value: Any) -> float | None:
+    if isinstance(value, str):
+        if value.strip() in MISSING_NUMBER:
+            return np.nan
+        if "_" in value:
+            return None
+    elif not isinstance(value, numbers.Real | Decimal | np.bool_) or isinstance(value, np.timedelta64):
+        return None
+    try:
+        return float(value)
+    except ValueError:
+        return None
+    except OverflowError:
+        return np.inf
+
+
+def _fault(
+    table: pd.DataFrame, column: str, role: str, bad: Any, what: str, remedy: str | None = None
+) -> SurveyError:
+    return SurveyError(
+        f"Column {column!r} of the {role} has {what} values ({listing(table[column][bad].unique(), 3)}) "
+        f"in {rows(table, bad)}. {remedy or 'Correct them, or leave them empty.'}"
+    )

@@ -1,0 +1,43 @@
+"""When two labels are the same, when they are alike, and in what order labels come."""
+
+import datetime
+import re
+import unicodedata
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+# An exponent needs its sign, as R writes it in 1e+05, because 1E5 may be a code.
+_NUMBER = re.compile(r"[-+]?([0-9]{1,300}(\.[0-9]*)?|\.[0-9]+)(e[-+][0-9]{1,3})?")
+_WHOLE = re.compile(r"(-?[0-9]+)\.0+")
+_DIGITS = re.compile(r"((?<![0-9.,])[0-9]+)")
+_PLAIN_MARKS = str.maketrans("‘’ʼ‐‑–—−", "'''-----", "\u200b\ufeff\xad")
+
+
+def label_text(label: Any) -> str:
+    """A label as text. Labels with one text are the same: 7, 7.0, "7", "7.0" and " 7"."""
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return str(int(label))
+    if isinstance(label, datetime.datetime) and label.time() == datetime.time():
+        return str(label.date())
+    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    text = unicodedata.normalize("NFC", text).strip()
+    whole = _WHOLE.fullmatch(text)
+    return whole[1] if whole else text
+
+
+def label_key(text: str) -> tuple[Any, ...]:
+    """A key that is equal for labels that differ only by case, spaces or leading zeros.
+
+    It sorts numbers first, by value, and then text, with the digits in it by value: "area 2", "area 10".
+    """
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(_PLAIN_MARKS)
+    text = text.casefold()
+    if _NUMBER.fullmatch(text):
+        return 0, Decimal(text)
+    if text in ("inf", "-inf"):
+        return 0, Decimal(text)
+    parts = _DIGITS.split(text)
+    return 1, *(Decimal(part) if index % 2 else "".join(part.split()) for index, part in enumerate(parts))

@@ -1,0 +1,156 @@
+"""Finds the rows of a table that sum other rows, so that they are not taken for areas or units."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Bools, Floats
+from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.inputs.cells import rows
+from pysurvdp.inputs.spelling import label_text
+
+_WORDS = (
+    r"(?:grand |sub[- ]?)?totals?|total g[eé]n[eé]ral|totale|totaal|totalt|gesamt(?:ergebnis|summe)?|"
+    r"insgesamt|summe|ogółem|итого|всего|合计|总计|合計|総数|합계"
+)
+_TOTAL = re.compile(rf"\W*(?:{_WORDS})\W*", re.IGNORECASE)
+"""A label that can only be a total."""
+_NAMED_TOTAL = re.compile(rf"\W*(?:{_WORDS})\b(?: for| of)?\W*(.+)|(.+?)\W*\b(?:{_WORDS})\W*", re.IGNORECASE)
+"""A label such as "Alameda Total"."""
+_PERHAPS = re.compile(r"\W*(?:all\b.*|sum|overall|national|ensemble|whole .*)\W*", re.IGNORECASE)
+_HINT = re.compile(rf"{_WORDS}|all|sum|national|ensemble|whole", re.IGNORECASE)
+
+
+def without_last_total(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of units without a last row that says "Total" and holds the sum of a column."""
+    if len(table) < 3:
+        return table
+    last = {name: values.iloc[-1] for name, values in table.items()}
+    named = any(
+        isinstance(value, str) and _TOTAL.fullmatch(value) and (table[name] == value).sum() == 1
+        for name, value in last.items()
+    )
+    if not named and not any(pd.isna(value) is True for value in last.values()):
+        return table
+    place = rows(table.iloc[-1:], [True])
+    sums = [name for name, values in table.items() if _ends_in_sum(values, 1 if named else 5)]
+    if named and sums:
+        warn(f"Left out {place}: it is a total, with the sum of column {listing(sums)}.")
+        return table.iloc[:-1].copy()
+    if named:
+        warn(f"The last row, {place}, is called a total, but is used as data. If it is a total, remove it.")
+    elif sums:
+        warn(f"The last row, {place}, holds the sum of column {listing(sums)}. If it is a total, remove it.")
+    return table
+
+
+def _ends_in_sum(values: pd.Series, least: int) -> bool:
+    if values.dtype.kind not in "iuf":
+        return False
+    numbers = values.to_numpy(dtype=float, na_value=np.nan)
+    above = numbers[:-1][np.isfinite(numbers[:-1])]
+    return bool(np.count_nonzero(above) >= least and np.isclose(above.sum(), numbers[-1], rtol=1e-6, atol=0))
+
+
+def check_no_totals(table: pd.DataFrame, area: Sequence[str]) -> None:
+    """Refuse an area called "Total" in a census."""
+    for column in area:
+        if table[column].dtype.kind == "O":
+            words = [label for label in table[column].unique() if _TOTAL.fullmatch(str(label))]
+            if words:
+                raise SurveyError(
+                    f"The population has an area called {listing(words)}, in "
+                    f"{rows(table, table[column].isin(words))}. Remove the total, or rename the area."
+                )
+
+
+def total_rows(table: pd.DataFrame, area: Sequence[str], covariates: Sequence[str], sizes: Floats) -> Bools:
+    """The rows of a table of sizes that are totals or subtotals, reported in a warning.
+
+    A total has a label such as "Total" or none, and the summed size of the rows that share its other labels.
+    A row called "Total" with any other size is refused.
+    """
+    keys = [*area, *covariates]
+    suspect = np.zeros(len(table), dtype=bool)
+    for column in keys:
+        suspect |= _marked(table[column], is_area=column in area)
+    totals = np.zeros(len(table), dtype=bool)
+    if suspect.any() and not suspect.all():
+        texts = pd.DataFrame({column: _texts(table[column]) for column in keys})
+        parts = _Parts(texts[~suspect], sizes[~suspect])
+        for position in np.flatnonzero(suspect):
+            labels = texts.iloc[position]
+            count, size = parts.covered_by(labels)
+            certain = any(_TOTAL.fullmatch(labels[column]) for column in area)
+            clear = certain or any(not text or re.search(_WORDS, text, re.IGNORECASE) for text in labels)
+            totals[position] = (sizes[position] == size and count > (0 if clear else 1)) or (
+                certain and np.isnan(sizes[position])
+            )
+            place = f"{' / '.join(labels)!r} in {rows(table.iloc[[position]], [True])}"
+            if certain and not totals[position]:
+                raise SurveyError(
+                    f"The population's {place} looks like a total, but its size is {sizes[position]:,.0f} "
+                    f"and the rows that it covers sum to {size:,.0f}. Remove it, or rename the area."
+                )
+            if not totals[position] and all(labels) and count and sizes[position] > 0.9 * size and clear:
+                warn(f"The population's {place} is taken as an area. If it is a total, remove it.")
+    if totals.any():
+        warn(f"Left out the population's totals, in {rows(table, totals)}.")
+    elif len(sizes) > 4 and 0 < sizes.max() == sizes.sum() / 2 and np.count_nonzero(sizes) > 4:
+        warn(
+            f"The population's size in {rows(table, sizes == sizes.max())} is the sum of all the others. "
+            "It is taken as an area; if it is a total, remove it."
+        )
+    return totals
+
+
+def _texts(values: pd.Series) -> np.ndarray:
+    codes, distinct = pd.factorize(values)
+    return np.array([*map(label_text, distinct), ""], dtype=object)[codes]
+
+
+def _marked(values: pd.Series, *, is_area: bool) -> Bools:
+    if values.dtype.kind != "O":
+        return values.isna().to_numpy()
+
+    def marked(label: Any) -> bool:
+        text = str(label).strip()
+        if not text or _TOTAL.fullmatch(text):
+            return True
+        return is_area and bool(
+            _HINT.search(text) and (_NAMED_TOTAL.fullmatch(text) or _PERHAPS.fullmatch(text))
+        )
+
+    codes, distinct = pd.factorize(values)
+    return np.array([*map(marked, distinct), True])[codes]
+
+
+class _Parts:
+    """The ordinary rows of a table of sizes, summed over whichever columns a total leaves open."""
+
+    def __init__(self, texts: pd.DataFrame, sizes: Floats) -> None:
+        self._texts, self._sizes = texts, sizes
+        self._known = {column: set(texts[column]) for column in texts.columns}
+        self._sums: dict[tuple[str, ...], dict[tuple[str, ...], tuple[int, float]]] = {}
+
+    def covered_by(self, labels: pd.Series) -> tuple[int, float]:
+        """The number of rows that a total with these labels stands for, and their size."""
+        fixed = {}
+        for column, text in labels.items():
+            named = _NAMED_TOTAL.fullmatch(text)
+            if named and (named[1] or named[2]) in self._known[column]:
+                fixed[column] = named[1] or named[2]
+            elif text in self._known[column] or (
+                text and not (named or _TOTAL.fullmatch(text) or _PERHAPS.fullmatch(text))
+            ):
+                fixed[column] = text
+        columns = tuple(fixed)
+        if columns not in self._sums:
+            sums = self._sums[columns] = {}
+            for key, size in zip(self._texts[list(columns)].to_numpy().tolist(), self._sizes, strict=True):
+                count, total = sums.get(tuple(key), (0, 0.0))
+                sums[tuple(key)] = count + 1, total + size
+        return self._sums[columns].get(tuple(fixed.values()), (0, 0.0))
