@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.inputs.cells import LEADING_ZERO, MISSING_NUMBER, row_index, rows, type_cells
 from pysurvdp.inputs.decoding import UNREADABLE, encoding_remedy, read_text
 from pysurvdp.inputs.files import File, quoted, setting
 from pysurvdp.inputs.headers import (
@@ -26,6 +25,7 @@ from pysurvdp.inputs.headers import (
     renamings,
 )
 from pysurvdp.inputs.limits import check_rows
+from pysurvdp.inputs.text_cells import LEADING_ZERO, MISSING_NUMBER, row_index, rows, type_cells
 
 _DELIMITERS = ",;\t|"
 _NO_DELIMITER = "\x1f"

@@ -10,7 +10,6 @@ from typing import Any
 import pandas as pd
 
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.inputs.cells import row_index, type_cells
 from pysurvdp.inputs.files import File, optional_module, quoted, setting
 from pysurvdp.inputs.headers import (
     HEAD_ROWS,
@@ -23,6 +22,7 @@ from pysurvdp.inputs.headers import (
     renamings,
 )
 from pysurvdp.inputs.limits import check_rows
+from pysurvdp.inputs.text_cells import row_index, type_cells
 
 Sheets = dict[str, Callable[[], Iterable[list[Any]]]]
 """For each sheet, a function that gives its rows from the first."""

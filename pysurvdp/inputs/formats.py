@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.inputs.cells import row_index
 from pysurvdp.inputs.delimited import read_delimited
 from pysurvdp.inputs.excel import read_excel
 from pysurvdp.inputs.files import File, optional_module, quoted, setting
 from pysurvdp.inputs.frames import VALUE_CODES, tidy_frame
 from pysurvdp.inputs.headers import Wanted
 from pysurvdp.inputs.limits import check_rows
+from pysurvdp.inputs.text_cells import row_index
 
 _SIGNATURES = {
     b"PK\x03\x04": "xlsx",

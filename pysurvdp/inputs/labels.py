@@ -10,9 +10,9 @@ import pandas as pd
 
 from pysurvdp.arrays import Ints
 from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.inputs.cells import rows
 from pysurvdp.inputs.frames import VALUE_CODES, widened
 from pysurvdp.inputs.spelling import label_key, label_text
+from pysurvdp.inputs.text_cells import rows
 
 
 @dataclass(frozen=True)

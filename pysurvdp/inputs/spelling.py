@@ -17,7 +17,7 @@ _PLAIN_MARKS = str.maketrans("‘’ʼ‐‑–—−", "'''-----", "\u200b\ufef
 
 def label_text(label: Any) -> str:
     """A label as text. Labels with one text are the same: 7, 7.0, "7", "7.0" and " 7"."""
-    if isinstance(label, float | np.floating) and float(label).is_integer():
+    if isinstance(label, float | np.floating) and float(label).is_integer() and abs(float(label)) < 1e16:
         return str(int(label))
     if isinstance(label, datetime.datetime) and label.time() == datetime.time():
         return str(label.date())
