@@ -25,7 +25,14 @@ from pysurvdp.inputs.headers import (
     renamings,
 )
 from pysurvdp.inputs.limits import check_rows
-from pysurvdp.inputs.text_cells import LEADING_ZERO, MISSING_NUMBER, row_index, rows, type_cells
+from pysurvdp.inputs.text_cells import (
+    LEADING_ZERO,
+    MISSING_NUMBER,
+    points_may_group,
+    row_index,
+    rows,
+    type_cells,
+)
 
 _DELIMITERS = ",;\t|"
 _NO_DELIMITER = "\x1f"
@@ -106,7 +113,8 @@ def _layout(data: bytes, file: File, wanted: Wanted) -> tuple[str, Record, list[
 
 def _looks_numeric(sample: Sequence[Sequence[str]], position: int) -> bool:
     cells = {fields[position].strip() for fields in sample if position < len(fields)} - MISSING_NUMBER
-    return all(_PLAIN_NUMBER.fullmatch(cell) and not LEADING_ZERO.fullmatch(cell) for cell in cells)
+    plain = all(_PLAIN_NUMBER.fullmatch(cell) and not LEADING_ZERO.fullmatch(cell) for cell in cells)
+    return plain and not points_may_group(cells)
 
 
 def _is_regular(data: bytes, delimiter: str, width: int) -> bool:

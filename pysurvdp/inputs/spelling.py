@@ -22,13 +22,13 @@ def label_text(label: Any) -> str:
     if isinstance(label, datetime.datetime) and label.time() == datetime.time():
         return str(label.date())
     text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
-    text = unicodedata.normalize("NFC", text).strip()
+    text = " ".join(unicodedata.normalize("NFC", text).split())
     whole = _WHOLE.fullmatch(text)
     return whole[1] if whole else text
 
 
 def label_key(text: str) -> tuple[Any, ...]:
-    """A key that is equal for labels that differ only by case, spaces or leading zeros.
+    """A key shared by labels that differ only by case, spaces, leading zeros or a last period.
 
     It sorts numbers first, by value, and then text, with the digits in it by value: "area 2", "area 10".
     """
@@ -39,5 +39,5 @@ def label_key(text: str) -> tuple[Any, ...]:
         return 0, Decimal(text)
     if text in ("inf", "-inf"):
         return 0, Decimal(text)
-    parts = _DIGITS.split(text)
+    parts = _DIGITS.split(text.removesuffix("."))
     return 1, *(Decimal(part) if index % 2 else "".join(part.split()) for index, part in enumerate(parts))

@@ -3,7 +3,7 @@
 import functools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,6 +55,15 @@ def decimal_marks(texts: Sequence[str], file: File | None = None) -> str:
     decimal, thousands = (file.decimal, file.thousands) if file else (None, None)
     allowed = decimal or ".,".replace(thousands or "", "")
     return "".join(mark for mark in allowed if all(map(number_pattern(mark, thousands).fullmatch, texts)))
+
+
+def points_may_group(texts: Collection[str]) -> bool:
+    """Whether numbers are written like 850 and 12.500, which neither fixed nor shortest decimals give."""
+    return (
+        any(text.isdigit() and text != "0" for text in texts)
+        and any("." in text and text.endswith("0") for text in texts)
+        and all(map(number_pattern(",").fullmatch, texts))
+    )
 
 
 def number_remedy() -> str:
@@ -159,7 +168,7 @@ def _settle(column: _Column, marks: str, certain: set[str], delimiter: str | Non
         return "," if certain == {","} else "." if certain == {"."} and not commas else ""
     if commas:
         return "." if certain == {"."} else ""
-    return "" if "," in certain else "."
+    return "" if "," in certain or points_may_group(column.texts) else "."
 
 
 def _check_text(table: pd.DataFrame, name: str, column: _Column, marks: str, file: File) -> None:
