@@ -6,8 +6,8 @@ import io
 import itertools
 import re
 import warnings
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,7 @@ from pysurvdp.inputs.limits import check_rows
 from pysurvdp.inputs.text_cells import (
     LEADING_ZERO,
     MISSING_NUMBER,
+    decimal_marks,
     points_may_group,
     row_index,
     rows,
@@ -36,7 +37,7 @@ from pysurvdp.inputs.text_cells import (
 
 _DELIMITERS = ",;\t|"
 _NO_DELIMITER = "\x1f"
-_PLAIN_NUMBER = re.compile(r"[-+]?[0-9]*\.?[0-9]+([eE][-+]?[0-9]+)?")
+_PLAIN_NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?")
 # Before 3.1, pandas may misread a float's last digit unless it is told not to.
 _EXACT = {"float_precision": "round_trip"} if re.match(r"2\.|3\.0\.", pd.__version__) else {}
 
@@ -61,15 +62,10 @@ def read_delimited(file: File, wanted: Wanted) -> pd.DataFrame:
     if unreadable and any(UNREADABLE in name for name in names) and not set(wanted.labels) <= set(names):
         raise SurveyError(f"The header of {quoted(file)} is not UTF-8 text. {encoding_remedy()}")
     index = row_index(lines, "line", quoted(file))
-    plain = delimiter != ";" and file.decimal != "," and file.thousands != "."
-    numeric = [
-        name
-        for position, name in enumerate(names)
-        if plain and name not in wanted.labels and _looks_numeric(sample, position)
-    ]
-    table = type_cells(_parse(data, delimiter, names, numeric, index), wanted, file, delimiter)
+    plan = _plan(sample, names, wanted, file, delimiter)
+    table = type_cells(_parse(data, delimiter, names, plan, index), wanted, file, delimiter, plan.certain)
     if table is None:
-        table = type_cells(_parse(data, delimiter, names, [], index), wanted, file, delimiter)
+        table = type_cells(_parse(data, delimiter, names, _Plan({}), index), wanted, file, delimiter)
     assert table is not None
     table.attrs = renamings(header, names)
     unnamed = [name for name, given in zip(names, header, strict=True) if not given.strip()]
@@ -111,10 +107,38 @@ def _layout(data: bytes, file: File, wanted: Wanted) -> tuple[str, Record, list[
     return delimiter, head[header.row], [fields for _, _, fields in below]
 
 
-def _looks_numeric(sample: Sequence[Sequence[str]], position: int) -> bool:
-    cells = {fields[position].strip() for fields in sample if position < len(fields)} - MISSING_NUMBER
-    plain = all(_PLAIN_NUMBER.fullmatch(cell) and not LEADING_ZERO.fullmatch(cell) for cell in cells)
-    return plain and not points_may_group(cells)
+class _Plan(NamedTuple):
+    """The columns that pandas may parse, which is much faster than treating their cells as text."""
+
+    kinds: dict[str, str]
+    """For each column, the kinds of dtype to accept. It is read again as text if it gets another."""
+    decimal: str = "."
+    certain: str = ""
+    """The decimal mark, if the first rows prove it."""
+
+
+def _plan(sample: list[list[str]], names: list[str], wanted: Wanted, file: File, delimiter: str) -> _Plan:
+    columns = {}
+    for position, name in enumerate(names):
+        cells = {fields[position].strip() for fields in sample if position < len(fields)} - MISSING_NUMBER
+        if name not in wanted.labels and not any(map(LEADING_ZERO.fullmatch, cells)):
+            columns[name] = list(cells)
+    plain = {
+        name: cells
+        for name, cells in columns.items()
+        if all(_PLAIN_NUMBER.fullmatch(cell) for cell in cells) and not points_may_group(cells)
+    }
+    marks = {name: decimal_marks(cells, file) for name, cells in plain.items()}
+    if delimiter != ";" and not file.decimal and not file.thousands:
+        return _Plan({name: "if" for name, cells in plain.items() if "," not in "".join(cells)})
+    decimal = "," if "," in marks.values() else "."
+    other = ".,".replace(decimal, "")
+    kinds = {
+        name: "if" if marks[name] == decimal != delimiter else "i"
+        for name, cells in plain.items()
+        if other not in "".join(cells)
+    }
+    return _Plan(kinds, decimal, decimal) if "if" in kinds.values() else _Plan(kinds)
 
 
 def _is_regular(data: bytes, delimiter: str, width: int) -> bool:
@@ -198,10 +222,8 @@ def _ragged(line: int, fields: list[str], width: int, delimiter: str, file: File
     )
 
 
-def _parse(
-    data: bytes, delimiter: str, names: list[str], numeric: list[str], index: pd.Index
-) -> pd.DataFrame:
-    """The columns in `numeric` as numbers where they prove to be so, and all others as text."""
+def _parse(data: bytes, delimiter: str, names: list[str], plan: _Plan, index: pd.Index) -> pd.DataFrame:
+    """The planned columns as numbers where they prove to be so, and all others as text."""
     if not data:
         return pd.DataFrame(columns=names, index=index, dtype=object)
 
@@ -223,8 +245,8 @@ def _parse(
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-        table = read(numeric)
-    if spoilt := [name for name in numeric if table[name].dtype.kind not in "if"]:
+        table = read(list(plan.kinds), decimal=plan.decimal)
+    if spoilt := [name for name, kinds in plan.kinds.items() if table[name].dtype.kind not in kinds]:
         for name, values in read([], usecols=spoilt).items():
             table[name] = values
     return table

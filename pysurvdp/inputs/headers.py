@@ -24,6 +24,8 @@ class Wanted:
 
     used: tuple[str, ...] = ()
     labels: tuple[str, ...] = ()
+    answers: tuple[str, ...] = ()
+    """The label columns in which NA is a missing value."""
 
 
 class Header(NamedTuple):

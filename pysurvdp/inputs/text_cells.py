@@ -120,11 +120,13 @@ def _text(cell: Any) -> str:
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
-def type_cells(table: pd.DataFrame, wanted: Wanted, file: File, delimiter: str | None) -> pd.DataFrame | None:
+def type_cells(
+    table: pd.DataFrame, wanted: Wanted, file: File, delimiter: str | None, proven: str = ""
+) -> pd.DataFrame | None:
     """The table with a type for each column of objects.
 
-    None if a column that came already parsed with a decimal point has to be seen as text, because another
-    column has a decimal comma or needs evidence against one.
+    `proven` is the decimal mark of the columns that come as floats, if it is beyond doubt. If it is not,
+    and another column may have a decimal comma, the result is None: all columns must then be seen as text.
     """
     columns = {name: _Column.of(table[name]) for name in table.columns if table[name].dtype == object}
     marks = {
@@ -132,17 +134,20 @@ def type_cells(table: pd.DataFrame, wanted: Wanted, file: File, delimiter: str |
         for name, column in columns.items()
         if name not in wanted.labels
     }
-    if any(dtype.kind == "f" for dtype in table.dtypes) and any(
-        "," in marks[name] and any("," in text for text in columns[name].texts) for name in marks
+    if (
+        not proven
+        and any(dtype.kind == "f" for dtype in table.dtypes)
+        and any("," in marks[name] and any("," in text for text in columns[name].texts) for name in marks)
     ):
         return None
-    certain = {mark for mark in marks.values() if len(mark) == 1}
+    certain = {mark for mark in marks.values() if len(mark) == 1} | set(proven)
     typed = {}
     for name, column in columns.items():
         if name in wanted.labels:
             # NA may be Namibia, but not among numbers.
             numbered = column.texts and all(text.isdigit() for text in column.texts)
-            typed[name] = column.as_text(MISSING_NUMBER if numbered else frozenset([""]))
+            missing = MISSING_TEXT if name in wanted.answers else frozenset([""])
+            typed[name] = column.as_text(MISSING_NUMBER if numbered else missing)
             continue
         used = name in wanted.used
         decimal = _settle(column, marks[name], certain, delimiter)

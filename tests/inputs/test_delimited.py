@@ -144,6 +144,13 @@ def test_text_far_down_a_column_of_numbers(read):
         assert read(content)["y"].iloc[[0, -1]].tolist() == ["0.50", "#DIV/0!"]
 
 
+def test_marks_far_down_a_column_of_whole_numbers(read):
+    assert read("a;y\n" + "0,5;1\n" * 2000 + "1;1.234\n")["y"].iloc[-1] == 1234
+    for last in ("1.234", "1,234"):
+        with pytest.raises(SurveyError, match=r"ambiguous.*line 2002"):
+            read("a;y\n" + "x;1\n" * 2000 + f"x;{last}\n")
+
+
 def test_unused_columns_keep_their_codes(read):
     table = read("y,fips,country,answer,big\n1,01001,NA,NA,1\n2,12001,ZA,None,2\n")
     assert table.fillna("missing").to_dict("list") == {
@@ -157,6 +164,12 @@ def test_unused_columns_keep_their_codes(read):
 
 def test_na_among_numbered_labels_is_missing(read):
     assert read("a,y\n1,1\nNA,2\n", labels=["a"])["a"].isna().tolist() == [False, True]
+
+
+def test_na_is_an_area_but_not_an_answer(tmp_path):
+    path = write(tmp_path / "s.csv", "a,q\nNA,NA\nZA,01\nZA,no\n")
+    table = load_table(path, role="sample", labels=["a"], answers=["q"]).fillna("missing")
+    assert table.to_dict("list") == {"a": ["NA", "ZA", "ZA"], "q": ["missing", "01", "no"]}
 
 
 def test_explicit_delimiter(read):

@@ -1,7 +1,9 @@
 import datetime
+import gzip
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -189,6 +191,16 @@ def test_value_labels_and_declared_missing_values(name, save, tmp_path):
     for areas in (["North", "East"], [1, 2], ["01", "02"]):
         matched = match_labels(table, pd.DataFrame({"area": areas}), ["area"])
         assert matched.labels["area"][matched.sample].tolist() == [areas[1], areas[0], areas[1]]
+
+
+def test_a_file_written_by_sas(tmp_path):
+    """Anderson's iris data, from the examples of R's haven 2.5.1 (MIT licence)."""
+    pytest.importorskip("pyreadstat")
+    content = gzip.decompress((Path(__file__).parent / "files" / "iris.sas7bdat.gz").read_bytes())
+    table = load_table(write(tmp_path / "iris.sas7bdat", content), role="sample", columns=["sepal_length"])
+    assert len(table) == 150 and table["sepal_length"].sum() == pytest.approx(876.5)
+    with pytest.raises(SurveyError, match="cut short"):
+        load_table(write(tmp_path / "iris.sas7bdat", content[:-60_000]), role="sample")
 
 
 def test_r_types(tmp_path):
