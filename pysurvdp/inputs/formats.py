@@ -13,7 +13,7 @@ from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.inputs.delimited import read_delimited
 from pysurvdp.inputs.excel import read_excel
 from pysurvdp.inputs.files import File, optional_module, quoted, setting
-from pysurvdp.inputs.frames import VALUE_CODES, tidy_frame
+from pysurvdp.inputs.frames import VALUE_CODES, tidy_frame, widened
 from pysurvdp.inputs.headers import Wanted
 from pysurvdp.inputs.limits import check_rows
 from pysurvdp.inputs.text_cells import row_index
@@ -113,6 +113,9 @@ def _read_package(file: File, kind: str) -> tuple[pd.DataFrame, dict[str, Any]]:
     table, meta = read(path, **options)
     if len(table) < promised or (kind == "xport" and os.path.getsize(path) % 80):
         raise EOFError("it ends too early")
+    for name, stored in meta.readstat_variable_types.items():
+        if stored == "float" and table[name].dtype.kind == "f":
+            table[name] = widened(table[name])
     labels = dict(meta.variable_value_labels)
     catalogues = [os.path.splitext(path)[0], os.path.join(os.path.dirname(path), "formats")]
     for catalogue in (f"{stem}.sas7bcat" for stem in catalogues if kind in ("sas7bdat", "xport")):

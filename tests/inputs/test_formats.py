@@ -193,6 +193,12 @@ def test_value_labels_and_declared_missing_values(name, save, tmp_path):
         assert matched.labels["area"][matched.sample].tolist() == [areas[1], areas[0], areas[1]]
 
 
+def test_single_precision_in_stata(tmp_path):
+    pytest.importorskip("pyreadstat")
+    SAMPLE.astype({"income": "float32"}).to_stata(tmp_path / "s.dta", write_index=False, version=118)
+    assert survey(tmp_path / "s.dta") == RESULT
+
+
 def test_a_file_written_by_sas(tmp_path):
     """Anderson's iris data, from the examples of R's haven 2.5.1 (MIT licence)."""
     pytest.importorskip("pyreadstat")
