@@ -56,8 +56,7 @@ class _Levels:
                 spelling[text] = index
         spelling.pop("", None)
         ordered = sorted((label_key(text), text) for text in spelling)
-        dtype = self.values.dtype
-        if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+        if not self.declared and _has_own_order(self.values.dtype):
             declared = self.values.cat.codes.tolist()
             ordered.sort(key=lambda entry: declared[spelling[entry[1]]])
         self.keys = [key for key, _ in ordered]
@@ -83,6 +82,14 @@ class _Levels:
     def likeness(self) -> Ints:
         """A number for each label, shared by those that differ only by case, spaces or leading zeros."""
         return np.arange(len(self.values)) if self.numeric else _numbered(self.keys)
+
+
+def _has_own_order(dtype: Any) -> bool:
+    """Whether someone chose the order of these categories; pandas and R sort them by default."""
+    if not isinstance(dtype, pd.CategoricalDtype):
+        return False
+    texts = [str(category) for category in dtype.categories]
+    return bool(dtype.ordered) or texts not in (sorted(texts), sorted(texts, key=str.casefold))
 
 
 def _plainness(value: Any) -> tuple[int, str, str]:
@@ -149,8 +156,8 @@ def code_labels(
 ) -> tuple[pd.DataFrame, Ints]:
     """A table's distinct label combinations, sorted, and each row's position among them.
 
-    Without columns there is one combination. A missing label is refused. The order is natural (2 before 10),
-    and the same for numbers and text; only an ordered categorical keeps its own. Labels that are only
+    Without columns there is one combination. A missing label is refused. The order is natural (2 before 10)
+    and the same for numbers and text; only a categorical with a chosen order keeps it. Labels that are only
     alike, such as "01" and "1", are kept apart, with a warning unless `quiet`.
     """
     if not len(columns):

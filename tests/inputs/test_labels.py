@@ -88,7 +88,7 @@ def test_empty_labels_are_refused(empty):
 def test_natural_order():
     order = ["-3", "1.5", "2", "10", "area 2", "Area 10", "b", "C"]
     assert code_labels(pd.DataFrame({"a": order[::-1]}), ["a"], role="sample")[0]["a"].tolist() == order
-    bands = pd.DataFrame({"a": pd.Categorical(["high", "low"], ["low", "high"], ordered=True)})
+    bands = pd.DataFrame({"a": pd.Categorical(["high", "low"], ["low", "high"])})
     assert code_labels(bands, ["a"], role="sample")[1].tolist() == [1, 0]
 
 

@@ -21,7 +21,7 @@ FRAMES = {
     "records": lambda t: t.to_dict("records"),
     "nullable": lambda t: t.convert_dtypes(),
     "objects": lambda t: t.astype(object),
-    "categorical": lambda t: t.astype({"area": pd.CategoricalDtype(["unused", *RESULT["labels"][::-1]])}),
+    "categorical": lambda t: t.astype({"area": pd.CategoricalDtype([*sorted(RESULT["labels"]), "unused"])}),
     "single precision": lambda t: t.astype(dict.fromkeys(t.columns[1:], "float32")),
     "repeated index": lambda t: t.set_axis([0] * len(t)),
     "area as index": lambda t: t.set_index("area"),
