@@ -11,7 +11,10 @@ from pysurvdp._version import __version__
 from pysurvdp.errors import ConvergenceWarning, DataWarning, MomentWarning, SurveyError, SurveyWarning
 
 if TYPE_CHECKING:
-    from pysurvdp import datasets
+    from pysurvdp import datasets, plots
+    from pysurvdp.assessment.comparison import compare
+    from pysurvdp.assessment.simulation import simulate
+    from pysurvdp.assessment.study import study
     from pysurvdp.design.comparison import compare_direct
     from pysurvdp.design.direct import direct
     from pysurvdp.inputs.clusters import equal_clusters
@@ -22,9 +25,10 @@ if TYPE_CHECKING:
     from pysurvdp.results.categorical import fit_categorical
     from pysurvdp.results.estimates import Estimates
     from pysurvdp.results.fit import Fit
-    from pysurvdp.results.fitting import fit
+    from pysurvdp.results.fitting import baseline_sensitivity, fit
     from pysurvdp.results.intervals import mean_intervals
     from pysurvdp.results.probit import fit_probit
+    from pysurvdp.results.saving import load
 
 _HOMES = {
     "CategoricalPrior": "models.categorical",
@@ -33,13 +37,18 @@ _HOMES = {
     "Fit": "results.fit",
     "Prior": "models.prior",
     "ProbitPrior": "models.probit",
+    "baseline_sensitivity": "results.fitting",
+    "compare": "assessment.comparison",
     "compare_direct": "design.comparison",
     "direct": "design.direct",
     "equal_clusters": "inputs.clusters",
     "fit": "results.fitting",
     "fit_categorical": "results.categorical",
     "fit_probit": "results.probit",
+    "load": "results.saving",
     "mean_intervals": "results.intervals",
+    "simulate": "assessment.simulation",
+    "study": "assessment.study",
 }
 
 __all__ = [
@@ -55,6 +64,8 @@ __all__ = [
     "SurveyError",
     "SurveyWarning",
     "__version__",
+    "baseline_sensitivity",
+    "compare",
     "compare_direct",
     "datasets",
     "direct",
@@ -62,7 +73,11 @@ __all__ = [
     "fit",
     "fit_categorical",
     "fit_probit",
+    "load",
     "mean_intervals",
+    "plots",
+    "simulate",
+    "study",
 ]
 
 

@@ -23,3 +23,26 @@ def group_counts(group: Ints, counts: Ints, groups: int) -> Ints:
 def group_sums(group: Ints, values: Floats, groups: int) -> Floats:
     """Each group's sum, 0 for an empty group."""
     return np.bincount(group, weights=values, minlength=groups).astype(np.float64, copy=False)
+
+
+def distinct_rows(*columns: np.ndarray) -> tuple[Ints, Ints]:
+    """One row of each distinct combination, in ascending order of the columns, and each row's place among them."""
+    order = np.lexsort(columns[::-1])
+    new = np.zeros(len(order), dtype=bool)
+    new[:1] = True
+    for column in columns:
+        ordered = column[order]
+        new[1:] |= ordered[1:] != ordered[:-1]
+    place = np.empty(len(order), dtype=np.int64)
+    place[order] = np.cumsum(new) - 1
+    return order[new].astype(np.int64), place
+
+
+def kish_weights(group: Ints, weights: Floats, groups: int) -> Floats:
+    """Weights rescaled so that each group's add up to its effective size (Σw)²/Σw². Equal ones become 1."""
+    largest = np.zeros(groups)
+    np.maximum.at(largest, group, weights)
+    relative = weights / largest[group]
+    return (
+        relative * group_sums(group, relative, groups)[group] / group_sums(group, relative**2, groups)[group]
+    )

@@ -15,6 +15,8 @@ _COMMANDS = [
     "categorical",
     "probit",
     "direct",
+    "compare",
+    "predict",
 ]
 
 

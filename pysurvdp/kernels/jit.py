@@ -13,8 +13,13 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+integer: Any = np.int64
+boolean: Any = np.bool_
+"""numba compiles a function anew for each literal that it is passed; a cast by these hides the literal."""
 
 
 @functools.cache
@@ -55,5 +60,5 @@ def inlined(function: Function) -> Function:
 
 def _internal(function: Callable[..., Any], **options: Any) -> Any:
     # Leaving out the wrappers that Python would call saves about a third of the compile time.
-    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    wrappers: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(error_model="numpy", **wrappers, **options)(function)

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints
-from pysurvdp.errors import SurveyError, listing
-from pysurvdp.inputs.arguments import check_level
+from pysurvdp.errors import SurveyError, listing, recording
+from pysurvdp.inputs.arguments import check_choice, check_level
+from pysurvdp.results.contrasts import benchmark_draws, check_number, find_group, rank_columns, share_above
 
 if TYPE_CHECKING:
     from pysurvdp.results.fit import Fit
@@ -56,6 +57,53 @@ class Estimates:
             cv = np.where(sd == 0, 0.0, sd / np.abs(estimate))
         return self._rows.assign(estimate=estimate, sd=sd, cv=cv, lower=lower, upper=upper)
 
+    def differences(self, reference: object, level: float = 0.95) -> pd.DataFrame:
+        """Each other group less the group labelled `reference`; `probability` is that of a positive difference."""
+        grid = self._grid()
+        index = find_group(self._rows[list(self.by)].iloc[:: grid.shape[2]], reference)
+        draws = (grid - grid[:, [index]]).reshape(self.draws.shape)
+        table = Estimates(self._rows, draws, self._fit, heavy_tailed=self._heavy_tailed).summary(level)
+        table = _with_columns(table.drop(columns="cv"), {"probability": share_above(draws, 0.0)})
+        return table[table.index // grid.shape[2] != index].reset_index(drop=True)
+
+    def ranks(self, level: float = 0.95) -> pd.DataFrame:
+        """Each group's mean `rank` (1 is the largest), its interval, and the chances of being highest and lowest."""
+        return _with_columns(self._rows, rank_columns(self._grid(), check_level(level)))
+
+    def exceedance(self, threshold: float) -> pd.DataFrame:
+        """The `probability` that each row's true value is strictly above `threshold`."""
+        probability = share_above(self.draws, check_number(threshold, "threshold"))
+        return _with_columns(self._rows, {"probability": probability})
+
+    def benchmark(
+        self, *, total: float | None = None, mean: float | None = None, method: str = "variance"
+    ) -> "Estimates":
+        """New estimates whose groups add up, in every draw, to the whole population's known `total` or `mean`.
+
+        "variance" moves the least certain groups most; "ratio" scales all alike and keeps them positive.
+        Fully sampled groups do not move.
+        """
+        if (total is None) == (mean is None):
+            raise SurveyError("Give the population's known total or its known mean, and not both.")
+        grid, method = self._grid(), check_choice(method, ("variance", "ratio"), "method")
+        sizes = self._rows["N"].to_numpy(dtype=float)[:: grid.shape[2]]
+        known = check_number(total, "total") if mean is None else check_number(mean, "mean") * sizes.sum()
+        with recording() as notes:
+            draws = benchmark_draws(
+                grid, list(self._rows["statistic"][: grid.shape[2]]), sizes, known, method
+            )
+        notes = [
+            *self._notes,
+            *notes,
+            f"The means and totals are benchmarked to a known total of {known:,.10g}.",
+        ]
+        flat = draws.reshape(self.draws.shape)
+        return Estimates(self._rows, flat, self._fit, heavy_tailed=self._heavy_tailed, notes=notes)
+
+    def _grid(self) -> Floats:
+        """The draws shaped (draw, group, statistic)."""
+        return self.draws.reshape(len(self.draws), -1, self._rows["statistic"].nunique())
+
 
 def estimate_rows(
     groups: pd.DataFrame, statistics: Sequence[str], sampled: Ints, sizes: Ints
@@ -71,6 +119,11 @@ def check_group_columns(columns: Sequence[str]) -> None:
     clashes = [column for column in columns if column in _OWN_COLUMNS]
     if clashes:
         raise SurveyError(f"The summary has its own column {listing(clashes)}. Rename yours to group by it.")
+
+
+def _with_columns(table: pd.DataFrame, columns: dict[str, Floats]) -> pd.DataFrame:
+    """More columns, beside any group column of the same name."""
+    return pd.concat([table, pd.DataFrame(columns)], axis=1)
 
 
 def _summarise(draws: Floats, tail: float, heavy_tailed: Bools) -> Floats:

@@ -1,0 +1,155 @@
+"""`pysurvdp estimate`."""
+
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from pysurvdp.cli import common
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from pysurvdp.results.estimates import Estimates
+    from pysurvdp.results.fit import Fit
+
+Options = TypeVar("Options", "Prediction", "Table")
+
+model_options = common.options(
+    click.option(
+        "--response",
+        "--formula",
+        "formula",
+        required=True,
+        help="A column, or a formula such as 'y ~ x1 + x2'.",
+    ),
+    click.option(
+        "--baseline",
+        help="normal, lognormal or gamma; without areas also inverse_gaussian, mixture, skew_normal, kernel.",
+    ),
+    click.option("--weights", help="The sample's column of survey weights."),
+    click.option("--weighting", default="likelihood", show_default=True, help="Or 'covariate'."),
+    click.option("--id", help="A column of both files that links the sample to a census."),
+    click.option(
+        "--prior", nargs=2, type=float, metavar="LOCATION SCALE", help="[default: the sample's mean and sd]"
+    ),
+    click.option(
+        "--bounds",
+        nargs=2,
+        type=float,
+        metavar="LOWER UPPER",
+        help="The response's limits, for the adaptive model; inf for none.",
+    ),
+)
+prediction_options = common.options(
+    click.option(
+        "--stat",
+        "--statistics",
+        "statistics",
+        multiple=True,
+        default=["mean"],
+        show_default=True,
+        help="mean, total, median, q85, below:500, above:30, poverty_gap:500 or gini; repeat for several.",
+    ),
+    click.option("--method", default="auto", show_default=True, help="'exact' forbids approximation."),
+    click.option("--benchmark-total", type=float, help="A known total that the groups must add up to."),
+    click.option("--benchmark-mean", type=float, help="A known mean of the whole population, likewise."),
+    click.option(
+        "--benchmark-method", type=click.Choice(["variance", "ratio"]), default="variance", show_default=True
+    ),
+)
+contrast_options = common.options(
+    click.option(
+        "--differences", metavar="GROUP", help="Give each group's difference from this one instead."
+    ),
+    click.option("--ranks", is_flag=True, help="Give the groups' ranks instead."),
+    click.option(
+        "--exceedance", type=float, help="Give the probabilities of lying above this value instead."
+    ),
+)
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """The values of `prediction_options`, checked before the fit."""
+
+    statistics: tuple[str, ...]
+    method: str
+    benchmark_total: float | None
+    benchmark_mean: float | None
+    benchmark_method: str
+
+    def __post_init__(self) -> None:
+        from pysurvdp.inputs.arguments import check_choice
+        from pysurvdp.inputs.statistics import parse_statistics
+
+        parse_statistics(self.statistics)
+        check_choice(self.method, ("auto", "exact"), "method")
+        if self.benchmark_total is not None and self.benchmark_mean is not None:
+            raise click.UsageError("Give --benchmark-total or --benchmark-mean, not both.")
+
+    def of(self, fit: "Fit", by: list[str] | None) -> "Estimates":
+        estimates = fit.predict(self.statistics, by=by, method=self.method)
+        if self.benchmark_total is None and self.benchmark_mean is None:
+            return estimates
+        return estimates.benchmark(
+            total=self.benchmark_total, mean=self.benchmark_mean, method=self.benchmark_method
+        )
+
+
+@dataclass(frozen=True)
+class Table:
+    """The values of `contrast_options` and --level: which table to make of the estimates."""
+
+    level: float
+    differences: str | None
+    ranks: bool
+    exceedance: float | None
+
+    def __post_init__(self) -> None:
+        from pysurvdp.inputs.arguments import check_level
+
+        check_level(self.level)
+        if (self.differences is not None) + self.ranks + (self.exceedance is not None) > 1:
+            raise click.UsageError("Give only one of --differences, --ranks and --exceedance.")
+
+    def of(self, estimates: "Estimates") -> "pd.DataFrame":
+        if self.differences is not None:
+            return estimates.differences(self.differences, self.level)
+        if self.exceedance is not None:
+            return estimates.exceedance(self.exceedance)
+        return estimates.ranks(self.level) if self.ranks else estimates.summary(self.level)
+
+
+def take(kind: type[Options], arguments: dict[str, Any]) -> Options:
+    """Move a dataclass's fields out of a command's arguments."""
+    return kind(**{field.name: arguments.pop(field.name) for field in fields(kind)})
+
+
+@click.command("estimate")
+@common.survey_options
+@click.option("--model", help="[default: adaptive with areas, dp without]")
+@model_options
+@prediction_options
+@common.grouping_options
+@contrast_options
+@common.sampling_options
+@common.table_options
+def command(
+    *,
+    by: tuple[str, ...],
+    overall: bool,
+    out: str | None,
+    prior: tuple[float, float] | None,
+    **arguments: Any,
+) -> None:
+    """Estimate each area's mean, percentiles and shares from the sample in DATA."""
+    import pysurvdp
+
+    groups, prediction, table = (
+        common.grouping(by, overall),
+        take(Prediction, arguments),
+        take(Table, arguments),
+    )
+    fit = pysurvdp.fit(**arguments, prior=prior and pysurvdp.Prior(*prior))
+    common.deliver(table.of(prediction.of(fit, groups)), out)

@@ -1,0 +1,143 @@
+"""The arguments of `fit` that describe the data, checked and made into a `Survey`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Floats, Ints, group_counts, group_sums
+from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.inputs.arguments import Columns, check_columns
+from pysurvdp.inputs.covariates import code_covariates, link_units, load_frame, place_units
+from pysurvdp.inputs.formulas import parse_formula
+from pysurvdp.inputs.labels import match_labels
+from pysurvdp.inputs.population import check_sample_fits
+from pysurvdp.inputs.survey import Survey
+from pysurvdp.inputs.tables import load_table, numeric_column, rows
+
+_LARGEST_RESPONSE = 1e100
+
+
+def read_survey(
+    formula: str,
+    data: Any,
+    *,
+    population: Any,
+    area: Columns = None,
+    size: str | None = None,
+    weights: str | None = None,
+    id: str | None = None,
+    weight_as_covariate: bool = False,
+) -> Survey:
+    parsed, areas = parse_formula(formula), check_columns(area, "area")
+    if len(areas) > 2:
+        raise SurveyError(f"area takes one column or two, outermost first, not {listing(areas)}.")
+    for name, column in (("weights", weights), ("id", id), ("size", size)):
+        if not isinstance(column, str | None):
+            raise SurveyError(f"{name} must be a column's name, not {type(column).__name__}.")
+    if parsed.response in areas:
+        raise SurveyError(f"{parsed.response!r} is both the response and an area. Name another column.")
+    ids = [] if id is None else [id]
+    needed = [parsed.response, *areas, *parsed.columns, *ids, *([] if weights is None else [weights])]
+    table = load_table(data, role="sample", columns=needed, labels=[*areas, *ids])
+    frame = load_frame(population, areas, size, parsed, id)
+
+    values = _read_response(table, parsed.response)
+    # A row without a response needs no area, but one that it names must exist.
+    named = ~np.isnan(values) | table[list(areas)].notna().all(axis=1).to_numpy()
+    matched = match_labels(table[named], frame.table, areas)
+    answered = ~np.isnan(values[named])
+    table, values, leaf = table[named][answered], values[named][answered], matched.sample[answered]
+    sizes = group_counts(matched.population, frame.sizes, len(matched.labels))
+    check_sample_fits(matched.labels, np.bincount(leaf, minlength=len(sizes)), sizes)
+    design_weights = np.empty(0) if weights is None else _read_weights(table, weights)
+
+    names, x, frame_x, means_only = code_covariates(parsed, table, leaf, frame, matched.population)
+    order = np.lexsort([*([design_weights] if weights else []), *x.T[::-1], values, leaf])
+    table, values, leaf, x = table.iloc[order], values[order], leaf[order], x[order]
+    design_weights = design_weights[order] if weights else design_weights
+    if weight_as_covariate:
+        if frame.table.shape[0] > len(sizes) and names:
+            frame_x = _leaf_means(frame_x, frame.sizes, matched.population)
+        relative, expected = _weight_covariate(design_weights, leaf, sizes)
+        names, means_only, design_weights = [*names, f"weight({weights})"], True, np.empty(0)
+        x, frame_x = np.column_stack([x, relative]), np.column_stack([frame_x, expected[matched.population]])
+    centres, scales = x.mean(axis=0), x.std(axis=0)
+    x, frame_x = (x - centres) / scales, (frame_x - centres) / scales
+    unit_row = link_units(table, frame, id, leaf, matched.population)
+    cell_leaf, cell_x, row_cell, unit_cell = place_units(
+        table, leaf, x, frame, matched, frame_x, unit_row, means_only=means_only
+    )
+    return Survey(
+        response=parsed.response,
+        terms=parsed.terms,
+        area=areas,
+        weights_column=weights,
+        coefficients=tuple(names),
+        means_only=means_only,
+        leaves=matched.labels,
+        frame=frame.table,
+        units=table[[column for column in table.columns if column in frame.table.columns]],
+        values=values,
+        leaf=leaf,
+        covariates=x,
+        design_weights=design_weights,
+        unit_cell=unit_cell,
+        unit_row=unit_row,
+        row_cell=row_cell,
+        row_size=frame.sizes,
+        cell_leaf=cell_leaf,
+        cell_covariates=cell_x,
+        covariate_centres=centres,
+        covariate_scales=scales,
+    )
+
+
+def _read_response(table: pd.DataFrame, response: str) -> Floats:
+    values = numeric_column(table, response, role="sample") + 0.0  # -0.0 becomes 0.0
+    missing = np.isnan(values)
+    if missing.all():
+        raise SurveyError(f"Column {response!r} of the sample holds no responses.")
+    largest = np.nanmax(np.abs(values))
+    if largest > _LARGEST_RESPONSE or 0 < largest < 1 / _LARGEST_RESPONSE:
+        raise SurveyError(f"Column {response!r} has values of size {largest:g}. Use units nearer to 1.")
+    if missing.any():
+        warn(
+            f"{missing.sum():,} of the sample's {len(values):,} rows have no {response!r} "
+            f"({rows(table, missing)}). They count as unsampled."
+        )
+    return values
+
+
+def _read_weights(table: pd.DataFrame, column: str) -> Floats:
+    weights = numeric_column(table, column, role="sample")
+    for fault, bad in (("missing", np.isnan(weights)), ("zero", weights == 0), ("negative", weights < 0)):
+        if bad.any():
+            raise SurveyError(
+                f"The weight {column!r} is {fault} in {rows(table, bad)}. Every response needs a positive weight."
+            )
+    return weights
+
+
+def _leaf_means(frame_x: Floats, row_size: Ints, row_leaf: Ints) -> Floats:
+    """Each row's covariates replaced by its leaf's means."""
+    order = np.lexsort([*frame_x.T, row_leaf])
+    leaves, sizes = int(row_leaf.max()) + 1, row_size[order].astype(float)
+    totals = np.column_stack([group_sums(row_leaf[order], sizes * x, leaves) for x in frame_x[order].T])
+    return (totals / np.maximum(group_sums(row_leaf[order], sizes, leaves), 1)[:, None])[row_leaf]
+
+
+def _weight_covariate(weights: Floats, leaf: Ints, sizes: Ints) -> tuple[Floats, Floats]:
+    """Each unit's weight over its leaf's mean weight, and the mean of that among each leaf's N units.
+
+    A unit of relative weight v stands for a number of units proportional to v, so the population's mean
+    of v is the sample's mean of v², not 1.
+    """
+    if not weights.size:
+        raise SurveyError("weighting='covariate' needs weights. Name their column.")
+    relative = weights * np.bincount(leaf)[leaf] / group_sums(leaf, weights, len(sizes))[leaf]
+    if np.ptp(relative) < 1e-9:
+        raise SurveyError(
+            "The weights are equal within every area, so they cannot be a covariate. Leave them out."
+        )
+    return relative, np.full(len(sizes), np.mean(relative**2))

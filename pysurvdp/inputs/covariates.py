@@ -1,0 +1,152 @@
+"""The population's covariate cells, and the cell that each sampled unit is taken out of."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Floats, Ints, distinct_rows, group_counts, group_starts
+from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.inputs.formulas import Formula, design_matrices
+from pysurvdp.inputs.labels import Matched, match_labels
+from pysurvdp.inputs.population import Population, check_sample_fits, load_population
+from pysurvdp.inputs.tables import numeric_column, rows
+
+_SAME = 1e-9
+"""Standardised covariates this close are one value, written with different last digits."""
+
+
+def load_frame(
+    population: Any, area: Sequence[str], size: str | None, formula: Formula, id: str | None
+) -> Population:
+    """The population table. A table of area means may hold terms, such as stype[T.H], in place of covariates."""
+    try:
+        return load_population(
+            population, area=area, size=size, covariates=[*formula.columns, *([id] if id else [])]
+        )
+    except SurveyError as error:
+        try:
+            frame = load_population(population, area=area, size=size)
+        except SurveyError:
+            raise error from None
+        names = " ".join(map(str, frame.table.columns))
+        if id or frame.census or not all(column in names for column in formula.columns):
+            raise
+        return frame
+
+
+def code_covariates(
+    formula: Formula, sample: pd.DataFrame, leaf: Ints, frame: Population, row_leaf: Ints
+) -> tuple[list[str], Floats, Floats, bool]:
+    """The coefficients' names, both tables' design matrices, and whether the population's rows are area means.
+
+    They are if each area has one row with a size, and its sampled units do not all have that row's values.
+    """
+    table = frame.table
+    if not formula.columns or frame.census or np.bincount(row_leaf).max() > 1:
+        return *design_matrices(formula, sample, table), False
+    names, x, _ = design_matrices(formula, sample, sample)
+    frame_x, fault = np.full((len(table), len(names)), np.nan), None
+    try:
+        frame_x = design_matrices(formula, sample, table)[2]
+    except SurveyError as error:
+        fault = error
+    same = (np.abs(frame_x[np.argsort(row_leaf)][leaf] - x) <= _SAME * x.std(axis=0)).all(axis=0)
+    for index in np.flatnonzero(~same):
+        name = names[index]
+        if name not in table.columns:
+            raise fault or SurveyError(
+                f"The population has one row per area, which makes it a table of covariate means. So it needs "
+                f"a column {name!r} with each area's mean of that term. Or give covariate cells or a census."
+            )
+        frame_x[:, index] = numeric_column(table, name, role="population")
+        if (missing := np.isnan(frame_x[:, index])).any():
+            raise SurveyError(f"Covariate {name!r} of the population is missing in {rows(table, missing)}.")
+    return names, x, frame_x, not same.all()
+
+
+def link_units(sample: pd.DataFrame, frame: Population, id: str | None, leaf: Ints, row_leaf: Ints) -> Ints:
+    """Each sampled unit's row of the census, by its id; empty without one."""
+    if id is None:
+        return np.empty(0, dtype=np.int64)
+    if not frame.census:
+        raise SurveyError(f"id={id!r} links the sample to a census, but the population is a table of sizes.")
+    matched = match_labels(sample, frame.table, [id])
+    # Ids need only be unique within an area.
+    first, place = distinct_rows(
+        np.concatenate([row_leaf, leaf]), np.concatenate([matched.population, matched.sample])
+    )
+    in_census, in_sample = place[: len(row_leaf)], place[len(row_leaf) :]
+    for role, table, codes in (("population", frame.table, in_census), ("sample", sample, in_sample)):
+        if (repeated := np.bincount(codes)[codes] > 1).any():
+            raise SurveyError(
+                f"The id {id!r} repeats in the {role}: {listing(table[id][repeated].unique(), 5)}."
+            )
+    row = np.full(len(first), -1, dtype=np.int64)
+    row[in_census] = np.arange(len(in_census))
+    if (elsewhere := row[in_sample] < 0).any():
+        raise SurveyError(
+            f"The units with {id!r} {listing(sample[id][elsewhere], 5)} lie in one area in the sample and "
+            "in another in the population. Correct the areas or the ids."
+        )
+    return row[in_sample]
+
+
+def place_units(
+    sample: pd.DataFrame,
+    leaf: Ints,
+    x: Floats,
+    frame: Population,
+    matched: Matched,
+    frame_x: Floats,
+    unit_row: Ints,
+    *,
+    means_only: bool,
+) -> tuple[Ints, Floats, Ints, Ints]:
+    """Each cell's leaf and covariates, each population row's cell, and each sampled unit's cell."""
+    first, row_cell = distinct_rows(matched.population, *frame_x.T)
+    cell_leaf, cell_x = matched.population[first], frame_x[first]
+    if unit_row.size:
+        return cell_leaf, cell_x, row_cell, row_cell[unit_row]
+    if means_only or not x.shape[1]:
+        return cell_leaf, cell_x, row_cell, leaf
+    sizes = group_counts(row_cell, frame.sizes, len(first))
+    unit_cell, distance = _nearest_cells(leaf, x, cell_leaf, cell_x, sizes if frame.census else None)
+    if (astray := distance > _SAME).any():
+        problem = f"{astray.sum():,} sampled units ({rows(sample, astray)}) have covariates that match no"
+        if not frame.census:
+            raise SurveyError(
+                f"{problem} cell of their area in the population. Add those cells, or give a census."
+            )
+        warn(
+            f"{problem} remaining unit of their area in the census. Each replaces the nearest such unit. "
+            "Pass id to link them exactly."
+        )
+    labels = frame.table.iloc[first][[column for column in frame.table.columns if column in sample.columns]]
+    check_sample_fits(labels, np.bincount(unit_cell, minlength=len(first)), sizes)
+    return cell_leaf, cell_x, row_cell, unit_cell
+
+
+def _nearest_cells(
+    leaf: Ints, x: Floats, cell_leaf: Ints, cell_x: Floats, room: Ints | None
+) -> tuple[Ints, Floats]:
+    """Each unit's nearest cell in its leaf, and how far that is. With `room`, no cell takes more than it holds."""
+    cells = len(cell_leaf)
+    first, place = distinct_rows(np.concatenate([cell_leaf, leaf]), *np.concatenate([cell_x, x]).T)
+    cell_at = np.full(len(first), -1, dtype=np.int64)
+    cell_at[place[:cells]] = np.arange(cells)
+    chosen, distance = cell_at[place[cells:]], np.zeros(len(leaf))
+    left = np.full(cells, len(leaf)) if room is None else room.copy()
+    order = np.argsort(chosen, kind="stable")
+    turn = np.empty(len(leaf), dtype=np.int64)
+    turn[order] = np.arange(len(leaf)) - np.searchsorted(chosen[order], chosen[order])
+    chosen[turn >= left[chosen]] = -1
+    left -= np.bincount(chosen[chosen >= 0], minlength=cells)
+    starts = group_starts(cell_leaf, int(cell_leaf.max()) + 1)
+    for unit in np.flatnonzero(chosen < 0):
+        own = slice(starts[leaf[unit]], starts[leaf[unit] + 1])
+        gaps = np.where(left[own] > 0, ((cell_x[own] - x[unit]) ** 2).sum(axis=1), np.inf)
+        chosen[unit], distance[unit] = own.start + gaps.argmin(), np.sqrt(gaps.min())
+        left[chosen[unit]] -= 1
+    return chosen, distance

@@ -1,0 +1,124 @@
+"""A checked survey with a continuous response: what every continuous model and the predictor start from."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_sums, kish_weights
+from pysurvdp.inputs.labels import code_labels
+
+
+@dataclass(frozen=True)
+class Observations:
+    """What a likelihood or an urn is made of: sampled units, or their distinct values. Sorted by leaf."""
+
+    leaf: Ints
+    values: Floats
+    covariates: Floats
+    weights: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The sample and the population, in an order that does not depend on the user's rows.
+
+    A leaf is an innermost area: the whole population at one level, a sub-area at three. A cell is the
+    units of a leaf that have the same covariates. Covariates are centred and scaled by the sample's.
+    """
+
+    response: str
+    terms: str
+    """The formula's right side."""
+    area: tuple[str, ...]
+    weights_column: str | None
+    coefficients: tuple[str, ...]
+    means_only: bool
+    """True if a leaf has one cell, whose covariates are the leaf's means."""
+
+    leaves: pd.DataFrame
+    """Each leaf's labels."""
+    frame: pd.DataFrame
+    """The population table."""
+    units: pd.DataFrame
+    """The sampled units' own row labels, and their columns that the population table has too."""
+
+    values: Floats
+    leaf: Ints
+    covariates: Floats
+    design_weights: Floats
+    """As given; empty without weights."""
+    unit_cell: Ints
+    unit_row: Ints
+    """Each sampled unit's row of the frame, if an id links them; or else empty."""
+
+    row_cell: Ints
+    row_size: Ints
+    cell_leaf: Ints
+    cell_covariates: Floats
+    covariate_centres: Floats
+    covariate_scales: Floats
+
+    @property
+    def levels(self) -> int:
+        return len(self.area) + 1
+
+    @cached_property
+    def outer(self) -> tuple[pd.DataFrame, Ints]:
+        """The outermost areas' labels, and the one that each leaf lies in."""
+        return code_labels(self.leaves, self.area[:1], role="population")
+
+    @property
+    def parent(self) -> Ints:
+        return self.outer[1]
+
+    @cached_property
+    def sampled(self) -> Ints:
+        """n of each leaf."""
+        return np.bincount(self.leaf, minlength=len(self.leaves)).astype(np.int64)
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """N of each leaf."""
+        return group_counts(self.cell_leaf[self.row_cell], self.row_size, len(self.leaves))
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Each unit's weight in the likelihood and the urn; a leaf's add up to its effective size."""
+        if not self.design_weights.size:
+            return np.ones(len(self.values))
+        return kish_weights(self.leaf, self.represented, len(self.leaves))
+
+    @cached_property
+    def represented(self) -> Floats:
+        """The unsampled units that each sampled one stands for: its weight, scaled to N, less itself."""
+        totals = group_sums(self.leaf, self.design_weights, len(self.leaves))[self.leaf]
+        return np.maximum(self.design_weights / totals * self.sizes[self.leaf] - 1.0, 1e-3)
+
+    @cached_property
+    def ties(self) -> tuple[Ints, Ints]:
+        """One unit for each distinct (leaf, covariates, response), and each unit's place among those."""
+        return distinct_rows(self.leaf, *self.covariates.T, self.values)
+
+    @cached_property
+    def distinct(self) -> Ints:
+        """k of each leaf."""
+        return np.bincount(self.leaf[self.ties[0]], minlength=len(self.leaves)).astype(np.int64)
+
+    def observations(self, *, distinct: bool) -> Observations:
+        """What the baseline is fitted to: every unit, or under a DP on the responses the distinct values."""
+        if not distinct:
+            return Observations(self.leaf, self.values, self.covariates, self.weights)
+        first, place = self.ties
+        weights = group_sums(place, self.weights, len(first)) / np.bincount(place)
+        weights = kish_weights(self.leaf[first], weights, len(self.leaves))
+        return Observations(self.leaf[first], self.values[first], self.covariates[first], weights)
+
+    def subset(self, keep: Bools) -> Self:
+        """The same survey if only some of its units had been sampled."""
+        names = ("values", "leaf", "covariates", "design_weights", "unit_cell", "unit_row")
+        arrays = {name: getattr(self, name)[keep] for name in names if len(getattr(self, name))}
+        return dataclasses.replace(self, units=self.units[keep], **arrays)

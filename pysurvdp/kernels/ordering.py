@@ -1,0 +1,75 @@
+"""Searching, selecting and sorting in lists of values with counts, without allocating."""
+
+from pysurvdp.arrays import Floats, Ints
+from pysurvdp.kernels.jit import hot
+
+
+@hot
+def first_above(ordered: Floats, start: int, stop: int, value: float) -> int:
+    """The first position in ordered[start:stop] whose entry exceeds `value`, or `stop`."""
+    while start < stop:
+        middle = (start + stop) >> 1
+        if ordered[middle] <= value:
+            start = middle + 1
+        else:
+            stop = middle
+    return start
+
+
+@hot
+def partition(values: Floats, counts: Ints, start: int, stop: int) -> tuple[int, int, int, int]:
+    """Arrange the entries as smaller than, equal to and larger than a pivot.
+
+    Returns where the equal and the larger entries begin, and the smaller and the equal ones' counts.
+    """
+    third = (stop - start) // 3
+    a, b, c = values[start + (third >> 1)], values[start + third + (third >> 1)], values[stop - 1 - third]
+    pivot = max(min(a, b), min(max(a, b), c))
+    at, smaller, equal = start, 0, 0
+    while at < stop:
+        value, count = values[at], counts[at]
+        if value > pivot:
+            stop -= 1
+            values[at], counts[at] = values[stop], counts[stop]
+            values[stop], counts[stop] = value, count
+            continue
+        if value < pivot:
+            values[at], counts[at] = values[start], counts[start]
+            values[start], counts[start] = value, count
+            smaller += count
+            start += 1
+        else:
+            equal += count
+        at += 1
+    return start, stop, smaller, equal
+
+
+@hot
+def select(values: Floats, counts: Ints, start: int, stop: int, rank: int) -> float:
+    """The value of the unit at position `rank`, counted from 1. It reorders the entries."""
+    while stop - start > 1:
+        middle, upper, smaller, equal = partition(values, counts, start, stop)
+        if rank <= smaller:
+            stop = middle
+        elif rank <= smaller + equal:
+            return values[middle]
+        else:
+            start, rank = upper, rank - smaller - equal
+    return values[start]
+
+
+@hot
+def sort(values: Floats, counts: Ints, start: int, stop: int, stack: Ints) -> None:
+    """Quicksort. The longer side waits on `stack`, so 128 places suffice."""
+    top = 0
+    while stop - start > 1 or top > 0:
+        if stop - start <= 1:
+            top -= 2
+            start, stop = stack[top], stack[top + 1]
+            continue
+        middle, upper, _, _ = partition(values, counts, start, stop)
+        if middle - start > stop - upper:
+            stack[top], stack[top + 1], start = start, middle, upper
+        else:
+            stack[top], stack[top + 1], stop = upper, stop, middle
+        top += 2

@@ -1,0 +1,114 @@
+"""What a continuous model hands on: its draws, and the urns that they stand for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pysurvdp.arrays import Floats, Ints
+from pysurvdp.kernels import baseline as kinds
+from pysurvdp.kernels.baseline import Baseline
+from pysurvdp.kernels.links import table_moments
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Arrays whose first axis is the draws, chain after chain."""
+
+    parameters: dict[str, Floats]
+    """What users see."""
+    extras: dict[str, np.ndarray] = field(default_factory=dict)
+    """What else prediction needs, of any shape."""
+
+
+@dataclass(frozen=True)
+class BaselineDraws:
+    """The law of a new value in each draw, apart from each urn's location and scale. See `kernels.baseline`."""
+
+    family: int = kinds.NORMAL
+    shape: Callable[[slice], Floats] = lambda _: np.zeros((1, 0))
+    """The family's parameters in some draws; a function, since a kernel baseline's are many."""
+    link: int = kinds.IDENTITY
+    knots: Floats = field(default_factory=lambda: np.zeros((1, 0)))
+    levels: Floats = field(default_factory=lambda: np.zeros((1, 0)))
+    lattice: tuple[float, float, float] = (0.0, 0.0, 1.0)
+
+    def block(self, draws: slice) -> Baseline:
+        rows = draws if self.link == kinds.TABLE else slice(None)
+        knots, levels = (np.array(table[rows], dtype=float, order="C") for table in (self.knots, self.levels))
+        return Baseline(
+            self.family,
+            np.array(self.shape(draws), dtype=float, order="C"),
+            self.link,
+            knots,
+            levels,
+            self.lattice,
+        )
+
+    def error_moments(self, draws: slice) -> Floats:
+        """The error's mean, sd, skewness and kurtosis, a row per draw."""
+        shape, ones = self.shape(draws), np.ones(draws.stop - draws.start)
+        moments: tuple[Floats | float, ...]
+        if self.family == kinds.NORMAL:
+            moments = (0.0, 1.0, 0.0, 3.0)
+        elif self.family == kinds.GAMMA:
+            a = shape[:, 0]
+            moments = (a, np.sqrt(a), 2 / np.sqrt(a), 3 + 6 / a)
+        elif self.family == kinds.INVERSE_GAUSSIAN:
+            variance = 1 / shape[:, 0]
+            moments = (1.0, np.sqrt(variance), 3 * np.sqrt(variance), 3 + 15 * variance)
+        elif self.family == kinds.SKEW_NORMAL:
+            mean = np.sqrt(2 / np.pi) * shape[:, 0] / np.hypot(1, shape[:, 0])
+            sd = np.sqrt(1 - mean**2)
+            moments = (mean, sd, (2 - np.pi / 2) * (mean / sd) ** 3, 3 + 2 * (np.pi - 3) * (mean / sd) ** 4)
+        else:
+            centres, weights = np.split(shape, 2, axis=1)
+            mean = (weights * centres).sum(axis=1)
+            second, third, fourth = (
+                (weights * (centres - mean[:, None]) ** k).sum(axis=1) for k in (2, 3, 4)
+            )
+            variance = 1 + second
+            moments = (
+                mean,
+                np.sqrt(variance),
+                third / variance**1.5,
+                (3 + 6 * second + fourth) / variance**2,
+            )
+        return np.column_stack([moment * ones for moment in moments])
+
+    def moments(self, draws: slice, location: Floats, scale: Floats) -> Floats:
+        """A new value's mean, sd, skewness and kurtosis, shaped (draw, urn, 4)."""
+        out = np.empty((*location.shape, 4))
+        if self.link == kinds.TABLE:
+            block = self.block(draws)
+            table_moments(block.knots, block.levels, location, scale, out)
+        elif self.link == kinds.EXP:
+            with np.errstate(over="ignore", invalid="ignore"):
+                v, mean = np.expm1(scale**2), np.exp(location + scale**2 / 2)
+                out[:] = np.stack(
+                    [mean, mean * np.sqrt(v), (v + 3) * np.sqrt(v), 3 + v * (16 + v * (15 + v * (6 + v)))], -1
+                )
+        else:
+            out[:] = self.error_moments(draws)[:, None, :]
+            out[..., 0] = location + scale * out[..., 0]
+            out[..., 1] *= scale
+        return out
+
+
+@dataclass(frozen=True)
+class UrnDraws:
+    """One urn per leaf in each draw. The first three broadcast to (draw, leaf)."""
+
+    location: Floats
+    scale: Floats
+    concentration: Floats
+    """0 for the bootstrap, infinite for a parametric model."""
+    baseline: BaselineDraws = field(default_factory=BaselineDraws)
+    slopes: Floats | None = None
+    """(draw, covariate), on the latent scale, for the survey's standardised covariates."""
+    scores: Floats | None = None
+    """The sampled units on the latent scale, where that is not the response's."""
+    donors: Ints | None = None
+    """(draw, leaf): the leaf whose sample fills the urn, where that is not its own."""
+    heavy_tails: str = ""
+    """Why means and percentiles have no posterior mean, if they have none."""

@@ -1,0 +1,117 @@
+"""The adaptive model's map T from latent scores to responses: its knots, tails, bounds and rounding."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+from scipy import special
+
+from pysurvdp.arrays import Floats, Ints
+
+TAIL_STEPS = np.array([0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0, 2.5, 10.0, 100.0])
+"""The knots beyond each end of the sample, as distances on the latent scale."""
+
+_CURVED = 2.5
+"""How far a tail may bend; it goes on straight from there."""
+_MOST_VALUES = 200
+_HEAP = 4
+"""So many equal values at an end of the sample mark a limit of the response."""
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """The pooled sample in ascending order, ties in random order."""
+
+    order: Ints
+    values: Floats
+    edges: Floats
+    """The share of the weight before each unit, and then 1."""
+    run_start: Ints
+    """Where each run of equal values begins, and then the number of units."""
+
+    @classmethod
+    def of(cls, values: Floats, weights: Floats, rng: Generator) -> "Ranking":
+        order = np.lexsort([rng.random(len(values)), values])
+        edges = np.concatenate([[0.0], np.cumsum(weights[order])])
+        starts = np.flatnonzero(np.diff(values[order], prepend=-np.inf, append=np.inf))
+        return cls(order, values[order], edges / edges[-1], starts)
+
+    @property
+    def middles(self) -> Floats:
+        return (self.edges[:-1] + self.edges[1:]) / 2
+
+    def knot_units(self) -> Ints:
+        """The first and last unit of each run that T passes through: all runs, or a grid of them and the heaps."""
+        runs = np.arange(len(self.run_start) - 1)
+        if len(runs) > _MOST_VALUES:
+            middles = self.middles
+            grid = special.ndtr(
+                np.linspace(special.ndtri(middles[0]), special.ndtri(middles[-1]), _MOST_VALUES)
+            )
+            units = np.minimum(np.searchsorted(middles, grid), len(middles) - 1)
+            heaps = np.flatnonzero(np.diff(self.run_start) > max(2, len(middles) / _MOST_VALUES))
+            # A heap's neighbours keep the gaps around it.
+            chosen = [
+                runs[[0, -1]],
+                np.searchsorted(self.run_start, units, side="right") - 1,
+                heaps - 1,
+                heaps,
+                heaps + 1,
+            ]
+            runs = np.unique(np.clip(np.concatenate(chosen), 0, runs[-1]))
+        return np.unique(np.concatenate([self.run_start[runs], self.run_start[runs + 1] - 1]))
+
+
+def limits(ordered: Floats, bounds: tuple[float | None, float | None]) -> tuple[float, float]:
+    """The response's range: as given, or else what the sample suggests.
+
+    That is a heap at either end; 0 if nothing is negative; 1 for shares; and 100 if that is the largest value.
+    """
+    least, most = float(ordered[0]), float(ordered[-1])
+    lower = least if (ordered == least).sum() >= _HEAP else 0.0 if least >= 0 else -np.inf
+    if (ordered == most).sum() >= _HEAP or (least >= 0 and most == 100):
+        upper = most
+    else:
+        upper = 1.0 if least >= 0 and most <= 1 else np.inf
+    return lower if bounds[0] is None else bounds[0], upper if bounds[1] is None else bounds[1]
+
+
+def draw_tail(values: Floats, scores: Floats, draws: int, rng: Generator) -> Floats:
+    """How far T rises beyond the last of the ascending values, at each of TAIL_STEPS in each draw.
+
+    Near the end T has the slope s·exp(κ(z − z_max)): κ is 0 for a normal tail and σ for a lognormal one.
+    The gaps between the last order statistics are exponential about that slope times the scores' gaps.
+    """
+    count = int(min(max(2 * np.sqrt(len(values)), 4), max(len(values) // 2, 1)))
+    slopes = np.diff(values[-count - 1 :]) / np.maximum(np.diff(scores[-count - 1 :]), 1e-12)
+    if not slopes.any():
+        return np.zeros((draws, len(TAIL_STEPS)))
+    places = (scores[-count - 1 : -1] + scores[-count:]) / 2 - scores[-1]
+    bends = np.linspace(-1.5, 1.5, 120)
+    totals = (slopes * np.exp(-bends[:, None] * places)).sum(axis=1)
+    heights = -count * np.log(totals / totals[0]) - bends * places.sum() - 0.5 * (bends / 0.5) ** 2
+    chosen = rng.choice(len(bends), draws, p=special.softmax(heights))
+    slope, bend = (totals[chosen] / rng.standard_gamma(max(count, 3), draws))[:, None], bends[chosen, None]
+    curved = np.minimum(TAIL_STEPS, _CURVED)
+    return slope * (np.expm1(bend * curved) / bend + np.exp(bend * _CURVED) * (TAIL_STEPS - curved))
+
+
+def find_lattice(distinct: Floats, repeats: bool) -> Floats:
+    """(origin, step, divisor) such that every value is (origin + j × step) / divisor; step is 0 if there is none.
+
+    Decimal steps get whole numbers for all three, so that a rounded value is the very float that was read.
+    """
+    if repeats and len(distinct) > 1:
+        gaps = np.diff(distinct)
+        for parts in (1, 2, 3, 4, 5):
+            rough = gaps.min() / parts
+            steps = np.round(gaps / rough)
+            if steps.sum() > 1e7 or np.abs(gaps / rough - steps).max() > 1e-4:
+                continue
+            step = (distinct[-1] - distinct[0]) / steps.sum()
+            for divisor in 10.0 ** np.arange(13):
+                whole = np.round(distinct * divisor)
+                if np.abs(whole).max() < 2**52 and (whole / divisor == distinct).all():
+                    return np.array([whole[0], np.gcd.reduce(np.diff(whole).astype(np.int64)), divisor])
+            return np.array([distinct[0], step, 1.0])
+    return np.array([0.0, 0.0, 1.0])

@@ -1,0 +1,117 @@
+"""A posterior's urns and a grouping of the population, laid out as the arrays that the kernels take."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_starts, group_sums
+from pysurvdp.inputs.grouping import Grouping
+from pysurvdp.inputs.survey import Survey
+from pysurvdp.kernels.urns import Atoms, Groups, Urns
+from pysurvdp.models.posterior import UrnDraws
+
+
+class Layout:
+    """Every array that it hands out is a writable C array, so that each kernel is compiled only once."""
+
+    def __init__(self, survey: Survey, model: UrnDraws, grouping: Grouping, draws: int) -> None:
+        self.model, self.draws, self.urn_count = model, draws, len(survey.leaves)
+        self.filled = np.flatnonzero(grouping.sizes)
+        """The groups that hold any units: the only ones that the kernels see."""
+        self.sizes = grouping.sizes[self.filled]
+        self.parametric = bool(np.isinf(model.concentration).all())
+        self.latent = model.slopes is not None
+        self.spread = float(survey.values.std())
+
+        # A fixed shuffle within each group keeps the search tree of a shared urn shallow.
+        order = np.lexsort([np.random.default_rng(0).permutation(len(grouping.group)), grouping.group])
+        self.cell_group = np.searchsorted(self.filled, grouping.group[order])
+        self.cell_covariates = grouping.covariates[order]
+        unit_group = np.searchsorted(self.filled, grouping.unit_group)
+        first, place = distinct_rows(unit_group, survey.values)
+        self.seen_totals = group_sums(
+            unit_group[first], survey.values[first] * np.bincount(place), len(self.filled)
+        )
+        self.groups = Groups(
+            group_starts(self.cell_group, len(self.filled)),
+            grouping.leaf[order],
+            grouping.unsampled[order],
+            group_starts(unit_group[first], len(self.filled)),
+            survey.values[first],
+            group_starts(place, len(first)),
+        )
+
+        first, place = survey.ties
+        keep = slice(0) if self.parametric else slice(None)
+        self._masses = group_sums(place, survey.weights, len(first))[keep]
+        self._atom_urn, self._atom_covariates = survey.leaf[first][keep], survey.covariates[first][keep]
+        self._atom_values = (survey.values if model.scores is None or not self.latent else model.scores)[
+            first
+        ][keep]
+        self._atom_start = group_starts(self._atom_urn, self.urn_count)
+        self.atom_counts = np.diff(self._atom_start)
+        if model.donors is not None:
+            self.atom_counts = np.where(self.atom_counts > 0, self.atom_counts, self.atom_counts.max())
+
+    @cached_property
+    def cells_per_urn(self) -> Ints:
+        return np.bincount(self.groups.urn, minlength=self.urn_count)
+
+    @cached_property
+    def units_per_urn(self) -> Ints:
+        return group_counts(self.groups.urn, self.groups.unsampled, self.urn_count)
+
+    @cached_property
+    def shared(self) -> Bools:
+        """The urns whose cells depend on each other through one random distribution."""
+        return (self.cells_per_urn > 1) & (not self.parametric)
+
+    @cached_property
+    def _fixed_atoms(self) -> Atoms:
+        return Atoms(self._atom_values[None], np.concatenate([[0.0], np.cumsum(self._masses)])[None], False)
+
+    def per_urn(self, values: np.ndarray, draws: slice) -> np.ndarray:
+        rows = values if len(values) == 1 else values[draws]
+        return np.array(np.broadcast_to(rows, (draws.stop - draws.start, self.urn_count)), order="C")
+
+    def urns(self, draws: slice) -> Urns:
+        model = self.model
+        source = self.per_urn(
+            np.arange(self.urn_count)[None] if model.donors is None else model.donors, draws
+        )
+        return Urns(
+            self.per_urn(model.location, draws),
+            self.per_urn(model.scale, draws),
+            self.per_urn(model.concentration, draws),
+            self._atom_start[source],
+            self._atom_start[source + 1],
+            self._residual_atoms(model.slopes[draws]) if model.slopes is not None else self._fixed_atoms,
+            model.baseline.block(draws),
+        )
+
+    def offsets(self, draws: slice) -> Floats:
+        """x'β of each cell: a row per draw, or one row of zeros."""
+        if self.model.slopes is None:
+            return np.zeros((1, len(self.cell_group)))
+        return np.einsum("dp,cp->dc", self.model.slopes[draws], self.cell_covariates, order="C")
+
+    def _residual_atoms(self, slopes: Floats) -> Atoms:
+        residuals = self._atom_values - np.einsum("dp,ap->da", slopes, self._atom_covariates)
+        order = np.lexsort([residuals, np.broadcast_to(self._atom_urn, residuals.shape)], axis=1)
+        before = np.zeros((len(slopes), len(self._masses) + 1))
+        np.cumsum(self._masses[order], axis=1, out=before[:, 1:])
+        return Atoms(np.array(np.take_along_axis(residuals, order, axis=1), order="C"), before, True)
+
+    def at_or_below(self, kind: str, threshold: float) -> float:
+        """The value such that `below` counts the units at or under it, and `above` the rest.
+
+        A residual added back to its own covariates may miss the response by a rounding error.
+        """
+        margin = 1e-12 * max(abs(threshold), self.spread) if self.latent else 0.0
+        return float(np.nextafter(threshold - margin, -np.inf)) if kind == "below" else threshold + margin
+
+
+def expected_steps(units: np.ndarray, atoms: np.ndarray, concentration: Floats) -> Floats:
+    """About how many distinct values an urn's units take."""
+    alpha = np.clip(concentration, 1e-12, 1e25)
+    return np.minimum(units, atoms + alpha * np.log1p(units / alpha))

@@ -1,0 +1,88 @@
+"""What follows from the joint draws of several groups: differences, ranks, exceedance and benchmarking."""
+
+import math
+import numbers
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Floats
+from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.inputs.labels import label_names
+
+
+def check_number(value: object, name: str) -> float:
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
+        return float(value)
+    raise SurveyError(f"{name} must be a finite number, not {value!r}.")
+
+
+def find_group(groups: pd.DataFrame, label: object) -> int:
+    """The group with this label: one value, one for each `by` column, or those joined by " / "."""
+    names = label_names(groups)
+    parts = label if isinstance(label, tuple | list) else [label]
+    text = " / ".join(
+        str(int(part)) if isinstance(part, float) and part.is_integer() else str(part) for part in parts
+    )
+    for wanted in (" / ".join(map(str, parts)), text):
+        if wanted in names:
+            return names.index(wanted)
+    raise SurveyError(f"There is no group {label!r}. The groups are {listing(names)}.")
+
+
+def rank_columns(draws: Floats, level: float) -> dict[str, Floats]:
+    """Summaries of each group's rank, 1 for the largest, in draws shaped (draw, group, statistic)."""
+    from scipy.stats import rankdata
+
+    ranks = rankdata(-draws, axis=1, nan_policy="omit")
+    lower, upper = np.quantile(ranks, [(1 - level) / 2, (1 + level) / 2], axis=0, method="nearest")
+    columns = {"rank": ranks.mean(axis=0), "lower": lower, "upper": upper}
+    for name, extreme in (("p_highest", np.fmax), ("p_lowest", np.fmin)):
+        leads = draws == extreme.reduce(draws, axis=1, keepdims=True)
+        shares = (leads / np.maximum(leads.sum(axis=1, keepdims=True), 1)).mean(axis=0)
+        columns[name] = np.where(np.isnan(columns["rank"]), np.nan, shares)
+    return {name: values.ravel() for name, values in columns.items()}
+
+
+def share_above(draws: Floats, threshold: float) -> Floats:
+    return np.where(np.isnan(draws).any(axis=0), np.nan, (draws > threshold).mean(axis=0))
+
+
+def benchmark_draws(
+    draws: Floats, statistics: Sequence[str], sizes: Floats, total: float, method: str
+) -> Floats:
+    """Draws (draw, group, statistic) whose means and totals add up to `total` in every draw.
+
+    Groups that are known exactly stay. "variance" shares each draw's gap in proportion to the totals'
+    variances, which is conditioning on the sum if they are independent normals; "ratio" scales them.
+    """
+    sums = [name for name in ("total", "mean") if name in statistics]
+    if not sums:
+        raise SurveyError(
+            f"Benchmarking adjusts means and totals, and these estimates hold {listing(statistics)}."
+        )
+    if others := [name for name in statistics if name not in sums]:
+        warn(f"Benchmarking adjusts only means and totals; {listing(others)} stay as they were.")
+    totals = draws[:, :, statistics.index(sums[0])] * (sizes if sums[0] == "mean" else 1)
+    totals[:, sizes == 0] = 0.0
+    gaps, free = total - totals.sum(axis=1, keepdims=True), np.ptp(totals, axis=0) > 0
+    if not free.any():
+        raise SurveyError(
+            f"Every group is known exactly, and they add up to {totals[0].sum():,.10g}. There is nothing to adjust."
+        )
+    if method == "ratio" and (
+        (totals < 0).any() or total <= totals[0, ~free].sum() or not totals[:, free].sum(axis=1).all()
+    ):
+        raise SurveyError(
+            "Method 'ratio' needs positive totals, and a benchmark above the part already known. Use 'variance'."
+        )
+    # The variance within the central 99% serves where a posterior has none.
+    spread = np.clip(totals, *np.quantile(totals, [0.005, 0.995], axis=0)).var(axis=0)
+    weights = free * (totals if method == "ratio" else np.maximum(spread, np.finfo(float).tiny)[None])
+    moves = gaps * (weights / weights.sum(axis=1, keepdims=True))
+    adjusted = draws.copy()
+    for name in sums:
+        divisor = np.maximum(sizes[free], 1) if name == "mean" else 1
+        adjusted[:, free, statistics.index(name)] = (totals + moves)[:, free] / divisor
+    return adjusted

@@ -1,0 +1,126 @@
+"""`fit`, and the table that fits one sample under every baseline."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from pysurvdp.errors import SurveyError, recording, warn
+from pysurvdp.inputs.arguments import Columns, Seed, check_choice, check_level, check_sampling, check_seed
+from pysurvdp.inputs.continuous import read_survey
+from pysurvdp.inputs.statistics import Statistics, parse_statistics
+from pysurvdp.models.prior import Prior
+from pysurvdp.models.specification import BASELINES, specify
+from pysurvdp.results.continuous import ContinuousFit
+from pysurvdp.results.estimates import check_group_columns
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    population: Any,
+    area: Columns = None,
+    size: str | None = None,
+    model: str | None = None,
+    baseline: str | None = None,
+    weights: str | None = None,
+    prior: Prior | None = None,
+    draws: int = 4000,
+    chains: int = 4,
+    rng: Seed = None,
+    progress: bool | None = None,
+    id: str | None = None,
+    bounds: Sequence[float | None] | None = None,
+    weighting: str = "likelihood",
+) -> ContinuousFit:
+    """Fit a model of a continuous response to a sample from a finite population.
+
+    Parameters
+    ----------
+    formula
+        A column's name, or "y ~ x1 + x2".
+    data
+        The sample: a DataFrame, anything pandas converts, or a file.
+    population
+        The population's size; a Series or dict of each area's size; or a table or file with the area and
+        covariate columns. A table without a size column is a census. Sizes include the sampled units.
+    area
+        No column, one, or two with the outermost first.
+    size
+        The population's size column, by default "N".
+    model
+        "adaptive" (the default with areas), "bootstrap" or "normal"; without areas "dp" (the default); with one
+        area column "dpm", "dpnormal" or "dpdp"; with two, "nnn" to "dpdpdp", responses first.
+    baseline
+        "normal", "lognormal" or "gamma"; without areas also "inverse_gaussian", "mixture", "skew_normal" or "kernel".
+    weights
+        The sample's column of survey weights.
+    prior
+        The location and scale of the priors on θ and σ²; by default the sample's mean and sd.
+    draws, chains
+        The draws to keep over all chains, rounded up to a multiple of `chains`.
+    rng
+        A seed or Generator. One seed gives one result, whatever the threads or the order of rows.
+    progress
+        Whether to show a progress bar; by default on a terminal, for long runs.
+    id
+        A column of both tables that says which units of a census were sampled.
+    bounds
+        (lower, upper) limits of the response under the adaptive model. None leaves an end to the data.
+    weighting
+        "likelihood", or "covariate" to use the weight as a covariate instead, for means and totals.
+    """
+    sampling, seed = check_sampling(draws, chains, progress), check_seed(rng)
+    as_covariate = check_choice(weighting, ("likelihood", "covariate"), "weighting") == "covariate"
+    with recording() as notes:
+        survey = read_survey(
+            formula,
+            data,
+            population=population,
+            area=area,
+            size=size,
+            weights=weights,
+            id=id,
+            weight_as_covariate=as_covariate,
+        )
+        check_group_columns(survey.area)
+        result = ContinuousFit._sample(
+            survey, specify(survey, model, baseline, prior, bounds), sampling, seed
+        )
+        result._check_convergence()
+    result._notes = tuple(notes)
+    return result
+
+
+def baseline_sensitivity(
+    response: str,
+    data: Any,
+    *,
+    population: Any,
+    statistics: Statistics = "mean",
+    weights: str | None = None,
+    level: float = 0.95,
+    draws: int = 4000,
+    rng: Seed = None,
+) -> pd.DataFrame:
+    """One population's estimates under the bootstrap and under `dp` with each baseline, indexed by `baseline`.
+
+    A baseline that cannot hold the data is left out, with a warning that says why.
+    """
+    sampling, seed = check_sampling(draws, 4), check_seed(rng)
+    wanted = [statistic.function or statistic.name for statistic in parse_statistics(statistics)]
+    level, survey = check_level(level), read_survey(response, data, population=population, weights=weights)
+    tables = {}
+    for name in ("bootstrap", *BASELINES):
+        try:
+            specification = specify(survey, name) if name == "bootstrap" else specify(survey, "dp", name)
+            result = ContinuousFit._sample(survey, specification, sampling, seed)
+        except SurveyError as error:
+            if name == "bootstrap":
+                raise
+            warn(f"The table leaves out baseline {name!r}. {error}")
+            continue
+        result._check_convergence()
+        tables[name] = result.predict(wanted).summary(level)
+    return pd.concat(tables, names=["baseline"]).droplevel(1)
