@@ -130,7 +130,7 @@ def run(problem: Problem, sampling: Sampling, rng: Generator) -> Draws:
             new_tree(problem.weight, problem.means, low, tree.parent, top),
             new_tree(problem.weight, np.zeros((leaves, 1)), low, tree.parent, top),
             present * stream.lognormal(-0.5, 1.0, 3),
-            0.5 * stream.standard_normal(size),
+            stream.normal(np.zeros(size), 0.5),
         )
         return lambda start, stop, thin: run_chain(model, chain, start, stop, thin, draws, stream)
 
