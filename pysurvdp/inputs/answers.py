@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,9 @@ import pandas as pd
 
 from pysurvdp.arrays import Bools, Ints
 from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.inputs.spelling import label_key, label_text
 from pysurvdp.inputs.tables import numeric_column, rows
+from pysurvdp.inputs.text_cells import MISSING_TEXT
 
 MOST_ANSWER_CELLS = 4096
 DONT_KNOW = -1
@@ -59,7 +60,12 @@ class Questions:
 
 
 def code_answers(
-    table: pd.DataFrame, names: Sequence[str], *, missing: Any, categories: Mapping[str, Any] | None
+    table: pd.DataFrame,
+    names: Sequence[str],
+    *,
+    missing: Any,
+    categories: Mapping[str, Any] | None,
+    from_file: bool,
 ) -> tuple[Questions, Ints]:
     """The questions, and each row's answers as positions among their categories, or DONT_KNOW."""
     if not isinstance(categories, Mapping | None) or any(name not in names for name in categories or {}):
@@ -71,13 +77,25 @@ def code_answers(
     codes = np.empty((len(table), len(names)), dtype=np.int64)
     found, seen = [], set()
     for index, name in enumerate(names):
-        position, values = pd.factorize(table[name].astype(object))
+        try:
+            position, values = pd.factorize(table[name].astype(object))
+        except TypeError:
+            raise SurveyError(f"Column {name!r} of the sample holds lists. Give one answer a row.") from None
         texts = _texts(values)
         seen.update(texts)
         declared = (categories or {}).get(name)
         if declared is None and isinstance(table[name].dtype, pd.CategoricalDtype):
             declared = table[name].cat.categories
-        found.append(_categories(name, set(texts) - unknown - {""}, declared, unknown))
+        given = set(texts) - unknown - {""}
+        # In a file NA may be R's missing value, or North America.
+        if from_file and (marks := given & MISSING_TEXT - set(_texts(declared))):
+            given -= marks
+            if declared is None:
+                warn(
+                    f'The answer {listing(sorted(marks))} to {name!r} is read as "don\'t know". Name it in '
+                    "missing to confirm this, or declare it among the question's categories."
+                )
+        found.append(_categories(name, given, declared, unknown))
         code = {text: i for i, text in enumerate(found[-1])}
         codes[:, index] = np.array([*(code.get(text, DONT_KNOW) for text in texts), DONT_KNOW])[position]
     questions = Questions(tuple(names), tuple(found))
@@ -112,26 +130,19 @@ def read_counts(table: pd.DataFrame, column: str | None, *, most: int) -> Ints:
 def _texts(values: Any) -> list[str]:
     """One answer or several as text, so that 1, 1.0 and "1" agree. A missing one is empty."""
     several = isinstance(values, Iterable) and not isinstance(values, str | bytes)
-    return [_text(value) for value in (values if several else [values])]
-
-
-def _text(value: Any) -> str:
-    if pd.isna(value) is True:
-        return ""
-    if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
-        return str(value).removesuffix(".0")
-    text = str(value).strip()
-    return text[:-2] if text.endswith(".0") and text[:-2].removeprefix("-").isdecimal() else text
+    return ["" if pd.isna(v) is True else label_text(v) for v in (values if several else [values])]
 
 
 def _categories(name: str, given: set[str], declared: Any, unknown: set[str]) -> tuple[str, ...]:
     if not given:
         raise SurveyError(f"Nobody in the sample answered {name!r}. Leave it out, or check missing.")
     if declared is None:
-        categories = sorted(given)
-        values = pd.to_numeric(pd.Series(categories), errors="coerce")
-        if values.notna().all():
-            categories = [categories[i] for i in np.argsort(values.to_numpy(), kind="stable")]
+        categories = sorted(given, key=lambda text: (label_key(text), text))
+        twins = [pair for pair in itertools.pairwise(categories) if label_key(pair[0]) == label_key(pair[1])]
+        if twins:
+            warn(
+                f"The answers {listing(twins[0])} to {name!r} are kept apart. If they are one, spell them alike."
+            )
         doubtful = [text for text in categories if text.lower() in ("na", "n/a", "#n/a", "nan", "null", ".")]
         if doubtful:
             warn(

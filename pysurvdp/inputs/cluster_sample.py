@@ -4,6 +4,7 @@ A stratum here is the finest part of the population that a model tells apart: an
 with covariates one covariate cell of a cluster.
 """
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -65,7 +66,9 @@ class ClusterSample:
         """The outermost cluster of each stratum, in rising order."""
         if not self.area:
             return np.zeros(len(self.sizes), dtype=np.int64)
-        return pd.factorize(self.population[self.area[0]].iloc[self.first_rows])[0].astype(np.int64)
+        return code_labels(
+            self.population.iloc[self.first_rows], self.area[:1], role="population", quiet=True
+        )[1]
 
     @cached_property
     def informative(self) -> Ints:
@@ -74,7 +77,8 @@ class ClusterSample:
 
     def labels(self, strata: Ints) -> pd.DataFrame:
         """The area columns of some strata."""
-        return self.population[list(self.area)].iloc[self.first_rows[strata]].reset_index(drop=True)
+        labels, codes = code_labels(self.population, self.area, role="population", quiet=True)
+        return labels.iloc[codes[self.first_rows[strata]]].reset_index(drop=True)
 
     def grouping(self, by: Columns) -> Grouping:
         columns = self.area[:1] if by is None else check_columns(by, "by")
@@ -85,7 +89,7 @@ class ClusterSample:
                 f"The population has no column {listing(absent)} to group by. {known}"
                 "Use by=[] (--overall) for the whole population."
             )
-        labels, codes = code_labels(self.population, columns, role="population")
+        labels, codes = code_labels(self.population, columns, role="population", quiet=by is None)
         group = codes[self.first_rows]
         if (group[self.population_stratum] != codes).any():
             raise SurveyError(
@@ -121,7 +125,10 @@ def load_responses(
         )
     table = load_table(data, role="sample", columns=columns, labels=[*area, *questions])
     counts = read_counts(table, count, most=most)
-    coded, answers = code_answers(table, questions, missing=missing, categories=categories)
+    from_file = isinstance(data, str | os.PathLike)
+    coded, answers = code_answers(
+        table, questions, missing=missing, categories=categories, from_file=from_file
+    )
     kept = counts > 0
     if complete_cases:
         kept &= (answers != DONT_KNOW).all(axis=1)

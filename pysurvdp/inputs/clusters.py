@@ -11,6 +11,7 @@ from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.arguments import check_columns, check_count
 from pysurvdp.inputs.labels import code_labels
 from pysurvdp.inputs.limits import check_rows
+from pysurvdp.inputs.spelling import label_key, label_text
 from pysurvdp.inputs.tables import load_table
 
 
@@ -64,6 +65,6 @@ def _fill(labels: list[Any], count: int, text: bool, what: str) -> list[Any]:
     """The sampled labels, then numbers that none of them could be read as."""
     if len(labels) > count:
         raise SurveyError(f"The sample has {len(labels):,} {what}, but the design only {count:,}.")
-    taken = set(pd.to_numeric(pd.Series(labels, dtype=object), errors="coerce").dropna())
-    unused = (str(number) if text else number for number in itertools.count(1) if number not in taken)
+    taken = {label_key(label_text(label)) for label in labels}
+    unused = (str(n) if text else n for n in itertools.count(1) if label_key(str(n)) not in taken)
     return [*labels, *itertools.islice(unused, count - len(labels))]

@@ -2,7 +2,8 @@
 
 One stage:     counts ~ Multinomial(p).
 Two stages:    cluster j has θ_j ~ Dirichlet(κp).
-Three stages:  PSU j has γ_j ~ Dirichlet(κp) and η_j ~ Gamma(shape m, mean μ); its SSUs θ ~ Dirichlet(η_j γ_j).
+Three stages:  PSU j has γ_j ~ Dirichlet(κp) and η_j ~ Gamma(shape m, mean μ);
+               its SSUs have θ ~ Dirichlet(η_j γ_j).
 
 θ is always integrated out. The table counts of the Chinese restaurant franchise (Teh et al. 2006) make p
 and γ conjugate, and each concentration is updated with the tables below it summed out.

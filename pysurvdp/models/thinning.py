@@ -33,7 +33,7 @@ def run_thinned(
     """Each kept array, shaped (chain, draw, ...).
 
     The warm-up takes 400 steps of `stride` sweeps. Its last 300 set the sweeps between kept draws, at
-    most `most`, so that about half the draws are effective for the slowest parameter.
+    most `most`, so that at least a third of the draws are effective for the slowest parameter.
     """
     trace = np.empty((len(chains), _WATCHED, len(chains[0].watched())))
     kept = {
@@ -58,7 +58,7 @@ def run_thinned(
     tasks = [partial(warm_up, index) for index in range(len(chains))]
     steps = len(chains) * (_WARM_UP + _WATCHED)
     run_tasks(tasks, rng, steps=steps, label="Warming up", progress=sampling.progress)
-    sweeps = min(most, math.ceil(stride * _autocorrelation_time(trace) / 2))
+    sweeps = min(most, math.ceil(stride * _autocorrelation_time(trace) / 3))
     tasks = [partial(sample, index, sweeps) for index in range(len(chains))]
     run_tasks(tasks, rng, steps=sampling.draws, label="Sampling", progress=sampling.progress)
     return kept

@@ -1,0 +1,211 @@
+"""`fit_probit` and its result."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pysurvdp.errors import SurveyError, listing, recording
+from pysurvdp.inputs.answers import Event
+from pysurvdp.inputs.arguments import (
+    Columns,
+    Seed,
+    check_choice,
+    check_columns,
+    check_sampling,
+    check_seed,
+    stream,
+)
+from pysurvdp.inputs.cluster_sample import load_responses, place_sample
+from pysurvdp.inputs.formulas import design_matrices, parse_formula
+from pysurvdp.inputs.labels import label_names
+from pysurvdp.inputs.population import load_population
+from pysurvdp.models.probit import ProbitPrior, coefficient_owners, sample_probit
+from pysurvdp.prediction.categorical import QUANTITIES
+from pysurvdp.prediction.probit import predict_probit
+from pysurvdp.results.answers import AnswersFit
+from pysurvdp.results.estimates import Estimates, estimate_rows
+from pysurvdp.results.fit import Axes, Description
+
+_MOST_PEOPLE = 2_000_000
+
+
+class ProbitFit(AnswersFit):
+    """A hierarchical multivariate probit of yes/no answers; see `fit_probit`."""
+
+    _kind = "probit"
+
+    def predict(
+        self,
+        event: Event = None,
+        *,
+        by: Columns = None,
+        quantity: str = "population",
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> Estimates:
+        """Posterior draws of the share of an event, or of every cell.
+
+        Parameters
+        ----------
+        event
+            An answer to some of the questions, such as ``{"attendance": "yes"}``.
+        by
+            Columns of the population table. The default is the area; ``[]`` is everyone.
+        quantity
+            "population" is the share of the actual people, and "probability" the mean of their
+            probabilities. "expected" averages these over the coefficients of the unsampled clusters, and
+            "superpopulation" over those of every cluster.
+        rng
+            By default the draws follow from the fit's seed.
+        """
+        quantity = check_choice(quantity, QUANTITIES, "quantity")
+        names, wanted = self._sample.questions.cell_names(), None
+        if event is not None:
+            name, allowed = self._sample.questions.read_event(event)
+            names, wanted = [name], {q: int(each[1]) for q, each in enumerate(allowed) if not each.all()}
+        grouping = self._grouping(by, len(names))
+        shares = predict_probit(
+            self._sample,
+            self._latent["x"],
+            coefficient_owners(self._settings["terms"]),
+            self._pooled(self.posterior | {"completed": self._latent["completed"]}),
+            wanted,
+            grouping,
+            quantity,
+            progress=progress,
+            rng=self._prediction_stream(rng),
+        )
+        rows = estimate_rows(grouping.labels, names, grouping.sampled, grouping.sizes)
+        return Estimates(rows, shares.reshape(len(shares), -1), self)
+
+    def _axes(self) -> Mapping[str, Axes]:
+        sample, terms = self._sample, self._settings["terms"]
+        names = [f"{q}: {term}" for q, own in zip(self.questions, terms, strict=True) for term in own]
+        strata = sample.stratum[sample.informative]
+        first = np.unique(sample.clusters[strata], return_index=True)[1]
+        clusters = {"cluster": label_names(sample.labels(strata[first]))}
+        pairs = {"pair": [f"{a} & {b}" for a, b in itertools.combinations(self.questions, 2)]}
+        return {
+            "b": {"coefficient": names},
+            "omega": {"coefficient": names, "other_coefficient": names},
+            "correlation": pairs if self._settings["correlation"] == "shared" else clusters | pairs,
+            "beta": clusters | {"coefficient": names},
+        }
+
+    def _hyperparameters(self) -> Sequence[str]:
+        shared = "correlation" in self.posterior and self._settings["correlation"] == "shared"
+        return ["b", "omega", *["correlation"] * shared]
+
+    def _describe(self) -> Description:
+        prior, questions = ProbitPrior(**self._settings["prior"]), self._sample.questions
+        positive = [f"{q}={c[1]}" for q, c in zip(questions.names, questions.categories, strict=True)]
+        assumptions = [
+            f"A positive latent normal variable stands for the answer {', '.join(positive)}.",
+            "Clusters, and the people in them, were sampled without regard to their answers, given the "
+            "covariates.",
+            f"Each {self.area[0]}'s coefficients are multivariate normal. For standardised covariates their "
+            f"means have normal priors with sd {prior.b_sd:g}, and their covariance an inverse Wishart prior "
+            f"with {prior._df(self.posterior['b'].shape[2]):g} degrees of freedom and scale "
+            f"{prior.omega_scale:g}.",
+            self._missing_assumption(),
+        ]
+        if len(self.questions) > 1:
+            shared = self._settings["correlation"] == "shared"
+            which = "All clusters share one" if shared else "Each cluster has its own"
+            assumptions.insert(1, f"{which} latent correlation matrix, with a uniform prior.")
+        facts = {"Formulas": "; ".join(self._settings["formulas"])} | self._sample_facts()
+        return Description("Hierarchical multivariate probit", facts, assumptions)
+
+
+def fit_probit(
+    formulas: Columns,
+    data: Any,
+    *,
+    area: Columns,
+    population: Any,
+    size: str | None = None,
+    count: str | None = None,
+    missing: Any = (),
+    categories: Mapping[str, Sequence[Any]] | None = None,
+    complete_cases: bool = False,
+    correlation: str = "shared",
+    prior: ProbitPrior | None = None,
+    draws: int = 4000,
+    chains: int = 4,
+    rng: Seed = None,
+    progress: bool | None = None,
+) -> ProbitFit:
+    """Fit yes/no answers with covariates, from a two-stage sample (Schuckers 1999, chapter 4).
+
+    Parameters
+    ----------
+    formulas
+        One for each question, at most 12, such as ``["attendance ~ age", "independence ~ age + sex"]``.
+        The coefficients raise the chance of the second answer in sorted or declared order: yes, True, 1.
+    area
+        The cluster's column.
+    population
+        The size of every covariate cell of every cluster, as a table or file, or a census. Sizes include
+        the sampled people.
+    correlation
+        "shared" for one matrix of correlations between the questions, or "cluster" for one in each.
+    prior
+        A `ProbitPrior`.
+
+    The other arguments are those of `fit_categorical`.
+    """
+    sampling, seed = check_sampling(draws, chains, progress), check_seed(rng)
+    texts, levels = check_columns(formulas, "formulas"), check_columns(area, "area")
+    parsed = [parse_formula(text) for text in texts]
+    correlation = check_choice(correlation, ("shared", "cluster"), "correlation")
+    if len(levels) != 1:
+        raise SurveyError(f"The probit takes one area column, the cluster's, not {len(levels)}.")
+    if not isinstance(prior, ProbitPrior | None):
+        raise SurveyError(f"prior must be a ProbitPrior, not {type(prior).__name__}.")
+    prior = prior or ProbitPrior()
+    covariates = list(dict.fromkeys(column for formula in parsed for column in formula.columns))
+    with recording() as notes:
+        responses = load_responses(
+            data,
+            [formula.response for formula in parsed],
+            area=levels,
+            covariates=covariates,
+            count=count,
+            missing=missing,
+            categories=categories,
+            complete_cases=complete_cases,
+            most=_MOST_PEOPLE,
+        )
+        for name, answers in zip(responses.questions.names, responses.questions.categories, strict=True):
+            if len(answers) > 2:
+                raise SurveyError(
+                    f"The probit needs two answers to {name!r}, but there are {listing(answers)}. Name "
+                    'those that mean "don\'t know" in missing, or use fit_categorical.'
+                )
+        frame = load_population(population, area=levels, size=size, covariates=covariates)
+        people = responses.table[covariates].iloc[
+            np.repeat(np.arange(len(responses.counts)), responses.counts)
+        ]
+        designs = [design_matrices(formula, people, frame.table) for formula in parsed]
+        sample = place_sample(responses, frame, levels, covariates)
+        terms = [["Intercept", *names] for names, _, _ in designs]
+        ones = np.ones((len(sample.sizes), 1))
+        x = np.hstack([part for _, _, matrix in designs for part in (ones, matrix[sample.first_rows])])
+        owner, shared = coefficient_owners(terms), correlation == "shared"
+        posterior, latent = sample_probit(
+            sample, x, owner, prior, sampling, stream(seed, "fit"), shared=shared
+        )
+        settings = {
+            "complete_cases": bool(complete_cases),
+            "correlation": correlation,
+            "formulas": list(texts),
+            "prior": dataclasses.asdict(prior),
+            "terms": terms,
+        }
+        fit = ProbitFit("probit", sample, posterior, latent | {"x": x}, settings, seed)
+        fit._check_convergence()
+    fit._notes = tuple(notes)
+    return fit
