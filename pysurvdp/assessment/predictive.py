@@ -1,0 +1,74 @@
+"""The posterior predictive law of single units, for predictive checks, cross-validation and simulation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.random import Generator
+
+from pysurvdp.arrays import Floats, Ints, group_starts, group_sums
+from pysurvdp.kernels.units import Contents, draw_in_turn
+from pysurvdp.models.posterior import BaselineDraws
+from pysurvdp.results.continuous import ContinuousFit
+
+
+def replicate_units(fit: ContinuousFit, draws: int, rng: Generator) -> Floats:
+    """Replicate samples, shaped (draw, sampled unit) in the order of the survey's values.
+
+    Each row is a new sample with the real one's areas and covariates, from one of `draws` evenly spaced posterior
+    draws (all of them, if the fit has fewer). A weighted fit describes the population, so its replicates resemble
+    the weighted sample.
+    """
+    total = fit._sampling.draws
+    count = min(draws, total)
+    survey = fit._survey
+    return new_units(fit, survey.leaf, survey.covariates, np.arange(count) * total // count, rng)
+
+
+def new_units(
+    fit: ContinuousFit, leaf: Ints, covariates: Floats, draws: Sequence[int] | Ints, rng: Generator
+) -> Floats:
+    """Responses (draw, unit) of unsampled units, drawn jointly in each of these posterior draws.
+
+    `leaf` is ascending, and `covariates` are standardised as the survey's are.
+    """
+    survey, model, leaves = fit._survey, fit._urns, len(fit._survey.leaves)
+    first, place = survey.ties
+    latent = model.slopes is not None
+    atoms = (model.scores if latent and model.scores is not None else survey.values)[first]
+    mass_before = np.concatenate([[0.0], np.cumsum(group_sums(place, survey.weights, len(first)))])
+    atom_start, unit_start = group_starts(survey.leaf[first], leaves), group_starts(leaf, leaves)
+    atom_covariates = survey.covariates[first]
+    shape = (fit._sampling.draws, leaves)
+    laws = [np.broadcast_to(part, shape) for part in (model.location, model.scale, model.concentration)]
+    sources = np.broadcast_to(np.arange(leaves) if model.donors is None else model.donors, shape)
+    out = np.empty((len(draws), len(leaf)))
+    for row, draw in enumerate(draws):
+        slopes = np.zeros(0) if model.slopes is None else model.slopes[draw]
+        location, scale, concentration = (law[draw].astype(float) for law in laws)
+        urns = Contents(
+            location,
+            scale,
+            concentration,
+            atom_start[sources[draw]],
+            atom_start[sources[draw] + 1],
+            atoms - atom_covariates @ slopes,
+            mass_before,
+            latent,
+        )
+        fill(urns, model.baseline, draw, unit_start, covariates @ slopes, out[row], rng)
+    return out
+
+
+def fill(
+    urns: Contents,
+    baselines: BaselineDraws,
+    draw: int,
+    unit_start: Ints,
+    offsets: Floats,
+    out: Floats,
+    rng: Generator,
+) -> None:
+    """Draw units into `out` under one draw's baseline."""
+    block = baselines.block(slice(draw, draw + 1))
+    baseline = block._replace(shape=block.shape[0], knots=block.knots[0], levels=block.levels[0])
+    draw_in_turn(urns, baseline, unit_start, offsets, out, rng)
