@@ -64,11 +64,10 @@ class ClusterSample:
     @cached_property
     def clusters(self) -> Ints:
         """The outermost cluster of each stratum, in rising order."""
-        if not self.area:
-            return np.zeros(len(self.sizes), dtype=np.int64)
-        return code_labels(
+        codes = code_labels(
             self.population.iloc[self.first_rows], self.area[:1], role="population", quiet=True
         )[1]
+        return np.cumsum(np.diff(codes, prepend=codes[0]) != 0)
 
     @cached_property
     def informative(self) -> Ints:

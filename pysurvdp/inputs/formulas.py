@@ -269,7 +269,7 @@ def _check_rank(names: list[str], x: Floats) -> None:
         if np.ptp(values) <= 1e-13 * np.abs(values).max():
             raise SurveyError(f"The term {name!r} is constant in the sample. Leave it out of the formula.")
     centred = (x - x.mean(axis=0)) / np.ptp(x, axis=0)
-    triangle = np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r")
+    triangle = np.asarray(np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r"))
     dependent = np.flatnonzero(np.abs(np.diag(triangle)) < 1e-7)
     if dependent.size:
         first = dependent[0]

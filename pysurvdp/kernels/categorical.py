@@ -53,7 +53,7 @@ class Chain(NamedTuple):
     """log κ, log μ and log m."""
     log_eta: Floats
     cell: Ints
-    count: Ints
+    people: Ints
     merged: Ints
     """A leaf's count in a cell, at the first slot that has this cell; 0 at the others."""
     tables: Ints
@@ -75,7 +75,7 @@ def sweep_one_stage(data: Layout, chain: Chain, prior: Floats, sweeps: int, rng:
     for cell in range(len(prior)):
         chain.p[cell] = prior[cell]
     for slot in range(len(chain.cell)):
-        chain.p[chain.cell[slot]] += chain.count[slot]
+        chain.p[chain.cell[slot]] += chain.people[slot]
     draw_dirichlet(chain.p, len(prior), rng)
 
 
@@ -134,7 +134,7 @@ def _merge(chain: Chain, counts: Ints, start: int, stop: int) -> None:
 @hot
 def _complete_leaf(data: Layout, chain: Chain, leaf: int, mass: float, mean: Floats, rng: Generator) -> None:
     """Redraw each row of partial answers from the leaf's Pólya urn, within the cells that it allows."""
-    cells, counts, tally, weights = chain.cell, chain.count, chain.tally, chain.weights
+    cells, counts, tally, weights = chain.cell, chain.people, chain.tally, chain.weights
     start, stop = data.leaf_slots[leaf], data.leaf_slots[leaf + 1]
     for slot in range(start, stop):
         tally[cells[slot]] += counts[slot]

@@ -204,7 +204,7 @@ class _Chain:
             logs=logs,
             log_eta=np.full(psus, logs[1]),
             cell=slots.cell.copy(),
-            count=slots.count.copy(),
+            people=slots.count.copy(),
             merged=slots.count.copy(),
             tables=tables,
             psu_tables=np.zeros(psus, dtype=np.int64),
@@ -234,7 +234,7 @@ class _Chain:
             "p": state.p,
             "logs": state.logs,
             "completed_cell": state.cell[partial].astype(self.cell_type),
-            "completed_count": state.count[partial].astype(self.count_type),
+            "completed_count": state.people[partial].astype(self.count_type),
         }
         if self.stages == 3:
             kept |= {"log_eta": state.log_eta, "tables": state.tables.astype(self.count_type)}

@@ -103,7 +103,8 @@ def predict_probit(
             totals[part] += np.array([weights @ each for each in chances])
         if counted:
             completed = np.tile(answers.astype(np.uint8), (len(matrices), 1, 1))
-            completed[:, *unknown] = np.unpackbits(draws["completed"][part], axis=1, count=len(unknown[0]))
+            bits = np.unpackbits(draws["completed"][part], axis=1, count=len(unknown[0]))
+            completed[:, unknown[0], unknown[1]] = bits
             totals[part] += _tally(completed[:, :, asked], wanted, grouping.group[stratum], totals.shape[1:])
 
     cost = (60.0 * totals.shape[2] + 40.0 * len(asked)) * (
