@@ -1,0 +1,351 @@
+"""`study`: repeated sampling from a known population, to see how far each model's estimates can be trusted."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+
+from pysurvdp.arrays import Floats
+from pysurvdp.assessment.designs import Design, DesignFunction
+from pysurvdp.assessment.parallel import check_jobs, run_jobs
+from pysurvdp.assessment.scores import Study, score_rows
+from pysurvdp.assessment.truth import true_values
+from pysurvdp.errors import SurveyError, listing, recording, warn
+from pysurvdp.inputs.arguments import (
+    Columns,
+    Sampling,
+    Seed,
+    check_choice,
+    check_columns,
+    check_count,
+    check_level,
+    check_sampling,
+    check_seed,
+    stream,
+)
+from pysurvdp.inputs.continuous import read_survey
+from pysurvdp.inputs.formulas import parse_formula
+from pysurvdp.inputs.labels import code_labels, label_names
+from pysurvdp.inputs.limits import MOST_ROWS
+from pysurvdp.inputs.statistics import Statistic, Statistics, parse_statistics
+from pysurvdp.inputs.survey import Survey
+from pysurvdp.inputs.tables import load_table, numeric_column, rows
+from pysurvdp.models.specification import BASELINES, choose_model, specify
+from pysurvdp.results.continuous import ContinuousFit
+from pysurvdp.results.estimates import check_group_columns
+
+_SETTINGS = (
+    *("model", "formula", "area", "baseline", "weights", "weighting", "prior", "bounds"),
+    *("draws", "chains"),
+)
+_FOUND = ["n", "estimate", "sd", "lower", "upper"]
+
+
+def study(
+    formula: str,
+    population: Any,
+    *,
+    area: Columns = None,
+    n: Any = None,
+    fraction: float | None = None,
+    clusters: int | None = None,
+    design: DesignFunction | None = None,
+    models: str | Iterable[str] | Mapping[str, str | Mapping[str, Any]] | None = None,
+    statistics: Statistics = "mean",
+    by: Columns | Iterable[Columns] = None,
+    replicates: int = 100,
+    level: float = 0.95,
+    draws: int = 1000,
+    chains: int = 2,
+    rng: Seed = None,
+    n_jobs: int = -1,
+    progress: bool | None = None,
+) -> Study:
+    """Sample a known population again and again, fit every model to each sample, and score the estimates.
+
+    Parameters
+    ----------
+    formula, area, draws, chains
+        As in `fit`. Convergence is not checked: poor mixing shows in the scores.
+    population
+        A table or file with one row per unit and no missing response; or a function of a Generator that
+        returns a new table for each replicate.
+    n
+        The size of the simple random sample in each innermost area: one number, a mapping from area to number,
+        or a list that rotates over the areas in sorted order. 0 leaves an area unsampled.
+    fraction
+        In place of `n`, the share of each innermost area to sample, rounded, and at least one unit.
+    clusters
+        For two stages: how many innermost areas to pick at random first; with two area columns, in each outer area.
+    design
+        In place of all three, a function of (population, rng) that returns the sampled rows, with any weights.
+    models
+        Names, or a mapping from a label to keyword arguments of `fit`. The default is `fit`'s model.
+    statistics, by
+        As in `predict`. A list of lists gives several groupings from the same fits, as in [["county"], []].
+    rng
+        A seed or Generator. One seed gives one result, whatever runs the replicates.
+    n_jobs
+        joblib's number of workers. Inside `joblib.parallel_config(backend="dask")` the cluster does the work.
+    """
+    areas, response = check_columns(area, "area"), parse_formula(formula).response
+    defaults = {"formula": formula, "area": areas, "draws": draws, "chains": chains}
+    plan = _Plan(
+        response,
+        Design(areas, n, fraction, clusters, design),
+        _read_models(models, defaults, response),
+        parse_statistics(statistics),
+        _read_groupings(by, areas),
+        check_level(level),
+        check_seed(rng),
+        population if callable(population) else None,
+    )
+    replicates, n_jobs = check_count(replicates, "replicates"), check_jobs(n_jobs)
+    if plan.generate is None:
+        plan = dataclasses.replace(plan, known=plan.prepare(population))
+    with recording(silent=True):
+        known = plan.known or plan.generated(0)
+    if (count := replicates * len(plan.models) * len(known.truth)) > MOST_ROWS:
+        raise SurveyError(
+            f"The study would have {count:,} rows, above the limit of {MOST_ROWS:,}. Ask for fewer replicates, "
+            "models, groups or statistics."
+        )
+    outcomes = run_jobs(plan.run, range(replicates), n_jobs=n_jobs, label="Replicates", progress=progress)
+    return _collect(plan, outcomes)
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """The settings that decide how a sample is read. Models that share them share the checked survey."""
+
+    formula: str
+    area: tuple[str, ...]
+    weights: str | None
+    as_covariate: bool
+
+
+@dataclass(frozen=True)
+class _Model:
+    reading: _Reading
+    name: str
+    settings: tuple[Any, Any, Any]
+    """The baseline, prior and bounds."""
+    sampling: Sampling
+
+
+@dataclass(frozen=True)
+class _Known:
+    """One population, ready for any number of samples."""
+
+    draw: Callable[[Generator], pd.DataFrame]
+    frames: dict[_Reading, pd.DataFrame]
+    """What the fits are told of it: never the response."""
+    truth: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    truth: pd.DataFrame | None
+    """Only for a population of the replicate's own."""
+    found: dict[str, Floats]
+    refusals: dict[str, str]
+    notes: list[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class _Plan:
+    response: str
+    design: Design
+    models: dict[str, _Model]
+    statistics: list[Statistic]
+    groupings: list[tuple[str, ...]]
+    level: float
+    seed: int
+    generate: Callable[[Generator], Any] | None
+    known: _Known | None = None
+
+    def generated(self, replicate: int) -> _Known:
+        assert self.generate is not None
+        return self.prepare(self.generate(stream(self.seed, f"population {replicate}")))
+
+    def prepare(self, population: Any) -> _Known:
+        grouped = [column for grouping in self.groupings for column in grouping]
+        readings = dict.fromkeys(model.reading for model in self.models.values())
+        told = {
+            r: list(dict.fromkeys([*r.area, *parse_formula(r.formula).columns, *grouped])) for r in readings
+        }
+        labels = [*self.design.area, *(column for reading in readings for column in reading.area)]
+        if self.response in (*labels, *grouped):
+            raise SurveyError(f"{self.response!r} is the response, so it cannot be an area or a group too.")
+        weights = [r.weights for r in readings if r.weights is not None and self.design.function is None]
+        used = {self.response, *labels, *weights, *(column for names in told.values() for column in names)}
+        table = load_table(population, role="population", columns=sorted(used), labels=labels)
+        values = numeric_column(table, self.response, role="population")
+        if not len(values):
+            raise SurveyError("The population has no rows.")
+        if (missing := np.isnan(values)).any():
+            raise SurveyError(
+                f"A study needs every unit's {self.response!r}, but it is missing in {rows(table, missing)}. "
+                "Remove those rows."
+            )
+        frames = {reading: _frame(table, reading.area, columns) for reading, columns in told.items()}
+        truth = pd.concat([self._truth(table, values, by) for by in self.groupings], ignore_index=True)
+        return _Known(self.design.sampler(table, sorted(used)), frames, truth)
+
+    def _truth(self, table: pd.DataFrame, values: Floats, by: tuple[str, ...]) -> pd.DataFrame:
+        labels, group = code_labels(table, by, role="population", quiet=True)
+        names = [statistic.name for statistic in self.statistics]
+        columns = {
+            "grouping": " / ".join(by) or "overall",
+            "group": np.repeat(label_names(labels), len(names)),
+            "statistic": names * len(labels),
+            "N": np.repeat(np.bincount(group), len(names)),
+            "truth": true_values(values, group, self.statistics),
+        }
+        return pd.DataFrame(columns)
+
+    def run(self, replicate: int) -> _Outcome:
+        with recording(silent=True) as shared:
+            known = self.known or self.generated(replicate)
+            sample = known.draw(stream(self.seed, f"sample {replicate}"))
+        outcome = _Outcome(None if self.known else known.truth, {}, {}, [])
+        seed = check_seed(stream(self.seed, f"fit {replicate}"))
+        wanted = [statistic.function or statistic.name for statistic in self.statistics]
+        surveys: dict[_Reading, tuple[Survey, list[str]]] = {}
+        for label, model in self.models.items():
+            try:
+                if model.reading not in surveys:
+                    surveys[model.reading] = _read(model.reading, sample, known.frames[model.reading])
+                survey, earlier = surveys[model.reading]
+                with recording(silent=True) as notes:
+                    specification = specify(survey, model.name, *model.settings)
+                    fit = ContinuousFit._sample(survey, specification, model.sampling, seed)
+                    tables = [fit.predict(wanted, by=by).summary(self.level) for by in self.groupings]
+            except SurveyError as error:
+                outcome.refusals[label] = str(error)
+                continue
+            outcome.found[label] = np.vstack([table[_FOUND].to_numpy(dtype=float) for table in tables])
+            outcome.notes.extend((label, note) for note in dict.fromkeys([*shared, *earlier, *notes]))
+        return outcome
+
+
+def _read(reading: _Reading, sample: pd.DataFrame, frame: pd.DataFrame) -> tuple[Survey, list[str]]:
+    with recording(silent=True) as notes:
+        survey = read_survey(
+            reading.formula,
+            sample,
+            population=frame,
+            area=reading.area,
+            weights=reading.weights,
+            weight_as_covariate=reading.as_covariate,
+        )
+    return survey, notes
+
+
+def _frame(table: pd.DataFrame, area: tuple[str, ...], columns: list[str]) -> pd.DataFrame:
+    """The areas' sizes where those say all, since they are quicker to read than a census."""
+    if set(columns) != set(area):
+        return table[columns]
+    leaf = code_labels(table, area, role="population", quiet=True)[1]
+    _, first, sizes = np.unique(leaf, return_index=True, return_counts=True)
+    return table[columns].iloc[first].assign(N=sizes)
+
+
+def _read_models(models: Any, defaults: dict[str, Any], response: str) -> dict[str, _Model]:
+    if models is None or isinstance(models, str):
+        models = [choose_model(models, min(len(defaults["area"]), 2) + 1) if models is None else models]
+    if not isinstance(models, Mapping):
+        names = list(models) if isinstance(models, Iterable) else [models]
+        if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+            raise SurveyError(f"models must be different names, or map labels to settings, not {models!r}.")
+        models = {name: name for name in names}
+    if not models or not all(isinstance(label, str) for label in models):
+        raise SurveyError("Give at least one model, and label each with text.")
+    return {label: _read_model(label, given, defaults, response) for label, given in models.items()}
+
+
+def _read_model(label: str, given: Any, defaults: dict[str, Any], response: str) -> _Model:
+    own = dict(given) if isinstance(given, Mapping) else {"model": given}
+    if unknown := [key for key in own if key not in _SETTINGS]:
+        raise SurveyError(f"Model {label!r} cannot set {listing(unknown)}. It may set {listing(_SETTINGS)}.")
+    settings = dict.fromkeys(_SETTINGS) | {"weighting": "likelihood"} | defaults | own
+    area, weights = check_columns(settings["area"], "area"), settings["weights"]
+    if len(area) > 2:
+        raise SurveyError(f"area takes one column or two, outermost first, not {listing(area)}.")
+    check_group_columns(area)
+    if parse_formula(settings["formula"]).response != response:
+        raise SurveyError(f"The formula of model {label!r} must have the study's response, {response!r}.")
+    if not isinstance(weights, str | None):
+        raise SurveyError(f"The weights of model {label!r} must be a column's name.")
+    if settings["baseline"] is not None:
+        check_choice(settings["baseline"], BASELINES, "baseline")
+    weighting = check_choice(settings["weighting"], ("likelihood", "covariate"), "weighting")
+    return _Model(
+        _Reading(settings["formula"], area, weights, weighting == "covariate"),
+        choose_model(settings["model"], len(area) + 1),
+        (settings["baseline"], settings["prior"], settings["bounds"]),
+        check_sampling(settings["draws"], settings["chains"], False),
+    )
+
+
+def _read_groupings(by: Any, area: tuple[str, ...]) -> list[tuple[str, ...]]:
+    items = list(by) if isinstance(by, Iterable) and not isinstance(by, str) else [by]
+    several = not all(isinstance(item, str) for item in items)
+    groupings = [
+        area[:1] if item is None else check_columns(item, "by") for item in (items if several else [items])
+    ]
+    for grouping in groupings:
+        check_group_columns(grouping)
+    return list(dict.fromkeys(groupings))
+
+
+def _collect(plan: _Plan, outcomes: Sequence[_Outcome]) -> Study:
+    numbered = list(enumerate(outcomes))
+    refusals = pd.DataFrame(
+        [(label, number, reason) for number, one in numbered for label, reason in one.refusals.items()],
+        columns=["model", "replicate", "reason"],
+    )
+    notes = pd.DataFrame(
+        [(label, number, note) for number, one in numbered for label, note in one.notes],
+        columns=["model", "replicate", "message"],
+    )
+    done = [(number, label, found) for number, one in numbered for label, found in one.found.items()]
+    if not done:
+        raise SurveyError(f"No model could fit any sample. {_tally(refusals, 'reason', len(outcomes))}")
+    numbers, labels, found = zip(*done, strict=True)
+    truths = [plan.known.truth if plan.known else outcomes[number].truth for number in numbers]
+    table, lengths = pd.concat(truths, ignore_index=True), [len(part) for part in found]
+    table[_FOUND] = np.vstack(found)
+    table = table.assign(
+        replicate=np.repeat(numbers, lengths),
+        model=pd.Categorical(labels, list(plan.models)).repeat(lengths),
+        n=table["n"].astype(np.int64),
+        **{
+            key: pd.Categorical(table[key], table[key].unique()) for key in ("grouping", "group", "statistic")
+        },
+    )
+    table = table[["replicate", "model", "grouping", "group", "statistic", "n", "N", "truth", *_FOUND[1:]]]
+    if len(refusals):
+        warn(
+            "Some samples were refused, so the models are scored on different samples; see `refusals`. "
+            + _tally(refusals, "reason", len(outcomes))
+        )
+    if len(notes):
+        warn(f"The fits gave warnings; see `warnings`. {_tally(notes, 'message', len(outcomes))}")
+    return Study(score_rows(table, plan.level), refusals, notes, plan.level, plan.seed)
+
+
+def _tally(table: pd.DataFrame, column: str, replicates: int) -> str:
+    """One example of each kind of message, with the models that gave it and in how many replicates."""
+    kinds = table[column].map(lambda text: re.sub(r"[\d,.]+|'[^']*'", "", text)[:30])
+    lines = [
+        f"\n- {listing(part['model'].unique())} in {part['replicate'].nunique()} of {replicates} replicates: "
+        + part[column].iloc[0]
+        for _, part in table.groupby(kinds, sort=False)
+    ]
+    return "".join(lines[:6]) + (f"\n- and {len(lines) - 6} more kinds" if len(lines) > 6 else "")
