@@ -273,7 +273,7 @@ def _read_model(label: str, given: Any, defaults: dict[str, Any], response: str)
     own = dict(given) if isinstance(given, Mapping) else {"model": given}
     if unknown := [key for key in own if key not in _SETTINGS]:
         raise SurveyError(f"Model {label!r} cannot set {listing(unknown)}. It may set {listing(_SETTINGS)}.")
-    settings = dict.fromkeys(_SETTINGS) | {"weighting": "likelihood"} | defaults | own
+    settings: dict[str, Any] = dict.fromkeys(_SETTINGS) | {"weighting": "likelihood"} | defaults | own
     area, weights = check_columns(settings["area"], "area"), settings["weights"]
     if len(area) > 2:
         raise SurveyError(f"area takes one column or two, outermost first, not {listing(area)}.")

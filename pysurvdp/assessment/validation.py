@@ -1,0 +1,129 @@
+"""K-fold cross-validation by the continuous ranked probability score (Gneiting and Raftery 2007)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+
+from pysurvdp.arrays import Bools, Floats, Ints
+from pysurvdp.assessment.parallel import run_jobs
+from pysurvdp.assessment.predictive import new_units
+from pysurvdp.errors import SurveyError, recording
+from pysurvdp.inputs.arguments import Sampling, check_seed, stream
+from pysurvdp.inputs.limits import check_draws
+from pysurvdp.inputs.survey import Survey
+from pysurvdp.models.specification import Specification
+from pysurvdp.results.continuous import ContinuousFit
+
+
+def align_units(surveys: Mapping[str, Survey]) -> tuple[Survey, dict[str, Ints]]:
+    """The survey with the most levels, and for each survey its units in that one's order.
+
+    Units are matched by their contents, so the order and the labels of the rows do not matter.
+    """
+
+    def detail(label: str) -> tuple[int, int, int, tuple[str, ...], str]:
+        survey = surveys[label]
+        return survey.levels, len(survey.coefficients), survey.design_weights.size, survey.area, survey.terms
+
+    first = max(surveys, key=detail)
+    anchor, orders = surveys[first], {}
+    for label, survey in surveys.items():
+        pair, size = (anchor, survey), len(anchor.values)
+        problem = f"Fits {first!r} and {label!r} are of different samples"
+        if len(survey.values) != size:
+            raise SurveyError(
+                f"{problem}, with {size:,} and {len(survey.values):,} responses. Fit both to one."
+            )
+        checked = [np.concatenate([side.values for side in pair])]
+        for column in sorted(set(anchor.area) & set(survey.area)):
+            labels = [side.leaves[column].astype(str).str.strip().to_numpy()[side.leaf] for side in pair]
+            checked.append(pd.factorize(np.concatenate(labels))[0])
+        keys = checked + [
+            np.concatenate([side.covariates[:, side.coefficients.index(name)] for side in pair])
+            for name in sorted(set(anchor.coefficients) & set(survey.coefficients))
+        ]
+        if anchor.design_weights.size and survey.design_weights.size:
+            keys.append(np.concatenate([side.design_weights for side in pair]))
+        table = np.array(keys).reshape(len(keys), 2, size)
+        ours, theirs = np.lexsort(table[::-1, 0]), np.lexsort(table[::-1, 1])
+        if (table[: len(checked), 0, ours] != table[: len(checked), 1, theirs]).any():
+            raise SurveyError(
+                f"{problem}: their responses or areas differ. Fit both to one, in the same units."
+            )
+        orders[label] = theirs[np.argsort(ours)]
+    return anchor, orders
+
+
+def deal_folds(survey: Survey, folds: int, rng: Generator) -> Ints:
+    """Each unit's fold. They are dealt in turn, leaf after leaf, so that each leaf's are spread evenly."""
+    order = np.lexsort([rng.random(len(survey.leaf)), survey.leaf])
+    return np.argsort(order) % folds
+
+
+def crps(draws: Floats, values: Floats) -> Floats:
+    """E|X − y| − E|X − X′|/2 for each column of draws, without bias.
+
+    In this form the largest and the smallest draw count only on the wrong side of y, so a heavy tail does no harm.
+    """
+    gaps = np.clip(np.sort(draws, axis=0) - values, -1e300, 1e300)
+    return 2 * (gaps * ((gaps > 0) - np.linspace(0, 1, len(draws))[:, None])).mean(axis=0)
+
+
+def cross_validate(
+    fits: Mapping[str, ContinuousFit],
+    orders: Mapping[str, Ints],
+    fold: Ints,
+    *,
+    draws: int,
+    seed: int,
+    n_jobs: int,
+    progress: bool | None,
+) -> dict[str, Floats | str]:
+    """Each fit's score for every unit in the common order, or the reason why it has none."""
+    check_draws(draws, np.bincount(fold).max(), "units in a fold")
+    work = _Folds(
+        {
+            label: (fit._survey, fit._specification, fold[np.argsort(orders[label])])
+            for label, fit in fits.items()
+        },
+        Sampling(1, draws, False),
+        seed,
+    )
+    jobs = [(label, number) for number in range(fold.max() + 1) for label in fits]
+    # Threads start at once, and the refits spend their time in kernels that release the GIL.
+    results = run_jobs(
+        work, jobs, n_jobs=n_jobs, label="Folds", progress=progress, first=len(fits), prefer="threads"
+    )
+    scores, refusals = {label: np.empty(len(fold)) for label in fits}, {}
+    for (label, number), result in zip(jobs, results, strict=True):
+        if isinstance(result, str):
+            refusals[label] = result
+        else:
+            scores[label][work.held_out(label, number)] = result
+    return {label: refusals.get(label) or scores[label][orders[label]] for label in fits}
+
+
+@dataclass(frozen=True)
+class _Folds:
+    models: dict[str, tuple[Survey, Specification, Ints]]
+    sampling: Sampling
+    seed: int
+
+    def held_out(self, label: str, number: int) -> Bools:
+        return self.models[label][2] == number
+
+    def __call__(self, job: tuple[str, int]) -> Floats | str:
+        (survey, specification, _), held = self.models[job[0]], self.held_out(*job)
+        rng = stream(self.seed, f"fold {job[1]}")
+        try:
+            with recording(silent=True):
+                fit = ContinuousFit._sample(
+                    survey.subset(~held), specification, self.sampling, check_seed(rng)
+                )
+        except SurveyError as error:
+            return str(error)
+        draws = new_units(fit, survey.leaf[held], survey.covariates[held], range(self.sampling.draws), rng)
+        return crps(draws, survey.values[held])
