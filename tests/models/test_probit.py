@@ -84,7 +84,7 @@ def test_a_covariates_units_change_only_its_coefficients():
     ]
     plain, moved = (fit.parameters("b") for fit in fits)
     # The answers are separated, so it is the prior that keeps the slope finite.
-    assert 0 < plain["q2.5"].iloc[1] and plain["q97.5"].iloc[1] < 10
+    assert plain["q2.5"].iloc[1] > 0 and plain["q97.5"].iloc[1] < 10
     assert 1024 * moved["mean"].iloc[1] == pytest.approx(plain["mean"].iloc[1], rel=0.1)
     first, second = (
         fit.predict({"a": True}, by=["psu", "x"], quantity="probability").summary() for fit in fits

@@ -1,0 +1,69 @@
+"""Pooling unsampled clusters must leave the predictive law within a Kolmogorov distance of 0.01."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import pysurvdp as sdp
+from pysurvdp.prediction.categorical import predict_shares
+from tests.models.answer_worlds import dirichlet
+
+pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.SurveyWarning")
+
+
+def simulated_fit(psus, ssus, sampled, share, kappa, eta, spread):
+    rng = np.random.default_rng(1)
+    population = sdp.equal_clusters({"psu": psus, "ssu": ssus}, 1)
+    population["N"] = 10 + np.round(90 * rng.lognormal(0, spread, len(population)))
+    sample = population[(population.psu <= sampled) & (population.ssu <= 3)].drop(columns="N")
+    gamma = dirichlet(np.tile([kappa * share, kappa * (1 - share)], (psus + 1, 1)), rng)
+    yes = rng.binomial(10, dirichlet(eta * gamma[sample.psu], rng)[:, 0])
+    sample = pd.concat([sample.assign(a="yes", count=yes), sample.assign(a="no", count=10 - yes)])
+    prior = sdp.CategoricalPrior(kappa=(5, 5 / kappa), eta_mean=(5, 4 * eta), eta_shape=(4, 2))
+    area = ["psu", "ssu"] if ssus > 1 else ["psu"]
+    return sdp.fit_categorical(
+        "a", sample, area=area, population=population, count="count", prior=prior, draws=1000, rng=1
+    )
+
+
+def distance(fit, by, quantity, repeats):
+    """The largest over the first and last group, and the noise that two samples of one law stay under."""
+    draws = fit._pooled(fit.posterior | fit._latent)
+    draws = {name: np.repeat(values, repeats, axis=0) for name, values in draws.items()}
+    arguments = (fit._sample, draws, np.array([1, 0]), 2, fit._sample.grouping(by), quantity)
+    pooled, exact = (
+        predict_shares(*arguments, exact=exact, progress=False, rng=np.random.default_rng(exact))[
+            :, [0, -1], 0
+        ]
+        for exact in (0, 1)
+    )
+    found = stats.ks_2samp(pooled.round(12), exact.round(12), method="asymp").statistic.max()
+    return found, 1.95 * np.sqrt(2 / len(exact))
+
+
+@pytest.mark.parametrize(
+    "case", [(40, 1, 8, 0.3, 20, 1e6, 0.3), (12, 1, 8, 0.2, 0.3, 1e6, 0), (16, 6, 5, 0.3, 20, 30, 0.3)]
+)
+def test_pooling_keeps_the_law(case):
+    fit = simulated_fit(*case)
+    for by, quantity in (([], "population"), ([], "probability"), ("psu", "population")):
+        found, noise = distance(fit, by, quantity, 20)
+        assert found < noise
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("spread", [0, 1])
+@pytest.mark.parametrize("share", [0.005, 0.3])
+@pytest.mark.parametrize(
+    ("psus", "ssus", "sampled", "kappa", "eta"),
+    [(20, 1, 15, 15, 1e6), (150, 1, 15, 1, 1e6), (150, 1, 15, 6, 1e6), (150, 1, 60, 50, 1e6),
+     (12, 8, 8, 100, 15), (12, 8, 8, 3, 30), (40, 4, 6, 30, 2), (40, 4, 6, 10, 50)],
+)  # fmt: skip
+def test_pooling_is_within_the_stated_distance(psus, ssus, sampled, share, kappa, eta, spread):
+    fit = simulated_fit(psus, ssus, sampled, share, kappa, eta, spread)
+    cases = [([], "population"), ([], "probability")]
+    cases += [("psu", "population"), ("psu", "probability"), ([], "expected")] * (ssus > 1)
+    found = [distance(fit, by, quantity, 150)[0] for by, quantity in cases]
+    print(psus, ssus, sampled, share, kappa, eta, spread, np.round(found, 4))
+    assert max(found) < 0.01
