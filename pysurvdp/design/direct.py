@@ -20,8 +20,8 @@ from pysurvdp.inputs.labels import code_labels, label_names
 from pysurvdp.inputs.statistics import parse_statistics
 from pysurvdp.inputs.tables import load_table, rows
 
-_FIGURES = ("estimate", "sd", "lower", "upper", "deff")
-_OWN_COLUMNS = ("statistic", "n", *_FIGURES, "deff_kish")
+FIGURES = ("estimate", "sd", "lower", "upper", "deff")
+_OWN_COLUMNS = ("statistic", "n", *FIGURES, "deff_kish")
 
 # A standard error below this share of the values' size is rounding error.
 _ROUNDING = 1e-13
@@ -89,7 +89,7 @@ def direct(
         raise SurveyError(f"categorical must be True, False or None, not {categorical!r}.")
     groups = _check_by(by)
     columns = check_design_columns(strata, clusters, weights, fpc)
-    level, df = check_level(level), _check_df(df)
+    level, df = check_level(level), check_df(df)
     engine = check_choice(engine, ("native", "r"), "engine")
     lonely_psu = check_choice(lonely_psu, LONELY_RULES, "lonely_psu")
     wanted = parse_statistics(statistics)
@@ -97,9 +97,10 @@ def direct(
     if engine == "r":
         require_survey()
 
-    text = list(dict.fromkeys([*groups, *columns.labels, *([response] if categorical else [])]))
+    text = list(dict.fromkeys([*groups, *columns.labels]))
+    coded = [response] if categorical and response not in text else []
     needed = list(dict.fromkeys([response, *text, *columns.numbers]))
-    table = load_table(data, role="sample", columns=needed, labels=text)
+    table = load_table(data, role="sample", columns=needed, labels=text, answers=coded)
     answers = read_response(table, response, wanted, categorical)
     design = read_design(table, columns, lonely_psu)
     labels, codes = code_labels(table, groups, role="sample")
@@ -110,12 +111,12 @@ def direct(
     _check_weights(design, weights, totals)
     _report_unused(table, response, answers.answered, design, totals)
 
-    estimator = _Estimator(domains, RSurvey(domains) if engine == "r" else None, level, df)
+    estimator = Estimator(domains, RSurvey(domains) if engine == "r" else None, level, df)
     found = {measure.name: estimator.figures(measure) for measure in answers.measures(wanted, domains.used)}
     return _tabulate(labels, domains, found)
 
 
-class _Estimator:
+class Estimator:
     """Either engine's figures, under one set of rules for what cannot be estimated."""
 
     def __init__(self, domains: Domains, survey: RSurvey | None, level: float, df: float | str) -> None:
@@ -129,7 +130,7 @@ class _Estimator:
         self._critical = -np.where(np.isinf(self._df), ndtri(tail), stdtrit(self._df, tail))
 
     def figures(self, measure: Measure) -> Floats:
-        """A row for each of `_FIGURES`, with a column for each domain."""
+        """A row for each of `FIGURES`, with a column for each domain."""
         domains, survey, values = self._domains, self._survey, measure.values
         if survey is not None and measure.probability is not None:
             estimate, sd, deff, lower, upper = survey.quantile(
@@ -173,15 +174,18 @@ def _degrees_of_freedom(domains: Domains, df: float | str) -> Floats:
     return np.full(domains.count, float(df))
 
 
-def _tabulate(labels: pd.DataFrame, domains: Domains, found: dict[str, Floats]) -> pd.DataFrame:
-    figures = dict(zip(_FIGURES, np.stack(list(found.values()), axis=-1), strict=True))
-    open_ended = (np.isnan(figures["lower"]) | np.isnan(figures["upper"])).any(axis=1)
-    if open_ended.any():
+def warn_of_open_intervals(labels: pd.DataFrame) -> None:
+    if len(labels):
         warn(
-            f"The interval cannot be estimated, and has NaN bounds, for some statistic of "
-            f"{listing(label_names(labels[open_ended]), 5)}: the answers are too few, all alike, "
-            "or from a single PSU."
+            f"The direct interval cannot be estimated, and has NaN bounds, for some statistic of "
+            f"{listing(label_names(labels), 5)}: the answers are too few, all alike, or from a single PSU."
         )
+
+
+def _tabulate(labels: pd.DataFrame, domains: Domains, found: dict[str, Floats]) -> pd.DataFrame:
+    figures = dict(zip(FIGURES, np.stack(list(found.values()), axis=-1), strict=True))
+    open_ended = (np.isnan(figures["lower"]) | np.isnan(figures["upper"])).any(axis=1)
+    warn_of_open_intervals(labels[open_ended])
     with np.errstate(invalid="ignore"):
         kish = domains.n * domains.sums(domains.weights**2) / domains.size**2
     each = np.repeat(np.arange(domains.count), len(found))
@@ -202,7 +206,7 @@ def _check_by(by: Columns) -> tuple[str, ...]:
     return groups
 
 
-def _check_df(df: object) -> float | str:
+def check_df(df: object) -> float | str:
     if isinstance(df, str) and df.strip().lower() in ("design", "domain"):
         return df.strip().lower()
     if isinstance(df, numbers.Real) and not isinstance(df, bool) and float(df) > 0:

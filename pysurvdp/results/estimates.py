@@ -60,7 +60,7 @@ class Estimates:
     def differences(self, reference: object, level: float = 0.95) -> pd.DataFrame:
         """Each other group less the group labelled `reference`; `probability` is that of a positive difference."""
         grid = self._grid()
-        index = find_group(self._rows[list(self.by)].iloc[:: grid.shape[2]], reference)
+        index = find_group(self._groups, reference)
         draws = (grid - grid[:, [index]]).reshape(self.draws.shape)
         table = Estimates(self._rows, draws, self._fit, heavy_tailed=self._heavy_tailed).summary(level)
         table = _with_columns(table.drop(columns="cv"), {"probability": share_above(draws, 0.0)})
@@ -89,9 +89,7 @@ class Estimates:
         sizes = self._rows["N"].to_numpy(dtype=float)[:: grid.shape[2]]
         known = check_number(total, "total") if mean is None else check_number(mean, "mean") * sizes.sum()
         with recording() as notes:
-            draws = benchmark_draws(
-                grid, list(self._rows["statistic"][: grid.shape[2]]), sizes, known, method
-            )
+            draws = benchmark_draws(grid, self._statistics, sizes, known, method)
         notes = [
             *self._notes,
             *notes,
@@ -99,6 +97,15 @@ class Estimates:
         ]
         flat = draws.reshape(self.draws.shape)
         return Estimates(self._rows, flat, self._fit, heavy_tailed=self._heavy_tailed, notes=notes)
+
+    @property
+    def _statistics(self) -> list[str]:
+        return list(self._rows["statistic"].unique())
+
+    @property
+    def _groups(self) -> pd.DataFrame:
+        """Each group's labels."""
+        return self._rows[list(self.by)].iloc[:: len(self._statistics)].reset_index(drop=True)
 
     def _grid(self) -> Floats:
         """The draws shaped (draw, group, statistic)."""

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pysurvdp._version import __version__
 from pysurvdp.arrays import Floats
+from pysurvdp.atomic import Path
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.arguments import Seed, check_seed, stream
 from pysurvdp.results.diagnostics import parameter_table, warn_unless_converged
@@ -45,6 +46,8 @@ class Fit(ABC):
 
     _kind: ClassVar[str]
     """The family's name in a saved file."""
+    _inputs: tuple[object, ...] = ()
+    """The files that the fit was read from, which no output may replace."""
 
     def __init__(
         self, model: str, posterior: dict[str, Floats], seed: int, notes: Sequence[str] = ()
@@ -109,6 +112,12 @@ class Fit(ABC):
             arrays[name] = xarray.DataArray(draws.copy(), coords=coords, dims=list(coords))
         attrs = {"inference_library": "pysurvdp", "inference_library_version": __version__}
         return xarray.DataTree.from_dict({"posterior": xarray.Dataset(arrays, attrs=attrs)})
+
+    def save(self, path: Path) -> None:
+        """Write the fit to one file, which `load` reads. It holds the sample's values and the population table."""
+        from pysurvdp.results.saving import save
+
+        save(self, path)
 
     def _scalars(self, names: Iterable[str]) -> dict[str, Floats]:
         """Entries of `posterior` element by element, each shaped (chain, draw) and named like mu[Alameda]."""

@@ -1,0 +1,179 @@
+"""A model's estimates beside the design-based ones."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Floats
+from pysurvdp.design.direct import FIGURES, Estimator, check_df, direct, warn_of_open_intervals
+from pysurvdp.design.domains import Domains
+from pysurvdp.design.fitted_sample import fitted_sample
+from pysurvdp.design.measures import check_statistics
+from pysurvdp.design.r_survey import RSurvey, require_survey
+from pysurvdp.design.sampling import LONELY_RULES
+from pysurvdp.errors import SurveyError, listing
+from pysurvdp.inputs.answers import Event
+from pysurvdp.inputs.arguments import Columns, Seed, check_choice, check_level
+from pysurvdp.inputs.labels import match_labels
+from pysurvdp.inputs.statistics import parse_statistics
+from pysurvdp.results.answers import AnswersFit
+from pysurvdp.results.continuous import ContinuousFit
+from pysurvdp.results.estimates import Estimates
+from pysurvdp.results.fit import Fit
+
+_COLUMNS = ("direct_n", *(name if name == "deff" else f"direct_{name}" for name in FIGURES))
+
+
+def compare_direct(
+    fit: Fit,
+    statistics: str | Iterable[str] = "mean",
+    *,
+    by: Columns = None,
+    level: float = 0.95,
+    event: Event = None,
+    data: Any = None,
+    strata: Columns = None,
+    clusters: Columns = None,
+    weights: str | None = None,
+    fpc: str | float | list[str | float] | tuple[str | float, ...] | None = None,
+    lonely_psu: str = "adjust",
+    df: float | str = math.inf,
+    engine: str = "native",
+    rng: Seed = None,
+) -> pd.DataFrame:
+    """A fit's estimates and the direct ones, side by side, with the gain in precision.
+
+    By default the design is the fit's own: its areas are strata, its sizes the finite-population corrections and its
+    weights the weights. Areas are clusters instead where a group holds both sampled and unsampled ones.
+
+    Parameters
+    ----------
+    statistics
+        For a continuous fit, those that `direct` estimates.
+    by
+        Columns of the population table. The default is the outermost area, or for categorical answers everyone.
+    event
+        For categorical answers, as in `predict`. The default is every cell.
+    data
+        The sample of a continuous fit, when `strata`, `clusters`, `weights` and `fpc` name its columns.
+    strata, clusters
+        As in `direct`. Without `data` they say which of the fit's area columns are which.
+    weights, fpc, lonely_psu, df, engine
+        As in `direct`.
+    rng
+        As in `predict`.
+
+    Returns
+    -------
+    The summary's columns; `direct_n`, `direct_estimate`, `direct_sd`, `direct_lower` and `direct_upper`; Cochran's
+    `deff`; and `gain`, the direct variance over the posterior's. A categorical fit's whole population also has
+    `posterior_deff`. Figures that cannot be estimated are NaN.
+    """
+    level, df = check_level(level), check_df(df)
+    engine = check_choice(engine, ("native", "r"), "engine")
+    lonely_psu = check_choice(lonely_psu, LONELY_RULES, "lonely_psu")
+    if data is None and (weights is not None or fpc is not None):
+        raise SurveyError("weights and fpc describe a sample's table. Pass that table as data.")
+    if engine == "r":
+        require_survey()
+    if isinstance(fit, ContinuousFit):
+        if event is not None:
+            raise SurveyError("An event needs a fit of categorical answers. Ask for statistics instead.")
+        wanted = parse_statistics(statistics)
+        check_statistics(wanted, engine)
+        estimates = fit.predict([statistic.name for statistic in wanted], by=by, rng=rng)
+    elif isinstance(fit, AnswersFit):
+        if statistics not in ("mean", ["mean"], ("mean",)) or data is not None:
+            raise SurveyError(
+                "A fit of categorical answers takes neither statistics nor data. Give an event, and say with "
+                "strata and clusters how its areas were sampled."
+            )
+        estimates = fit.predict(event, by=[] if by is None else by, rng=rng)
+    else:
+        raise SurveyError(f"compare_direct takes a fitted model, not {type(fit).__name__}.")
+    names = estimates._statistics
+    settings: dict[str, Any] = {"strata": strata, "clusters": clusters, "lonely_psu": lonely_psu}
+    settings |= {"level": level, "df": df, "engine": engine}
+    if data is None:
+        return beside_direct(estimates, names, **settings)
+    assert isinstance(fit, ContinuousFit)
+    weights = fit._survey.weights_column if weights is None else weights
+    found = direct(
+        fit.response,
+        data,
+        by=estimates.by,
+        statistics=names,
+        categorical=False,
+        weights=weights,
+        fpc=fpc,
+        **settings,
+    )
+    groups = estimates._groups
+    matched = match_labels(found.iloc[:: len(names)], groups, estimates.by)
+    if len(set(matched.sample)) < len(matched.sample):
+        raise SurveyError(
+            f"The data spell one value of {listing(estimates.by)} in several ways. Spell it alike."
+        )
+    figures = np.full((len(groups), len(names), len(_COLUMNS)), np.nan)
+    figures[matched.sample] = found[["n", *FIGURES]].to_numpy(dtype=float).reshape(-1, *figures.shape[1:])
+    return _side_by_side(estimates, names, figures[matched.population], level)
+
+
+def has_direct_estimator(fit: Fit, name: str) -> bool:
+    """Whether the native engine estimates this statistic of a summary."""
+    try:
+        if not isinstance(fit, AnswersFit):
+            check_statistics(parse_statistics(name), "native")
+    except SurveyError:
+        return False
+    return True
+
+
+def beside_direct(
+    estimates: Estimates,
+    names: Sequence[str],
+    *,
+    level: float,
+    strata: Columns = None,
+    clusters: Columns = None,
+    lonely_psu: str = "adjust",
+    df: float | str = math.inf,
+    engine: str = "native",
+) -> pd.DataFrame:
+    """The comparison of some statistics of `estimates`, in their order there, under the fit's own design."""
+    sample, groups = fitted_sample(estimates._fit, estimates.by), estimates._groups
+    design = sample.design(strata, clusters, lonely_psu)
+    sizes = estimates._rows["N"].to_numpy(dtype=float)[:: len(estimates._statistics)]
+    figures = np.empty((len(groups), len(names), len(_COLUMNS)))
+    domains = None
+    for index, (used, measure) in enumerate(sample.measures(names)):
+        if domains is None or (used != domains.used).any():
+            domains = Domains(design, sample.unit_group, len(groups), used)
+            estimator = Estimator(domains, RSurvey(domains) if engine == "r" else None, level, df)
+        figures[:, index] = np.vstack([domains.n, estimator.figures(measure)]).T
+        if measure.name == "total":  # The model knows each group's size, so its rival may too.
+            figures[:, index, 1:5] *= sizes[:, None]
+    figures[figures[:, :, 0] == 0, 1:] = np.nan
+    warn_of_open_intervals(groups[(np.isnan(figures[:, :, 3]) & (figures[:, :, 0] > 0)).any(axis=1)])
+    return _side_by_side(estimates, names, figures, level)
+
+
+def _side_by_side(estimates: Estimates, names: Sequence[str], figures: Floats, level: float) -> pd.DataFrame:
+    """`figures` is shaped (group, statistic, column)."""
+    table = estimates.summary(level)
+    table = table[table["statistic"].isin(names)].reset_index(drop=True)
+    added = pd.DataFrame(figures.reshape(len(table), -1), columns=list(_COLUMNS))
+    added["direct_n"] = added["direct_n"].fillna(0).astype(np.int64)
+    usable = added["direct_lower"].notna() & added["direct_upper"].notna() & (table["sd"] > 0)
+    fit = estimates._fit
+    if fit._kind == "categorical" and not estimates.by:
+        added["posterior_deff"] = float(np.mean(fit.posterior.get("design_effect", 1.0)))
+    added["gain"] = ((added["direct_sd"] / table["sd"]) ** 2).where(usable)
+    if clashes := [column for column in estimates.by if column in added.columns]:
+        raise SurveyError(
+            f"The comparison has its own column {listing(clashes)}. Rename yours to group by it."
+        )
+    return pd.concat([table, added], axis=1)

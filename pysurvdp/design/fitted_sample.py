@@ -1,0 +1,167 @@
+"""A fit's own sample as a design: its areas are strata or clusters, and its sizes the finite-population corrections."""
+
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Bools, Floats, Ints, group_counts
+from pysurvdp.design.measures import Measure, Response
+from pysurvdp.design.sampling import Design, DesignColumns, read_design
+from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.inputs.answers import DONT_KNOW, Questions
+from pysurvdp.inputs.arguments import Columns, check_columns
+from pysurvdp.inputs.grouping import group_population
+from pysurvdp.inputs.labels import code_labels
+from pysurvdp.inputs.limits import MOST_ROWS
+from pysurvdp.inputs.statistics import parse_statistics
+from pysurvdp.results.answers import AnswersFit
+from pysurvdp.results.continuous import ContinuousFit
+from pysurvdp.results.fit import Fit
+
+
+@dataclass(frozen=True)
+class FittedSample:
+    """The sampled units, one by one, and the parts of the population that lie in one area and one group."""
+
+    area: tuple[str, ...]
+    parts: pd.DataFrame
+    """Each part's area columns."""
+    part_size: Ints
+    part_group: Ints
+    unit_part: Ints
+    """For each unit, a part in its innermost area."""
+    unit_group: Ints
+    weights: Floats | None
+    values: np.ndarray
+    """Each unit's response, or its row of answers."""
+    questions: Questions | None = None
+
+    def measures(self, names: Sequence[str]) -> Iterator[tuple[Bools, Measure]]:
+        """For each of a summary's statistics, the units that count and their values. A total comes as a mean."""
+        if self.questions is None:
+            used = np.ones(len(self.values), dtype=bool)
+            for measure in Response("", self.values, None).measures(parse_statistics(names), used):
+                yield used, Measure(measure.name, measure.values, probability=measure.probability)
+            return
+        for name in names:
+            allowed = _allowed_answers(self.questions, name)
+            used = (self.values[:, list(allowed)] != DONT_KNOW).all(axis=1)
+            inside = np.all([each[self.values[used, q]] for q, each in allowed.items()], axis=0)
+            yield used, Measure(name, inside.astype(np.float64))
+
+    def design(self, strata: Columns, clusters: Columns, lonely_psu: str) -> Design:
+        levels = [code_labels(self.parts, self.area[:d], role="population", quiet=True)[1] for d in range(3)]
+        layers, depth = self._layers(strata, clusters, levels)
+        table, fpc = pd.DataFrame(index=range(len(self.unit_part))), []
+        for column in self.area[:depth]:
+            table[column] = self.parts[column].iloc[self.unit_part].array
+        # No area column can have these names, which every summary keeps for itself.
+        for index, name in zip(range(layers, depth + 1), ("N", "n", "sd"), strict=False):
+            outer, sizes = levels[index], self.part_size
+            if index < depth:
+                filled = np.flatnonzero(sizes)
+                sizes = np.zeros_like(sizes)
+                sizes[filled[np.unique(levels[index + 1][filled], return_index=True)[1]]] = 1
+            table[name] = group_counts(outer, sizes, outer.max() + 1)[outer[self.unit_part]]
+            fpc.append(name)
+        if self.weights is not None:
+            rescaled = self.weights.mean() < 1.001
+            table["cv"] = self.weights * (self.part_size.sum() / self.weights.sum() if rescaled else 1)
+        weights = None if self.weights is None else "cv"
+        columns = DesignColumns(self.area[:layers], self.area[layers:depth], weights, tuple(fpc))
+        return read_design(table, columns, lonely_psu)
+
+    def _layers(self, strata: Columns, clusters: Columns, levels: list[Ints]) -> tuple[int, int]:
+        """How many area columns are strata, and how many are strata or clusters."""
+        area = self.area
+        whole = next((d for d in range(len(area)) if self._misses_areas(levels[d + 1])), len(area))
+        if strata is None and clusters is None:
+            if whole < len(area) and self.questions is None:
+                warn(
+                    f"Some values of {area[whole]!r} have no sample, so the direct estimates take them for "
+                    f"clusters drawn at random{' with equal probabilities' * (self.weights is None)}. Confirm "
+                    f"this with clusters={list(area[whole:])}, or give strata={list(area[:whole])} if the "
+                    "units were drawn directly."
+                )
+            return whole, len(area)
+        stages = check_columns(clusters, "clusters")
+        above = area[: area.index(stages[0])] if stages and stages[0] in area else ()
+        layers = above if strata is None else check_columns(strata, "strata")
+        if layers + stages != area[: len(layers + stages)]:
+            raise SurveyError(
+                f"The fit knows only the design of its area columns ({listing(area) or 'none'}), outermost "
+                f"first, and {listing(layers + stages)} is another. Pass the sample as data, with its design."
+            )
+        if whole < len(layers):
+            warn(
+                f"Some strata of {area[whole]!r} have no sample. The direct estimates of the groups that hold "
+                "them take the other strata to stand for them."
+            )
+        return len(layers), len(layers + stages)
+
+    def _misses_areas(self, part_area: Ints) -> bool:
+        """Whether a group with a sample also has units in an area without one."""
+        missed = (self.part_size > 0) & ~np.isin(part_area, part_area[self.unit_part])
+        return bool(np.isin(self.part_group[missed], self.unit_group).any())
+
+
+def fitted_sample(fit: Fit, by: Sequence[str]) -> FittedSample:
+    if isinstance(fit, AnswersFit):
+        sample = fit._sample
+        if sample.counts.sum() > MOST_ROWS:
+            raise SurveyError(f"Direct estimates take at most {MOST_ROWS:,} people, and this fit has more.")
+        rows, group = np.repeat(np.arange(len(sample.counts)), sample.counts), sample.grouping(by).group
+        parts, part = sample.labels(np.arange(len(sample.sizes))), sample.stratum[rows]
+        return FittedSample(
+            fit.area,
+            parts,
+            sample.sizes,
+            group,
+            part,
+            group[part],
+            None,
+            sample.answers[rows],
+            sample.questions,
+        )
+    assert isinstance(fit, ContinuousFit)
+    survey = fit._survey
+    row_leaf = survey.cell_leaf[survey.row_cell]
+    return FittedSample(
+        area=survey.area,
+        parts=survey.leaves.iloc[row_leaf],
+        part_size=survey.row_size,
+        part_group=code_labels(survey.frame, by, role="population", quiet=True)[1],
+        unit_part=np.unique(row_leaf, return_index=True)[1][survey.leaf],
+        unit_group=group_population(survey, by).unit_group,
+        weights=design_weights(fit),
+        values=survey.values,
+    )
+
+
+def design_weights(fit: ContinuousFit) -> Floats | None:
+    """The sampled units' weights, if the fit had any."""
+    survey = fit._survey
+    if survey.weights_column is None:
+        return None
+    if survey.design_weights.size:
+        return survey.design_weights
+    # As a covariate, the last one, a weight is kept only relative to its area's mean.
+    relative = survey.covariates[:, -1] * survey.covariate_scales[-1] + survey.covariate_centres[-1]
+    return relative * survey.sizes[survey.leaf] / survey.sampled[survey.leaf]
+
+
+def _allowed_answers(questions: Questions, name: str) -> dict[int, Bools]:
+    """The categories that a statistic such as "attendance=yes, party=a|b" allows, for the questions it names."""
+    pattern = ""
+    for question, categories in zip(questions.names, questions.categories, strict=True):
+        answers = "".join(rf"({re.escape(category)}(?:\||, ))?" for category in categories)
+        pattern += f"(?:{re.escape(question)}={answers})?"
+    found = re.fullmatch(pattern, f"{name}, ")
+    assert found is not None
+    flags = (part is not None for part in found.groups())
+    allowed = [np.array(list(itertools.islice(flags, count))) for count in questions.shape]
+    return {index: each for index, each in enumerate(allowed) if each.any()}
