@@ -28,30 +28,48 @@ def log_density(psi: float, n: int, k: int) -> float:
 
 
 @hot
-def _outline(n: int, k: int) -> tuple[float, float, float, float]:
-    """The mode, its height, and the distances to its left and right at which the log density is 1 lower."""
-    low, high = -10.0, 50.0
-    for _ in range(40):
-        middle = 0.5 * (low + high)
-        if log_density(middle - 1e-4, n, k) < log_density(middle + 1e-4, n, k):
-            low = middle
-        else:
-            high = middle
-    top = log_density(low, n, k)
-    left = right = 8.0
-    while log_density(low - 0.9 * left, n, k) < top - 1.0:
-        left *= 0.9
-    while log_density(low + 0.9 * right, n, k) < top - 1.0:
-        right *= 0.9
-    return low, top, left, right
+def outline(n: int, k: int) -> tuple[float, float, float, float]:
+    """The mode, its height, and distances to its left and right at which the log density is at least 1 lower."""
+    low, high, mode, top, curvature = -10.0, 50.0, math.log(k * n / (n - k + 1.0) / 2.0), 0.0, 1.0
+    for _ in range(60):  # Newton's method, kept inside a shrinking bracket
+        below, top, above = (
+            log_density(mode - 1e-3, n, k),
+            log_density(mode, n, k),
+            log_density(mode + 1e-3, n, k),
+        )
+        curvature = max((2.0 * top - below - above) * 1e6, 1e-2)
+        shift = (above - below) * 500.0 / curvature
+        if abs(shift) < 1e-7:
+            break
+        low, high = (mode, high) if shift > 0.0 else (low, mode)
+        mode = mode + shift if low < mode + shift < high else 0.5 * (low + high)
+    left = right = 1.5 / math.sqrt(curvature)
+    while log_density(mode - left, n, k) > top - 1.0:
+        left *= 1.1
+    while log_density(mode + right, n, k) > top - 1.0:
+        right *= 1.1
+    return mode, top, left, right
+
+
+@hot
+def draw_log_concentration(n: int, k: int, shape: tuple[float, float, float, float], rng: Generator) -> float:
+    """An exact draw of ψ, given its `outline`.
+
+    By concavity the density lies under a flat top with an exponential tail on either side.
+    """
+    mode, top, left, right = shape
+    while True:
+        reach = -left if rng.random() * (left + right) < left else right
+        along, drop = rng.random() * (1.0 + 1.0 / math.e), 0.0
+        if along > 1.0:
+            along = drop = 1.0 + rng.standard_exponential()
+        if log_density(mode + reach * along, n, k) - top + drop > -rng.standard_exponential():
+            return mode + reach * along
 
 
 @kernel
 def draw_concentrations(n: Ints, k: Ints, out: Floats, rng: Generator) -> None:
-    """Fill out[draw, column] with exact draws of α given n[column] and k[draw or 0, column].
-
-    By concavity the density lies under a flat top with an exponential tail on either side.
-    """
+    """Fill out[draw, column] with exact draws of α given n[column] and k[draw or 0, column]."""
     for column in range(len(n)):
         least = most = k[0, column]
         for draw in range(len(k)):
@@ -61,16 +79,9 @@ def draw_concentrations(n: Ints, k: Ints, out: Floats, rng: Generator) -> None:
             distinct = k[min(draw, len(k) - 1), column]
             known = outlines[distinct - least]
             if known[2] == 0.0:
-                known[0], known[1], known[2], known[3] = _outline(n[column], distinct)
-            while True:
-                reach = -known[2] if rng.random() * (known[2] + known[3]) < known[2] else known[3]
-                along, drop = rng.random() * (1.0 + 1.0 / math.e), 0.0
-                if along > 1.0:
-                    along = drop = 1.0 + rng.standard_exponential()
-                psi = known[0] + reach * along
-                if log_density(psi, n[column], distinct) - known[1] + drop > -rng.standard_exponential():
-                    break
-            out[draw, column] = math.exp(psi)
+                known[0], known[1], known[2], known[3] = outline(n[column], distinct)
+            shape = known[0], known[1], known[2], known[3]
+            out[draw, column] = math.exp(draw_log_concentration(n[column], distinct, shape, rng))
 
 
 @kernel
@@ -78,7 +89,7 @@ def log_partition_weights(n: Ints, k: Ints) -> Floats:
     """log V(n, k): a partition into k blocks of sizes nⱼ has prior probability V(n, k) Π (nⱼ − 1)!."""
     out = np.empty(len(n))
     for at in range(len(n)):
-        mode, top, left, right = _outline(n[at], k[at])
+        mode, top, left, right = outline(n[at], k[at])
         step, total = min(left, right) / 4.0, 1.0
         for direction in (-step, step):
             psi, term = mode, 1.0
@@ -93,7 +104,7 @@ def log_partition_weights(n: Ints, k: Ints) -> Floats:
 @kernel
 def concentration_grid(n: int, k: int) -> tuple[float, Floats, Floats]:
     """The mode of log α, and nodes α with weights for integrating over its posterior."""
-    mode, top, left, right = _outline(n, k)
+    mode, top, left, right = outline(n, k)
     nodes, weights = np.empty(2001), np.empty(2001)
     for at in range(2001):
         psi = mode - 30.0 * left + 30.0 * (left + right) * at / 2000.0

@@ -12,8 +12,9 @@ import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
+from pysurvdp.kernels.atoms import Prior, log_marginal
 from pysurvdp.kernels.jit import boolean, hot, kernel
-from pysurvdp.kernels.partitions import CLUSTER, Prior, log_marginal, update_partition
+from pysurvdp.kernels.partitions import new_scratch, update_partition
 from pysurvdp.kernels.slice import slice_step
 from pysurvdp.kernels.special import log1p_exp
 
@@ -40,7 +41,7 @@ def run_gamma_chain(
 ) -> None:
     """Fill the rows of `hyper` (a, b, θ), `means` and `counts` (of clusters). The state is `logs` and `label`."""
     size = len(label)
-    weight, total, clusters = np.empty(size), np.empty(size), np.zeros(size + 1, CLUSTER)
+    weight, total, scratch = np.empty(size), np.empty(size), new_scratch(size)
     for draw in range(len(hyper)):
         for _ in range(thin):
             if len(areas.log_v) > 0:
@@ -48,7 +49,7 @@ def run_gamma_chain(
                     weight[area] = math.exp(logs[0]) * areas.weight[area]
                     total[area] = math.exp(logs[0]) * areas.total[area]
                 counts[draw, 0] = update_partition(
-                    _prior(logs), weight, total, label, areas.log_v, clusters, rng
+                    _prior(logs), weight, total, label, areas.log_v, scratch, rng
                 )
             for area in range(size):
                 weight[area] = total[area] = 0.0

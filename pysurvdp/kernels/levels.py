@@ -13,18 +13,20 @@ import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
+from pysurvdp.kernels.atoms import Prior
 from pysurvdp.kernels.gaussian import (
     Tree,
     climb,
     draw_cauchy_variances,
     draw_coefficients,
     draw_effect,
+    merge,
     residual_squares,
     summit,
     take_residuals,
 )
 from pysurvdp.kernels.jit import boolean, hot, kernel
-from pysurvdp.kernels.partitions import CLUSTER, Prior, update_partition
+from pysurvdp.kernels.partitions import Scratch, new_scratch, update_partition
 from pysurvdp.kernels.slice import slice_step
 from pysurvdp.kernels.special import log1p_exp
 
@@ -72,11 +74,11 @@ def run_chain(
     """Fill rows start to stop of the draws, `thin` sweeps apart."""
     size, leaves = len(chain.coefficients), len(chain.full.parent)
     work, prior_variance = np.zeros((size, size + 1)), np.empty(size)
-    totals, clusters = np.empty(leaves), np.zeros(leaves + 1, CLUSTER)
+    totals, scratch = np.empty(leaves), new_scratch(leaves)
     for draw in range(start, stop):
         for _ in range(thin):
             _update_hyperparameters(model, chain, work, prior_variance, rng)
-            _update_areas(model, chain, draws, draw, totals, clusters, rng)
+            _update_areas(model, chain, draws, draw, totals, scratch, rng)
         _draw_leaves(chain, draws.area_means[draw], draws.leaf_means[draw], totals, rng)
         for at in range(3):
             draws.scalars[draw, at] = chain.scalars[at]
@@ -109,20 +111,70 @@ def _update_hyperparameters(
     for weight in tree.leaves.weight:
         shape += 0.5 * weight
     rate = xi + 0.5 * residual_squares(model.within, coefficients)
-    climb(tree, scalars[LOW_RATIO])
+    tree.squares[0, 0] = 0.0
+    merge(tree.leaves, np.float64(0.0), tree.leaf_cluster, tree.low, tree.squares)
+    rate += 0.5 * tree.squares[0, 0]
+    if model.low == ABSENT:
+        _climb_from_low(tree, scalars[LOW_RATIO])
     for level in (LOW_RATIO, TOP_RATIO):
         if (model.low if level == LOW_RATIO else model.top) != ABSENT:
             context = (tree, scalars, level, coefficients[-1], shape, rate)
             slice_step(_log_ratio_density, math.log(scalars[level]), 1.5, context, rng)
     rate += 0.5 * (tree.squares[0, 0] + summit(tree.top, scalars[TOP_RATIO], coefficients[-1])[1])
     scalars[VARIANCE] = rate / rng.standard_gamma(shape)
+    if model.top != ABSENT and abs(model.prior_location) > model.prior_scale:
+        _jump(model, chain, rng)
+
+
+@hot
+def _jump(model: Model, chain: Chain, rng: Generator) -> None:
+    """Propose θ and r₂ afresh, near the data or near the prior's location.
+
+    A prior far from the data can make a second mode, where θ obeys it and r₂ is large enough to reach the
+    data. With few areas or clusters that mode has weight, and the other updates would seldom cross to it.
+    """
+    scalars, location, scale = chain.scalars, model.prior_location, model.prior_scale
+    far, near = math.log1p(location * location / scalars[VARIANCE]), 0.5
+    theta, x = (
+        math.tan(math.pi * rng.random()),
+        math.log(rng.standard_exponential() / rng.standard_exponential()),
+    )
+    theta, x = (location + scale * theta, far + x) if rng.random() < 0.5 else (near * theta, x)
+    gain = 0.0
+    for sign, at, log_ratio in (
+        (1.0, theta, x),
+        (-1.0, chain.coefficients[-1], math.log(scalars[TOP_RATIO])),
+    ):
+        log_determinant, squares = summit(chain.residual.top, math.exp(log_ratio), at)
+        prior, ratio = scale / (scale**2 + (at - location) ** 2), _logistic(log_ratio)
+        proposal = prior * _logistic(log_ratio - far) + near / (near**2 + at**2) * ratio
+        gain += sign * (
+            math.log(prior * ratio / proposal) - 0.5 * (log_determinant + squares / scalars[VARIANCE])
+        )
+    if gain > -rng.standard_exponential():
+        chain.coefficients[-1], scalars[TOP_RATIO] = theta, math.exp(x)
+
+
+@hot
+def _logistic(x: float) -> float:
+    """The density of log r when r/(1 + r) is uniform."""
+    return 0.25 / math.cosh(0.5 * x) ** 2
+
+
+@hot
+def _climb_from_low(tree: Tree, ratio: float) -> float:
+    """The part of `climb` that depends on r₁. It leaves out of `squares` what lies within the low clusters."""
+    tree.squares[0, 0] = 0.0
+    log_determinant = merge(tree.low, ratio, tree.parent, tree.areas, tree.squares)
+    merge(tree.areas, np.float64(0.0), tree.area_cluster, tree.top, tree.squares)
+    return log_determinant
 
 
 @hot
 def _log_ratio_density(x: float, context: tuple[Tree, Floats, int, float, float, float]) -> float:
     tree, scalars, level, centre, shape, rate = context
     scalars[level] = math.exp(x)
-    below = climb(tree, scalars[LOW_RATIO]) if level == LOW_RATIO else 0.0
+    below = _climb_from_low(tree, scalars[LOW_RATIO]) if level == LOW_RATIO else 0.0
     above, squares = summit(tree.top, scalars[TOP_RATIO], centre)
     log_prior = x - 2.0 * log1p_exp(x)
     return log_prior - 0.5 * (below + above) - shape * math.log(rate + 0.5 * (tree.squares[0, 0] + squares))
@@ -130,7 +182,7 @@ def _log_ratio_density(x: float, context: tuple[Tree, Floats, int, float, float,
 
 @hot
 def _update_areas(
-    model: Model, chain: Chain, draws: Draws, draw: int, totals: Floats, clusters: np.ndarray, rng: Generator
+    model: Model, chain: Chain, draws: Draws, draw: int, totals: Floats, scratch: Scratch, rng: Generator
 ) -> None:
     """The areas' partition, then their means, then given those each area's partition of its leaves."""
     tree, scalars, centre = chain.residual, chain.scalars, chain.coefficients[-1]
@@ -140,10 +192,10 @@ def _update_areas(
             totals[area] = tree.areas.weight[area] * tree.areas.mean[area, 0]
         prior = Prior(boolean(False), scalars[TOP_RATIO], scalars[VARIANCE], centre)
         count = update_partition(
-            prior, tree.areas.weight, totals, tree.area_cluster, model.top_log_v, clusters, rng
+            prior, tree.areas.weight, totals, tree.area_cluster, model.top_log_v, scratch, rng
         )
         draws.top_clusters[draw, 0] = count
-        climb(tree, scalars[LOW_RATIO])
+        merge(tree.areas, np.float64(0.0), tree.area_cluster, tree.top, tree.squares)
     for node in range(areas):
         if tree.top.weight[node] > 0.0:
             weight, mean = tree.top.weight[node], tree.top.mean[node, 0]
@@ -162,7 +214,7 @@ def _update_areas(
             prior = Prior(boolean(False), scalars[LOW_RATIO], scalars[VARIANCE], means[area])
             log_v = model.low_log_v[first:last]
             draws.low_clusters[draw, area] = update_partition(
-                prior, weight, totals, label, log_v, clusters, rng
+                prior, weight, totals, label, log_v, scratch, rng
             )
             for leaf in range(last - first):
                 label[leaf] += first

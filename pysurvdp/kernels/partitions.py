@@ -1,7 +1,7 @@
 """Updates of a Dirichlet process's partition, with the clusters' values and the concentration integrated out.
 
-Each item brings a weight and a weighted total, which add up within a cluster. A sweep is collapsed Gibbs
-sampling (Neal 2000, algorithm 3), then split-merge moves by sequential allocation (Dahl 2003).
+A sweep is collapsed Gibbs sampling (Neal 2000, algorithm 3), a split or merge by sequential allocation
+(Dahl 2003), and for many items `reseating`. Its cost is linear in the items, whatever the clusters.
 """
 
 import math
@@ -11,54 +11,41 @@ import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
-from pysurvdp.kernels.jit import hot, integer, kernel
-from pysurvdp.kernels.special import log1p_exp
+from pysurvdp.kernels.atoms import Prior, log_marginal, predictive
+from pysurvdp.kernels.jit import helper, hot, integer, kernel
+from pysurvdp.kernels.reseating import NODE, NODES, SEAT, reseat
 
 CLUSTER = np.dtype(
     [
         ("size", "i8"),
         ("weight", "f8"),
         ("total", "f8"),
-        ("log_marginal", "f8"),
-        ("odds", "f8"),
+        ("place", "i8"),
         ("list", "i8"),
+        ("odds", "f8"),
+        ("factor", "f8"),
     ]
 )
-"""Scratch space, a row per item and one more. `list` and `odds` are lists of their own, not of the row's cluster."""
+"""A row per item and one more. `list`, `odds` and `factor` are lists of their own; `place` is the row's in `list`."""
+
+MOST_SCANNED = 8
+LEAST_RESEATED = 20
 
 
-class Prior(NamedTuple):
-    """The law of a cluster's value and of its items."""
-
-    gamma: bool
-    first: float
-    """Normal: the value's variance over σ². Gamma: the shape of the value's inverse gamma law."""
-    second: float
-    """Normal: σ². Gamma: that law's scale."""
-    centre: float
-    """Normal: the value's mean."""
+class Scratch(NamedTuple):
+    clusters: np.ndarray
+    seats: np.ndarray
+    grid: np.ndarray
 
 
-@hot
-def log_marginal(prior: Prior, weight: float, total: float) -> float:
-    """A cluster's log likelihood, up to terms that add over its items."""
-    if prior.gamma:
-        shape, scale = prior.first, prior.second
-        gain = math.lgamma(shape + weight) - math.lgamma(shape) - weight * math.log(scale + total)
-        return gain - shape * math.log1p(total / scale)
-    spread, gap = 1.0 + weight * prior.first, total - weight * prior.centre
-    return 0.5 * (prior.first * gap * gap / (prior.second * spread) - math.log(spread))
+@helper
+def new_scratch(items: int) -> Scratch:
+    return Scratch(np.zeros(items + 1, CLUSTER), np.zeros(items, SEAT), np.zeros(NODES, NODE))
 
 
 @hot
 def update_partition(
-    prior: Prior,
-    weight: Floats,
-    total: Floats,
-    label: Ints,
-    log_v: Floats,
-    clusters: np.ndarray,
-    rng: Generator,
+    prior: Prior, weight: Floats, total: Floats, label: Ints, log_v: Floats, scratch: Scratch, rng: Generator
 ) -> int:
     """One sweep over the items, whose labels run from 0 to their number. Returns the number of clusters.
 
@@ -66,9 +53,10 @@ def update_partition(
     """
     if len(label) == 1:
         return 1
-    count = reassign(prior, weight, total, label, log_v, clusters, rng)
-    for _ in range(1 + min(len(label) // 16, 3)):
-        count = split_or_merge(prior, weight, total, label, log_v, count, clusters, rng)
+    count = reassign(prior, weight, total, label, log_v, integer(MOST_SCANNED), scratch.clusters, rng)
+    count = split_or_merge(prior, weight, total, label, log_v, count, scratch.clusters, rng)
+    if len(label) >= LEAST_RESEATED:
+        count = reseat(prior, weight, total, label, count, scratch.seats, scratch.grid, rng)
     return count
 
 
@@ -79,60 +67,105 @@ def reassign(
     total: Floats,
     label: Ints,
     log_v: Floats,
+    most: int,
     clusters: np.ndarray,
     rng: Generator,
 ) -> int:
+    """Move each item in turn. If the others form k > `most` clusters, only a share most/2k weigh them all."""
     items = len(label)
     for slot in range(items):
         clusters[slot].size, clusters[slot].weight, clusters[slot].total = 0, 0.0, 0.0
     for item in range(items):
-        cluster = clusters[label[item]]
-        cluster.size, cluster.weight = cluster.size + 1, cluster.weight + weight[item]
-        cluster.total += total[item]
+        _join(clusters[label[item]], weight[item], total[item])
     # The list holds the occupied clusters first, then the free ones.
     count, free = 0, items
     for slot in range(items):
-        cluster = clusters[slot]
-        if cluster.size > 0:
-            cluster.log_marginal = log_marginal(prior, cluster.weight, cluster.total)
-            clusters[count].list, count = slot, count + 1
+        if clusters[slot].size > 0:
+            at, count = count, count + 1
         else:
-            clusters[free - 1].list, free = slot, free - 1
+            at = free = free - 1
+        clusters[at].list, clusters[slot].place = slot, at
     for item in range(items):
-        own = clusters[label[item]]
-        _move(prior, own, integer(-1), weight[item], total[item])
+        slot, w, t = label[item], weight[item], total[item]
+        own = clusters[slot]
+        own.size, own.weight, own.total = own.size - 1, own.weight - w, own.total - t
         if own.size == 0:
-            count -= 1
-            for at in range(count):
-                if clusters[at].list == label[item]:
-                    clusters[at].list, clusters[count].list = clusters[count].list, label[item]
-        top = log_marginal(prior, weight[item], total[item]) + log_v[count] - log_v[count - 1]
-        clusters[count].odds = top
-        for at in range(count):
-            cluster = clusters[clusters[at].list]
-            joined = log_marginal(prior, cluster.weight + weight[item], cluster.total + total[item])
-            clusters[at].odds = joined - cluster.log_marginal
-            top = max(top, clusters[at].odds)
-        running = 0.0
-        for at in range(count + 1):
-            if clusters[at].odds > top - 40.0:
-                running += max(clusters[clusters[at].list].size, 1) * math.exp(clusters[at].odds - top)
-            clusters[at].odds = running
-        running *= rng.random()
-        at = 0
-        while at < count and clusters[at].odds <= running:
-            at += 1
-        label[item], count = clusters[at].list, max(count, at + 1)
-        _move(prior, clusters[label[item]], integer(1), weight[item], total[item])
+            own.weight, own.total, count = 0.0, 0.0, count - 1
+            other = clusters[count].list
+            clusters[own.place].list, clusters[other].place = other, own.place
+            clusters[count].list, own.place = slot, count
+        log_gamma = log_v[count] - log_v[count - 1]
+        if count <= most or count * rng.random() < most / 2:
+            slot = _weigh_all(prior, w, t, log_gamma, count, clusters, rng)
+        else:
+            slot = _try_few(prior, w, t, math.exp(log_gamma), item, label, count, clusters, rng)
+        label[item], count = slot, count + (clusters[slot].size == 0)
+        _join(clusters[slot], w, t)
     return count
 
 
 @hot
-def _move(prior: Prior, cluster: Any, sign: int, weight: float, total: float) -> None:
-    cluster.size += sign
-    cluster.weight = cluster.weight + sign * weight if cluster.size > 0 else 0.0
-    cluster.total = cluster.total + sign * total if cluster.size > 0 else 0.0
-    cluster.log_marginal = log_marginal(prior, cluster.weight, cluster.total)
+def _join(cluster: Any, weight: float, total: float) -> None:
+    cluster.size += 1
+    cluster.weight += weight
+    cluster.total += total
+
+
+@hot
+def _weigh_all(
+    prior: Prior,
+    weight: float,
+    total: float,
+    log_gamma: float,
+    count: int,
+    clusters: np.ndarray,
+    rng: Generator,
+) -> int:
+    """A Gibbs draw among the `count` occupied clusters and a free one."""
+    top = -math.inf
+    for at in range(count + 1):
+        cluster = clusters[clusters[at].list]
+        exponent, factor = predictive(prior, cluster.weight, cluster.total, weight, total)
+        clusters[at].odds = exponent + log_gamma if at == count else exponent
+        clusters[at].factor = factor * max(cluster.size, 1)
+        top = max(top, clusters[at].odds)
+    running = 0.0
+    for at in range(count + 1):
+        if clusters[at].odds > top - 50.0:
+            running += clusters[at].factor * math.exp(clusters[at].odds - top)
+        clusters[at].odds = running
+    running *= rng.random()
+    at = 0
+    while at < count and clusters[at].odds <= running:
+        at += 1
+    return clusters[at].list
+
+
+@hot
+def _try_few(
+    prior: Prior,
+    weight: float,
+    total: float,
+    gamma: float,
+    item: int,
+    label: Ints,
+    count: int,
+    clusters: np.ndarray,
+    rng: Generator,
+) -> int:
+    """Metropolis-Hastings steps that propose by the Chinese restaurant rule (Neal 2000, algorithm 5)."""
+    slot, others = label[item], len(label) - 1
+    exponent, factor = predictive(prior, clusters[slot].weight, clusters[slot].total, weight, total)
+    for _ in range(3):
+        u = (others + gamma) * rng.random()
+        new = label[int(u) + (int(u) >= item)] if u < others else clusters[count].list
+        if new != slot:
+            new_exponent, new_factor = predictive(
+                prior, clusters[new].weight, clusters[new].total, weight, total
+            )
+            if factor * rng.random() < new_factor * math.exp(new_exponent - exponent):
+                slot, exponent, factor = new, new_exponent, new_factor
+    return slot
 
 
 @hot
@@ -157,24 +190,27 @@ def split_or_merge(
             clusters[members].list = clusters[other].list
             clusters[other].list, members = item, members + 1
     a, b = clusters[0], clusters[1]
-    a.size, a.weight, a.total, b.size, b.weight, b.total = 0, 0.0, 0.0, 0, 0.0, 0.0
-    _move(prior, a, integer(1), weight[first], total[first])
-    _move(prior, b, integer(1), weight[second], total[second])
-    log_proposal = 0.0
+    a.size, a.weight, a.total = 1, weight[first], total[first]
+    b.size, b.weight, b.total = 1, weight[second], total[second]
+    log_proposal, product = 0.0, 1.0
     for at in range(members):
         item = clusters[at].list
-        with_a = log_marginal(prior, a.weight + weight[item], a.total + total[item]) - a.log_marginal
-        with_b = log_marginal(prior, b.weight + weight[item], b.total + total[item]) - b.log_marginal
-        log_odds = with_b - with_a + math.log(b.size / a.size)
-        to_b = -rng.standard_exponential() < -log1p_exp(-log_odds) if split else label[item] == label[second]
-        log_proposal -= log1p_exp(-log_odds if to_b else log_odds)
-        _move(prior, b if to_b else a, integer(1), weight[item], total[item])
+        with_a, factor_a = predictive(prior, a.weight, a.total, weight[item], total[item])
+        with_b, factor_b = predictive(prior, b.weight, b.total, weight[item], total[item])
+        odds = b.size * factor_b / (a.size * factor_a) * math.exp(min(max(with_b - with_a, -30.0), 30.0))
+        to_b = (1.0 + odds) * rng.random() < odds if split else label[item] == label[second]
+        product *= (odds if to_b else 1.0) / (1.0 + odds)
+        if product < 1e-100:
+            log_proposal, product = log_proposal + math.log(product), 1.0
+        _join(b if to_b else a, weight[item], total[item])
         clusters[at].odds = to_b
+    log_proposal += math.log(product)
     merged = count if split else count - 1
-    gain = a.log_marginal + b.log_marginal - log_marginal(prior, a.weight + b.weight, a.total + b.total)
+    gain = log_marginal(prior, a.weight, a.total) + log_marginal(prior, b.weight, b.total)
+    gain -= log_marginal(prior, a.weight + b.weight, a.total + b.total)
     gain += math.lgamma(a.size) + math.lgamma(b.size) - math.lgamma(a.size + b.size)
     gain += log_v[merged] - log_v[merged - 1] - log_proposal
-    if (gain if split else -gain) < -rng.standard_exponential():
+    if not (gain if split else -gain) > -rng.standard_exponential():
         return count
     new = label[first]
     if split:

@@ -16,25 +16,28 @@ from pysurvdp.kernels.special import log1p_exp, log_normal_cdf
 
 @kernel
 def run_shape_chain(
-    values: Floats, weights: Floats, state: Floats, thin: int, out: Floats, rng: Generator
+    values: Floats, weights: Floats, counts: Floats, state: Floats, thin: int, out: Floats, rng: Generator
 ) -> None:
-    """Fill the rows of `out` with (location, σ, δ) for a state of three numbers, (μ₀, σ, π, μ₁) for one of four."""
-    narrow = 3.0 / math.sqrt(len(values))
+    """Fill the rows of `out` with (location, σ, δ) for a state of three numbers, (μ₀, σ, π, μ₁) for one of four.
+
+    Each value stands for `counts` equal ones, whose weights add up to its weight.
+    """
+    narrow = 3.0 / math.sqrt(weights.sum())
     for draw in range(len(out)):
         for _ in range(thin):
             for which in range(len(state)):
-                context = (state, which, values, weights, out[draw])
+                context = (state, which, values, weights, counts, out[draw])
                 slice_step(_log_density, state[which], narrow if which < 2 else 3.0, context, rng)
 
 
 @hot
-def _log_density(x: float, context: tuple[Floats, int, Floats, Floats, Floats]) -> float:
-    state, which, values, weights, out = context
+def _log_density(x: float, context: tuple[Floats, int, Floats, Floats, Floats, Floats]) -> float:
+    state, which, values, weights, counts, out = context
     state[which] = x
     return (
         _skew_normal(state, values, weights, out)
         if len(state) == 3
-        else _mixture(state, values, weights, out)
+        else _mixture(state, values, weights, counts, out)
     )
 
 
@@ -53,7 +56,7 @@ def _skew_normal(state: Floats, values: Floats, weights: Floats, out: Floats) ->
 
 
 @hot
-def _mixture(state: Floats, values: Floats, weights: Floats, out: Floats) -> float:
+def _mixture(state: Floats, values: Floats, weights: Floats, counts: Floats, out: Floats) -> float:
     """Flat on μ₀ < μ₁, log σ and π, given that neither component is empty.
 
     state[2] is logit π, and state[3] the logit of the variance's share that lies between the components.
@@ -69,8 +72,8 @@ def _mixture(state: Floats, values: Floats, weights: Floats, out: Floats) -> flo
         upper_part = log_upper - 0.5 * ((values[at] - out[3]) / sigma) ** 2
         excess = math.log1p(math.exp(-abs(upper_part - lower_part)))
         height += weights[at] * (max(lower_part, upper_part) + excess - log_sigma)
-        all_lower -= max(upper_part - lower_part, 0.0) + excess
-        all_upper -= max(lower_part - upper_part, 0.0) + excess
+        all_lower -= counts[at] * (max(upper_part - lower_part, 0.0) + excess)
+        all_upper -= counts[at] * (max(lower_part - upper_part, 0.0) + excess)
     both = -math.expm1(max(all_lower, all_upper)) - math.exp(min(all_lower, all_upper))
     return height + math.log(both) if both > 0.0 else -math.inf
 

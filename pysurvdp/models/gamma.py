@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
+from pysurvdp.errors import SurveyError
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.baseline import GAMMA
@@ -14,10 +15,14 @@ from pysurvdp.models.specification import Specification
 from pysurvdp.models.tree import (
     SampledTree,
     add_unsampled,
+    check_prior_size,
     check_variation,
     partition_weights,
     starting_partition,
+    sweeps_per_draw,
 )
+
+LEAST_VARIATION = 1e-4
 
 
 def prior_unit(survey: Survey, specification: Specification) -> float:
@@ -32,7 +37,13 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     check_variation(survey, data, merges=dp_areas)
     unit, size, count = prior_unit(survey, specification), len(tree.areas), sampling.draws
     values = data.values / unit
-    weight, area_means, _ = tree.summarise(data.leaf, data.weights, values[:, None])
+    check_prior_size(values.mean(), values.mean(), survey)
+    weight, area_means, deviations = tree.summarise(data.leaf, data.weights, values[:, None])
+    if np.abs(deviations[:, 0] / values).max() < LEAST_VARIATION:
+        raise SurveyError(
+            f"Within areas {survey.response!r} varies by under {LEAST_VARIATION:.2%} of its size, which is too little "
+            "for the gamma baseline's arithmetic. Baselines 'normal' and 'lognormal' are all but the same there."
+        )
     log_v = partition_weights(np.array([size])) if dp_areas else np.zeros(0)
     areas = Areas(weight, weight * area_means[:, 0], float(data.weights @ np.log(values)), log_v)
     hyper, means, clusters = (
@@ -48,7 +59,8 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
             areas, logs, label, thin, hyper[a:b], means[a:b], clusters[a:b], stream
         )
 
-    run_chains(start_chain, sampling, rng, warmup=600, thin=6 if dp_areas else 2, cost=3000.0 * size)
+    thin = sweeps_per_draw(size * dp_areas, dp_areas)
+    run_chains(start_chain, sampling, rng, warmup=100 * thin, thin=thin, cost=3000.0 * size)
     b, theta = hyper[:, [1]], hyper[:, [2]] * unit
     parameters = {"theta": theta[:, 0], "shape": hyper[:, 0], "area_shape": 2 + b[:, 0]}
     if dp_areas:

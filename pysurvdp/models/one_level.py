@@ -110,7 +110,10 @@ def _draw_normal(data: _Values, sampling: Sampling, rng: Generator) -> Parameter
 def _draw_gamma(data: _Values, sampling: Sampling, rng: Generator) -> Parameters:
     """Mean μ and shape η, with prior 1/(μ(1 + η)²). Given η, μ is inverse gamma, and integrates out."""
     size, mean = data.size, data.mean(data.values)
-    log_ratio = data.mean(np.log(data.values / mean))
+    relative = data.values / mean
+    log_ratio = data.mean(
+        np.log(relative) - (relative - 1)
+    )  # the second part has mean 0, and keeps the digits
 
     def log_density(x: Floats) -> Floats:
         shape = np.exp(x)
@@ -119,7 +122,7 @@ def _draw_gamma(data: _Values, sampling: Sampling, rng: Generator) -> Parameters
         series = ((size - 1) * (x - np.log(2 * np.pi)) - np.log(size)) / 2 - (size - 1 / size) / (12 * shape)
         return np.where(shape < 1e3, exact, series) + size * shape * log_ratio + x - 2 * np.logaddexp(0, x)
 
-    shape = np.exp(draw_from_density(log_density, -20, 40, sampling.draws, rng))
+    shape = np.exp(draw_from_density(log_density, -20, 80, sampling.draws, rng))
     with np.errstate(divide="ignore", over="ignore"):
         mu = np.minimum(size * shape / rng.standard_gamma(size * shape), 1e100) * mean
     return {"mu": mu, "shape": shape}
@@ -130,8 +133,6 @@ def _draw_inverse_gaussian(data: _Values, sampling: Sampling, rng: Generator) ->
 
     With λ itself as the shape this prior gives no proper posterior: the likelihood levels off as μ grows.
     """
-    from scipy.stats import geninvgauss
-
     size, mean, inverse = data.size, data.mean(data.values), data.mean(1 / data.values)
     root = np.sqrt(mean * inverse)
     excess = data.mean((data.values - mean) ** 2 / data.values) / mean / (root + 1)  # root − 1
@@ -145,15 +146,36 @@ def _draw_inverse_gaussian(data: _Values, sampling: Sampling, rng: Generator) ->
             - 2 * np.logaddexp(0, x)
         )
 
-    shape = np.exp(draw_from_density(log_density, -25, 40, sampling.draws, rng))
-    tight = size * shape * root
-    # SciPy's sampler loses its digits where the law is all but normal.
-    ratio = np.where(
-        tight < 1e7,
-        geninvgauss.rvs(size / 2, np.minimum(tight, 1e7), random_state=rng),
-        np.exp(rng.normal(np.arcsinh(size / 2 / tight), (tight**2 + size**2 / 4) ** -0.25)),
-    )
+    shape = np.exp(draw_from_density(log_density, -250, 80, sampling.draws, rng))
+    ratio = np.exp(_draw_log_gig(size / 2, size * shape * root, rng))
     return {"mu": ratio * np.sqrt(mean / inverse), "shape": shape}
+
+
+def _draw_log_gig(order: float, tight: Floats, rng: Generator) -> Floats:
+    """A draw from the density exp(order t − tight cosh t) for each `tight`.
+
+    It is log-concave, so it lies under a flat top with exponential tails. SciPy's `geninvgauss` takes one
+    parameter at a time, and loses its digits where the law is all but normal.
+    """
+    radius = np.hypot(order, tight)
+
+    def drop(distance: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return order * (np.expm1(distance) - distance) + 2 * (tight * np.sinh(distance / 2)) ** 2 / (
+                radius + order
+            )
+
+    left = right = 2 * np.arcsinh(np.sqrt(0.5 / radius))
+    while (short := drop(-left) < 1).any():
+        left = np.where(short, 1.3 * left, left)
+    out, count = np.full(len(tight), np.nan), len(tight)
+    while (waiting := np.isnan(out)).any():
+        reach = np.where(rng.random(count) * (left + right) < left, -left, right)
+        along = rng.random(count) * (1 + 1 / np.e)
+        tail = np.where(along > 1, 1 + rng.standard_exponential(count), 0.0)
+        distance = reach * np.where(along > 1, tail, along)
+        out = np.where(waiting & (drop(distance) - tail < rng.standard_exponential(count)), distance, out)
+    return np.arcsinh(order / tight) + out
 
 
 def _log_kve(order: float, x: Floats) -> Floats:
@@ -169,14 +191,14 @@ def _log_kve(order: float, x: Floats) -> Floats:
 def _run_shape_chains(
     data: _Values, coordinates: int, sampling: Sampling, rng: Generator
 ) -> tuple[Floats, float, float]:
-    data = data.merged() if coordinates == 3 else data
+    counts, data = np.unique(data.values, return_counts=True)[1].astype(float), data.merged()
     values, centre, unit = data.standardised()
     out, weights = np.empty((sampling.draws, coordinates)), np.array(data.weights)
 
     def start_chain(stream: Generator) -> Advance:
         state = stream.normal(size=coordinates) * [0.1, 0.1, 1.0, 1.0][:coordinates]
         return lambda start, stop, thin: run_shape_chain(
-            values, weights, state, thin, out[start:stop], stream
+            values, weights, counts, state, thin, out[start:stop], stream
         )
 
     run_chains(start_chain, sampling, rng, warmup=200, thin=coordinates - 1, cost=1000.0 * len(values))

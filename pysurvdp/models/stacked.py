@@ -22,9 +22,11 @@ from pysurvdp.models.specification import Specification
 from pysurvdp.models.tree import (
     SampledTree,
     add_unsampled,
+    check_prior_size,
     check_variation,
     partition_weights,
     starting_partition,
+    sweeps_per_draw,
 )
 
 LOGNORMAL_TAILS = "the lognormal baseline's tail is too heavy"
@@ -49,6 +51,7 @@ def pose(survey: Survey, specification: Specification) -> Problem:
     transform = np.log if specification.baseline == "lognormal" else np.asarray
     centre, unit = float(transform(survey.values).mean()), float(transform(survey.values).std(ddof=1))
     prior = specification.prior or Prior(centre, unit)
+    check_prior_size(max(abs(prior.location - centre), prior.scale) / unit, prior.scale / unit, survey)
     columns = np.column_stack([data.covariates, (transform(data.values) - centre) / unit])
     weight, means, deviations = tree.summarise(data.leaf, data.weights, columns)
     within = np.einsum("ij,ik->jk", deviations * data.weights[:, None], deviations)
@@ -135,9 +138,9 @@ def run(problem: Problem, sampling: Sampling, rng: Generator) -> Draws:
         return lambda start, stop, thin: run_chain(model, chain, start, stop, thin, draws, stream)
 
     partitions = DP_LEVEL in (model.low, model.top)
-    thin = 6 if partitions else 2
-    cost = 2000 + 300 * leaves * size + partitions * 1000 * leaves
-    run_chains(start_chain, sampling, rng, warmup=600 if partitions else 100, thin=thin, cost=cost)
+    thin = sweeps_per_draw(areas if model.top == DP_LEVEL else 0, partitions)
+    cost = 2000 + 150 * leaves * size + partitions * 600 * leaves
+    run_chains(start_chain, sampling, rng, warmup=75 * thin if partitions else 100, thin=thin, cost=cost)
     return draws
 
 

@@ -63,6 +63,20 @@ def check_variation(survey: Survey, observations: Observations, merges: bool) ->
         )
 
 
+def check_prior_size(largest: float, smallest: float, survey: Survey) -> None:
+    """Refuse a prior whose sizes, relative to the response's, would overflow the samplers' arithmetic."""
+    if largest > 1e30 or smallest < 1e-30:
+        raise SurveyError(
+            f"The prior's location or scale differs from the size of {survey.response!r} by a factor above 1e30. "
+            "Give it in the response's units, or leave it out."
+        )
+
+
+def sweeps_per_draw(merged_areas: int, partitions: bool) -> int:
+    """The thinning. A DP over many areas leaves its concentration the widest range to travel."""
+    return 8 if merged_areas >= 100 else 4 if partitions else 2
+
+
 def partition_weights(sizes: Ints) -> Floats:
     """log V(n, 1), ..., log V(n, n) for each n in turn."""
     tables = {
@@ -73,7 +87,7 @@ def partition_weights(sizes: Ints) -> Floats:
 
 def starting_partition(means: Floats, rng: Generator) -> Ints:
     """Runs of neighbouring items, as many as chance has it, so that chains start apart."""
-    count = int(rng.integers(1, min(len(means), 30) + 1))
+    count = round(len(means) ** rng.uniform(0.3, 1.0))
     return (np.argsort(np.argsort(means, kind="stable")) * count // len(means)).astype(np.int64)
 
 

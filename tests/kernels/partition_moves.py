@@ -1,0 +1,27 @@
+"""A compiled loop over one move of the partition sampler, since Python cannot call those."""
+
+from pysurvdp.kernels.jit import kernel
+from pysurvdp.kernels.partitions import new_scratch, reassign, split_or_merge, update_partition
+from pysurvdp.kernels.reseating import reseat
+
+GIBBS, METROPOLIS, SPLIT_MERGE, RESEAT, SWEEP = range(5)
+
+
+@kernel
+def repeat(move, prior, weight, total, log_v, thin, labels, counts, rng):
+    """Fill the rows of `labels` and `counts`, starting from the first."""
+    label, count, scratch = labels[0].copy(), counts[0], new_scratch(len(weight))
+    for draw in range(len(labels)):
+        for _ in range(thin):
+            if move == SPLIT_MERGE:
+                count = split_or_merge(prior, weight, total, label, log_v, count, scratch.clusters, rng)
+            elif move == RESEAT:
+                count = reseat(prior, weight, total, label, count, scratch.seats, scratch.grid, rng)
+            elif move == SWEEP:
+                count = update_partition(prior, weight, total, label, log_v, scratch, rng)
+            else:
+                most = len(weight) if move == GIBBS else 0
+                count = reassign(prior, weight, total, label, log_v, most, scratch.clusters, rng)
+        counts[draw] = count
+        for item in range(len(label)):
+            labels[draw, item] = label[item]

@@ -1,0 +1,15 @@
+"""Simulation-based calibration of every two- and three-level model, predictions included."""
+
+import pytest
+
+from tests.models.calibration import CASES, calibrate, least_p, summary
+
+
+@pytest.mark.parametrize("worlds", [25, pytest.param(300, marks=pytest.mark.long)])
+@pytest.mark.parametrize(("model", "covariate"), CASES)
+def test_the_truth_ranks_uniformly(model, covariate, worlds):
+    table = calibrate(model, covariate, worlds)
+    print(summary(model, covariate, table))
+    p, quantity = least_p(table)
+    assert len(table) > 0.8 * worlds
+    assert p > 0.02 / len(CASES), quantity
