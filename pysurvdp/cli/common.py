@@ -15,6 +15,9 @@ from pysurvdp.inputs.files import File
 if TYPE_CHECKING:
     import pandas as pd
 
+    from pysurvdp.results.estimates import Estimates
+    from pysurvdp.results.fit import Fit
+
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
@@ -40,7 +43,7 @@ _FILE_SETTINGS = {
 
 
 def _remembered() -> dict[str, Any]:
-    """The file settings, inputs and output of the running command."""
+    """The file settings, inputs and outputs of the running command."""
     context = click.get_current_context(silent=True)
     return {} if context is None else context.meta.setdefault(__name__, {})
 
@@ -59,8 +62,12 @@ def input_file(path: str, *, population: bool = False) -> File:
         settings = {name: given.get(f"population_{name}", value) for name, value in settings.items()}
     file = File(path, **settings)
     given.setdefault("inputs", []).append(file)
-    check_outputs(given.get("out"))
+    _check_remembered()
     return file
+
+
+def _check_remembered() -> None:
+    check_outputs(*map(_remembered().get, ("out", "save", "report")))
 
 
 def check_outputs(out: str | None, *others: str | None) -> None:
@@ -97,9 +104,15 @@ def _file_or_size(_context: click.Context, _option: click.Parameter, value: str 
     return input_file(value, population=True)
 
 
-def _out(_context: click.Context, _option: click.Parameter, value: str | None) -> str | None:
-    _remembered()["out"] = value
-    check_outputs(value)
+def _level(_context: click.Context, _option: click.Parameter, value: float) -> float:
+    from pysurvdp.inputs.arguments import check_level
+
+    return check_level(value)
+
+
+def _output(context: click.Context, option: click.Parameter, value: str | None) -> str | None:
+    _remember(context, option, value)
+    _check_remembered()
     return value
 
 
@@ -119,6 +132,7 @@ file_options = options(
     )
 )
 data_argument = options(click.argument("data", callback=_data), file_options)
+saved_fit_argument = click.argument("saved", callback=_data)
 survey_options = options(
     click.argument("data", callback=_data),
     click.option(
@@ -131,22 +145,56 @@ survey_options = options(
     click.option("--size", help="The population's size column.  [default: N]"),
     file_options,
 )
+progress_option = click.option("--progress/--no-progress", default=None, help="[default: on a terminal]")
 sampling_options = options(
     click.option("--draws", type=int, default=4000, show_default=True, help="Kept draws over all chains."),
     click.option("--chains", type=int, default=4, show_default=True),
     click.option("--seed", "--rng", "rng", type=int, help="Makes the run repeatable."),
-    click.option("--progress/--no-progress", default=None, help="[default: on a terminal]"),
+    progress_option,
 )
 grouping_options = options(
     click.option("--by", multiple=True, help="A population column to group by.  [default: outermost area]"),
     click.option("--overall", is_flag=True, help="Estimate for the whole population."),
 )
 table_options = options(
-    click.option("--level", type=float, default=0.95, show_default=True, help="The intervals' probability."),
     click.option(
-        "--out", callback=_out, help="Write the table to a .csv, .tsv, .xlsx, .parquet or .json file."
+        "--level",
+        type=float,
+        callback=_level,
+        default=0.95,
+        show_default=True,
+        help="The intervals' probability.",
+    ),
+    click.option(
+        "--out", callback=_output, help="Write the table to a .csv, .tsv, .xlsx, .parquet or .json file."
     ),
 )
+# These two are kept for `save` and `report`; a command takes no arguments for them.
+report_option = click.option(
+    "--report", callback=_output, expose_value=False, help="Also write a self-contained HTML report."
+)
+result_options = options(
+    table_options,
+    report_option,
+    click.option(
+        "--save",
+        callback=_output,
+        expose_value=False,
+        help="Also save the fit, for pysurvdp predict. The file holds the sample's values.",
+    ),
+)
+
+
+def save(fit: "Fit") -> None:
+    """Save the fit if --save asks for it. Call it before predicting, so that a mistake there loses no work."""
+    if (path := _remembered().get("save")) is not None:
+        fit.save(path)
+
+
+def report(estimates: "Estimates", level: float) -> None:
+    """Write the report if --report asks for it."""
+    if (path := _remembered().get("report")) is not None:
+        estimates.report(path, level)
 
 
 def grouping(by: tuple[str, ...], overall: bool) -> list[str] | None:

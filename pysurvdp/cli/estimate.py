@@ -88,8 +88,8 @@ class Prediction:
         if self.benchmark_total is not None and self.benchmark_mean is not None:
             raise click.UsageError("Give --benchmark-total or --benchmark-mean, not both.")
 
-    def of(self, fit: "Fit", by: list[str] | None) -> "Estimates":
-        estimates = fit.predict(self.statistics, by=by, method=self.method)
+    def of(self, fit: "Fit", by: list[str] | None, rng: int | None = None) -> "Estimates":
+        estimates = fit.predict(self.statistics, by=by, method=self.method, rng=rng)
         if self.benchmark_total is None and self.benchmark_mean is None:
             return estimates
         return estimates.benchmark(
@@ -107,9 +107,6 @@ class Table:
     exceedance: float | None
 
     def __post_init__(self) -> None:
-        from pysurvdp.inputs.arguments import check_level
-
-        check_level(self.level)
         if (self.differences is not None) + self.ranks + (self.exceedance is not None) > 1:
             raise click.UsageError("Give only one of --differences, --ranks and --exceedance.")
 
@@ -134,7 +131,7 @@ def take(kind: type[Options], arguments: dict[str, Any]) -> Options:
 @common.grouping_options
 @contrast_options
 @common.sampling_options
-@common.table_options
+@common.result_options
 def command(
     *,
     by: tuple[str, ...],
@@ -152,4 +149,7 @@ def command(
         take(Table, arguments),
     )
     fit = pysurvdp.fit(**arguments, prior=prior and pysurvdp.Prior(*prior))
-    common.deliver(table.of(prediction.of(fit, groups)), out)
+    common.save(fit)
+    estimates = prediction.of(fit, groups)
+    common.deliver(table.of(estimates), out)
+    common.report(estimates, table.level)

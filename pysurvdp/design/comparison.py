@@ -47,7 +47,8 @@ def compare_direct(
     """A fit's estimates and the direct ones, side by side, with the gain in precision.
 
     By default the design is the fit's own: its areas are strata, its sizes the finite-population corrections and its
-    weights the weights. Areas are clusters instead where a group holds both sampled and unsampled ones.
+    weights the weights. Sub-areas, and the clusters of categorical answers, are a stage of sampling if only some
+    were sampled.
 
     Parameters
     ----------
@@ -142,8 +143,12 @@ def beside_direct(
     lonely_psu: str = "adjust",
     df: float | str = math.inf,
     engine: str = "native",
+    quiet: bool = False,
 ) -> pd.DataFrame:
-    """The comparison of some statistics of `estimates`, in their order there, under the fit's own design."""
+    """The comparison of some statistics of `estimates`, in their order there, under the fit's own design.
+
+    `quiet` leaves out the warning about intervals that cannot be estimated.
+    """
     sample, groups = fitted_sample(estimates._fit, estimates.by), estimates._groups
     design = sample.design(strata, clusters, lonely_psu)
     sizes = estimates._rows["N"].to_numpy(dtype=float)[:: len(estimates._statistics)]
@@ -157,7 +162,8 @@ def beside_direct(
         if measure.name == "total":  # The model knows each group's size, so its rival may too.
             figures[:, index, 1:5] *= sizes[:, None]
     figures[figures[:, :, 0] == 0, 1:] = np.nan
-    warn_of_open_intervals(groups[(np.isnan(figures[:, :, 3]) & (figures[:, :, 0] > 0)).any(axis=1)])
+    if not quiet:
+        warn_of_open_intervals(groups[(np.isnan(figures[:, :, 3]) & (figures[:, :, 0] > 0)).any(axis=1)])
     return _side_by_side(estimates, names, figures, level)
 
 

@@ -78,35 +78,43 @@ class FittedSample:
     def _layers(self, strata: Columns, clusters: Columns, levels: list[Ints]) -> tuple[int, int]:
         """How many area columns are strata, and how many are strata or clusters."""
         area = self.area
-        whole = next((d for d in range(len(area)) if self._misses_areas(levels[d + 1])), len(area))
         if strata is None and clusters is None:
-            if whole < len(area) and self.questions is None:
-                warn(
-                    f"Some values of {area[whole]!r} have no sample, so the direct estimates take them for "
-                    f"clusters drawn at random{' with equal probabilities' * (self.weights is None)}. Confirm "
-                    f"this with clusters={list(area[whole:])}, or give strata={list(area[:whole])} if the "
-                    "units were drawn directly."
+            layers, depth = self._default_strata(levels), len(area)
+        else:
+            stages = check_columns(clusters, "clusters")
+            above = area[: area.index(stages[0])] if stages and stages[0] in area else ()
+            named = above if strata is None else check_columns(strata, "strata")
+            layers, depth = len(named), len(named + stages)
+            if named + stages != area[:depth]:
+                raise SurveyError(
+                    f"The fit knows only the design of its area columns ({listing(area) or 'none'}), outermost "
+                    f"first, and {listing(named + stages)} is another. Pass the sample as data, with its design."
                 )
-            return whole, len(area)
-        stages = check_columns(clusters, "clusters")
-        above = area[: area.index(stages[0])] if stages and stages[0] in area else ()
-        layers = above if strata is None else check_columns(strata, "strata")
-        if layers + stages != area[: len(layers + stages)]:
-            raise SurveyError(
-                f"The fit knows only the design of its area columns ({listing(area) or 'none'}), outermost "
-                f"first, and {listing(layers + stages)} is another. Pass the sample as data, with its design."
-            )
-        if whole < len(layers):
+        if missed := self._missed(levels[layers]):
             warn(
-                f"Some strata of {area[whole]!r} have no sample. The direct estimates of the groups that hold "
-                "them take the other strata to stand for them."
+                f"The strata without a sample hold {missed:,} units, which the direct estimates take to be like "
+                f"the rest of their group. If the values of {area[layers - 1]!r} were themselves sampled, name "
+                "that column in clusters."
             )
-        return len(layers), len(layers + stages)
+        return layers, depth
 
-    def _misses_areas(self, part_area: Ints) -> bool:
-        """Whether a group with a sample also has units in an area without one."""
-        missed = (self.part_size > 0) & ~np.isin(part_area, part_area[self.unit_part])
-        return bool(np.isin(self.part_group[missed], self.unit_group).any())
+    def _default_strata(self, levels: list[Ints]) -> int:
+        area = self.area
+        if self.questions is not None:  # These models say that their areas are sampled clusters.
+            return next((d for d in range(len(area)) if self._missed(levels[d + 1])), len(area))
+        if len(area) < 2 or self._missed(levels[2]) == self._missed(levels[1]):
+            return len(area)
+        warn(
+            f"Some values of {area[1]!r} have no sample, so the direct estimates take them for clusters drawn at "
+            f"random{' with equal probabilities' * (self.weights is None)} within {area[0]!r}. Confirm this with "
+            f"clusters={area[1]!r}, or give strata={area[0]!r} if the units were drawn directly."
+        )
+        return 1
+
+    def _missed(self, part_area: Ints) -> int:
+        """The units that lie in an area without a sample, but in a group with one."""
+        missed = ~np.isin(part_area, part_area[self.unit_part]) & np.isin(self.part_group, self.unit_group)
+        return int(self.part_size[missed].sum())
 
 
 def fitted_sample(fit: Fit, by: Sequence[str]) -> FittedSample:

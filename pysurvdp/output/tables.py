@@ -35,20 +35,27 @@ def check_table_path(path: Path, inputs: Iterable[object] = ()) -> None:
 def format_table(table: pd.DataFrame) -> str:
     """A table for reading: text to the left, and each column of numbers rounded and aligned."""
     columns = []
+    for cells, numeric in format_cells(table):
+        width = max(map(len, cells))
+        columns.append([cell.rjust(width) if numeric else cell.ljust(width) for cell in cells])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+
+def format_cells(table: pd.DataFrame) -> list[tuple[list[str], bool]]:
+    """Each column's name and cells as text, and whether it holds numbers."""
+    columns = []
     for name, values in _flat(table).items():
         if values.dtype.kind == "f":
             cells = _rounded(values.to_numpy(dtype=float, na_value=np.nan))
         else:
-            cells = ["NA" if pd.isna(value) else _printable(str(value)) for value in values]
-        cells.insert(0, _printable(str(name)))
-        width = max(map(len, cells))
-        align = str.rjust if values.dtype.kind in "iuf" else str.ljust
-        columns.append([align(cell, width) for cell in cells])
-    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+            cells = ["NA" if pd.isna(value) else printable(str(value)) for value in values]
+        columns.append(([printable(str(name)), *cells], values.dtype.kind in "iuf"))
+    return columns
 
 
-def _printable(text: str) -> str:
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
+def printable(text: str) -> str:
+    """Text with its control characters spelled out, so that they cannot act on a terminal or break a picture."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", lambda found: repr(found[0])[1:-1], text)
 
 
 def _rounded(values: np.ndarray) -> list[str]:

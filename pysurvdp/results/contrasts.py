@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -18,17 +18,19 @@ def check_number(value: object, name: str) -> float:
     raise SurveyError(f"{name} must be a finite number, not {value!r}.")
 
 
-def find_group(groups: pd.DataFrame, label: object) -> int:
-    """The group with this label: one value, one for each `by` column, or those joined by " / "."""
+def find_groups(groups: pd.DataFrame, labels: Iterable[object]) -> list[int]:
+    """The group with each label: one value, one for each `by` column, or those joined by " / "."""
     names = label_names(groups)
-    parts = label if isinstance(label, tuple | list) else [label]
-    text = " / ".join(
-        str(int(part)) if isinstance(part, float) and part.is_integer() else str(part) for part in parts
-    )
-    for wanted in (" / ".join(map(str, parts)), text):
-        if wanted in names:
-            return names.index(wanted)
-    raise SurveyError(f"There is no group {label!r}. The groups are {listing(names)}.")
+    places = {name: index for index, name in enumerate(names)}
+    found = []
+    for label in labels:
+        parts = label if isinstance(label, tuple | list) else [label]
+        whole = [int(part) if isinstance(part, float) and part.is_integer() else part for part in parts]
+        spellings = [" / ".join(map(str, each)) for each in (parts, whole)]
+        found.append(next((places[text] for text in spellings if text in places), -1))
+        if found[-1] < 0:
+            raise SurveyError(f"There is no group {label!r}. The groups are {listing(names)}.")
+    return found
 
 
 def rank_columns(draws: Floats, level: float) -> dict[str, Floats]:

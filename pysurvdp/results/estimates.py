@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints
+from pysurvdp.atomic import Path
 from pysurvdp.errors import SurveyError, listing, recording
 from pysurvdp.inputs.arguments import check_choice, check_level
-from pysurvdp.results.contrasts import benchmark_draws, check_number, find_group, rank_columns, share_above
+from pysurvdp.results.contrasts import benchmark_draws, check_number, find_groups, rank_columns, share_above
 
 if TYPE_CHECKING:
     from pysurvdp.results.fit import Fit
@@ -60,7 +61,7 @@ class Estimates:
     def differences(self, reference: object, level: float = 0.95) -> pd.DataFrame:
         """Each other group less the group labelled `reference`; `probability` is that of a positive difference."""
         grid = self._grid()
-        index = find_group(self._groups, reference)
+        (index,) = find_groups(self._groups, [reference])
         draws = (grid - grid[:, [index]]).reshape(self.draws.shape)
         table = Estimates(self._rows, draws, self._fit, heavy_tailed=self._heavy_tailed).summary(level)
         table = _with_columns(table.drop(columns="cv"), {"probability": share_above(draws, 0.0)})
@@ -97,6 +98,34 @@ class Estimates:
         ]
         flat = draws.reshape(self.draws.shape)
         return Estimates(self._rows, flat, self._fit, heavy_tailed=self._heavy_tailed, notes=notes)
+
+    def write(self, path: Path, level: float = 0.95) -> None:
+        """Write the summary to a .csv, .tsv, .xlsx, .parquet or .json file, whole or not at all."""
+        from pysurvdp.output.tables import check_table_path, write_table
+
+        check_table_path(path, self._fit._inputs)
+        write_table(self.summary(level), path)
+
+    def report(
+        self, path: Path, level: float = 0.95, *, title: str | None = None, largest_cv: float = 0.3
+    ) -> None:
+        """Write one self-contained HTML page: the data, the model, the estimates, plots, checks and warnings.
+
+        An estimate whose `cv` is above `largest_cv` is marked unreliable.
+        """
+        from pysurvdp.output.report import write_report
+
+        write_report(self, path, level=level, title=title, largest_cv=largest_cv)
+
+    def __repr__(self) -> str:
+        from pysurvdp.output.views import estimates_text
+
+        return estimates_text(self)
+
+    def _repr_html_(self) -> str:
+        from pysurvdp.output.views import estimates_html
+
+        return estimates_html(self)
 
     @property
     def _statistics(self) -> list[str]:

@@ -88,13 +88,8 @@ class Fit(ABC):
 
         `names` picks entries of `posterior`; the default is all of them.
         """
-        chosen = list(self.posterior if names is None else [names] if isinstance(names, str) else names)
-        unknown = [name for name in chosen if name not in self.posterior]
-        if unknown:
-            raise SurveyError(
-                f"This fit has no parameter {listing(unknown)}. It has {listing(self.posterior)}."
-            )
-        scalars = self._scalars(chosen)
+        chosen = self.posterior if names is None else [names] if isinstance(names, str) else names
+        scalars = self._scalars(self._known(list(chosen)))
         draws = np.stack(list(scalars.values()), axis=2) if scalars else np.empty((1, 2, 0))
         return parameter_table(list(scalars), draws, geweke=geweke)
 
@@ -118,6 +113,23 @@ class Fit(ABC):
         from pysurvdp.results.saving import save
 
         save(self, path)
+
+    def __repr__(self) -> str:
+        from pysurvdp.output.views import fit_text
+
+        return fit_text(self)
+
+    def _repr_html_(self) -> str:
+        from pysurvdp.output.views import fit_html
+
+        return fit_html(self)
+
+    def _known(self, names: list[str]) -> list[str]:
+        if unknown := [name for name in names if name not in self.posterior]:
+            raise SurveyError(
+                f"This fit has no parameter {listing(unknown)}. It has {listing(self.posterior) or 'none'}."
+            )
+        return names
 
     def _scalars(self, names: Iterable[str]) -> dict[str, Floats]:
         """Entries of `posterior` element by element, each shaped (chain, draw) and named like mu[Alameda]."""

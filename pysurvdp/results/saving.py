@@ -55,12 +55,14 @@ def load(path: Path) -> Fit:
     name = f"'{os.fspath(path)}'"
     try:
         with open(os.path.expanduser(path), "rb") as file:
-            return _read(file if file.seekable() else io.BytesIO(file.read()), name)
+            fit = _read(file if file.seekable() else io.BytesIO(file.read()), name)
     except SurveyError:
         raise
     except (OSError, ValueError) as error:
         cause = str(getattr(error, "strerror", None) or error).lower()
         raise SurveyError(f"Cannot read {name}: {cause}. Give the path of a saved fit.") from error
+    fit._inputs = (os.path.abspath(os.path.expanduser(path)),)
+    return fit
 
 
 def dumps(fit: Fit) -> bytes:

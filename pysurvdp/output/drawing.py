@@ -1,0 +1,109 @@
+"""What the plots share: figures that need no display, colours, and labels that stay plain text."""
+
+import io
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from pysurvdp.errors import SurveyError
+from pysurvdp.output.tables import printable
+
+BLUE, ORANGE, GREY, INK = "#1f5f9e", "#d55e00", "#9aa3ad", "#1c2430"
+SERIES = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", INK, GREY)
+"""Told apart under the common forms of colour blindness."""
+MOST_LABELS = 70
+
+_PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+Kind = TypeVar("Kind")
+
+
+class _Figure(Figure):
+    """A figure that pyplot does not know of, and that a notebook can show all the same."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
+def new_axes(height: float, *, width: float = 7.5, rows: int = 1, columns: int = 1) -> list[Axes]:
+    figure = _Figure(figsize=(width, height), layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False).ravel())
+    for ax in panels:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.spines[["left", "bottom"]].set_color(GREY)
+        ax.tick_params(color=GREY, labelsize=9)
+        ax.set_axisbelow(True)
+    return panels
+
+
+def own_or_new(ax: Axes | None, height: float, *, width: float = 7.5) -> Axes:
+    return new_axes(height, width=width)[0] if ax is None else expect(ax, Axes, "ax must be matplotlib axes")
+
+
+def expect(value: Any, kind: type[Kind], need: str) -> Kind:
+    if not isinstance(value, kind):
+        raise SurveyError(f"{need}, not {type(value).__name__}.")
+    return value
+
+
+def height_for(rows: int) -> float:
+    """Inches for a plot with one row for each label."""
+    return 1.1 + min(0.32 * rows, 1.6 + 0.115 * rows) if rows <= MOST_LABELS else 5.0
+
+
+def short(text: str, most: int = 70) -> str:
+    """A label with its middle cut if it is long, since either end may tell it from others."""
+    text = printable(text)
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
+def name_axes(ax: Axes, x: str, y: str = "", title: str = "") -> None:
+    ax.set_xlabel(short(x, 90), **_PLAIN)
+    ax.set_ylabel(short(y), **_PLAIN)
+    if title:
+        ax.set_title(short(title), loc="left", fontsize=10, **_PLAIN)
+
+
+def name_rows(ax: Axes, labels: Sequence[str], otherwise: str) -> None:
+    """Label rows 1, 2, ... from the top; if they are too many, number them and say what they are."""
+    count = len(labels)
+    if count <= MOST_LABELS:
+        names = [short(label, 48) for label in labels]
+        ax.set_yticks(np.arange(1, count + 1), names, fontsize=9 if count <= 30 else 8, **_PLAIN)
+        ax.tick_params(axis="y", length=0)
+    else:
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.set_ylabel(short(otherwise), **_PLAIN)
+    margin = max(0.7, 0.015 * count)
+    ax.set_ylim(count + margin, 1 - margin)
+    ax.grid(axis="x", color="#e6e9ed")
+
+
+def key(**style: Any) -> Line2D:
+    """A legend's symbol, at a readable size however small the plot's own are."""
+    return Line2D([], [], **{"ms": 5, "lw": 1.4} | style)
+
+
+def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
+    """A legend above the axes, where it hides nothing."""
+    # matplotlib drops labels that begin with an underscore, so the texts are set afterwards.
+    legend = ax.legend(
+        [handle for handle, _ in entries],
+        ["-"] * len(entries),
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=min(len(entries), 3),
+        frameon=False,
+        fontsize=9,
+        borderaxespad=0.1,
+        handletextpad=0.4,
+        columnspacing=1.2,
+    )
+    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=short(label, 36), **_PLAIN)

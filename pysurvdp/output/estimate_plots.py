@@ -1,0 +1,195 @@
+"""Plots of `Estimates`: with their intervals, against the direct estimates, and as densities."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from pysurvdp.arrays import Floats
+from pysurvdp.design.comparison import beside_direct, has_direct_estimator
+from pysurvdp.errors import SurveyError, listing, recording, warn
+from pysurvdp.inputs.arguments import check_level
+from pysurvdp.inputs.labels import label_names
+from pysurvdp.output import drawing
+from pysurvdp.output.drawing import BLUE, GREY, INK, MOST_LABELS, ORANGE, SERIES
+from pysurvdp.output.views import percent, statistic_title
+from pysurvdp.results.contrasts import find_groups
+from pysurvdp.results.estimates import Estimates
+
+_NEED = "This plot takes the Estimates that predict returns"
+
+
+def estimates(
+    estimates: Estimates,
+    statistic: str | None = None,
+    *,
+    level: float = 0.95,
+    truth: Mapping[Any, float] | pd.Series | None = None,
+    sort: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each group's estimate and interval, largest first unless `sort` is false.
+
+    `statistic` is by default the first; for the whole population's categorical answers, every cell. `truth` maps
+    groups' labels to known values, which are marked. Above 70 groups, ranks take the place of labels.
+    """
+    table = drawing.expect(estimates, Estimates, _NEED).summary(level)
+    if statistic is None and not estimates.by and estimates._fit._kind != "continuous":
+        groups, name, what = table[["statistic"]], "Share", "Cells"
+    else:
+        statistic = _choose(estimates._statistics, statistic)
+        table, groups = table[table["statistic"] == statistic], estimates._groups
+        name, what = statistic_title(estimates._fit, statistic), " / ".join(estimates.by)
+    known = np.full(len(table), np.nan)
+    if truth is not None:
+        if not isinstance(truth, Mapping | pd.Series):
+            raise SurveyError(
+                f"truth must be a Series or dict of label to value, not {type(truth).__name__}."
+            )
+        known[find_groups(groups, truth.keys())] = [value for _, value in truth.items()]
+    order = np.argsort(-table["estimate"].to_numpy(), kind="stable") if sort else np.arange(len(table))
+    table, known, row = table.iloc[order], known[order], np.arange(1, len(table) + 1)
+    few = len(table) <= MOST_LABELS
+    ax = drawing.own_or_new(ax, drawing.height_for(len(table)))
+    legend: list[tuple[Any, str]] = []
+    sampled = table["n"].to_numpy() > 0
+    kinds = ((sampled, BLUE, f"Estimate, {percent(level)} interval"), (~sampled, ORANGE, "No sample"))
+    for chosen, colour, label in kinds:
+        if chosen.any():
+            part, width = table[chosen], 1.4 if few else max(0.25, 100 / len(table))
+            ax.hlines(row[chosen], part["lower"], part["upper"], colour, lw=width, alpha=0.6 if few else 0.35)
+            face = "white" if few and colour == ORANGE else colour
+            ax.plot(part["estimate"], row[chosen], "o", color=colour, mfc=face, ms=4.5 if few else 1.5)
+            legend.append((drawing.key(marker="o", color=colour, mfc=face), label))
+    if truth is not None:
+        ax.plot(known, row, "x", color=INK, ms=5 if few else 2, mew=1.1 if few else 0.4)
+        legend.append((drawing.key(marker="x", color=INK, ls=""), "True value"))
+    drawing.name_axes(ax, name)
+    drawing.name_rows(
+        ax, label_names(groups.iloc[order]), f"{what}, by rank" if sort else f"{what}, in order"
+    )
+    drawing.add_legend(ax, legend)
+    return ax
+
+
+def direct(
+    estimates: Estimates | pd.DataFrame, statistic: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Model against direct estimates, with larger points for larger samples.
+
+    It takes `Estimates`, for the fit's own design, or a table from `compare_direct`, for any other.
+    """
+    if isinstance(estimates, pd.DataFrame) and {"statistic", "direct_estimate"} <= set(estimates.columns):
+        name = _choose(list(estimates["statistic"].unique()), statistic)
+        table = estimates[estimates["statistic"] == name]
+    else:
+        given = drawing.expect(estimates, Estimates, f"{_NEED}, or the table of compare_direct")
+        statistic = _choose(given._statistics, statistic)
+        if not has_direct_estimator(given._fit, statistic):
+            raise SurveyError(
+                f"{statistic!r} has no native direct estimator. For a percentile, plot the table of "
+                "compare_direct(..., engine='r')."
+            )
+        table, doubts = own_comparison(given, [statistic], 0.95)
+        name = statistic_title(given._fit, statistic)
+        for doubt in doubts:
+            warn(doubt)
+    table = table[np.isfinite(table["direct_estimate"]) & np.isfinite(table["estimate"])]
+    if table.empty:
+        raise SurveyError("No group has both a model estimate and a direct one.")
+    ax, n = drawing.own_or_new(ax, 5.2, width=5.8), table["direct_n"].to_numpy()
+    largest = np.clip(9000 / len(table), 14, 150)
+
+    def area(size: Any) -> Any:
+        return largest * (0.08 + 0.92 * np.sqrt(size / n.max())) / (3 if np.ptp(n) == 0 else 1)
+
+    ax.scatter(table["direct_estimate"], table["estimate"], area(n), BLUE, alpha=0.55, linewidths=0)
+    ends = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
+    (line,) = ax.plot(ends, ends, color=GREY, lw=1, zorder=0)
+    ax.set(xlim=ends, ylim=ends)
+    drawing.name_axes(ax, f"{name}: direct", f"{name}: model")
+    sizes = [
+        (
+            drawing.key(marker="o", ms=np.sqrt(area(size)), color=BLUE, alpha=0.55, mew=0, ls=""),
+            f"n = {size:,}",
+        )
+        for size in sorted({n.min(), n.max()})
+    ]
+    drawing.add_legend(ax, [*sizes, (line, "Equal")])
+    return ax
+
+
+def own_comparison(estimates: Estimates, names: list[str], level: float) -> tuple[pd.DataFrame, list[str]]:
+    """The comparison under the fit's own design, and any doubts about that design."""
+    with recording(silent=True) as doubts:
+        return beside_direct(estimates, names, level=check_level(level), quiet=True), doubts
+
+
+def densities(
+    estimates: Estimates | Mapping[str, Estimates],
+    group: object = None,
+    statistic: str | None = None,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """The posterior density of one group's statistic, for one model or for each in a dict of name to `Estimates`.
+
+    `group` is a label, and may be left out if there is one group. A value known exactly is a vertical line.
+    """
+    models = dict(estimates) if isinstance(estimates, Mapping) else {None: estimates}
+    if not models:
+        raise SurveyError("Give the estimates of at least one model.")
+    columns, xlabel = {}, ""
+    for name, given in models.items():
+        statistic = _choose(drawing.expect(given, Estimates, _NEED)._statistics, statistic)
+        labels = label_names(given._groups)
+        if group is None and len(labels) > 1:
+            raise SurveyError(f"Say which group to plot. The groups are {listing(labels)}.")
+        index = 0 if group is None else find_groups(given._groups, [group])[0]
+        draws = given._grid()[:, index, given._statistics.index(statistic)]
+        if not np.isfinite(draws).any():
+            raise SurveyError(f"{statistic!r} is undefined for {labels[index]!r}, so it has no density.")
+        columns[given._fit.model if name is None else str(name)] = draws[np.isfinite(draws)]
+        xlabel = statistic_title(given._fit, statistic) + f": {labels[index]}" * bool(given.by)
+    ax, legend = drawing.own_or_new(ax, 3.4), []
+    for index, (name, draws) in enumerate(columns.items()):
+        style: dict[str, Any] = {
+            "color": SERIES[index % len(SERIES)],
+            "ls": ["-", "--", ":"][index // len(SERIES) % 3],
+        }
+        if np.ptp(np.quantile(draws, [0.002, 0.998])) == 0:
+            line = ax.axvline(float(np.median(draws)), **style)
+        else:
+            x, y = _density(draws)
+            (line,) = ax.plot(x, y, **style)
+            ax.fill_between(x, y, color=style["color"], alpha=0.08, lw=0)
+        legend.append((line, name))
+    ax.set_ylim(bottom=0)
+    drawing.name_axes(ax, xlabel, "Posterior density")
+    drawing.add_legend(ax, legend)
+    return ax
+
+
+def _density(draws: Floats) -> tuple[Floats, Floats]:
+    """A Gaussian kernel estimate over the central 99.6%, reflected at the ends so that it respects bounds."""
+    from scipy.ndimage import gaussian_filter1d
+
+    low, left, right, high = np.quantile(draws, [0.002, 0.25, 0.75, 0.998])
+    counts, edges = np.histogram(draws - low, 400, (0, high - low))
+    spread = (right - left) / 1.349 or np.clip(draws, low, high).std()
+    bandwidth = 1.06 * spread * len(draws) ** -0.2
+    smooth = gaussian_filter1d(
+        counts / (len(draws) * edges[1]), max(bandwidth / edges[1], 1.0), mode="reflect"
+    )
+    return low + edges[:-1] + edges[1] / 2, smooth
+
+
+def _choose(names: list[str], statistic: str | None) -> str:
+    if statistic is None:
+        return names[0]
+    for spelling in (statistic, str(statistic).strip().lower()):
+        if spelling in names:
+            return spelling
+    raise SurveyError(f"These estimates have no statistic {statistic!r}. They have {listing(names)}.")

@@ -1,0 +1,166 @@
+"""Plots of a fit: its sample, its chains, and its replicates of the sample."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pysurvdp.arrays import Floats, Ints, group_sums
+from pysurvdp.errors import SurveyError
+from pysurvdp.inputs.answers import DONT_KNOW
+from pysurvdp.inputs.arguments import Seed, check_count, check_seed, stream
+from pysurvdp.inputs.labels import label_names
+from pysurvdp.output import drawing
+from pysurvdp.output.drawing import BLUE, GREY, MOST_LABELS, ORANGE, SERIES
+from pysurvdp.results.answers import AnswersFit
+from pysurvdp.results.continuous import ContinuousFit
+from pysurvdp.results.fit import Fit
+
+_NEED = "This plot takes a fitted model"
+_MOST_DOTS = 50_000
+_MOST_REPLICATED_UNITS = 10_000_000
+_DEFAULT_TRACES, _MOST_TRACES = 8, 40
+
+
+def sample(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """A dot for each sampled unit, in a row for each outermost area, with the areas' unweighted means.
+
+    For categorical answers, a dot for each cluster's share of each answer. Of more than 50,000 dots, a random
+    50,000 are drawn.
+    """
+    if isinstance(drawing.expect(fit, Fit, _NEED), AnswersFit):
+        return _answer_shares(fit, ax)  # type: ignore[arg-type]
+    assert isinstance(fit, ContinuousFit)
+    survey = fit._survey
+    present, area = np.unique(survey.parent[survey.leaf], return_inverse=True)
+    means = group_sums(area, survey.values, len(present)) / np.bincount(area)
+    order = np.argsort(-means, kind="stable")
+    labels = label_names(survey.outer[0].iloc[present[order]]) if fit.area else ["Sample"]
+    ax = drawing.own_or_new(ax, max(2.2, drawing.height_for(len(labels))))
+    drawing.name_axes(ax, survey.response)
+    _dot_rows(ax, survey.values, np.argsort(order)[area], means[order], ("Sampled unit", "Sample mean"))
+    drawing.name_rows(ax, labels, f"{''.join(fit.area[:1])}, by rank of the sample mean")
+    return ax
+
+
+def _answer_shares(fit: AnswersFit, ax: Axes | None) -> Axes:
+    data = fit._sample
+    cluster, labels, shares, overall = data.clusters[data.stratum], [], [], []
+    for question, categories, answers in zip(
+        fit.questions, data.questions.categories, data.answers.T, strict=True
+    ):
+        answered = np.bincount(cluster, data.counts * (answers != DONT_KNOW))
+        for code, category in enumerate(categories):
+            given = np.bincount(cluster, data.counts * (answers == code))
+            labels.append(f"{question}={category}")
+            shares.append(given[answered > 0] / answered[answered > 0])
+            overall.append(given.sum() / answered.sum())
+    ax = drawing.own_or_new(ax, drawing.height_for(len(labels)) + 0.5)
+    drawing.name_axes(ax, "Share of those who answered")
+    row = np.repeat(np.arange(len(labels)), list(map(len, shares)))
+    names = (f"Sampled {fit.area[0]}" if fit.area else "Sample", "Whole sample")
+    _dot_rows(ax, np.concatenate(shares), row, np.array(overall), names)
+    drawing.name_rows(ax, labels, "Answers, in order")
+    return ax
+
+
+def _dot_rows(ax: Axes, values: Floats, row: Ints, centres: Floats, names: tuple[str, str]) -> None:
+    rng, few = np.random.default_rng(0), len(centres) <= MOST_LABELS
+    shown = rng.permutation(len(values))[:_MOST_DOTS]
+    jitter = rng.uniform(-0.25, 0.25, len(shown)) * (np.bincount(row)[row[shown]] > 1)
+    size = float(np.clip(110 / np.sqrt(len(shown)), 1.2, 5))
+    dots: dict[str, Any] = {"marker": "o", "ls": "", "color": BLUE, "alpha": 0.45, "mew": 0}
+    ax.plot(values[shown], row[shown] + 1 + jitter, ms=size, rasterized=len(shown) > 3000, **dots)
+    marks: dict[str, Any] = {"marker": "|", "ls": "", "color": ORANGE, "mew": 1.8}
+    ax.plot(centres, np.arange(1, len(centres) + 1), ms=min(500 / len(centres), 16) if few else 2, **marks)
+    label = names[0] + f" ({len(shown):,} of them)" * (len(shown) < len(values))
+    drawing.add_legend(ax, [(drawing.key(**dots), label), (drawing.key(ms=9, **marks), names[1])])
+
+
+def trace(fit: Fit, names: str | Iterable[str] | None = None, *, ax: Any = None) -> np.ndarray:
+    """Each chain's draws, in an array of axes with one for each parameter.
+
+    `names` are entries of `posterior`, or rows of `parameters()` such as "mu[Alameda]". The default is the first
+    eight of those by which convergence is judged. `ax` holds one set of axes for each.
+    """
+    drawing.expect(fit, Fit, _NEED)
+    if names is None:
+        scalars = dict(list(main_parameters(fit).items())[:_DEFAULT_TRACES])
+    else:
+        scalars = {}
+        for name in [names] if isinstance(names, str) else names:
+            whole = fit._scalars(fit._known([name.partition("[")[0]]))
+            if name not in whole and "[" in name:
+                raise SurveyError(f"This fit has no parameter {name!r}. See parameters() for the names.")
+            scalars |= {name: whole[name]} if name in whole else whole
+    if not scalars:
+        raise SurveyError(f"There is nothing to trace: no parameter of this {fit.model} model was chosen.")
+    if len(scalars) > _MOST_TRACES:
+        raise SurveyError(
+            f"That makes {len(scalars):,} traces, and the limit is {_MOST_TRACES}. Name single ones, such as "
+            f"{list(scalars)[-1]!r}."
+        )
+    if ax is None:
+        columns = min(len(scalars), 2)
+        rows = -(-len(scalars) // columns)
+        panels = drawing.new_axes(0.4 + 1.5 * rows, rows=rows, columns=columns)
+        if len(panels) > len(scalars):
+            panels.pop().remove()
+    else:
+        panels, columns = [drawing.own_or_new(each, 0) for each in np.ravel(ax)], len(scalars)
+        if len(panels) != len(scalars):
+            raise SurveyError(f"ax holds {len(panels)} axes, and there are {len(scalars)} parameters.")
+    for index, (panel, (name, draws)) in enumerate(zip(panels, scalars.items(), strict=True)):
+        for chain, values in enumerate(draws):
+            panel.plot(values, color=SERIES[chain % len(SERIES)], lw=0.5, alpha=0.7, rasterized=True)
+        if draws.min() > 0 and draws.max() > 30 * np.median(draws):
+            panel.set_yscale("log")
+        panel.margins(x=0)
+        drawing.name_axes(panel, "Draw" * (index >= len(panels) - columns), title=drawing.short(name, 44))
+    return np.array(panels, dtype=object)
+
+
+def main_parameters(fit: Fit) -> dict[str, Floats]:
+    """The scalars by which convergence is judged; where the draws are independent, all scalars."""
+    return fit._scalars(
+        fit._hyperparameters() or [name for name, draws in fit.posterior.items() if draws.ndim == 2]
+    )
+
+
+def predictive(fit: Fit, *, draws: int = 200, rng: Seed = None, ax: Axes | None = None) -> Axes:
+    """A posterior predictive check: the sample's histogram, and the 95% range of each bar in replicate samples.
+
+    A replicate has the real sample's areas and covariates. The end bars take in the tails. A weighted fit is
+    checked against the weighted sample.
+    """
+    from pysurvdp.assessment.predictive import replicate_units
+
+    fit = drawing.expect(fit, ContinuousFit, "The predictive check takes the fit of a continuous response")
+    values, weights = fit._survey.values, fit._survey.weights / fit._survey.weights.sum()
+    count = min(check_count(draws, "draws"), max(20, _MOST_REPLICATED_UNITS // len(values)))
+    replicates = replicate_units(fit, count, stream(fit.seed if rng is None else check_seed(rng), "check"))
+    edges = _bin_edges(values)
+    observed, *simulated = (
+        np.bincount(np.searchsorted(edges[1:-1], each, "right"), weights, len(edges) - 1)
+        for each in (values, *replicates)
+    )
+    lower, median, upper = np.quantile(simulated, [0.025, 0.5, 0.975], axis=0)
+    ax, centres = drawing.own_or_new(ax, 3.4), (edges[1:] + edges[:-1]) / 2
+    bars = ax.bar(centres, observed, np.diff(edges) * 0.94, color=GREY, alpha=0.55)
+    ax.vlines(centres, lower, upper, BLUE, lw=1.4)
+    ax.plot(centres, median, "o", color=BLUE, ms=4)
+    drawing.name_axes(ax, fit.response, "Share of the sample")
+    key = drawing.key(marker="o", color=BLUE)
+    drawing.add_legend(ax, [(bars, "Observed"), (key, "Replicates: median, 95% range")])
+    return ax
+
+
+def _bin_edges(values: Floats) -> Floats:
+    """Even bins, each of which holds equally many of a rounded response's possible values."""
+    low, high = np.quantile(values, [0.002, 0.998], method="nearest")
+    gaps = np.diff(np.unique(values))
+    step = max(gaps.min(), 1e-9 * (high - low)) if len(gaps) else max(1.0, abs(low) * 1e-6)
+    bins = int(np.clip(np.sqrt(len(values)), 8, 40))
+    width = step * max(1, round((high - low) / bins / step))
+    return low - step / 2 + width * np.arange(int((high - low + step / 2) / width) + 2)
