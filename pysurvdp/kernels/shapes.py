@@ -1,7 +1,8 @@
 """Posteriors of the one-level baselines that have no closed form (Yin 2016, section 2.4).
 
 The skew normal and the two-normal mixture are sampled in coordinates that the data leave nearly
-independent: the distribution's mean, its log sd, and then its shape.
+independent: the distribution's mean, its log sd, and then its shape. Components that lie far apart
+are the exception, so the mixture is also updated in its own parameters.
 """
 
 import math
@@ -22,23 +23,38 @@ def run_shape_chain(
 
     Each value stands for `counts` equal ones, whose weights add up to its weight.
     """
-    narrow = 3.0 / math.sqrt(weights.sum())
+    narrow, moves = 3.0 / math.sqrt(weights.sum()), 3 if len(state) == 3 else 8
     for draw in range(len(out)):
+        row = out[draw]
         for _ in range(thin):
-            for which in range(len(state)):
-                context = (state, which, values, weights, counts, out[draw])
-                slice_step(_log_density, state[which], narrow if which < 2 else 3.0, context, rng)
+            for which in range(moves):
+                if which < 4:
+                    x, width = state[which], narrow if which < 2 else 3.0
+                elif which == 5:
+                    x, width = math.log(row[1]), narrow
+                else:
+                    x, width = row[which - 4], narrow / 2.0 if which == 6 else 2.0 * narrow * row[1]
+                slice_step(_log_density, x, width, (state, which, values, weights, counts, row), rng)
+            if moves == 8:
+                upper, gap = row[2], row[3] - row[0]
+                between = upper * (1.0 - upper) * gap * gap
+                state[0], state[1] = row[0] + upper * gap, 0.5 * math.log(row[1] ** 2 + between)
+                state[2], state[3] = math.log(upper / (1.0 - upper)), math.log(between / row[1] ** 2)
 
 
 @hot
 def _log_density(x: float, context: tuple[Floats, int, Floats, Floats, Floats, Floats]) -> float:
+    """Moves 0 to 3 change the state, and moves 4 to 7 the mixture's own parameters."""
     state, which, values, weights, counts, out = context
-    state[which] = x
-    return (
-        _skew_normal(state, values, weights, out)
-        if len(state) == 3
-        else _mixture(state, values, weights, counts, out)
-    )
+    log_jacobian = 0.0
+    if which >= 4:
+        out[which - 4] = math.exp(x) if which == 5 else x
+    else:
+        state[which] = x
+        if len(state) == 3:
+            return _skew_normal(state, values, weights, out)
+        log_jacobian = _place_components(state, out)
+    return log_jacobian + _mixture(values, weights, counts, out)
 
 
 @hot
@@ -56,8 +72,8 @@ def _skew_normal(state: Floats, values: Floats, weights: Floats, out: Floats) ->
 
 
 @hot
-def _mixture(state: Floats, values: Floats, weights: Floats, counts: Floats, out: Floats) -> float:
-    """Flat on μ₀ < μ₁, log σ and π, given that neither component is empty.
+def _place_components(state: Floats, out: Floats) -> float:
+    """Set (μ₀, σ, π, μ₁), and return the log Jacobian.
 
     state[2] is logit π, and state[3] the logit of the variance's share that lies between the components.
     """
@@ -66,7 +82,16 @@ def _mixture(state: Floats, values: Floats, weights: Floats, counts: Floats, out
     log_gap = log_sigma + 0.5 * (state[3] - log_upper - log_lower)
     sigma, gap, upper = math.exp(log_sigma), math.exp(log_gap), math.exp(log_upper)
     out[0], out[1], out[2], out[3] = state[0] - upper * gap, sigma, upper, state[0] + (1.0 - upper) * gap
-    height, all_lower, all_upper = log_gap + log_upper + log_lower, 0.0, 0.0
+    return log_gap + log_upper + log_lower
+
+
+@hot
+def _mixture(values: Floats, weights: Floats, counts: Floats, out: Floats) -> float:
+    """Flat on μ₀ < μ₁, log σ and π, given that neither component is empty."""
+    if not (out[0] < out[3] and 0.0 < out[2] < 1.0):
+        return -math.inf
+    sigma, log_sigma, log_upper, log_lower = out[1], math.log(out[1]), math.log(out[2]), math.log1p(-out[2])
+    height = all_lower = all_upper = 0.0
     for at in range(len(values)):
         lower_part = log_lower - 0.5 * ((values[at] - out[0]) / sigma) ** 2
         upper_part = log_upper - 0.5 * ((values[at] - out[3]) / sigma) ** 2

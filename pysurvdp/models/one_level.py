@@ -201,7 +201,7 @@ def _run_shape_chains(
             values, weights, counts, state, thin, out[start:stop], stream
         )
 
-    run_chains(start_chain, sampling, rng, warmup=200, thin=coordinates - 1, cost=1000.0 * len(values))
+    run_chains(start_chain, sampling, rng, warmup=200, thin=2, cost=1500.0 * len(values))
     return out, centre, unit
 
 
