@@ -1,0 +1,134 @@
+"""The entry points that the R package survdp calls.
+
+`call` runs any public function or method by name, so a new argument needs no change on either side.
+"""
+
+import contextlib
+import sys
+import traceback
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import pysurvdp
+from pysurvdp import datasets
+from pysurvdp.bridge.columns import Node
+from pysurvdp.bridge.values import Handle, call_checked, from_r, to_r
+from pysurvdp.errors import SurveyError, SurveyWarning
+from pysurvdp.inputs.arguments import check_level
+from pysurvdp.results.fit import Fit
+
+PROTOCOL = 1
+"""Raised with any change that the R package must follow. `rpkg/R/core.R` holds the same number."""
+
+
+def call(request: Node) -> Node:
+    """Run the function `name`, or that method of `on`, with `arguments`.
+
+    The reply holds the `warnings`, and a `value` or an `error`. Nothing is raised, since reticulate would
+    wrap the message in a traceback.
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SurveyWarning)
+        try:
+            reply = _run(**from_r(request))
+        except (Exception, KeyboardInterrupt) as error:
+            reply = {"error": to_r(_condition(error) | {"traceback": traceback.format_exc()})}
+    return reply | {"warnings": [to_r(_condition(found.message)) for found in caught]}
+
+
+def stop_workers() -> None:
+    """End joblib's worker processes. R quits without running Python's exit handlers, which would."""
+    executors = sys.modules.get("joblib.externals.loky.reusable_executor")
+    if (executor := getattr(executors, "_executor", None)) is not None:
+        # joblib's subclass of the executor also removes its temporary folders.
+        getattr(executor, "terminate", executor.shutdown)()
+
+
+def _run(name: str, arguments: dict[str, Any], on: Any, forked: bool) -> Node:
+    if str(arguments.get("engine")).strip().lower() == "r":
+        # rpy2 would call back into the R that is waiting for this reply, which ends the process.
+        raise SurveyError(
+            "engine='r' is for Python. In R, call the survey package itself, such as survey::svyquantile() "
+            "for percentiles."
+        )
+    if name in _FOR_R:
+        function, arguments = _FOR_R[name], arguments if on is None else {"on": on} | arguments
+    elif on is not None and not name.startswith("_"):
+        function = getattr(on, name)
+    elif name in pysurvdp.__all__:
+        function = getattr(pysurvdp, name)
+    else:
+        raise AttributeError(f"{name!r} is not public.")
+    with _in_this_process() if forked else contextlib.nullcontext():
+        return {"value": to_r(call_checked(function, arguments))}
+
+
+def _in_this_process() -> Any:
+    """A child of mclapply must not use the workers that it inherits, which answer to its parent."""
+    from joblib import parallel_config
+
+    return parallel_config(backend="sequential")
+
+
+def _condition(problem: object) -> dict[str, Any]:
+    return {"message": str(problem), "classes": [kind.__name__ for kind in type(problem).__mro__]}
+
+
+def _revive(saved: Any) -> Handle:
+    """A fit from its saved bytes, or another result from its fields."""
+    from pysurvdp.results.saving import loads
+
+    return Handle(loads(saved) if isinstance(saved, bytes) else saved)
+
+
+def _posterior(on: Fit) -> dict[str, Any]:
+    """Each parameter's draws, shaped (draw, chain, ...) as is usual in R, and the labels of its other axes."""
+    axes = on._axes()
+    return {
+        name: {"draws": draws.swapaxes(0, 1), "axes": axes.get(name, {})}
+        for name, draws in on.posterior.items()
+    }
+
+
+def _scalar_draws(on: Fit) -> dict[str, Any]:
+    """All parameters element by element, shaped (draw, chain, variable)."""
+    scalars = on._scalars(on.posterior)
+    if not scalars:
+        raise SurveyError(f"The {on.model} model has no parameters. Take the draws of its predictions.")
+    return {"draws": np.stack(list(scalars.values())).T, "variables": list(scalars)}
+
+
+def _hyperparameters(on: Fit) -> list[str]:
+    return list(on._hyperparameters() or on.posterior)
+
+
+def _parameter_intervals(on: Fit, level: float) -> pd.DataFrame:
+    tail, scalars = (1 - check_level(level)) / 2, on._scalars(on.posterior)
+    bounds = np.reshape([np.quantile(draws, [tail, 1 - tail]) for draws in scalars.values()], (-1, 2))
+    return pd.DataFrame({"parameter": list(scalars), "lower": bounds[:, 0], "upper": bounds[:, 1]})
+
+
+def _cpo(on: Fit, **options: Any) -> pd.DataFrame:
+    """With the sample's row names, which are in an index that may have no name, as a column."""
+    from pysurvdp.assessment.comparison import cpo
+
+    table = call_checked(cpo, {"fit": on} | options)
+    table.insert(0, "row", table.index, allow_duplicates=True)
+    return table.reset_index(drop=True)
+
+
+_FOR_R: dict[str, Callable[..., Any]] = {
+    "cpo": _cpo,
+    "datasets.load": datasets.load,
+    "datasets.names": datasets.names,
+    "hyperparameters": _hyperparameters,
+    "parameter_intervals": _parameter_intervals,
+    "posterior": _posterior,
+    "revive": _revive,
+    "scalar_draws": _scalar_draws,
+    "show": lambda on: repr(on),
+}

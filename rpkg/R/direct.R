@@ -1,0 +1,43 @@
+#' Design-based estimates
+#'
+#' Means, totals and proportions, with the standard errors and design effects of the survey package.
+#'
+#' A [survey::svydesign()] gives its strata, clusters, weights and fpc, and the option `survey.lonely.psu` is
+#' followed. Designs with replicate weights, calibration, a PPS variance, two phases or strata after the first
+#' stage are refused. So is a subset that has lost sampling units: give the whole design, and use `by`.
+#' For percentiles, call [survey::svyquantile()].
+#'
+#' @inheritParams survdp
+#' @param response A column's name, or a formula such as `~api00`. A factor gives each level's proportion.
+#' @param by The columns whose combinations are the domains.
+#' @param ... Any other argument of `pysurvdp.direct`, by name: `statistics`, `level`, `df`, `categorical` and
+#'   `lonely_psu`; and unless `data` is a design, the columns `strata`, `clusters`, `weights` and `fpc`.
+#' @return A data frame with the `by` columns, `statistic`, `n`, `estimate`, `sd`, `lower`, `upper`, `deff` and
+#'   `deff_kish`.
+#' @examplesIf survdp_available()
+#' direct(~api00, survdp_data("apistrat"), strata = ~stype, weights = ~pw, fpc = ~fpc)
+#' @export
+direct <- function(response, data, by = NULL, ...) {
+  call_core("direct", design_arguments(list(response = response, data = data, by = by, ...)))
+}
+
+#' A model's estimates beside the direct ones
+#'
+#' By default the design is the fit's own: its areas are strata, its sizes the fpc, and its weights the weights.
+#'
+#' @inheritParams predict.survdp_fit
+#' @param fit A fit.
+#' @param statistics For a continuous fit, those that [direct()] estimates; by default the mean.
+#' @param data For another design, a [survey::svydesign()] of the same sample, or its data frame.
+#' @param ... Any other argument of `pysurvdp.compare_direct`, by name: `level`, `event`, `rng`, and as in
+#'   [direct()], `strata`, `clusters`, `weights`, `fpc`, `lonely_psu` and `df`.
+#' @return A data frame with the columns of [predict()][predict.survdp_fit], the direct figures, Cochran's
+#'   `deff`, and `gain`: the direct variance over the posterior's.
+#' @examplesIf survdp_available()
+#' fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county, "normal", rng = 1)
+#' head(compare_direct(fit))
+#' @export
+compare_direct <- function(fit, statistics = NULL, by = NULL, data = NULL, ...) {
+  arguments <- list(fit = check_fit(fit), statistics = statistics, by = by, data = data, ...)
+  call_core("compare_direct", design_arguments(arguments))
+}

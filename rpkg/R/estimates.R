@@ -1,0 +1,159 @@
+#' Estimate population statistics
+#'
+#' Posterior estimates of each group's statistics, for the whole population: sampled units and others.
+#'
+#' @param object,x For `predict()` a fit, and otherwise its result.
+#' @param what For a continuous response, statistics: `"mean"` (the default), `"total"`, `"median"`, a
+#'   percentile such as `"q85"`, `"below:500"`, `"above:30"`, `"poverty_gap:500"` or `"gini"`. For categorical
+#'   answers, an event such as `list(attendance = "yes")`; by default every cell.
+#' @param by Columns of the population table. The default is the outermost area; `~1` or `character()` is the
+#'   whole population.
+#' @param level The intervals' probability. `summary()`, `confint()` and `plot()` default to that of `predict()`.
+#' @param parm Rows, by position or by a name such as `"mean"` or `"mean[Alameda]"`.
+#' @param ... For `predict()`, any other argument of the Python method, by name: `method`, `quantity` or `rng`.
+#'   Without `rng` the draws follow from the fit's seed. For `plot()`, graphical parameters.
+#' @return `predict()` gives a data frame with the `by` columns, `statistic`, `n`, `N`, `estimate`, `sd`, `cv`,
+#'   `lower` and `upper`. It also carries the draws, for [ranks()], [report()], [draws()] and the methods here.
+#'   A subset of it is a plain data frame, as is its `summary()`. `confint()` gives a matrix.
+#' @examplesIf survdp_available()
+#' fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county, "normal", rng = 1)
+#' predict(fit, c("mean", "below:500"), by = ~1)
+#' estimates <- predict(fit)
+#' confint(estimates, 1:3, level = 0.9)
+#' plot(estimates)
+#' @importFrom stats predict
+#' @export
+predict.survdp_fit <- function(object, what = NULL, by = NULL, level = 0.95, ...) {
+  first <- structure(list(what), names = if (is.null(object[["questions"]])) "statistics" else "event")
+  new_estimates(call_core("predict", c(first, list(by = by, ...)), on = object), object, level)
+}
+
+new_estimates <- function(state, fit, level) {
+  state$fit <- fit
+  state$level <- level
+  if (!identical(level, 0.95)) state$summary <- call_core("summary", list(level = level), on = state)
+  # In an environment, the draws stay out of what str() and dput() show.
+  structure(state$summary, survdp = list2env(list(state = state), parent = emptyenv()),
+            class = c("survdp_estimates", "data.frame"))
+}
+
+# The draws belong to the rows as predicted, whatever has been done to the data frame since.
+state_of <- function(x) {
+  if (!is_intact(x)) {
+    refuse("This needs the result of predict(), with its rows and columns unchanged. Take subsets afterwards.")
+  }
+  attr(x, "survdp")$state
+}
+
+is_intact <- function(x) {
+  original <- attr(x, "survdp")$state$summary
+  !is.null(original) && identical(as.list(x)[names(original)], as.list(original)[names(original)])
+}
+
+call_on_estimates <- function(x, name, arguments) {
+  state <- state_of(x)
+  if ("level" %in% names(arguments) && is.null(arguments$level)) arguments$level <- state$level
+  call_core(name, arguments, on = state)
+}
+
+row_labels <- function(state) {
+  if (!length(state$by)) return(state$rows$statistic)
+  paste0(state$rows$statistic, "[", group_labels(state), "]")
+}
+
+group_labels <- function(state) {
+  as_text <- function(x) if (is.double(x) && !is.object(x)) sprintf("%.16g", x) else as.character(x)
+  do.call(paste, c(unname(lapply(state$rows[state$by], as_text)), sep = " / "))
+}
+
+#' @export
+as.data.frame.survdp_estimates <- function(x, ...) {
+  as.data.frame(structure(x, survdp = NULL, class = "data.frame"), ...)
+}
+
+#' @export
+`[.survdp_estimates` <- function(x, ...) as.data.frame(x)[...]
+
+#' @rdname predict.survdp_fit
+#' @export
+summary.survdp_estimates <- function(object, level = NULL, ...) {
+  call_on_estimates(object, "summary", list(level = level, ...))
+}
+
+#' @rdname predict.survdp_fit
+#' @export
+confint.survdp_estimates <- function(object, parm, level = NULL, ...) {
+  state <- state_of(object)
+  if (is.null(level)) level <- state$level
+  interval_matrix(summary(object, level, ...), row_labels(state), if (!missing(parm)) parm, level)
+}
+
+#' Compare and adjust the groups' estimates
+#'
+#' These work on the joint draws of all groups.
+#'
+#' * `differences()` gives each other group less `reference`, and the `probability` of a positive difference.
+#' * `ranks()` gives each group's mean rank (1 is the largest), and its chances of being highest and lowest.
+#' * `exceedance()` gives the `probability` that each true value is above `threshold`.
+#' * `benchmark()` adjusts the means and totals to add up to the whole population's known `total` or `mean`.
+#'
+#' @param estimates The result of [predict()][predict.survdp_fit].
+#' @param reference A group's label, or a list with one for each `by` column.
+#' @param level The intervals' probability; by default that of `predict()`.
+#' @param threshold A number.
+#' @param ... For `benchmark()`, `total` or `mean`, and `method` (`"variance"` or `"ratio"`).
+#' @return A data frame. That of `benchmark()` is like the result of `predict()`.
+#' @examplesIf survdp_available()
+#' fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county, "normal", rng = 1)
+#' estimates <- predict(fit)
+#' head(ranks(estimates))
+#' head(differences(estimates, "Alameda"))
+#' head(exceedance(estimates, 700))
+#' head(benchmark(estimates, mean = 664.7))
+#' @export
+ranks <- function(estimates, level = NULL, ...) call_on_estimates(estimates, "ranks", list(level = level, ...))
+
+#' @rdname ranks
+#' @export
+differences <- function(estimates, reference, level = NULL, ...) {
+  call_on_estimates(estimates, "differences", list(reference = unname(reference), level = level, ...))
+}
+
+#' @rdname ranks
+#' @export
+exceedance <- function(estimates, threshold, ...) {
+  call_on_estimates(estimates, "exceedance", list(threshold = threshold, ...))
+}
+
+#' @rdname ranks
+#' @export
+benchmark <- function(estimates, ...) {
+  state <- state_of(estimates)
+  new_estimates(call_core("benchmark", list(...), on = state), state$fit, state$level)
+}
+
+#' Write a report or a table
+#'
+#' `report()` writes one self-contained HTML page with the estimates, their charts, the model's assumptions and
+#' its checks. `write_estimates()` writes the table to a `.csv`, `.tsv`, `.xlsx`, `.parquet` or `.json` file.
+#'
+#' @inheritParams ranks
+#' @param path The file to write.
+#' @param ... Any other argument of the Python method, by name. `report()` takes `title`, and `largest_cv`, above
+#'   which an estimate is marked unreliable.
+#' @return `path`, invisibly.
+#' @examplesIf survdp_available()
+#' fit <- survdp(income ~ 1, survdp_data("family_income"), population = 648, rng = 1)
+#' report(predict(fit, c("mean", "median")), tempfile(fileext = ".html"))
+#' @export
+report <- function(estimates, path, level = NULL, ...) {
+  call_on_estimates(estimates, "report", list(path = path.expand(path), level = level, ...))
+  invisible(path)
+}
+
+#' @rdname report
+#' @export
+write_estimates <- function(estimates, path, level = NULL, ...) {
+  call_on_estimates(estimates, "write", list(path = path.expand(path), level = level, ...))
+  invisible(path)
+}

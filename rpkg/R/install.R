@@ -1,0 +1,68 @@
+#' Install the Python core
+#'
+#' `install_survdp()` makes a Python virtual environment and installs pysurvdp into it from its source, with
+#' its dependencies. survdp finds the environment `"r-survdp"` by itself. The environment variable
+#' `RETICULATE_PYTHON` overrides it.
+#'
+#' `survdp_available()` starts Python, and says whether a matching pysurvdp is there.
+#'
+#' @param source The folder of pysurvdp's source, a wheel, or a git URL, which may end in `@tag`.
+#' @param envname The environment's name or path. For any but the default, call
+#'   [reticulate::use_virtualenv()] in each session.
+#' @param extras pysurvdp's optional parts, such as `"io"` to read Excel, SPSS, Stata, SAS and Parquet files.
+#' @param python The Python, 3.11 or later, from which to make the environment.
+#' @return `install_survdp()` invisibly returns the path of the environment's Python.
+#'   `survdp_available()` returns `TRUE` or `FALSE`.
+#' @examples
+#' \dontrun{
+#' install_survdp("~/src/pysurvdp", extras = "io")
+#' }
+#' survdp_available()
+#' @export
+install_survdp <- function(source, envname = "r-survdp", extras = character(), python = NULL) {
+  requirement <- pip_requirement(if (!missing(source)) source, extras)
+  if (!reticulate::virtualenv_exists(envname)) {
+    with_own_libpython(reticulate::virtualenv_create(envname, python = base_python(python), packages = FALSE))
+  }
+  target <- reticulate::virtualenv_python(envname)
+  if (with_own_libpython(system2(target, c("-m", "pip", "install", "--upgrade", shQuote(requirement)))) != 0) {
+    refuse("pip could not install pysurvdp from ", quoted(source), ". Its messages are above.",
+           class = "survdp_setup_error")
+  }
+  message("pysurvdp is installed for ", target, ".", if (reticulate::py_available()) " Restart R to use it.")
+  invisible(target)
+}
+
+#' @rdname install_survdp
+#' @export
+survdp_available <- function() {
+  tryCatch(!is.null(bridge()), survdp_setup_error = function(error) FALSE)
+}
+
+# Always a path or a URL. pip would look a bare name up in its registry, where pysurvdp is not published.
+pip_requirement <- function(source, extras) {
+  if (!is.character(source) || length(source) != 1 || is.na(source)) source <- ""
+  if (!all(grepl("^[a-z]+$", extras))) refuse("extras must be names such as 'io', not ", quoted(extras), ".")
+  extras <- if (length(extras)) paste0("[", paste(extras, collapse = ","), "]")
+  if (is_source(source)) return(paste0(normalizePath(source), extras))
+  url <- sub("^([[:alnum:]_.-]+@[[:alnum:].-]+):", "ssh://\\1/", sub("^git[+]", "", source))
+  if (!grepl("^(https?|ssh|git|file)://[^[:space:]]+$", url)) {
+    refuse("source must be the folder that holds pysurvdp's pyproject.toml, a wheel or a git URL, not ",
+           quoted(source), ".")
+  }
+  paste0("pysurvdp", extras, " @ git+", url)
+}
+
+is_source <- function(path) {
+  nzchar(path) && file.exists(if (grepl("[.](whl|tar[.]gz)$", path)) path else file.path(path, "pyproject.toml"))
+}
+
+base_python <- function(python) {
+  candidates <- if (is.null(python)) c("python3", "python3.13", "python3.12", "python3.11", "python") else python
+  test <- c("-c", shQuote("import sys; sys.exit(sys.version_info < (3, 11))"))
+  for (path in Filter(nzchar, Sys.which(path.expand(candidates)))) {
+    if (system2(path, test, stdout = FALSE, stderr = FALSE) == 0) return(path)
+  }
+  refuse("pysurvdp needs Python 3.11 or later, and none of ", quoted(candidates), " is. ",
+         "Install one, and give its path as python.", class = "survdp_setup_error")
+}

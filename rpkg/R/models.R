@@ -1,0 +1,105 @@
+#' Fit a model of a continuous response
+#'
+#' Fits a sample from a finite population. [predict()][predict.survdp_fit] then estimates any statistic for
+#' every area, sampled or not.
+#'
+#' @section Designs:
+#' A [survey::svydesign()] gives its variables and, if they are unequal, its weights; `weights = NA` leaves
+#' them out. Its strata and fpc are not used: the sizes come from `population`. Clusters that are not a level
+#' of `area` draw a warning.
+#'
+#' @param formula A formula such as `y ~ 1` or `y ~ x1 + log(x2)`, or a column's name. Its variables are
+#'   columns of the tables, never objects of the workspace.
+#' @param data The sample: a data frame, a [survey::svydesign()], a file's path or a [File()].
+#' @param population The population's size; a named vector or [table()] of each area's size; or a data frame
+#'   or file with the area and covariate columns and the sizes `N`. One without sizes is a census. Sizes
+#'   include the sampled units.
+#' @param area No column, one, or two with the outermost first: names, or a formula such as `~county`.
+#' @param model `"adaptive"` (the default with areas), `"bootstrap"` or `"normal"`; without areas `"dp"` (the
+#'   default); with one area column `"dpm"`, `"dpnormal"` or `"dpdp"`; with two, `"nnn"` to `"dpdpdp"`.
+#' @param ... Any other argument of `pysurvdp.fit`, by name: `size` (the population's size column),
+#'   `baseline`, `weights` (a column), `weighting`, `prior` (a [Prior()]), `bounds`, `id`, `draws` (4000 over
+#'   all chains), `chains` (4) and `progress`.
+#' @param rng A seed, which gives the same numbers as in Python. By default it is drawn from R's generator,
+#'   so that [set.seed()] repeats the fit.
+#' @return A [survdp_fit].
+#' @examplesIf survdp_available()
+#' schools <- survdp_data("api_sample")
+#' counties <- survdp_data("api_counties")
+#' fit <- survdp(api00 ~ 1, schools, area = "county", population = counties, rng = 1)
+#' fit
+#' head(predict(fit, c("mean", "q85")))
+#' @export
+survdp <- function(formula, data, population, area = NULL, model = NULL, ..., rng = NULL) {
+  arguments <- list(formula = formula, data = data, population = population, area = area, model = model, ...)
+  call_seeded("fit", model_arguments(arguments, weighted = TRUE), rng)
+}
+
+call_seeded <- function(name, arguments, rng) call_core(name, c(arguments, list(rng = seed_from(rng))))
+
+#' Fit categorical answers
+#'
+#' `fit_categorical()` fits the Dirichlet-multinomial model of a one-, two- or three-stage sample.
+#' `fit_probit()` fits yes/no answers with covariates, from a two-stage sample. In both, `NA` is "don't know",
+#' and a factor's levels are the answers, in their order. Neither takes weights.
+#'
+#' @inheritParams survdp
+#' @param questions The columns of answers: names, or a formula such as `~attendance + independence`.
+#' @param formulas A formula for each question, in a list. The coefficients raise the chance of the second level.
+#' @param area The cluster's column, or for `fit_categorical()` none, or those of the PSU and the SSU.
+#' @param ... Any other argument of the Python function, by name: `size`, `count` (a column of frequencies),
+#'   `missing` (other answers that mean "don't know"), `categories`, `complete_cases`, `prior` (see [Prior()]),
+#'   `draws`, `chains`, `progress`, and for the probit `correlation`.
+#' @return A [survdp_fit].
+#' @seealso [equal_clusters()]
+#' @examplesIf survdp_available()
+#' schools <- survdp_data("api_sample")
+#' counties <- survdp_data("api_counties")
+#' fit <- fit_categorical(~sch_wide + awards, schools, counties, area = "county", rng = 1)
+#' predict(fit, list(awards = "yes"), by = ~1)
+#' @export
+fit_categorical <- function(questions, data, population, area = NULL, ..., rng = NULL) {
+  arguments <- list(questions = questions, data = data, population = population, area = area, ...)
+  call_seeded("fit_categorical", model_arguments(arguments, weighted = FALSE), rng)
+}
+
+#' @rdname fit_categorical
+#' @export
+fit_probit <- function(formulas, data, population, area, ..., rng = NULL) {
+  arguments <- list(formulas = unname(formulas), data = data, population = population, area = area, ...)
+  call_seeded("fit_probit", model_arguments(arguments, weighted = FALSE), rng)
+}
+
+#' Five intervals for one population's mean
+#'
+#' The design-based (`dbi`), empirical Bayes (`ebi`), exact-moment (`emi`), approximate (`abi`) and full
+#' Bayesian (`fbi`) intervals, from a simple random sample.
+#'
+#' @inheritParams survdp
+#' @param y The responses.
+#' @param N The population's size.
+#' @param ... `level` and `draws`.
+#' @return A data frame with `method`, `estimate`, `sd`, `lower` and `upper`.
+#' @examplesIf survdp_available()
+#' mean_intervals(survdp_data("family_income")$income, N = 648, rng = 1)
+#' @export
+mean_intervals <- function(y, N, ..., rng = NULL) { # nolint: object_name_linter.
+  call_seeded("mean_intervals", list(y = if (length(y) == 1) unname(as.list(y)) else y, N = N, ...), rng)
+}
+
+#' One population's estimates under every baseline
+#'
+#' Fits the bootstrap, and the Dirichlet process with each baseline, to show how much the choice matters.
+#'
+#' @inheritParams survdp
+#' @param response A column's name, or a formula such as `~income`.
+#' @param population The population's size.
+#' @param ... `statistics`, `weights`, `level` and `draws`.
+#' @return A data frame with `baseline` and the columns of [predict()][predict.survdp_fit].
+#' @examplesIf survdp_available()
+#' baseline_sensitivity(~income, survdp_data("family_income"), population = 648, rng = 1)
+#' @export
+baseline_sensitivity <- function(response, data, population, ..., rng = NULL) {
+  arguments <- list(response = response, data = data, population = population, ...)
+  call_seeded("baseline_sensitivity", model_arguments(arguments, weighted = TRUE), rng)
+}

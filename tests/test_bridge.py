@@ -1,0 +1,161 @@
+"""The Python end of the bridge, with requests laid out byte by byte as R lays them out. No R is needed."""
+
+import re
+import struct
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pysurvdp as sdp
+from pysurvdp import bridge
+from pysurvdp.bridge.columns import read_array, read_column, write_array, write_column
+from pysurvdp.bridge.values import from_r, to_r
+
+RPKG = Path(__file__).parents[1] / "rpkg"
+NA_INTEGER = -(2**31)
+NA_REAL = bytes.fromhex("a20700000000f07f")
+
+
+def integers(kind, *values, **fields):
+    return {"type": kind, "data": struct.pack(f"<{len(values)}i", *values), **fields}
+
+
+def request(name, on=None, **arguments):
+    return to_r({"name": name, "arguments": arguments, "on": on, "forked": False})
+
+
+def failure(reply):
+    assert "value" not in reply
+    return from_r(reply["error"])
+
+
+def test_each_kind_of_na_is_missing():
+    nodes = [
+        integers("integer", 7, NA_INTEGER),
+        integers("logical", 1, NA_INTEGER),
+        integers("text", 1, NA_INTEGER, levels=b"NA\0"),
+        integers("factor", 2, NA_INTEGER, levels=b"z\0a\0"),
+        integers("long", 1, NA_INTEGER, levels=b"9007199254740993\0"),
+        {"type": "double", "data": struct.pack("<d", 0.1) + NA_REAL},
+        {"type": "date", "data": struct.pack("<d", 1) + NA_REAL},
+    ]
+    with warnings.catch_warnings(action="error"):
+        found = [from_r(node) for node in nodes]
+    expected = [7, True, "NA", "a", 2**53 + 1, 0.1, pd.Timestamp("1970-01-02")]
+    assert found == [[value, None] for value in expected]
+
+
+def test_a_factor_keeps_its_order_and_unused_levels():
+    found = read_column(integers("ordered", 3, 1, levels="ž\0b\0a\0".encode()))
+    assert found.tolist() == ["a", "ž"]
+    assert found.dtype == pd.CategoricalDtype(["ž", "b", "a"], ordered=True)
+
+
+@pytest.mark.parametrize(
+    ("value", "kind", "back"),
+    [
+        (2**31 - 1, "integer", 2**31 - 1),
+        (-(2**31), "double", -(2**31)),
+        (2**53, "double", 2**53),
+        (2**53 + 1, "text", "9007199254740993"),
+        (2**70, "text", str(2**70)),
+        ("a\0b", "text", "a\\0b"),
+    ],
+)
+def test_what_r_cannot_hold_is_not_corrupted(value, kind, back):
+    node = to_r(value)
+    assert (node["type"], from_r(node)) == (kind, back)
+
+
+TEXT = st.text(st.characters(codec="utf-8", exclude_characters="\0"))
+
+
+@given(
+    st.one_of(*(st.lists(st.none() | kind) for kind in (st.booleans(), st.integers(-(2**53), 2**53), TEXT)))
+)
+def test_columns_survive_the_round_trip(values):
+    found = read_column(write_column(pd.Series(values, dtype=object)))
+    assert [None if pd.isna(value) else value for value in found] == values
+
+
+@given(st.lists(st.floats()))
+def test_doubles_keep_every_bit(values):
+    np.testing.assert_array_equal(read_column(write_column(pd.Series(values, dtype=float))), values)
+
+
+def test_arrays_are_in_r_order():
+    values = np.arange(6.0).reshape(2, 3)
+    node = write_array(values)
+    assert struct.unpack("<6d", node["data"]) == (0, 3, 1, 4, 2, 5)
+    np.testing.assert_array_equal(read_array(node), values)
+
+
+def test_a_named_index_becomes_a_column():
+    table = pd.DataFrame({"x": [1]}, index=pd.Index(["dbi"], name="method"))
+    assert to_r(table)["names"] == b"method\0x\0"
+    assert to_r(table.rename_axis(None))["names"] == b"x\0"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"name": "nothing"}, "Unknown data set 'nothing'"),
+        ({"name": "apisrs", "rows": 3}, "Unknown argument 'rows'. Choose from 'name'."),
+        ({}, "The call is missing a required argument: 'name'."),
+    ],
+)
+def test_bad_input_comes_back_as_a_plain_message(arguments, message):
+    error = failure(
+        bridge.call(to_r({"name": "datasets.load", "arguments": arguments, "on": None, "forked": True}))
+    )
+    assert error["message"].startswith(message)
+    assert "SurveyError" in error["classes"]
+
+
+def test_only_public_names_can_be_called():
+    for name in ("runtime.thread_count", "datasets.pd.set_option", "__dir__"):
+        assert "is not public" in failure(bridge.call(request(name)))["message"]
+
+
+def test_new_arguments_and_repeated_warnings_pass_through(monkeypatch):
+    def direct(*, novelty):
+        for _ in range(2):
+            sdp.errors.warn("Mind this.", sdp.MomentWarning)
+        raise sdp.SurveyError(repr(novelty))
+
+    monkeypatch.setattr(sdp, "direct", direct)
+    with warnings.catch_warnings(action="ignore"):
+        reply = bridge.call(request("direct", novelty=[4000.0, 0.5]))
+    assert failure(reply)["message"] == "[4000, 0.5]"
+    found = [from_r(node) for node in reply["warnings"]]
+    assert [(each["message"], each["classes"][0]) for each in found] == [("Mind this.", "MomentWarning")] * 2
+
+
+def test_the_r_package_matches_this_version():
+    assert f"\nVersion: {sdp.__version__}\n" in (RPKG / "DESCRIPTION").read_text()
+    assert f"\nprotocol <- {bridge.PROTOCOL}L " in (RPKG / "R" / "core.R").read_text()
+
+
+def test_r_covers_the_public_api():
+    from pysurvdp.assessment.scores import Study
+
+    in_r = {
+        "fit": "survdp",
+        "load": "load_fit",
+        "save": "save_fit",
+        "write": "write_estimates",
+        "simulate": "simulate_population",
+        "datasets": "survdp_data",
+        "plots": "plot",
+        "to_arviz": "as_draws",
+    }
+    methods = [n for kind in (sdp.Fit, sdp.Estimates, Study) for n, v in vars(kind).items() if callable(v)]
+    types = re.compile(r"_.*|.*Error|.*Warning|Fit|Estimates|Study")
+    wanted = {in_r.get(name, name) for name in [*sdp.__all__, *methods] if not types.fullmatch(name)}
+    offered = re.findall(r"^(?:export|S3method)\((?:\w+::)?([\w.]+)", (RPKG / "NAMESPACE").read_text(), re.M)
+    assert wanted - set(offered) == set()
