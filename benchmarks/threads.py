@@ -1,0 +1,37 @@
+"""Two threads against one, set by PYSURVDP_THREADS, on the standard job's simulated data.
+
+Times are medians of 7 runs of fit, predict and summary, after an untimed one. The last figure is the most that
+this machine gives: work with no serial part at all.
+"""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
+import job
+import numpy as np
+import surveys
+from harness import figure, median_seconds, start
+
+
+def on_threads(survey: surveys.Survey, model: str, threads: int) -> None:
+    os.environ["PYSURVDP_THREADS"] = str(threads)
+    job.run(survey, model)
+
+
+def pure_work(threads: int) -> None:
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(lambda rng: rng.beta(2.0, 3.0, 100_000).sum(), np.random.default_rng(1).spawn(40)))
+
+
+def main() -> None:
+    options = start(__doc__)
+    survey, repeats = surveys.standard(quick=options.quick), 1 if options.quick else 7
+    cases = [(model, partial(on_threads, survey, model), 1.7) for model in ("normal", "adaptive", "dpnormal")]
+    for name, action, target in [*cases, ("the machine's ceiling", pure_work, None)]:
+        one, two = median_seconds(partial(action, 1), partial(action, 2), repeats=repeats)
+        figure(f"Two cores, {name}", ("one thread", one), ("two threads", two), least=target)
+
+
+if __name__ == "__main__":
+    main()
