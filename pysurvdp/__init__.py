@@ -12,7 +12,7 @@ from pysurvdp.errors import ConvergenceWarning, DataWarning, MomentWarning, Surv
 
 if TYPE_CHECKING:
     from pysurvdp import datasets, plots
-    from pysurvdp.assessment.comparison import compare
+    from pysurvdp.assessment.comparison import compare, cpo
     from pysurvdp.assessment.simulation import simulate
     from pysurvdp.assessment.study import study
     from pysurvdp.design.comparison import compare_direct
@@ -40,6 +40,7 @@ _HOMES = {
     "baseline_sensitivity": "results.fitting",
     "compare": "assessment.comparison",
     "compare_direct": "design.comparison",
+    "cpo": "assessment.comparison",
     "direct": "design.direct",
     "equal_clusters": "inputs.clusters",
     "fit": "results.fitting",
@@ -67,6 +68,7 @@ __all__ = [
     "baseline_sensitivity",
     "compare",
     "compare_direct",
+    "cpo",
     "datasets",
     "direct",
     "equal_clusters",

@@ -28,6 +28,7 @@ class Grouping:
 
 
 def group_population(survey: Survey, by: Sequence[str]) -> Grouping:
+    by = [_spelled(column, survey.frame) for column in by]
     unknown = [column for column in by if column not in survey.frame.columns]
     if unknown:
         raise SurveyError(
@@ -60,6 +61,12 @@ def group_population(survey: Survey, by: Sequence[str]) -> Grouping:
         unsampled[left],
         covariates[left],
     )
+
+
+def _spelled(column: str, table: pd.DataFrame) -> str:
+    """The table's own name for a column asked for in another letter case."""
+    alike = [name for name in table.columns if name.casefold() == column.casefold()]
+    return alike[0] if len(alike) == 1 else column
 
 
 def _unit_parts(survey: Survey, by: Sequence[str], first: Ints) -> Ints:

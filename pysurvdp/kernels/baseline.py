@@ -7,6 +7,7 @@ joined by straight lines; a flat stretch of the table is an atom of the baseline
 import math
 from typing import NamedTuple
 
+import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats
@@ -133,7 +134,8 @@ def apply_link(baseline: Baseline, x: float) -> float:
     value = _interpolate(baseline.knots, baseline.levels, x)
     origin, step, divisor = baseline.lattice
     if step > 0.0:
-        return (origin + math.floor((value * divisor - origin) / step + 0.5) * step) / divisor
+        value = (origin + np.floor((value * divisor - origin) / step + 0.5) * step) / divisor
+        return min(max(value, baseline.levels[0]), baseline.levels[-1])
     return value
 
 
@@ -146,7 +148,7 @@ def invert_link(baseline: Baseline, y: float) -> float:
         return math.log(y) if y > 0.0 else -math.inf
     origin, step, divisor = baseline.lattice
     if step > 0.0 and abs(y) < 1e15 * step / divisor:
-        nearest = math.floor((y * divisor - origin) / step + 0.5)
+        nearest = np.floor((y * divisor - origin) / step + 0.5)
         half = -0.5 if (origin + nearest * step) / divisor > y else 0.5
         y = (origin + (nearest + half) * step) / divisor
     if y < baseline.levels[0]:

@@ -36,7 +36,14 @@ LONG_SUM = 5000.0
 
 @kernel
 def urn_sums(
-    urns: Urns, urn_of: Ints, unsampled: Ints, moments: Floats, approximate: bool, out: Floats, rng: Generator
+    urns: Urns,
+    urn_of: Ints,
+    unsampled: Ints,
+    moments: Floats,
+    grain: float,
+    approximate: bool,
+    out: Floats,
+    rng: Generator,
 ) -> None:
     """Fill out[draw, piece] with the sum of unsampled[piece] units from urn_of[piece].
 
@@ -64,7 +71,7 @@ def urn_sums(
                 )
             baseline = baseline_at(urns, draw)
             out[draw, piece] = _sum(
-                part, atoms, baseline, unsampled[piece], seen, fresh, approximate, values, counts, rng
+                part, atoms, baseline, unsampled[piece], seen, fresh, grain, approximate, values, counts, rng
             )
 
 
@@ -76,6 +83,7 @@ def _sum(
     units: int,
     seen: Moments,
     fresh: Moments,
+    grain: float,
     approximate: bool,
     values: Floats,
     counts: Ints,
@@ -85,17 +93,16 @@ def _sum(
     if math.isinf(alpha) and baseline.family == NORMAL and baseline.link == IDENTITY:
         return units * part.location + math.sqrt(units) * part.scale * rng.standard_normal()
     mass = atoms.mass_before[part.last_atom] - atoms.mass_before[part.first_atom]
-    if approximate and units > 30:
+    if approximate and units > 50:
         weight = 1.0 if math.isinf(alpha) else alpha / (alpha + mass)
         whole = _mix(seen, fresh, weight)
-        smooth = weight > 0.5 and baseline.link == IDENTITY and units > 100
-        if _can_match(whole, units, alpha + mass, smooth):
+        if _can_match(whole, units, alpha + mass, grain if weight > 0.5 else math.inf):
             return _matched(whole, units, alpha + mass, rng)
         if _sticks(units * weight, alpha, fresh) > LONG_SUM:
             return math.nan
     new = units if math.isinf(alpha) else draw_count(units, draw_share(alpha, mass, rng), rng)
     total = 0.0
-    if approximate and units - new > 30 and _can_match(seen, units - new, mass, False):
+    if approximate and units - new > 30 and _can_match(seen, units - new, mass, math.inf):
         total = _matched(seen, units - new, mass, rng)
     elif units > new:
         old = Slice(0.0, 1.0, 0.0, 0.0, part.first_atom, part.last_atom, 0.0, 0.0, 0.0, 0.0)
@@ -172,14 +179,14 @@ def _sum_shape(moments: Moments, units: int, mass: float) -> tuple[float, float]
 
 
 @hot
-def _can_match(moments: Moments, units: int, mass: float, smooth: bool) -> bool:
+def _can_match(moments: Moments, units: int, mass: float, grain: float) -> bool:
     """Whether a shifted gamma is within 0.01 of the sum's distribution function.
 
-    The sum's kurtosis must be near the gamma's. And unless a continuous baseline smooths it, its sd must
-    span 30 steps of the coarsest lattice that values with this kurtosis can lie on.
+    The sum's kurtosis must be near the gamma's. And its sd must span 30 steps of the values' spacing: the
+    `grain`, or that of the coarsest lattice that values with this kurtosis can lie on.
     """
     variance, skewness = _sum_shape(moments, units, mass)
-    if not smooth and variance < 900.0 * (moments[3] + 3.0):
+    if variance < max(900.0 * min((grain / moments[1]) ** 2, moments[3] + 3.0), 50.0):
         return False
     # The chances that two, three or four given units share a value, and that two pairs do, separately.
     p2 = 1.0 / (mass + 1.0)

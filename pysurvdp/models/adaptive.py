@@ -11,116 +11,92 @@ It is a sequence of steps, not one joint posterior: measured coverage is its war
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from pysurvdp.arrays import Floats, group_sums
-from pysurvdp.errors import SurveyError
+from pysurvdp.arrays import Floats
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
-from pysurvdp.kernels.adaptive import Chain, Heaped, Scores, run_adaptive_chain
 from pysurvdp.kernels.baseline import TABLE
-from pysurvdp.kernels.gaussian import new_tree
 from pysurvdp.kernels.replicates import Units, complete_scores, replicate_quantiles
-from pysurvdp.models.chains import Advance, run_chains
+from pysurvdp.models.latent import Latent, sample_latent
 from pysurvdp.models.posterior import BaselineDraws, Posterior, UrnDraws
 from pysurvdp.models.specification import Specification
-from pysurvdp.models.transform import TAIL_STEPS, Ranking, draw_tail, find_lattice, limits
-from pysurvdp.models.tree import SampledTree, add_unsampled
+from pysurvdp.models.transform import Ranking, draw_table, grain
+from pysurvdp.models.tree import SampledTree, add_unsampled, check_variation
 from pysurvdp.runtime import chunks, run_tasks
 
-OPT = dict(pilots=2, size=0, alpha=1.0, power=0.5)
-
-
-@dataclass(frozen=True)
-class _Latent:
-    """Draws of the hierarchy, for sampled areas and leaves."""
-
-    hyper: Floats
-    area_means: Floats
-    means: Floats
-    variances: Floats
-
-    def at(self, draws: slice) -> tuple[Floats, Floats, Floats]:
-        """The leaves' means and variances, and the slopes."""
-        return self.means[draws], self.variances[draws], np.array(self.hyper[draws, 4:-1], order="C")
+OPT = {"pilots": 2}
 
 
 def sample(survey: Survey, specification: Specification, sampling: Sampling, rng: Generator) -> Posterior:
-    tree, count = SampledTree.of(survey), sampling.draws
-    if np.ptp(survey.values) == 0 or (survey.sampled.max() < 2 and survey.levels == 2):
-        raise SurveyError("x")
-    size = np.log(np.maximum(survey.sizes, 1))
-    size = np.clip(size, size[tree.leaves].min(), size[tree.leaves].max())
-    size = (size - size[tree.leaves].mean()) / (size[tree.leaves].std() or 1) * OPT["size"]
-    x = np.column_stack([survey.covariates, size[survey.leaf]]) if OPT["size"] else survey.covariates
-    units = Units(np.searchsorted(tree.leaves, survey.leaf), np.array(survey.weights), np.array(x, order="C"))
+    tree, three_levels = SampledTree.of(survey), survey.levels == 3
+    check_variation(survey, survey.observations(distinct=False), merges=False)
+    leaf = np.searchsorted(tree.leaves, survey.leaf)
+    units = Units(leaf, np.array(survey.weights), np.array(survey.covariates, order="C"))
     ranking = Ranking.of(survey.values, units.weight, rng)
-    scores, low, high = _score(tree, units, ranking, survey.levels == 3, rng)
-    latent = _run(tree, units, low, high, survey.levels == 3, sampling, rng, warmup=100, thin=2)
-
+    scores, low, high = _score(tree, units, ranking, three_levels, rng)
+    # Scores redrawn in heaps, and sub-areas of one or two units, slow the chains down.
+    thin = 2 + 2 * three_levels + round(6 * float(np.mean(high > low)) ** 2)
+    latent = sample_latent(tree, units, low, high, three_levels, sampling, rng, warmup=40 * thin, thin=thin)
     chosen = ranking.knot_units()
     knots = _replicate(units, latent, ranking.middles[chosen], rng)
-    lower, upper = limits(ranking.values, specification.bounds)
-    below = ranking.values[0] - draw_tail(-ranking.values[::-1], -scores[::-1], count, rng)
-    above = ranking.values[-1] + draw_tail(ranking.values, scores, count, rng)
+    table = draw_table(ranking, scores, chosen, knots, specification.bounds, rng)
     alpha, completed = _draw_concentration(units, low, high, latent, rng)
-
-    low_variance, top_variance, typical, freedom = latent.hyper[:, :4].T
-    theta = latent.hyper[:, -1]
-    fresh = rng.normal(
-        theta[:, None], np.sqrt(top_variance)[:, None], (count, len(survey.outer[0]) - len(tree.areas))
-    )
-    area_means = add_unsampled(latent.area_means, tree.areas, fresh, None, rng)
-    empty = np.flatnonzero(survey.sampled == 0)
-    fresh = rng.normal(area_means[:, survey.parent[empty]], np.sqrt(low_variance)[:, None])
-    means = add_unsampled(latent.means, tree.leaves, fresh, None, rng)
-    if OPT["size"]:
-        means = means + latent.hyper[:, [-2]] * size
-    fresh = (freedom * typical)[:, None] / rng.chisquare(freedom[:, None], fresh.shape)
-    variances = add_unsampled(latent.variances, tree.leaves, fresh, None, rng)
-    rho = np.column_stack([low_variance, top_variance]) / (
-        np.column_stack([low_variance, top_variance]) + typical[:, None]
-    )
-    parameters = {
-        "theta": theta,
-        "sigma2": typical,
-        "rho": rho if survey.levels == 3 else rho[:, 1],
-        "nu": freedom,
-    }
-    if survey.coefficients:
-        parameters["beta"] = latent.hyper[:, 4 : 4 + len(survey.coefficients)] / survey.covariate_scales
-    parameters |= {"mu": means, "area_sigma2": variances, "alpha": alpha}
-    extras = {
-        "knots": np.hstack([knots[:, :1] - TAIL_STEPS[::-1], knots, knots[:, -1:] + TAIL_STEPS]),
-        "levels": np.clip(
-            np.hstack([below[:, ::-1], np.tile(ranking.values[chosen], (count, 1)), above]), lower, upper
-        ),
-        "lattice": find_lattice(
-            ranking.values[ranking.run_start[:-1]], len(ranking.run_start) <= len(scores)
-        ),
-        "scores": completed,
-    }
-    return Posterior(parameters, extras)
+    return Posterior(_parameters(survey, tree, latent, rng) | {"alpha": alpha}, table | {"scores": completed})
 
 
 def urns(survey: Survey, specification: Specification, posterior: Posterior) -> UrnDraws:
     parameters, extras = posterior.parameters, posterior.extras
     origin, step, divisor = map(float, extras["lattice"])
+    baseline = BaselineDraws(
+        link=TABLE,
+        knots=extras["knots"],
+        levels=extras["levels"],
+        lattice=(origin, step, divisor),
+        grain=grain(survey.values, step / divisor),
+    )
     return UrnDraws(
         parameters["mu"],
         np.sqrt(parameters["area_sigma2"]),
         parameters["alpha"][:, None],
-        BaselineDraws(
-            link=TABLE, knots=extras["knots"], levels=extras["levels"], lattice=(origin, step, divisor)
-        ),
+        baseline,
         slopes=parameters["beta"] * survey.covariate_scales if survey.coefficients else None,
         scores=extras["scores"],
     )
+
+
+def _parameters(survey: Survey, tree: SampledTree, latent: Latent, rng: Generator) -> dict[str, Floats]:
+    """The hierarchy's draws by name, with the unsampled areas and leaves drawn from the levels above them."""
+    levels, typical, freedom, theta = (
+        latent.hyper[:, :2],
+        latent.hyper[:, [2]],
+        latent.hyper[:, [3]],
+        latent.hyper[:, [-1]],
+    )
+    shape = (len(theta), len(survey.outer[0]) - len(tree.areas))
+    area_means = add_unsampled(
+        latent.area_means, tree.areas, rng.normal(theta, np.sqrt(levels[:, [1]]), shape), None, rng
+    )
+    means = rng.normal(area_means[:, survey.parent[survey.sampled == 0]], np.sqrt(levels[:, [0]]))
+    variances = freedom * typical / rng.chisquare(freedom, means.shape)
+    rho = levels / (levels + typical)
+    parameters = {
+        "theta": theta[:, 0],
+        "sigma2": typical[:, 0],
+        "rho": rho if survey.levels == 3 else rho[:, 1],
+        "nu": freedom[:, 0],
+    }
+    if survey.coefficients:
+        parameters["beta"] = latent.hyper[:, 4:-1] / survey.covariate_scales
+    if survey.levels == 3:
+        parameters["area_mu"] = area_means
+    parameters["mu"] = add_unsampled(latent.means, tree.leaves, means, None, rng)
+    parameters["area_sigma2"] = add_unsampled(latent.variances, tree.leaves, variances, None, rng)
+    return parameters
 
 
 def _score(
@@ -141,7 +117,7 @@ def _score(
         low[ranking.order] = np.where(wide, np.repeat(edges[:-1], lengths), scores)
         high[ranking.order] = np.where(wide, np.repeat(edges[1:], lengths), scores)
         if pilot < OPT["pilots"]:
-            latent = _run(
+            latent = sample_latent(
                 tree, units, low, high, three_levels, Sampling(1, 10, False), rng, warmup=30, thin=2
             )
             shape, sd = _pooled_quantiles(units, latent, grid, rng)
@@ -149,7 +125,7 @@ def _score(
     return scores, low, high
 
 
-def _pooled_quantiles(units: Units, latent: _Latent, grid: Floats, rng: Generator) -> tuple[Floats, float]:
+def _pooled_quantiles(units: Units, latent: Latent, grid: Floats, rng: Generator) -> tuple[Floats, float]:
     """The standardised quantiles of the sampled units' fitted mixture, at the normal scores `grid`, and its sd."""
     means, variances, slopes = latent.at(slice(None))
     reach = np.cumsum(units.weight)
@@ -165,73 +141,7 @@ def _pooled_quantiles(units: Units, latent: _Latent, grid: Floats, rng: Generato
     return (np.interp(grid, reached, points) - centres.mean()) / sd, sd
 
 
-def _run(
-    tree: SampledTree,
-    units: Units,
-    low: Floats,
-    high: Floats,
-    three_levels: bool,
-    sampling: Sampling,
-    rng: Generator,
-    *,
-    warmup: int,
-    thin: int,
-) -> _Latent:
-    leaves, areas, heaped = len(tree.leaves), len(tree.areas), high > low
-    size, means, deviations = tree.summarise(
-        tree.leaves[units.leaf], units.weight, np.column_stack([units.covariates, low])
-    )
-    deviations[:, -1] = np.where(heaped, 0.0, low)
-    columns = deviations.shape[1]
-    products = np.empty((leaves, columns, columns))
-    for a, b in zip(*np.triu_indices(columns), strict=True):
-        products[:, a, b] = group_sums(units.leaf, units.weight * deviations[:, a] * deviations[:, b], leaves)
-    unknown = Heaped(
-        units.leaf[heaped],
-        units.weight[heaped],
-        np.array(deviations[heaped, :-1], order="C"),
-        low[heaped],
-        high[heaped],
-    )
-    scores = Scores(
-        three_levels,
-        size,
-        group_sums(units.leaf, units.weight * deviations[:, -1], leaves),
-        products,
-        unknown,
-    )
-    out = _Latent(*(np.empty((sampling.draws, width)) for width in (4 + columns, areas, leaves, leaves)))
-
-    def start_chain(stream: Generator) -> Advance:
-        weight, labels = np.empty(leaves), (np.arange(leaves), tree.parent, np.arange(areas))
-        scalars = np.array([0.3 * three_levels, 0.3, 0.5, 50.0]) * np.exp(stream.uniform(-1.5, 1.5, 4))
-        trees = new_tree(weight, means.copy(), *labels), new_tree(weight, np.zeros((leaves, 1)), *labels)
-        chain = Chain(
-            *trees,
-            scalars,
-            0.2 * stream.standard_normal(columns),
-            np.zeros(areas),
-            np.zeros(leaves),
-            np.ones(leaves),
-        )
-        return lambda a, b, thin: run_adaptive_chain(
-            scores,
-            chain,
-            thin,
-            out.hyper[a:b],
-            out.area_means[a:b],
-            out.means[a:b],
-            out.variances[a:b],
-            stream,
-        )
-
-    run_chains(
-        start_chain, sampling, rng, warmup=warmup, thin=thin, cost=3000 + 800 * leaves + 100 * heaped.sum()
-    )
-    return out
-
-
-def _replicate(units: Units, latent: _Latent, shares: Floats, rng: Generator) -> Floats:
+def _replicate(units: Units, latent: Latent, shares: Floats, rng: Generator) -> Floats:
     out = np.empty((len(latent.hyper), len(shares)))
     weights = shares * units.weight.sum()
 
@@ -245,19 +155,25 @@ def _replicate(units: Units, latent: _Latent, shares: Floats, rng: Generator) ->
 
 
 def _draw_concentration(
-    units: Units, low: Floats, high: Floats, latent: _Latent, rng: Generator
+    units: Units, low: Floats, high: Floats, latent: Latent, rng: Generator
 ) -> tuple[Floats, Floats]:
+    """Draws of α, and the sampled units' scores in one draw.
+
+    Each leaf's residuals are counted in six bins of equal normal probability, and taken as Dirichlet-multinomial
+    with parameters α/6. The prior density of log α is α below 1 and α^(−1/2) above. The posteriors given a
+    dozen draws of the hierarchy are averaged.
+    """
     grid = np.linspace(-3, 14, 69)
     alpha = np.exp(grid)[:, None]
     count = len(latent.hyper)
     chances = np.zeros(len(grid))
     for draw in np.linspace(0, count - 1, 12).astype(int):
         scores, counts = complete_scores(units, low, high, *latent.at(slice(draw, draw + 1)), rng)
-        heights = np.minimum(grid, -OPT["power"] * grid)
+        heights = np.minimum(grid, -grid / 2)
         for found, mass, sign in ((counts, alpha / 6, 1), (counts.sum(axis=1), alpha, -1)):
             values, repeats = np.unique(np.round(found, 2), return_counts=True)
             heights += sign * (special.gammaln(mass + values) - special.gammaln(mass)) @ repeats
         chances += special.softmax(heights)
-    return OPT["alpha"] * np.exp(
+    return np.exp(
         rng.choice(grid, count, p=chances / chances.sum()) + rng.uniform(-0.125, 0.125, count)
     ), scores

@@ -32,6 +32,8 @@ class BaselineDraws:
     knots: Floats = field(default_factory=lambda: np.zeros((1, 0)))
     levels: Floats = field(default_factory=lambda: np.zeros((1, 0)))
     lattice: tuple[float, float, float] = (0.0, 0.0, 1.0)
+    grain: float = 0.0
+    """The spacing of new values: 0 if they are continuous, infinite if they may lie in a few lumps."""
 
     def block(self, draws: slice) -> Baseline:
         rows = draws if self.link == kinds.TABLE else slice(None)

@@ -62,6 +62,43 @@ class Ranking:
         return np.unique(np.concatenate([self.run_start[runs], self.run_start[runs + 1] - 1]))
 
 
+def draw_table(
+    ranking: Ranking,
+    scores: Floats,
+    chosen: Ints,
+    knots: Floats,
+    bounds: tuple[float | None, float | None],
+    rng: Generator,
+) -> dict[str, Floats]:
+    """T in each draw, from the latent points `knots` of the `chosen` ranked units: its knots, levels and lattice."""
+    values, draws = ranking.values, len(knots)
+    lattice = find_lattice(values[ranking.run_start[:-1]], repeats=len(ranking.run_start) <= len(values))
+    lower, upper = limits(values, bounds)
+    below = np.maximum(values[0] - draw_tail(-values[::-1], -scores[::-1], draws, rng), lower)
+    above = np.minimum(values[-1] + draw_tail(values, scores, draws, rng), upper)
+    origin, step, divisor = lattice
+    if step > 0:  # The table's ends are lattice points within the limits.
+        end = np.ceil((below[:, -1:] * divisor - origin) / step - 1e-6)
+        below = np.clip(below, np.clip((origin + end * step) / divisor, lower, values[0]), values[0])
+        end = np.floor((above[:, -1:] * divisor - origin) / step + 1e-6)
+        above = np.clip(above, values[-1], np.clip((origin + end * step) / divisor, values[-1], upper))
+    return {
+        "knots": np.hstack([knots[:, :1] - TAIL_STEPS[::-1], knots, knots[:, -1:] + TAIL_STEPS]),
+        "levels": np.hstack([below[:, ::-1], np.tile(values[chosen], (draws, 1)), above]),
+        "lattice": lattice,
+    }
+
+
+def grain(values: Floats, step: float) -> float:
+    """The spacing of the responses as sums of them feel it: the lattice's step, or infinity if they lie in lumps.
+
+    They do if gaps between neighbours account for much of the variance of the central 98%.
+    """
+    central = np.sort(values)[len(values) // 100 : len(values) - len(values) // 100]
+    shares = np.arange(1, len(central)) / len(central)
+    return step if np.diff(central) ** 2 @ (shares * (1 - shares)) < 0.15 * central.var() else np.inf
+
+
 def limits(ordered: Floats, bounds: tuple[float | None, float | None]) -> tuple[float, float]:
     """The response's range: as given, or else what the sample suggests.
 

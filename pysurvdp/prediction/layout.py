@@ -105,9 +105,11 @@ class Layout:
     def at_or_below(self, kind: str, threshold: float) -> float:
         """The value such that `below` counts the units at or under it, and `above` the rest.
 
-        A residual added back to its own covariates may miss the response by a rounding error.
+        A residual added back to its own covariates, or a lattice point, may miss a response by a rounding error.
         """
-        margin = 1e-12 * max(abs(threshold), self.spread) if self.latent else 0.0
+        margin = (
+            1e-13 * max(abs(threshold), self.spread) if self.latent or self.model.baseline.lattice[1] else 0.0
+        )
         return float(np.nextafter(threshold - margin, -np.inf)) if kind == "below" else threshold + margin
 
 

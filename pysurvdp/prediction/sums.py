@@ -45,7 +45,7 @@ class SumRoute:
             np.zeros((1, 1, 4)) if self.exact else model.baseline.moments(draws, urns.location, urns.scale)
         )
         sums = np.empty((len(urns.location), len(self.urn)))
-        urn_sums(urns, self.urn, self.units, moments, not self.exact, sums, rng)
+        urn_sums(urns, self.urn, self.units, moments, model.baseline.grain, not self.exact, sums, rng)
         if model.baseline.link == TABLE:  # a matched draw must not leave the response's range
             sums = np.clip(
                 sums, urns.baseline.levels[:, :1] * self.units, urns.baseline.levels[:, -1:] * self.units

@@ -1,0 +1,50 @@
+# Each target makes its own environment. PYTHON must be 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo demo-r test lint check-r vignettes calibrate benchmarks
+
+demo: $(VENV)/.core
+	$(BIN)/python vignettes/california.py
+
+demo-r: $(VENV)/.core
+	mkdir -p $(VENV)/R
+	R CMD INSTALL --no-docs --library=$(VENV)/R rpkg
+	R_LIBS=$(abspath $(VENV)/R) RETICULATE_PYTHON=$(abspath $(BIN))/python Rscript rpkg/demo/counties.R
+
+test: $(VENV)/.dev $(if $(shell command -v Rscript),$(VENV)/.rpy2)
+	$(BIN)/python -m pytest -n auto --dist loadfile $(TESTS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+check-r: $(VENV)/.dev
+	bash rpkg/check.sh $(abspath $(BIN))/python
+
+vignettes: $(VENV)/.dev
+	$(BIN)/python vignettes/coverage_study.py --replicates 100
+	$(BIN)/python vignettes/papers.py --replicates 100
+
+calibrate: $(VENV)/.dev
+	$(BIN)/python -m pytest -m long -s $(TESTS)
+
+benchmarks: $(VENV)/.dev
+	$(BIN)/python benchmarks/run.py
+
+$(VENV)/.core: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "Python 3.11 or later is needed: set PYTHON.")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.core
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+# rpy2 3.6 needs R 4.5. If rpy2 does not build, its tests are skipped and say so.
+$(VENV)/.rpy2: $(VENV)/.dev
+	-$(BIN)/python -m pip install --quiet "$$(Rscript -e 'cat(if (getRversion() < "4.5") "rpy2==3.5.17" else "rpy2>=3.6")')" && touch $@
