@@ -22,7 +22,7 @@ from pysurvdp.cli.answers import answer_options, design_or_population, prior_set
 @click.option("--prior-eta-shape", type=(float, float), metavar="SHAPE RATE", help="[default: 0.1 0.01]")
 @common.grouping_options
 @common.sampling_options
-@common.table_options
+@common.result_options
 def command(
     event: dict[str, list[str]] | None,
     quantity: str,
@@ -41,7 +41,9 @@ def command(
     prior = pysurvdp.CategoricalPrior(**prior_settings(arguments))
     population = design_or_population(arguments.pop("population"), arguments["area"], arguments["data"])
     fit = pysurvdp.fit_categorical(population=population, prior=prior, **arguments)
+    common.save(fit)
     estimates = fit.predict(
         event, by=groups, quantity=quantity, method=method, progress=arguments["progress"]
     )
     common.deliver(estimates.summary(level), out)
+    common.report(estimates, level)

@@ -23,7 +23,7 @@ from pysurvdp.cli.answers import answer_options, design_or_population, prior_set
 @click.option("--prior-omega-scale", type=float, help="[default: 0.1]")
 @common.grouping_options
 @common.sampling_options
-@common.table_options
+@common.result_options
 def command(
     event: dict[str, list[str]] | None,
     quantity: str,
@@ -41,5 +41,7 @@ def command(
     prior = pysurvdp.ProbitPrior(**prior_settings(arguments))
     population = design_or_population(arguments.pop("population"), arguments["area"], arguments["data"])
     fit = pysurvdp.fit_probit(population=population, prior=prior, **arguments)
+    common.save(fit)
     estimates = fit.predict(event, by=groups, quantity=quantity, progress=arguments["progress"])
     common.deliver(estimates.summary(level), out)
+    common.report(estimates, level)

@@ -4,7 +4,7 @@ import base64
 import html
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from importlib import resources
 
 import matplotlib.style
@@ -28,6 +28,7 @@ from pysurvdp.results.estimates import Estimates
 from pysurvdp.results.fit import Fit
 
 _MOST_ROWS = 30_000
+_MOST_UNSCROLLED = 70
 _MOST_PLOTTED = 8
 _MOST_PARAMETERS = 200
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -85,8 +86,11 @@ class _Report:
 
     def results(self) -> Iterator[str]:
         estimates, table, names = self.estimates, self.table, self.estimates._statistics
+        meaning = "Each estimate is a posterior mean, and SD is the posterior standard deviation"
+        if estimates._heavy_tailed.any():
+            meaning += ", except where the notes above say that a median takes the mean's place"
         yield (
-            "<h2>Estimates</h2><p>Each estimate is a posterior mean, and SD is its posterior standard deviation. "
+            f"<h2>Estimates</h2><p>{meaning}. "
             f"If the model holds, the true value lies in the interval with probability {percent(self.level)}. "
             "Of the N units in the population, n were sampled.</p>"
         )
@@ -149,7 +153,7 @@ class _Report:
         shown["CV"] = part["cv"].map(lambda cv: f"{cv:.1%}" if np.isfinite(cv) else "NA")
         table = pd.concat([part[labels].astype(str), pd.DataFrame(shown).assign(Remark=remarks)], axis=1)
         marks = ["doubtful" * bool(flag) for flag in unreliable]
-        return f'<div class="rows">{table_html(table, numeric=("n", "N", "CV"), marks=marks)}</div>'
+        return _boxed(table, numeric=("n", "N", "CV"), marks=marks)
 
     def comparison(self) -> Iterator[str]:
         estimates = self.estimates
@@ -168,8 +172,12 @@ class _Report:
             "<p>A direct estimate uses a group's own sample and no model. The design is taken from the model's areas, "
             "sizes and weights; other strata and clusters are not allowed for. The gain is the direct variance over "
             "the posterior variance, so 2 is like a sample twice as large. In a small sample the direct variance is "
-            "itself uncertain, and often too low.</p>"
+            "itself uncertain, and where the answers are all alike there is none to compare.</p>"
         )
+        if self.fit._kind != "continuous":
+            doubts.append(
+                "The direct estimates leave out people who did not answer every question concerned."
+            )
         yield list_html(doubts)
         if estimates.by:
             gains = table.groupby("statistic", sort=False)["gain"]
@@ -178,16 +186,22 @@ class _Report:
             brief = brief.assign(**{name: gains.quantile(share) for name, share in quartiles.items()})
         else:
             columns = {"estimate": "Model", "sd": "SD", "direct_estimate": "Direct", "direct_sd": "SE"}
-            columns |= {"deff": "Design effect", "posterior_deff": "Posterior design effect", "gain": "Gain"}
+            columns |= {
+                "deff": "Cochran's design effect",
+                "posterior_deff": "Posterior design effect",
+                "gain": "Gain",
+            }
             brief = table.set_index("statistic").filter(items=list(columns)).rename(columns=columns)
-        yield f'<div class="rows">{table_html(brief)}</div>'
+        yield _boxed(brief)
         first = table[table["statistic"] == names[0]]
         if (first["direct_estimate"] + first["estimate"]).notna().sum() > 1:
             caption = (
                 f"{statistic_title(self.fit, names[0])} in the sampled groups. Large samples should lie near the "
                 "line, and small ones be drawn towards the centre."
             )
-            yield self.figure(plots.direct(first), caption)
+            ax = plots.direct(first)
+            ax.set(xlabel="Direct estimate", ylabel="Model estimate")
+            yield self.figure(ax, caption)
 
     def checks(self) -> Iterator[str]:
         if self.fit._kind != "continuous":
@@ -234,7 +248,7 @@ class _Report:
         )
         keep = np.sort(np.argsort(~doubtful.to_numpy(), kind="stable")[:_MOST_PARAMETERS])
         marks = ["doubtful" * bool(flag) for flag in doubtful.iloc[keep]]
-        yield f'<div class="rows">{table_html(shown.iloc[keep], numeric=list(shown), marks=marks)}</div>'
+        yield _boxed(shown.iloc[keep], numeric=list(shown), marks=marks)
         if len(keep) < len(table):
             yield f"<p>The table shows {len(keep):,} of them. Fit.parameters gives them all.</p>"
         caption = "The chains, one colour each. They should overlap, with no trend."
@@ -243,12 +257,23 @@ class _Report:
     def figure(self, ax: Axes, caption: str) -> str:
         self.figures += 1
         picture = io.BytesIO()
+        for artist in (*ax.collections, *ax.lines):
+            artist.set_rasterized(artist.get_rasterized() or len(self.estimates._groups) > 500)
         ax.figure.savefig(picture, format="svg", dpi=150, metadata={"Date": None, "Creator": None})  # type: ignore[union-attr]
         return (
             f'<figure><img alt="{html.escape(printable(caption))}" '
             f'src="data:image/svg+xml;base64,{base64.b64encode(picture.getvalue()).decode()}">'
             f"<figcaption><strong>Figure {self.figures}.</strong> {escape(caption)}</figcaption></figure>"
         )
+
+
+def _boxed(table: pd.DataFrame, **layout: Sequence[str]) -> str:
+    if len(table) <= _MOST_UNSCROLLED:
+        return f'<div class="rows">{table_html(table, **layout)}</div>'
+    return (
+        f'<div class="rows long">{table_html(table, **layout)}</div>'
+        f'<p class="small">The table has {len(table):,} rows. On a screen, scroll it to see them all.</p>'
+    )
 
 
 def _parameters(fit: Fit) -> pd.DataFrame:

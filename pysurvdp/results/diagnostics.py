@@ -22,8 +22,8 @@ def convergence(draws: Floats, *, tail: bool = True) -> dict[str, Floats]:
     result = {name: np.full(draws.shape[2], np.nan) for name in ("r_hat", "ess_bulk", "ess_tail")}
     usable = np.isfinite(draws).all(axis=(0, 1)) & (draws != draws[:1, :1]).any(axis=(0, 1))
     if usable.any() and draws.shape[1] >= 4:
-        # ArviZ takes a range below 1e-15 for a constant, whatever the units.
-        chosen = draws[:, :, usable] / np.ptp(draws[:, :, usable], axis=(0, 1))
+        # ArviZ takes a range below 1e-15 for a constant, whatever the units. A power of 2 keeps ties.
+        chosen = np.ldexp(draws[:, :, usable], -np.frexp(np.ptp(draws[:, :, usable], axis=(0, 1)))[1])
         half = chosen.shape[1] // 2
         several = chosen if len(chosen) > 1 else np.stack([chosen[0, :half], chosen[0, -half:]])
         axes = {"chain_axis": 0, "draw_axis": 1}

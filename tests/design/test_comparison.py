@@ -1,0 +1,156 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import pysurvdp as sdp
+from pysurvdp.design.fitted_sample import _allowed_answers
+from pysurvdp.inputs.answers import Questions
+from tests.r_support import require_rpy2
+from tests.results.small_fits import TOWNS, fit_towns, sample, sizes, small_fit
+
+pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
+DIRECT = ["direct_estimate", "direct_sd", "direct_lower", "direct_upper", "deff"]
+
+
+def assert_direct(table, expected):
+    found = table.loc[table["direct_n"] > 0, DIRECT]
+    np.testing.assert_allclose(found, expected[["estimate", "sd", "lower", "upper", "deff"]], rtol=1e-9)
+
+
+def test_areas_are_strata_and_unsampled_ones_stay():
+    fit = small_fit("bootstrap")
+    table = sdp.compare_direct(fit, ["mean", "total"], level=0.9)
+    pd.testing.assert_frame_equal(table.loc[:, :"upper"], fit.predict(["mean", "total"]).summary(0.9))
+    y = sample().groupby("town")["y"].agg(["mean", "var", "size"]).reindex(TOWNS)
+    variance = (1 - y["size"] / 60) * y["var"] / y["size"]
+    for rows, scale in ((table.iloc[::2], 1), (table.iloc[1::2], 60)):
+        np.testing.assert_allclose(rows["direct_estimate"], scale * y["mean"])
+        np.testing.assert_allclose(rows["direct_upper"], scale * (y["mean"] + 1.6448536 * np.sqrt(variance)))
+        np.testing.assert_allclose(rows["gain"], scale**2 * variance.to_numpy() / rows["sd"] ** 2)
+    assert table.loc[8, ["town", "direct_n"]].tolist() == ["Esk", 0]
+
+
+def test_a_group_with_an_unsampled_stratum_is_reported():
+    with pytest.warns(sdp.DataWarning, match="strata without a sample hold 60 units"):
+        table = sdp.compare_direct(small_fit("bootstrap"), by="region")
+    assert_direct(table, sdp.direct("y", sample(), by="region", strata="town", fpc=60))
+
+
+def test_one_unit_has_no_gain_and_a_whole_area_no_error():
+    data = pd.DataFrame({"town": list("abbccc"), "y": [1, 2, 4, 3, 5, 9]})
+    fit = fit_towns(data=data, population={"a": 9, "b": 2, "c": 9, "d": 0}, model="bootstrap")
+    with pytest.warns(sdp.DataWarning) as caught:
+        table = sdp.compare_direct(fit, "total")
+    assert any("for some statistic of 'a':" in str(warning.message) for warning in caught)
+    np.testing.assert_allclose(table["direct_estimate"], [9, 6, 51, np.nan])
+    assert table["direct_sd"][1] == 0 and list(table["gain"].notna()) == [False, False, True, False]
+
+
+@pytest.mark.parametrize("scale", [1, 1e-3])
+def test_the_fits_weights_are_used(scale):
+    data = sample().assign(w=lambda table: table["w"] * 360 / table["w"].sum())
+    fit = fit_towns(data=data.assign(w=data["w"] * scale), weights="w", model="bootstrap")
+    expected = sdp.direct("y", data, by="town", strata="town", fpc=60, weights="w", statistics="below:22")
+    assert_direct(sdp.compare_direct(fit, "below:22"), expected)
+
+
+def test_weights_that_served_as_a_covariate():
+    table = sdp.compare_direct(fit_towns(weights="w", weighting="covariate", model="normal"))
+    expected = sdp.direct("y", sample(), by="town", strata="town", fpc=60, weights="w")
+    np.testing.assert_allclose(table[DIRECT[:2]].dropna(), expected[["estimate", "sd"]])
+
+
+def test_sub_areas_as_clusters_or_as_domains():
+    fit, data = small_fit("three_levels"), sample()
+    with pytest.warns(sdp.DataWarning, match="Confirm this with clusters='ward'"):
+        table = sdp.compare_direct(fit)
+    assert_direct(table, sdp.direct("y", data, by="town", strata="town", clusters="ward", fpc=[3, 20]))
+    pd.testing.assert_frame_equal(sdp.compare_direct(fit, clusters="ward"), table)
+    assert_direct(
+        sdp.compare_direct(fit, strata="town"), sdp.direct("y", data, by="town", strata="town", fpc=60)
+    )
+    wards = ["town", "ward"]
+    assert_direct(sdp.compare_direct(fit, by=wards), sdp.direct("y", data, by=wards, strata=wards, fpc=20))
+    assert_direct(
+        sdp.compare_direct(fit, by=[], clusters=wards), sdp.direct("y", data, clusters=wards, fpc=[6, 3, 20])
+    )
+
+
+def test_another_design_from_the_samples_table():
+    schools, design = sdp.datasets.load("apistrat"), {"strata": "stype", "fpc": "fpc", "lonely_psu": "fail"}
+    counties = sdp.datasets.load("api_counties")
+    fit = fit_towns(
+        "api00", data=schools, area="county", population=counties, weights="pw", model="bootstrap"
+    )
+    with pytest.warns(sdp.DataWarning, match="cannot be estimated"):
+        table = sdp.compare_direct(fit, ["mean", "total"], data=schools[::-1], **design)
+        expected = sdp.direct(
+            "api00", schools, by="county", weights="pw", statistics=["mean", "total"], **design
+        )
+    assert len(table) == 2 * 57
+    assert_direct(table, expected)
+
+
+def test_percentiles_come_from_r():
+    require_rpy2()
+    table = sdp.compare_direct(small_fit("one_level"), "q75", engine="r")
+    assert table["direct_estimate"].item() == np.quantile(sample()["y"], 0.75, method="inverted_cdf")
+
+
+def test_the_posterior_design_effect_beside_cochrans():
+    fit, data = small_fit("categorical"), sample()
+    data["both"] = (data["votes"] == "yes").mul(data["owns"].map({"yes": 1.0, "no": 0.0}))
+    with pytest.warns(sdp.DataWarning, match="is empty"):
+        expected = sdp.direct("both", data, clusters=["town", "ward"], fpc=[6, 3, 20])
+    table = sdp.compare_direct(fit)
+    assert_direct(table[table["statistic"] == "votes=yes, owns=yes"], expected)
+    assert (table["posterior_deff"] == fit.posterior["design_effect"].mean()).all()
+    assert (table["direct_n"] == data["owns"].count()).all()
+
+
+def test_an_event_counts_all_who_answered_its_questions():
+    table = sdp.compare_direct(small_fit("probit"), event={"votes": "yes"})
+    expected = sdp.direct("votes", sample(), clusters="town", fpc=[6, 60])
+    assert_direct(table, expected.iloc[1:])
+    assert table["direct_n"].item() == len(sample()) and "posterior_deff" not in table
+
+
+def test_counts_in_a_simple_sample():
+    data = pd.DataFrame({"q": ["no", "yes"], "people": [30, 70]})
+    table = sdp.compare_direct(sdp.fit_categorical("q", data, count="people", population=400, rng=1))
+    np.testing.assert_allclose(table["direct_sd"], np.sqrt(0.75 * 0.21 / 99))
+    np.testing.assert_allclose(table[["deff", "posterior_deff"]], 1)
+
+
+def test_events_whose_answers_hold_the_separators():
+    questions = Questions(("a", "b=c"), (("yes", "yes, often", "x|y"), ("1", "1|2", "(")))
+    for event in ({"a": "yes, often"}, {"a": ["yes", "x|y"], "b=c": "1|2"}, {"b=c": ["1", "("]}):
+        name, allowed = questions.read_event(event)
+        expected = {
+            index: list(each) for index, each in enumerate(allowed) if questions.names[index] in event
+        }
+        assert {index: list(each) for index, each in _allowed_answers(questions, name).items()} == expected
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings", "message"),
+    [
+        ("bootstrap", {"statistics": "gini"}, "no direct estimator"),
+        ("bootstrap", {"statistics": "median"}, "engine='r'"),
+        ("bootstrap", {"strata": "region"}, "Pass the sample as data"),
+        ("bootstrap", {"weights": "w"}, "Pass that table as data"),
+        ("bootstrap", {"event": {"votes": "yes"}}, "needs a fit of categorical answers"),
+        ("categorical", {"statistics": "total"}, "Give an event"),
+        (None, {}, "takes a fitted model, not DataFrame"),
+    ],
+)
+def test_refusals(kind, settings, message):
+    with pytest.raises(sdp.SurveyError, match=message):
+        sdp.compare_direct(small_fit(kind) if kind else sizes("town"), **settings)
+
+
+def test_na_in_a_file_is_not_a_category(tmp_path):
+    (tmp_path / "s.csv").write_text("id,answer\n1,01\n2,NA\n3,02\n4,01\n")
+    with pytest.warns(sdp.DataWarning, match="'answer' is empty in line 3"):
+        table = sdp.direct("answer", tmp_path / "s.csv", categorical=True)
+    assert list(table["statistic"]) == ["answer=01", "answer=02"] and list(table["n"]) == [3, 3]

@@ -1,0 +1,93 @@
+"""One small fit of each kind, on simulated data. Each is made once in a process."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+
+import pysurvdp as sdp
+from pysurvdp.errors import recording
+from pysurvdp.results.estimates import estimate_rows
+
+TOWNS = ["Ashby", "Brill", "Côte", "Dunn", "Esk", "NA"]
+"""Esk has no sample."""
+
+
+@functools.cache
+def _tables():
+    rng = np.random.default_rng(8)
+    town = np.repeat(np.arange(6), 60)
+    x = rng.integers(0, 3, 360)
+    level = rng.normal(0, 1, 6)[town]
+    people = pd.DataFrame(
+        {
+            "town": np.array(TOWNS)[town],
+            "ward": np.tile(np.repeat([1, 2, 3], 20), 6),
+            "region": np.where(town < 3, "north", "south"),
+            "x": x,
+            "y": np.round(20 + 2 * level + 1.5 * x + rng.normal(0, 2, 360)),
+            "w": rng.uniform(3, 7, 360).round(1),
+            "votes": np.where(level + x - 1 + rng.normal(0, 1, 360) > 0, "yes", "no"),
+            "owns": rng.choice(["yes", "no", None], 360, p=[0.5, 0.4, 0.1]),
+        }
+    )
+    taken = np.tile(np.arange(20) < 4, 18) & (town != 4) & ((town != 0) | (people["ward"] != 3))
+    return people, people[taken].reset_index(drop=True)
+
+
+def sample():
+    return _tables()[1].copy()
+
+
+def sizes(*columns):
+    return _tables()[0].groupby(list(columns)).size().reset_index(name="N")
+
+
+def fit_towns(formula="y", **settings):
+    settings = {"area": "town", "population": sizes("town", "region"), "draws": 120, "rng": 1} | settings
+    with recording(silent=True):
+        return sdp.fit(formula, settings.pop("data", sample()), **settings)
+
+
+KINDS = {
+    "adaptive": lambda: fit_towns("y ~ x", population=sizes("town", "x"), weights="w", draws=40),
+    "three_levels": lambda: fit_towns(
+        area=["town", "ward"], population=sizes("town", "ward"), model="dpdpdp"
+    ),
+    "bootstrap": lambda: fit_towns(model="bootstrap"),
+    "one_level": lambda: fit_towns(area=None, population=360, baseline="gamma"),
+    "categorical": lambda: sdp.fit_categorical(
+        ["votes", "owns"], sample(), area=["town", "ward"], population=sizes("town", "ward"), draws=120, rng=1
+    ),
+    "probit": lambda: sdp.fit_probit(
+        ["votes ~ x", "owns"], sample(), area="town", population=sizes("town", "x"), draws=120, rng=1
+    ),
+}
+
+
+@functools.cache
+def small_fit(kind):
+    with recording(silent=True):
+        return KINDS[kind]()
+
+
+def predict(fit, **settings):
+    """Three statistics of a continuous response, or every cell of the answers."""
+    with recording(silent=True):
+        return fit.predict(["mean", "median", "below:21"] if hasattr(fit, "response") else None, **settings)
+
+
+def repeated_summaries(fit, seeds):
+    """The first summary's labels, and every seed's estimates and sds, shaped (seed, row, 2)."""
+    tables = [predict(fit, rng=seed).summary() for seed in seeds]
+    return tables[0].loc[:, :"N"], np.array([table[["estimate", "sd"]] for table in tables])
+
+
+def estimates_of(draws, statistics=("mean",), *, labels=None, population=100, **settings):
+    """Estimates with these draws, shaped (draw, area, statistic)."""
+    count = draws.shape[1]
+    areas = pd.DataFrame({"area": range(count) if labels is None else labels})
+    rows = estimate_rows(areas, statistics, np.full(count, 5), np.broadcast_to(population, count))
+    return sdp.Estimates(
+        rows, draws.reshape(len(draws), -1).astype(float), small_fit("one_level"), **settings
+    )
