@@ -33,8 +33,8 @@ class Particles(NamedTuple):
     weights: Floats
     log_weights: Floats
     options: Floats
-    result: Floats
-    """The weight and total that one particle, drawn at the end, passes upwards; then a count of the work."""
+    work: Floats
+    """One number: the clusters tried so far."""
 
 
 @kernel
@@ -48,72 +48,75 @@ def log_gains(
     areas, most = len(stack.area_start) - 1, len(stack.low_odds)
     most = max(most, areas) if stack.top_dp else most
     particles = Particles(
-        np.zeros((2, count, most + 2, 4)), np.zeros(count), np.zeros(count), np.zeros(most + 2), np.zeros(3)
+        np.zeros((2, count, most + 2, 4)), np.zeros(count), np.zeros(count), np.zeros(most + 2), np.zeros(1)
     )
-    area_weight, area_total, top_odds = np.zeros(areas), np.zeros(areas), np.zeros((1, 1))
+    # What an area passes upwards depends on its leaves' partition, so each particle leaves a version of it.
+    versions, top_odds = count if stack.low_dp else 1, np.zeros((1, 1))
+    items, passed = np.zeros((1, weight.shape[1], 2)), np.zeros((versions, areas, 2))
     for row in range(len(out)):
         top = Prior(stack.gamma, settings[row, 1], settings[row, 2], 0.0)
         low = Prior(boolean(False), settings[row, 0], settings[row, 2], 0.0)
         gain = 0.0
         for area in range(areas):
-            own = slice(stack.area_start[area], stack.area_start[area + 1])
-            weights, totals = weight[row, own], total[row, own]
-            if stack.low_dp and len(weights) > 1:
-                gain += _seat(low, top, weights, totals, stack.low_odds, particles, rng)
-                area_weight[area], area_total[area] = particles.result[0], particles.result[1]
-                gain -= log_marginal(top, area_weight[area], area_total[area])
+            start, size = stack.area_start[area], stack.area_start[area + 1] - stack.area_start[area]
+            area_weight = area_total = 0.0
+            for leaf in range(size):
+                own_weight, own_total = weight[row, start + leaf], total[row, start + leaf]
+                items[0, leaf, 0], items[0, leaf, 1] = own_weight, own_total
+                gain += log_marginal(low, own_weight, own_total)
+                area_weight += own_weight / (1.0 + own_weight * low.first)
+                area_total += own_total / (1.0 + own_weight * low.first)
+            if stack.low_dp and size > 1:
+                merging, side = _seat(low, top, items, size, stack.low_odds, particles, rng)
+                gain += merging
+                for at in range(versions):
+                    whole = particles.clusters[side, at, 0]
+                    passed[at, area, 0], passed[at, area, 1] = whole[WEIGHT], whole[TOTAL]
             else:
-                area_weight[area] = area_total[area] = 0.0
-                for leaf in range(len(weights)):
-                    gain += log_marginal(low, weights[leaf], totals[leaf])
-                    area_weight[area] += weights[leaf] / (1.0 + weights[leaf] * low.first)
-                    area_total[area] += totals[leaf] / (1.0 + weights[leaf] * low.first)
-            if not stack.top_dp:
-                gain += log_marginal(top, area_weight[area], area_total[area])
+                gain += log_marginal(top, area_weight, area_total)
+                for at in range(versions):
+                    passed[at, area, 0], passed[at, area, 1] = area_weight, area_total
         if stack.top_dp:
             top_odds[0, 0], nothing = settings[row, 3], Prior(boolean(False), 0.0, 1.0, 0.0)
-            gain += _seat(top, nothing, area_weight, area_total, top_odds, particles, rng)
+            gain += _seat(top, nothing, passed, areas, top_odds, particles, rng)[0]
         out[row] = gain
-    return particles.result[2] + weight.size
+    return particles.work[0] + weight.size
 
 
 @hot
 def _seat(
-    prior: Prior,
-    above: Prior,
-    weight: Floats,
-    total: Floats,
-    odds: Floats,
-    particles: Particles,
-    rng: Generator,
-) -> float:
-    """The log of an unbiased estimate of the items' likelihood, when their clusters share an effect `above`."""
+    prior: Prior, above: Prior, items: Floats, size: int, odds: Floats, particles: Particles, rng: Generator
+) -> tuple[float, int]:
+    """Seat `size` items, whose clusters share an effect `above`; `items` is (version, item, weight and total).
+
+    Returns the log of an unbiased estimate of their likelihood over that of each item alone, and the half of
+    `clusters` that holds the particles, which end with equal weights.
+    """
     count, side, estimate = len(particles.weights), 0, 0.0
     for at in range(count):
         particles.log_weights[at] = 0.0
         for column in range(4):
             particles.clusters[0, at, 0, column] = 0.0
-    for item in range(len(weight)):
+    for item in range(size):
         largest = -math.inf
         for at in range(count):
             clusters = particles.clusters[side, at]
             fresh = odds[min(item, len(odds) - 1), min(int(clusters[0, SIZE]), len(odds) - 1)]
-            gain = _seat_one(prior, above, weight[item], total[item], fresh, clusters, particles.options, rng)
-            particles.log_weights[at] += gain - math.log(item + fresh)
+            own = items[int(len(items) * rng.random()) if len(items) > 1 else 0, item]
+            gain = _seat_one(prior, above, own[0], own[1], fresh, clusters, particles.options, rng)
+            particles.log_weights[at] += gain - log_marginal(prior, own[0], own[1]) - math.log(item + fresh)
             largest = max(largest, particles.log_weights[at])
-            particles.result[2] += clusters[0, SIZE] + 2.0
+            particles.work[0] += clusters[0, SIZE] + 2.0
         reach, squares = 0.0, 0.0
         for at in range(count):
             share = math.exp(particles.log_weights[at] - largest)
             reach, squares = reach + share, squares + share * share
             particles.weights[at] = reach
-        if reach * reach < 0.5 * count * squares or item == len(weight) - 1:
+        if reach * reach < 0.5 * count * squares or item == size - 1:
             estimate += largest + math.log(reach / count)
             _resample(particles, side, rng)
             side = 1 - side
-    chosen = particles.clusters[side, int(count * rng.random()), 0]
-    particles.result[0], particles.result[1] = chosen[WEIGHT], chosen[TOTAL]
-    return estimate
+    return estimate, side
 
 
 @hot

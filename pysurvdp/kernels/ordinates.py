@@ -67,7 +67,7 @@ def predict_left_out(data: Data, draws: Draws, out: Floats, rng: Generator) -> N
                     _gamma_part(prior[part], draws.hyper[draw], weight, total, value, work[part], rng)
                 else:
                     _normal_part(prior[part], draws.hyper[draw, 1], weight, total, value, work[part])
-            out[0, draw, at], out[1, draw, at], mean = _mix(work, count)
+            out[0, draw, at], out[1, draw, at], mean = _mix(work, count, data.gamma, draws.hyper[draw, 1])
             out[2, draw, at] = mean + offset
 
 
@@ -136,6 +136,8 @@ def _update(part: Floats, precision: float, total: float) -> tuple[float, float,
     if precision == 0.0:
         return part[LOG_WEIGHT], part[MEAN], part[VARIANCE]
     spread, gap = 1.0 + precision * part[VARIANCE], total / precision - part[MEAN]
+    if spread == 1.0:
+        return part[LOG_WEIGHT] - 0.5 * precision * gap * gap, part[MEAN], part[VARIANCE]
     log_weight = part[LOG_WEIGHT] - 0.5 * (precision * gap * gap / spread + math.log(spread))
     return log_weight, part[MEAN] + gap * (1.0 - 1.0 / spread), part[VARIANCE] / spread
 
@@ -144,10 +146,10 @@ def _update(part: Floats, precision: float, total: float) -> tuple[float, float,
 def _normal_part(
     part: Floats, variance: float, weight: float, total: float, value: float, out: Floats
 ) -> None:
-    """One component's log weight given the leaf's other values, then its log density, CDF and mean."""
+    """One component's log weight given the leaf's other values, then its log density, the scaled value and its mean."""
     out[0], out[3], spread = _update(part, weight / variance, total / variance)
     z = (value - out[3]) / math.sqrt(spread + variance)
-    out[1], out[2] = -0.5 * (z * z + math.log(2.0 * math.pi * (spread + variance))), normal_cdf(z)
+    out[1], out[2] = -0.5 * (z * z + math.log(2.0 * math.pi * (spread + variance))), z
 
 
 @hot
@@ -169,17 +171,21 @@ def _gamma_part(
         out[1] += math.lgamma(shape + a) - math.lgamma(shape)
         out[1] -= shape * math.log1p(a * value / scale) + a * math.log(scale + a * value)
         out[3], mean = scale / (shape - 1.0), scale / rng.standard_gamma(shape)
-    out[2] = gamma_cdf(a, a * value / mean)
+    out[2] = a * value / mean
 
 
 @hot
-def _mix(parts: Floats, count: int) -> tuple[float, float, float]:
+def _mix(parts: Floats, count: int, gamma: bool, shape: float) -> tuple[float, float, float]:
+    """The mixture's log density, CDF and mean, passing over components too slight to change them."""
     before, after = -math.inf, -math.inf
     for at in range(count):
         before, after = max(before, parts[at, 0]), max(after, parts[at, 0] + parts[at, 1])
     reach, density, below, mean = 0.0, 0.0, 0.0, 0.0
     for at in range(count):
-        share = math.exp(parts[at, 0] - before)
-        reach, below, mean = reach + share, below + share * parts[at, 2], mean + share * parts[at, 3]
-        density += math.exp(parts[at, 0] + parts[at, 1] - after)
+        if parts[at, 0] > before - 20.0:
+            share = math.exp(parts[at, 0] - before)
+            reach, mean = reach + share, mean + share * parts[at, 3]
+            below += share * (gamma_cdf(shape, parts[at, 2]) if gamma else normal_cdf(parts[at, 2]))
+        if parts[at, 0] + parts[at, 1] > after - 20.0:
+            density += math.exp(parts[at, 0] + parts[at, 1] - after)
     return after - before + math.log(density / reach), below / reach, mean / reach

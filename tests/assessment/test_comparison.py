@@ -66,6 +66,16 @@ def test_marginal_likelihood_and_cpo_match_enumeration(model, baseline, formula)
         assert found["log_cpo"][unit] == pytest.approx(whole - without, abs=0.06)
 
 
+def test_seating_items_in_turn_gives_each_partition_its_prior():
+    odds = evidence._new_cluster_odds(5)
+    for blocks in exact.partitions(5):
+        chance = 1.0
+        for seated in range(1, 5):
+            fresh = odds[seated, blocks[:seated].max() + 1]
+            chance *= ((blocks[:seated] == blocks[seated]).sum() or fresh) / (seated + fresh)
+        assert chance == pytest.approx(exact.probability(blocks), rel=1e-6)
+
+
 def test_many_particles_leave_the_estimate_unbiased(monkeypatch):
     monkeypatch.setattr(evidence._Target, "choose_particles", lambda self, rng: (5, 1.0))
     monkeypatch.setattr(evidence, "TARGET_ERROR", 0.004)
