@@ -65,7 +65,7 @@ class Design:
         if self.fraction is not None:
             return np.maximum(np.floor(self.fraction * sizes + 0.5), 1).astype(np.int64)
         if not isinstance(self.n, Mapping | pd.Series):
-            several = isinstance(self.n, list | tuple | range | np.ndarray) and np.ndim(self.n)
+            several = isinstance(self.n, list | tuple | range) or getattr(self.n, "ndim", 0) > 0
             return np.resize(_counts(self.n if several else [self.n]), len(sizes))
         keys, counts = zip(*self.n.items(), strict=True) if len(self.n) else ((), ())
         labels = [key if isinstance(key, tuple) else (key,) for key in keys]

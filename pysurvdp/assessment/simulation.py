@@ -185,7 +185,7 @@ def _check_parameters(
     for name in needed:
         items = [given[name]]
         if name == "rho" and len(stack) == 3:
-            if np.shape(given[name]) != (2,):
+            if np.array(given[name], dtype=object).shape != (2,):
                 raise SurveyError("At three levels rho is a pair: the sub-areas', then the areas'.")
             items = list(given[name])
         low, high = _RANGES.get(name, (0 if name in positive else -math.inf, math.inf))

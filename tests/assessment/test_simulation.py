@@ -111,6 +111,14 @@ def test_the_bootstrap_copies_each_areas_values():
         ({"population": 10**9}, "above the limit"),
         ({"population": None}, "Give the population"),
         ({"response": "simulated"}, "different names"),
+        (
+            {
+                "population": census(),
+                "area": ["area", "block"],
+                "parameters": {"theta": 0, "sigma2": 1, "rho": 0.5},
+            },
+            "pair",
+        ),
     ],
 )
 def test_bad_arguments(arguments, message):

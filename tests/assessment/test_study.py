@@ -174,6 +174,7 @@ def test_refusals_are_counted_and_warnings_given_once():
         ({"n": 3, "fraction": 0.5}, "exactly one of"),
         ({"fraction": 10}, "fraction must"),
         ({"n": 2.5}, "whole number"),
+        ({"n": [1, [2]]}, "whole number"),
         ({"n": 0}, "nothing would be sampled"),
         ({"n": []}, "nothing would be sampled"),
         ({"n": {"a0": 3}}, "'a1'"),
