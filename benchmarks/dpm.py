@@ -21,8 +21,6 @@ from harness import FOLDER, check_agreement, effective_draws, figure, median_sec
 import pysurvdp as sdp
 
 NAMES = ("theta", "sigma2", "rho", "gamma")
-STICKS = 100
-"""The truncation. γ is about 15 here, which leaves (15/16)¹⁰⁰, under 0.2%, to the last stick."""
 
 
 def write_data(path: Path, variables: dict[str, object]) -> None:
@@ -34,12 +32,16 @@ def write_data(path: Path, variables: dict[str, object]) -> None:
 def jags_chain(sample: pd.DataFrame, sweeps: int, seed: int) -> np.ndarray:
     """One chain's draws, shaped (draw, name), after a warm-up a fifth as long."""
     y, areas = sample["y"], sample.groupby("area")["y"]
-    data = {"areas": areas.ngroups, "n": areas.size(), "average": areas.mean(), "sticks": STICKS}
+    data = {"areas": areas.ngroups, "n": areas.size(), "average": areas.mean()}
     data |= {"squares": ((y - areas.transform("mean")) ** 2).sum(), "centre": y.mean(), "scale": y.std()}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         write_data(folder / "data.R", data)
-        (folder / "start.R").write_text(f'".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- {seed}\n')
+        labels = ", ".join(map(str, range(2, areas.ngroups + 1)))  # every area starts in a cluster of its own
+        (folder / "start.R").write_text(
+            f'".RNG.name" <- "base::Mersenne-Twister"\n".RNG.seed" <- {seed}\nlabel <- c(NA, {labels})\n'
+            f"atom <- c({', '.join(map(str, areas.mean()))})\n"
+        )
         commands = [
             f'model in "{FOLDER / "peers" / "dpm.bug"}"',
             f'cd "{folder}"',
@@ -67,7 +69,7 @@ def rate(side: str, draws: np.ndarray, seconds: float) -> tuple[str, float]:
 
 
 def main() -> None:
-    sweeps = 600 if start(__doc__).quick else 3000
+    sweeps = 300 if start(__doc__).quick else 2000
     sample, population = surveys.standard()
     began = time.perf_counter()
     with ThreadPoolExecutor(os.cpu_count()) as pool:
