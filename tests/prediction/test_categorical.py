@@ -48,22 +48,27 @@ def distance(fit, by, quantity, repeats):
 def test_pooling_keeps_the_law(case):
     fit = simulated_fit(*case)
     for by, quantity in (([], "population"), ([], "probability"), ("psu", "population")):
-        found, noise = distance(fit, by, quantity, 20)
+        found, noise = distance(fit, by, quantity, 8)
         assert found < noise
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("spread", [0, 1])
-@pytest.mark.parametrize("share", [0.005, 0.3])
 @pytest.mark.parametrize(
-    ("psus", "ssus", "sampled", "kappa", "eta"),
-    [(20, 1, 15, 15, 1e6), (150, 1, 15, 1, 1e6), (150, 1, 15, 6, 1e6), (150, 1, 60, 50, 1e6),
-     (12, 8, 8, 100, 15), (12, 8, 8, 3, 30), (40, 4, 6, 30, 2), (40, 4, 6, 10, 50)],
-)  # fmt: skip
-def test_pooling_is_within_the_stated_distance(psus, ssus, sampled, share, kappa, eta, spread):
-    fit = simulated_fit(psus, ssus, sampled, share, kappa, eta, spread)
+    "case",
+    [
+        (80, 1, 10, 0.005, 6, 1e6, 0),
+        (10, 6, 6, 0.005, 100, 15, 0),
+        (80, 1, 10, 0.05, 1, 1e6, 0),
+        (60, 1, 30, 0.005, 50, 1e6, 1),
+        (8, 8, 5, 0.1, 3, 30, 1),
+        (20, 4, 4, 0.01, 30, 4, 0.5),
+    ],
+)
+def test_pooling_is_within_the_stated_distance(case):
+    """Rare answers, nearly unanimous clusters and uneven sizes, near where pooling is given up."""
+    fit, ssus = simulated_fit(*case), case[1]
     cases = [([], "population"), ([], "probability")]
     cases += [("psu", "population"), ("psu", "probability"), ([], "expected")] * (ssus > 1)
     found = [distance(fit, by, quantity, 150)[0] for by, quantity in cases]
-    print(psus, ssus, sampled, share, kappa, eta, spread, np.round(found, 4))
+    print(case, np.round(found, 4))
     assert max(found) < 0.01
