@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -19,7 +19,6 @@ SERIES = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", INK, GREY)
 MOST_LABELS = 70
 
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-Kind = TypeVar("Kind")
 
 
 class _Figure(Figure):
@@ -46,7 +45,7 @@ def own_or_new(ax: Axes | None, height: float, *, width: float = 7.5) -> Axes:
     return new_axes(height, width=width)[0] if ax is None else expect(ax, Axes, "ax must be matplotlib axes")
 
 
-def expect(value: Any, kind: type[Kind], need: str) -> Kind:
+def expect(value: Any, kind: type, need: str) -> Any:
     if not isinstance(value, kind):
         raise SurveyError(f"{need}, not {type(value).__name__}.")
     return value
@@ -87,7 +86,8 @@ def name_rows(ax: Axes, labels: Sequence[str], otherwise: str) -> None:
 
 def key(**style: Any) -> Line2D:
     """A legend's symbol, at a readable size however small the plot's own are."""
-    return Line2D([], [], **{"ms": 5, "lw": 1.4} | style)
+    style.setdefault("ms", 5)
+    return Line2D([], [], lw=1.4, **style)
 
 
 def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:

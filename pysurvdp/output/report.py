@@ -3,6 +3,7 @@
 import base64
 import html
 import io
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from importlib import resources
@@ -149,11 +150,14 @@ class _Report:
         tail = (1 - self.level) / 2
         figures = {"Estimate": "estimate", "SD": "sd", percent(tail): "lower", percent(1 - tail): "upper"}
         shown = {name: part[name].map("{:,}".format) for name in ("n", "N")}
-        shown |= {name: part[column] for name, column in figures.items()}
+        # One statistic's figures share their decimals; the whole population's rows are different statistics.
+        spread = part["sd"].where(part["sd"] > 0)
+        spread = pd.Series(spread.dropna().median(), part.index) if self.estimates.by else spread
+        shown |= {name: part[column].combine(spread, _figure) for name, column in figures.items()}
         shown["CV"] = part["cv"].map(lambda cv: f"{cv:.1%}" if np.isfinite(cv) else "NA")
         table = pd.concat([part[labels].astype(str), pd.DataFrame(shown).assign(Remark=remarks)], axis=1)
         marks = ["doubtful" * bool(flag) for flag in unreliable]
-        return _boxed(table, numeric=("n", "N", "CV"), marks=marks)
+        return _boxed(table, numeric=list(shown), marks=marks)
 
     def comparison(self) -> Iterator[str]:
         estimates = self.estimates
@@ -192,7 +196,11 @@ class _Report:
                 "gain": "Gain",
             }
             brief = table.set_index("statistic").filter(items=list(columns)).rename(columns=columns)
-        yield _boxed(brief)
+        ratios = [
+            name for name in brief.columns if name not in ("Groups compared", "Model", "SD", "Direct", "SE")
+        ]
+        brief[ratios] = brief[ratios].map("{:,.2f}".format, na_action="ignore")
+        yield _boxed(brief, numeric=ratios)
         first = table[table["statistic"] == names[0]]
         if (first["direct_estimate"] + first["estimate"]).notna().sum() > 1:
             caption = (
@@ -265,6 +273,15 @@ class _Report:
             f'src="data:image/svg+xml;base64,{base64.b64encode(picture.getvalue()).decode()}">'
             f"<figcaption><strong>Figure {self.figures}.</strong> {escape(caption)}</figcaption></figure>"
         )
+
+
+def _figure(value: float, sd: float) -> str:
+    """A value to the decimal place of the sd's third digit."""
+    if np.isnan(value):
+        return "NA"
+    if not 1e-8 < sd < 1e15:
+        return f"{value:,.8g}"
+    return f"{value:,.{max(0, 2 - math.floor(math.log10(sd)))}f}"
 
 
 def _boxed(table: pd.DataFrame, **layout: Sequence[str]) -> str:

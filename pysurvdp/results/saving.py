@@ -88,7 +88,7 @@ class _Hashed:
 
 
 def _write(fit: Fit, file: BinaryIO) -> None:
-    state, arrays = fit._state(), {}
+    state, arrays = fit._state(), dict[str, Any]()
 
     def store(array: np.ndarray) -> str:
         name = f"arrays/{len(arrays):05}.npy"
@@ -104,7 +104,8 @@ def _write(fit: Fit, file: BinaryIO) -> None:
     header = {"format": FORMAT, "version": VERSION, "written_by": __version__}
     digests = {}
     with zipfile.ZipFile(file, "w") as archive:
-        for name, item in ({_HEADER: header, _CONTENTS: contents} | arrays).items():
+        members: dict[str, Any] = {_HEADER: header, _CONTENTS: contents, **arrays}
+        for name, item in members.items():
             # ZipInfo's fixed date makes one fit give one file. Draws do not shrink, and deflating them is slow.
             info, digests[name] = zipfile.ZipInfo(name), hashlib.sha256()
             is_array = isinstance(item, np.ndarray)
@@ -168,7 +169,7 @@ def _verify(archive: zipfile.ZipFile, name: str) -> None:
     digests = {}
     for info in (info for info in members if info.filename != _CHECKSUM):
         with archive.open(info) as member:
-            digests[info.filename] = hashlib.file_digest(member, "sha256")  # type: ignore[arg-type]
+            digests[info.filename] = hashlib.file_digest(member, "sha256")  # type: ignore[call-overload]
             if member.tell() != info.file_size:
                 raise ValueError(f"{info.filename} is not of its stated size")
     expected = _checksum(digests)

@@ -116,7 +116,8 @@ def _distinct_cells(values: pd.Series) -> tuple[np.ndarray, list[Any]]:
         pass
     # pandas would merge 1, 1.0 and True, and every kind of missing value.
     places: dict[Any, int] = {}
-    cells, codes, foreign = [], [], set()
+    cells: list[Any] = []
+    codes, foreign = [], set()
     for value in values:
         try:
             cell = _pack_cell(value)

@@ -113,6 +113,11 @@ def test_refusals_leave_no_file(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_figures_are_rounded_by_the_sd():
+    cases = [(12345.678, 250), (12345.678, 25), (0.123456, 0.05), (7.5, np.nan), (np.nan, 1)]
+    assert [report._figure(*case) for case in cases] == ["12,346", "12,345.7", "0.1235", "7.5", "NA"]
+
+
 def test_statistics_in_words():
     names = ["q1", "q2.5", "q12", "q22", "median", "above:3", "spread"]
     assert [statistic_title(small_fit("one_level"), name) for name in names] == [
