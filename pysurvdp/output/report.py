@@ -13,14 +13,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from pysurvdp import plots
 from pysurvdp._version import __version__
 from pysurvdp.atomic import Path, atomic_write, check_writable
 from pysurvdp.design.comparison import has_direct_estimator
 from pysurvdp.errors import SurveyError
 from pysurvdp.inputs.arguments import check_level
-from pysurvdp.output.estimate_plots import own_comparison
-from pysurvdp.output.fit_plots import main_parameters
+from pysurvdp.output import estimate_plots, fit_plots
 from pysurvdp.output.tables import printable
 from pysurvdp.output.views import escape, facts_html, list_html, percent, statistic_title, table_html
 from pysurvdp.results.contrasts import check_number
@@ -99,18 +97,20 @@ class _Report:
         if not estimates.by:
             yield self.rows(table, ["statistic"])
             if self.fit._kind != "continuous" and len(names) > 1:
-                yield self.figure(plots.estimates(estimates, level=self.level), "The share of each cell.")
+                yield self.figure(
+                    estimate_plots.estimates(estimates, level=self.level), "The share of each cell."
+                )
                 return
             for name in table.loc[table["sd"] > 0, "statistic"][:_MOST_PLOTTED]:
                 caption = f"{statistic_title(self.fit, name)}: the posterior distribution."
-                yield self.figure(plots.densities(estimates, statistic=name), caption)
+                yield self.figure(estimate_plots.densities(estimates, statistic=name), caption)
             return
         shown = names[: max(1, _MOST_ROWS * len(names) // len(table))]
         for index, name in enumerate(shown):
             part, title = table[table["statistic"] == name], statistic_title(self.fit, name)
             yield f"<h3>{escape(title)}</h3>"
             if index < _MOST_PLOTTED and part["estimate"].notna().any():
-                ax = plots.estimates(estimates, name, level=self.level)
+                ax = estimate_plots.estimates(estimates, name, level=self.level)
                 yield self.figure(ax, f"{title}, from the largest estimate to the smallest.")
             yield self.rows(part.iloc[:_MOST_ROWS], list(estimates.by))
         if len(table) > _MOST_ROWS:
@@ -168,7 +168,7 @@ class _Report:
             return
         yield "<h2>Comparison with direct estimates</h2>"
         try:
-            table, doubts = own_comparison(estimates, names, self.level)
+            table, doubts = estimate_plots.own_comparison(estimates, names, self.level)
         except SurveyError as error:
             yield f"<p>There is none. {escape(str(error))}</p>"
             return
@@ -207,7 +207,7 @@ class _Report:
                 f"{statistic_title(self.fit, names[0])} in the sampled groups. Large samples should lie near the "
                 "line, and small ones be drawn towards the centre."
             )
-            ax = plots.direct(first)
+            ax = estimate_plots.direct(first)
             ax.set(xlabel="Direct estimate", ylabel="Model estimate")
             yield self.figure(ax, caption)
 
@@ -215,11 +215,13 @@ class _Report:
         if self.fit._kind != "continuous":
             if getattr(self.fit, "area", ()):
                 yield "<h2>The sample</h2>"
-                yield self.figure(plots.sample(self.fit), "How the sampled clusters differ in their answers.")
+                yield self.figure(
+                    fit_plots.sample(self.fit), "How the sampled clusters differ in their answers."
+                )
             return
         yield "<h2>Does the model fit the sample?</h2>"
         yield self.figure(
-            plots.predictive(self.fit),
+            fit_plots.predictive(self.fit),
             "The sample, and replicates of it drawn from the fitted model. About one bar in twenty may end outside "
             "its range by chance. More than that, or a run of them, casts doubt on percentiles and shares. The "
             "check is lenient to a model that redraws the sampled values.",
@@ -260,7 +262,7 @@ class _Report:
         if len(keep) < len(table):
             yield f"<p>The table shows {len(keep):,} of them. Fit.parameters gives them all.</p>"
         caption = "The chains, one colour each. They should overlap, with no trend."
-        yield self.figure(plots.trace(fit)[0], caption)
+        yield self.figure(fit_plots.trace(fit)[0], caption)
 
     def figure(self, ax: Axes, caption: str) -> str:
         self.figures += 1
@@ -294,5 +296,5 @@ def _boxed(table: pd.DataFrame, **layout: Sequence[str]) -> str:
 
 
 def _parameters(fit: Fit) -> pd.DataFrame:
-    scalars = main_parameters(fit)
+    scalars = fit_plots.main_parameters(fit)
     return parameter_table(list(scalars), np.stack(list(scalars.values()), axis=2), geweke=False)
