@@ -28,15 +28,15 @@ read_texts <- function(data) {
 
 encode_column <- function(x) {
   if (inherits(x, "POSIXt")) x <- as.character(x)
-  if (is.list(x) || NCOL(x) != 1 || is.complex(x) || is.raw(x)) {
-    # Python refuses such a column only if the job uses it.
-    return(list(type = "nested", data = write_numbers(integer(NROW(x)))))
-  }
+  # Python refuses a column of lists or matrices only if the job uses it.
+  if (!is_flat(x)) return(list(type = "nested", data = write_numbers(integer(NROW(x)))))
   if (is.factor(x)) return(encode_labels(if (is.ordered(x)) "ordered" else "factor", as.character(x), levels(x)))
   if (inherits(x, "integer64")) return(encode_labels("long", long_as_text(x)))
   if (inherits(x, "Date")) return(list(type = "date", data = write_numbers(as.double(x))))
   encode_plain(without_declared_missing(x))
 }
+
+is_flat <- function(x) typeof(x) %in% c("logical", "integer", "double", "character") && length(x) == NROW(x)
 
 encode_plain <- function(x) {
   if (is.character(x)) encode_labels("text", x) else list(type = typeof(x), data = write_numbers(x))

@@ -8,5 +8,6 @@
 #' Every warning has the class `survdp_warning`, and most have `survdp_data_warning`,
 #' `survdp_convergence_warning` or `survdp_moment_warning` too.
 #' @seealso [survdp()] to start with.
+#' @aliases survdp-package NULL
 #' @keywords internal
 "_PACKAGE"

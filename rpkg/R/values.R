@@ -69,7 +69,7 @@ check_passable <- function(x, name) {
     refuse("Argument ", quoted(name), " cannot be an R function, since the work runs in parallel outside R. ",
            "Use one of the built-in choices, or the Python package.")
   }
-  if (!(is.list(x) || is.atomic(x)) || NCOL(x) != 1 || is.complex(x)) {
+  if (!is.list(x) && !is_flat(x)) {
     refuse("Argument ", quoted(name), " cannot be this ", class(x)[1], ". Give a vector, a list or a data frame.")
   }
 }

@@ -2,7 +2,6 @@
 % Please edit documentation in R/survdp-package.R
 \docType{package}
 \name{survdp-package}
-\alias{survdp}
 \alias{survdp-package}
 \title{survdp: Bayesian Small-Area Estimates from Sample Surveys}
 \description{

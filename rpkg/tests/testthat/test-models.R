@@ -43,6 +43,28 @@ test_that("a level order that someone chose orders the results", {
   expect_identical(cells$statistic, c("vote=yes", "vote=undecided", "vote=no"))
 })
 
+test_that("the locale's order of sorted levels changes no number, nor does the C locale", {
+  rename <- function(table) transform(table, town = c("Zug", "\u00c9vora", "aarau", "Bern")[match(town, towns$town)])
+  expected <- draws(predict(quick_fit(rename(people), rename(towns))))
+  path <- tempfile()
+  saveRDS(list(rename(people), rename(towns)), path)
+  output <- in_new_r({
+    library(survdp)
+    tables <- readRDS(commandArgs(TRUE))
+    run <- function(change) {
+      tables <- lapply(tables, function(table) transform(table, town = change(town)))
+      fit <- suppressWarnings(survdp(y ~ 1, tables[[1]], tables[[2]], ~town, "normal", draws = 200, rng = 1))
+      draws(predict(fit))
+    }
+    if (capabilities("ICU")) icuSetCollate(locale = "en_US")
+    sorted <- run(factor)
+    invisible(Sys.setlocale("LC_CTYPE", "C"))
+    saveRDS(list(sorted, run(function(x) `Encoding<-`(x, "unknown"))), commandArgs(TRUE))
+  }, path)
+  expect_identical(output, character())
+  expect_identical(readRDS(path), list(expected, expected))
+})
+
 test_that("labels keep their type and their letters", {
   rename <- function(table, labels) transform(table, town = labels[match(town, towns$town)])
   latin1 <- iconv(c("A\u00f1o", "B\u00e9", "NA", "\u00d8"), "UTF-8", "latin1")
