@@ -3,7 +3,8 @@
     z ~ N(μ_leaf + x'β, σ²_leaf),  σ²_leaf ~ scaled inverse χ²(ν, s²)
     μ_leaf ~ N(θ_area, δ₁²) at three levels,  θ_area ~ N(θ, δ₂²)
 
-Each of δ₁², δ₂² and s² has the prior 1/(1 + x)², log ν is uniform, and the coefficients are Cauchy. A unit
+δ₁² and s² have the prior 1/(1 + x)², log ν is uniform, and the coefficients are Cauchy. δ₂² has the wider prior
+1/(1 + x/4)², since the scores' sd of 1 says little of how far apart a few areas could have been. A unit
 in a heap of equal responses has no score of its own, only the heap's interval, and is redrawn within it.
 """
 
@@ -175,7 +176,8 @@ def _log_level_density(x: float, context: tuple[Tree, Floats, int, float]) -> fl
     scalars[level] = math.exp(x)
     below = climb(tree, scalars[LOW_VARIANCE]) if level == LOW_VARIANCE else 0.0
     above, squares = summit(tree.top, scalars[TOP_VARIANCE], centre)
-    return x - 2.0 * log1p_exp(x) - 0.5 * (below + above + tree.squares[0, 0] + squares)
+    log_prior = x - 2.0 * log1p_exp(x if level == LOW_VARIANCE else x - math.log(4.0))
+    return log_prior - 0.5 * (below + above + tree.squares[0, 0] + squares)
 
 
 @hot

@@ -98,7 +98,13 @@ def draw_share(left: float, right: float, rng: Generator) -> float:
     """Beta(left, right), where either may be 0."""
     if left <= 0.0 or right <= 0.0:
         return 1.0 if left > 0.0 else 0.0
-    return rng.beta(left, right)
+    if left + right > 0.2:
+        return rng.beta(left, right)
+    # numba's own sampler rejects draws that underflow, so here it would be biased and then hang.
+    # log Gamma(a) is log Gamma(a + 1) − Exp(1)/a.
+    log_odds = math.log(rng.standard_gamma(left + 1.0) / rng.standard_gamma(right + 1.0))
+    log_odds += (rng.standard_exponential() * (left / right) - rng.standard_exponential()) / left
+    return 1.0 / (1.0 + math.exp(-log_odds))
 
 
 @hot

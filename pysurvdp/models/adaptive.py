@@ -1,6 +1,6 @@
 """The adaptive model: a normal hierarchy behind a transform that the pooled sample teaches, under urns.
 
-1. The responses become latent scores, by their pooled ranks.
+1. The responses become latent scores, by their pooled ranks (`models.scores`).
 2. The scores follow a normal hierarchy with a variance for each leaf (`kernels.adaptive`).
 3. In each draw the sampled units are scored afresh from that hierarchy. T takes the j-th smallest of those
    scores to the j-th smallest response, which carries T's uncertainty. Its tails reach beyond the sample.
@@ -10,6 +10,7 @@
 It is a sequence of steps, not one joint posterior: measured coverage is its warrant.
 """
 
+import dataclasses
 from collections.abc import Iterator
 from functools import partial
 
@@ -24,12 +25,11 @@ from pysurvdp.kernels.baseline import TABLE
 from pysurvdp.kernels.replicates import Units, complete_scores, replicate_quantiles
 from pysurvdp.models.latent import Latent, sample_latent
 from pysurvdp.models.posterior import BaselineDraws, Posterior, UrnDraws
+from pysurvdp.models.scores import find_scores
 from pysurvdp.models.specification import Specification
-from pysurvdp.models.transform import Ranking, draw_table, grain
+from pysurvdp.models.transform import Ranking, draw_table, full_table, grain
 from pysurvdp.models.tree import SampledTree, add_unsampled, check_variation
 from pysurvdp.runtime import chunks, run_tasks
-
-OPT = {"pilots": 2}
 
 
 def sample(survey: Survey, specification: Specification, sampling: Sampling, rng: Generator) -> Posterior:
@@ -38,7 +38,7 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     leaf = np.searchsorted(tree.leaves, survey.leaf)
     units = Units(leaf, np.array(survey.weights), np.array(survey.covariates, order="C"))
     ranking = Ranking.of(survey.values, units.weight, rng)
-    scores, low, high = _score(tree, units, ranking, three_levels, rng)
+    scores, low, high = find_scores(tree, units, ranking, three_levels, rng)
     # Scores redrawn in heaps, and sub-areas of one or two units, slow the chains down.
     thin = 2 + 2 * three_levels + round(6 * float(np.mean(high > low)) ** 2)
     latent = sample_latent(tree, units, low, high, three_levels, sampling, rng, warmup=40 * thin, thin=thin)
@@ -46,16 +46,18 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     knots = _replicate(units, latent, ranking.middles[chosen], rng)
     table = draw_table(ranking, scores, chosen, knots, specification.bounds, rng)
     alpha, completed = _draw_concentration(units, low, high, latent, rng)
+    latent = _loosened(latent, units, alpha, rng)
     return Posterior(_parameters(survey, tree, latent, rng) | {"alpha": alpha}, table | {"scores": completed})
 
 
 def urns(survey: Survey, specification: Specification, posterior: Posterior) -> UrnDraws:
     parameters, extras = posterior.parameters, posterior.extras
     origin, step, divisor = map(float, extras["lattice"])
+    knots, levels = full_table(extras)
     baseline = BaselineDraws(
         link=TABLE,
-        knots=extras["knots"],
-        levels=extras["levels"],
+        knots=knots,
+        levels=levels,
         lattice=(origin, step, divisor),
         grain=grain(survey.values, step / divisor),
     )
@@ -67,6 +69,18 @@ def urns(survey: Survey, specification: Specification, posterior: Posterior) -> 
         slopes=parameters["beta"] * survey.covariate_scales if survey.coefficients else None,
         scores=extras["scores"],
     )
+
+
+def _loosened(latent: Latent, units: Units, alpha: Floats, rng: Generator) -> Latent:
+    """Add to each leaf's mean the doubt that the hierarchy misses by taking its units as independent.
+
+    Under the urn, their mean has the further variance σ²(1 − 1/n)/(α + 1) about the baseline's, and the leaf's
+    mean takes the share λ of that error. Without it, intervals lose a quarter of their variance where α = n.
+    """
+    size, between = np.bincount(units.leaf, units.weight), latent.hyper[:, :2].sum(axis=1, keepdims=True)
+    share = between / (between + latent.variances / size)
+    sd = share * np.sqrt(latent.variances * np.maximum(1 - 1 / size, 0) / (alpha[:, None] + 1))
+    return dataclasses.replace(latent, means=rng.normal(latent.means, sd))
 
 
 def _parameters(survey: Survey, tree: SampledTree, latent: Latent, rng: Generator) -> dict[str, Floats]:
@@ -97,48 +111,6 @@ def _parameters(survey: Survey, tree: SampledTree, latent: Latent, rng: Generato
     parameters["mu"] = add_unsampled(latent.means, tree.leaves, means, None, rng)
     parameters["area_sigma2"] = add_unsampled(latent.variances, tree.leaves, variances, None, rng)
     return parameters
-
-
-def _score(
-    tree: SampledTree, units: Units, ranking: Ranking, three_levels: bool, rng: Generator
-) -> tuple[Floats, Floats, Floats]:
-    """The ranked units' scores; then, in the survey's order, the ends of the interval that each is known to lie in."""
-    grid = np.linspace(-6, 6, 121)
-    shape, spread = grid, 1.0
-    for pilot in range(int(OPT["pilots"]) + 1):
-        scores = np.interp(special.ndtri(ranking.middles), grid, shape)
-        edges = np.interp(special.ndtri(ranking.edges[ranking.run_start]), grid, shape)
-        edges[[0, -1]] = -1e3, 1e3
-        lengths = np.diff(ranking.run_start)
-        wide = np.repeat(
-            scores[ranking.run_start[1:] - 1] - scores[ranking.run_start[:-1]] > 0.3 * spread, lengths
-        )
-        low, high = np.empty((2, len(scores)))
-        low[ranking.order] = np.where(wide, np.repeat(edges[:-1], lengths), scores)
-        high[ranking.order] = np.where(wide, np.repeat(edges[1:], lengths), scores)
-        if pilot < OPT["pilots"]:
-            latent = sample_latent(
-                tree, units, low, high, three_levels, Sampling(1, 10, False), rng, warmup=30, thin=2
-            )
-            shape, sd = _pooled_quantiles(units, latent, grid, rng)
-            spread = float(np.sqrt(latent.hyper[:, 2].mean())) / sd
-    return scores, low, high
-
-
-def _pooled_quantiles(units: Units, latent: Latent, grid: Floats, rng: Generator) -> tuple[Floats, float]:
-    """The standardised quantiles of the sampled units' fitted mixture, at the normal scores `grid`, and its sd."""
-    means, variances, slopes = latent.at(slice(None))
-    reach = np.cumsum(units.weight)
-    picks = np.searchsorted(reach, (np.arange(1000) + 0.5) / 1000 * reach[-1])
-    draws, leaf = np.arange(len(picks)) % len(means), units.leaf[picks]
-    centres = means[draws, leaf] + (units.covariates[picks] * slopes[draws]).sum(axis=1)
-    sds = np.sqrt(variances[draws, leaf])
-    sd = float(np.sqrt(centres.var() + np.mean(sds**2)))
-    points = np.linspace((centres - 6 * sds).min(), (centres + 6 * sds).max(), 200)
-    reached = special.ndtri(
-        np.clip(special.ndtr((points[:, None] - centres) / sds).mean(axis=1), 1e-15, 1 - 1e-15)
-    )
-    return (np.interp(grid, reached, points) - centres.mean()) / sd, sd
 
 
 def _replicate(units: Units, latent: Latent, shares: Floats, rng: Generator) -> Floats:

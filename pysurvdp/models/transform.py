@@ -9,7 +9,7 @@ from scipy import special
 from pysurvdp.arrays import Floats, Ints
 
 TAIL_STEPS = np.array([0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0, 2.5, 10.0, 100.0])
-"""The knots beyond each end of the sample, as distances on the latent scale."""
+"""The knots beyond each end of the sample, as distances on the latent scale. Saved fits rely on them."""
 
 _CURVED = 2.5
 """How far a tail may bend; it goes on straight from there."""
@@ -69,8 +69,8 @@ def draw_table(
     knots: Floats,
     bounds: tuple[float | None, float | None],
     rng: Generator,
-) -> dict[str, Floats]:
-    """T in each draw, from the latent points `knots` of the `chosen` ranked units: its knots, levels and lattice."""
+) -> dict[str, np.ndarray]:
+    """T in each draw, from the latent points `knots` of the `chosen` ranked units, in the form that is saved."""
     values, draws = ranking.values, len(knots)
     lattice = find_lattice(values[ranking.run_start[:-1]], repeats=len(ranking.run_start) <= len(values))
     lower, upper = limits(values, bounds)
@@ -82,11 +82,17 @@ def draw_table(
         below = np.clip(below, np.clip((origin + end * step) / divisor, lower, values[0]), values[0])
         end = np.floor((above[:, -1:] * divisor - origin) / step + 1e-6)
         above = np.clip(above, values[-1], np.clip((origin + end * step) / divisor, values[-1], upper))
-    return {
-        "knots": np.hstack([knots[:, :1] - TAIL_STEPS[::-1], knots, knots[:, -1:] + TAIL_STEPS]),
-        "levels": np.hstack([below[:, ::-1], np.tile(values[chosen], (draws, 1)), above]),
-        "lattice": lattice,
-    }
+    inner = {"knots": knots.astype(np.float32), "values": values[chosen]}
+    return inner | {"below": below, "above": above, "lattice": lattice}
+
+
+def full_table(table: dict[str, np.ndarray]) -> tuple[Floats, Floats]:
+    """The knots and levels of each draw, tails included, from what `draw_table` keeps."""
+    knots = table["knots"].astype(float)
+    return (
+        np.hstack([knots[:, :1] - TAIL_STEPS[::-1], knots, knots[:, -1:] + TAIL_STEPS]),
+        np.hstack([table["below"][:, ::-1], np.broadcast_to(table["values"], knots.shape), table["above"]]),
+    )
 
 
 def grain(values: Floats, step: float) -> float:

@@ -201,5 +201,5 @@ def fit_categorical(
         settings = {"complete_cases": bool(complete_cases), "prior": numbers}
         fit = CategoricalFit(_MODELS[len(levels)], sample, posterior, latent, settings, seed)
         fit._check_convergence()
-    fit._notes = tuple(notes)
+    fit._remember(notes, data, population)
     return fit

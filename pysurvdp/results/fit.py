@@ -1,6 +1,7 @@
 """What every fitted model offers, whatever its family."""
 
 import itertools
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -144,6 +145,12 @@ class Fit(ABC):
             for index, labels in enumerate(itertools.product(*axes[name].values())):
                 scalars[f"{name}[{', '.join(labels)}]"] = flat[:, :, index]
         return scalars
+
+    def _remember(self, notes: Sequence[str], *sources: object) -> None:
+        """Keep the fit's warnings for its report, and its files' paths so that no output replaces them."""
+        self._notes = tuple(notes)
+        paths = (source for source in sources if isinstance(source, str | os.PathLike))
+        self._inputs = tuple(os.path.abspath(os.path.expanduser(path)) for path in paths)
 
     def _check_convergence(self) -> None:
         warn_unless_converged(self._scalars(self._hyperparameters()))

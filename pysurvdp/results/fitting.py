@@ -89,7 +89,7 @@ def fit(
             survey, specify(survey, model, baseline, prior, bounds), sampling, seed
         )
         result._check_convergence()
-    result._notes = tuple(notes)
+    result._remember(notes, data, population)
     return result
 
 

@@ -207,5 +207,5 @@ def fit_probit(
         }
         fit = ProbitFit("probit", sample, posterior, latent | {"x": x}, settings, seed)
         fit._check_convergence()
-    fit._notes = tuple(notes)
+    fit._remember(notes, data, population)
     return fit

@@ -1,0 +1,76 @@
+"""The adaptive model's latent scores: the ranks' expected places under the fitted mixture of areas."""
+
+import numpy as np
+from numpy.random import Generator
+from scipy import special
+
+from pysurvdp.arrays import Floats, Ints, distinct_rows, group_sums
+from pysurvdp.inputs.arguments import Sampling
+from pysurvdp.kernels.replicates import Units, replicate_quantiles
+from pysurvdp.models.latent import sample_latent
+from pysurvdp.models.transform import Ranking
+from pysurvdp.models.tree import SampledTree
+
+_PILOTS = 2
+
+
+def find_scores(
+    tree: SampledTree, units: Units, ranking: Ranking, three_levels: bool, rng: Generator
+) -> tuple[Floats, Floats, Floats]:
+    """The ranked units' scores; then, in the survey's order, the ends of the interval that each lies in.
+
+    Each pilot fits the hierarchy, scores the sample afresh from it many times, and averages the sorted scores.
+    """
+    scores, spread = _first_scores(ranking, units.leaf[ranking.order])
+    sampling = Sampling(1, int(np.clip(2e6 / len(scores), 4, 40)), progress=False)
+    shares, replicates = ranking.middles * units.weight.sum(), np.empty((sampling.draws, len(scores)))
+    for _ in range(_PILOTS):
+        ends = _intervals(ranking, scores, spread)
+        latent = sample_latent(tree, units, *ends, three_levels, sampling, rng, warmup=25, thin=1)
+        replicate_quantiles(units, *latent.at(slice(None)), shares, replicates, rng)
+        scores = replicates.mean(axis=0)
+        scores, spread = _standardised(scores), np.sqrt(latent.hyper[:, 2].mean()) / scores.std()
+    return scores, *_intervals(ranking, scores, spread)
+
+
+def _first_scores(ranking: Ranking, leaf: Ints) -> tuple[Floats, float]:
+    """Normal scores, and their sd within leaves.
+
+    Ranks say nothing of the gaps between leaves that hardly overlap. So if most of the variance lies between
+    leaves, start instead from the likeliest shifted logarithm, or mirrored one, of the responses themselves.
+    """
+    scores = _standardised(special.ndtri(ranking.middles))
+    if not 0 < _within_variance(scores, leaf) < 0.5:
+        return scores, 1.0
+    values = (ranking.values - ranking.values[0]) / (ranking.values[-1] - ranking.values[0])
+    first = distinct_rows(leaf, values)[0]  # Ties would pull the shift to 0.
+
+    def log_likelihood(sign: int, shift: float) -> float:
+        logs = np.log((values[first] if sign > 0 else 1 - values[first]) + shift)
+        return -0.5 * len(first) * np.log(max(_within_variance(logs, leaf[first]), 1e-300)) - logs.sum()
+
+    choices = [(sign, shift) for sign in (1, -1) for shift in np.logspace(-8, 1.5, 20)]
+    sign, shift = max(choices, key=lambda choice: log_likelihood(*choice))
+    scores = _standardised(sign * np.log((values if sign > 0 else 1 - values) + shift))
+    return scores, np.sqrt(_within_variance(scores, leaf))
+
+
+def _intervals(ranking: Ranking, scores: Floats, spread: float) -> tuple[Floats, Floats]:
+    """A heap whose scores span much of a leaf's sd is known only as an interval; any other score is known."""
+    first, last = ranking.run_start[:-1], ranking.run_start[1:] - 1
+    edges = np.concatenate([[-1e3], (scores[last[:-1]] + scores[first[1:]]) / 2, [1e3]])
+    wide = np.repeat(scores[last] - scores[first] > 0.3 * spread, last - first + 1)
+    low, high = np.empty((2, len(scores)))
+    low[ranking.order] = np.where(wide, np.repeat(edges[:-1], last - first + 1), scores)
+    high[ranking.order] = np.where(wide, np.repeat(edges[1:], last - first + 1), scores)
+    return low, high
+
+
+def _within_variance(scores: Floats, leaf: Ints) -> float:
+    counts = np.bincount(leaf)
+    deviations = scores - (group_sums(leaf, scores, len(counts)) / counts)[leaf]
+    return float(np.sum(deviations**2)) / max(len(scores) - len(counts), 1)
+
+
+def _standardised(scores: Floats) -> Floats:
+    return (scores - scores.mean()) / scores.std()

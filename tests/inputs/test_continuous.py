@@ -1,0 +1,197 @@
+"""What `fit` refuses or warns of, and how it reads covariates and weights."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import pysurvdp as sdp
+from pysurvdp.inputs.continuous import read_survey
+from pysurvdp.inputs.grouping import group_population
+from pysurvdp.inputs.statistics import parse_statistics
+
+pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
+
+DATA = pd.DataFrame(
+    {
+        "area": list("aaabbbcc"),
+        "y": [1.0, 2, 4, 3, 5, 8, 2, 7],
+        "x": [0.0, 1, 1, 0, 0, 1, 1, 0],
+        "kind": list("uvuvuvuv"),
+        "w": [1.0, 2, 3, 1, 1, 4, 2, 2],
+    }
+)
+SIZES = pd.DataFrame({"area": list("abcd"), "N": [10, 20, 30, 5]})
+CELLS = pd.DataFrame({"area": list("aabbccdd"), "x": [0.0, 1] * 4, "N": [4, 6, 5, 15, 20, 10, 1, 4]})
+CENSUS = CELLS.loc[CELLS.index.repeat(CELLS["N"]), ["area", "x"]].reset_index(drop=True)
+MEANS = CENSUS.groupby("area")["x"].agg(x="mean", N="size").reset_index()
+
+
+def fit(formula="y", data=DATA, **options):
+    defaults = {"population": SIZES, "area": "area", "model": "normal", "draws": 40, "rng": 1}
+    return sdp.fit(formula, data, **defaults | options)
+
+
+def changed(table, column, row, value):
+    return table.assign(**{column: [value if i == row else old for i, old in enumerate(table[column])]})
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"formula": "z"}, "no column 'z'.*'area', 'y'"),
+        ({"area": "region"}, "no column 'region'"),
+        ({"area": ["area", "kind", "x"]}, "one column or two"),
+        ({"formula": "area"}, "both the response and an area"),
+        ({"model": "dpx"}, "Unknown model 'dpx'.*'dpnormal'"),
+        ({"model": "nnn"}, "not offered with one area column.*'dpm'"),
+        ({"baseline": "beta"}, "Unknown baseline 'beta'.*'gamma'"),
+        ({"baseline": "kernel"}, "not offered.*'lognormal', 'gamma'"),
+        ({"baseline": "gamma", "data": changed(DATA, "y", 2, 0.0)}, "positive.*row 2.*'normal'"),
+        ({"model": "adaptive", "baseline": "gamma"}, "takes no baseline"),
+        ({"prior": (0, 1)}, "must be a Prior"),
+        ({"bounds": (0, 9)}, "Only the adaptive"),
+        ({"model": "adaptive", "bounds": (0, 7)}, "outside bounds.*row 5"),
+        ({"population": SIZES[2:]}, "'a', 'b'"),
+        ({"population": changed(SIZES, "N", 1, 2)}, r"b \(n = 3, N = 2\)"),
+        ({"population": changed(SIZES, "area", 3, "a")}, "repeated for 'a'"),
+        ({"population": changed(SIZES, "N", 3, -5)}, "negative for 'd'"),
+        ({"population": changed(SIZES, "N", 3, 5.5)}, "fractional for 'd'"),
+        ({"population": changed(SIZES, "N", 3, np.nan)}, "missing for 'd'"),
+        ({"population": 65}, "each area's size"),
+        ({"data": changed(DATA, "y", 4, "five")}, "'five'.*row 4"),
+        ({"data": changed(DATA, "y", 4, np.inf)}, "infinite.*row 4"),
+        ({"data": changed(DATA, "area", 4, None)}, "'area'.*row 4"),
+        ({"data": DATA.assign(y=np.nan)}, "no responses"),
+        ({"data": DATA[:3]}, "at least two"),
+        ({"data": DATA.assign(y=3.0)}, "distinct values"),
+        ({"data": DATA.assign(y=3.0), "model": "adaptive"}, "distinct values"),
+        ({"data": DATA.assign(y=3.0), "area": None, "population": 50, "model": "dp"}, "distinct values"),
+        ({"draws": 0}, "draws must be"),
+        ({"draws": 10**9}, "above the limit"),
+        ({"chains": 1.5}, "chains must be"),
+        ({"rng": -1}, "rng must be"),
+        ({"weights": "w", "data": changed(DATA, "w", 1, 0.0)}, "'w' is zero in row 1"),
+        ({"weights": "w", "data": changed(DATA, "w", 1, -1.0)}, "'w' is negative in row 1"),
+        ({"weights": "w", "data": changed(DATA, "w", 1, np.nan)}, "'w' is missing in row 1"),
+        ({"weights": DATA["w"]}, "weights must be a column's name"),
+        ({"weighting": "covariate"}, "needs weights"),
+        ({"formula": "y ~ x"}, "population has no column 'x'"),
+        ({"formula": "y ~ x", "population": CELLS.drop(3)}, "match no cell"),
+        ({"formula": "y ~ x", "population": changed(CELLS, "N", 1, 1)}, "n = 2, N = 1"),
+        ({"formula": "y ~ x", "population": CELLS, "data": changed(DATA, "x", 1, np.nan)}, "'x'.*row 1"),
+        ({"formula": "y ~ x + I(2 * x)", "population": CELLS}, "collinear"),
+        ({"formula": "y ~ kind", "population": CENSUS.assign(kind="z")}, "'kind'"),
+        ({"formula": "y ~ x", "population": CELLS, "model": "bootstrap"}, "Covariates"),
+        ({"formula": "y ~ x", "population": MEANS, "model": "adaptive"}, "not linear"),
+        ({"formula": "y ~ exp(x)", "population": MEANS}, r"column 'exp\(x\)'"),
+    ],
+)
+def test_bad_input_is_named(options, words):
+    with pytest.raises(sdp.SurveyError, match=words):
+        fit(**options)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"statistics": "mode"}, "Unknown statistic 'mode'.*median"),
+        ({"statistics": "q101"}, "q0 to q100"),
+        ({"statistics": "below:"}, "needs a number"),
+        ({"statistics": "poverty_gap:0"}, "positive number"),
+        ({"statistics": []}, "at least one"),
+        ({"statistics": ["mean", "Mean"]}, "twice"),
+        ({"by": "region"}, "no column 'region'.*'area'"),
+        ({"method": "fast"}, "'auto', 'exact'"),
+    ],
+)
+def test_a_bad_request_is_named(options, words):
+    with pytest.raises(sdp.SurveyError, match=words):
+        fit().predict(**options)
+
+
+@given(st.integers(0, 1000), st.integers(1, 10**13))
+def test_a_percentile_is_the_first_position_that_reaches_it(tenths, size):
+    rank = parse_statistics(f"q{tenths / 10}")[0].rank(size)
+    assert 1 <= rank <= size and 1000 * rank >= tenths * size
+    assert rank == 1 or 1000 * (rank - 1) < tenths * size
+
+
+def test_rows_without_a_response_count_as_unsampled():
+    data = DATA.assign(y=DATA["y"].mask(DATA["area"] == "c"))
+    with pytest.warns(sdp.DataWarning, match="2 of the sample's 8 rows") as caught:
+        table = fit(data=data).predict().summary()
+    assert caught[0].filename == __file__
+    assert list(table["n"]) == [3, 3, 0, 0]
+    pd.testing.assert_frame_equal(table, fit(data=DATA[:6]).predict().summary())
+
+
+def test_a_name_without_a_tilde_is_literal():
+    assert fit("log(y) + 1", DATA.rename(columns={"y": "log(y) + 1"})).response == "log(y) + 1"
+
+
+@pytest.mark.parametrize("model", ["normal", "dpdp"])
+def test_a_census_its_cells_and_its_means_agree(model):
+    cells, census, means = (fit("y ~ x", population=table, model=model) for table in (CELLS, CENSUS, MEANS))
+    np.testing.assert_array_equal(cells.predict(["mean", "q80"]).draws, census.predict(["mean", "q80"]).draws)
+    np.testing.assert_allclose(means.predict("total").draws, cells.predict("total").draws, rtol=1e-10)
+    with pytest.raises(sdp.SurveyError, match=r"means of 'x'.*not 'q80'"):
+        means.predict("q80")
+
+
+def test_a_factors_means_are_its_terms_shares():
+    data = DATA.assign(kind=np.where(DATA["x"] == 1, "v", "u"))
+    found = fit("y ~ kind", data, population=MEANS.rename(columns={"x": "kind[T.v]"}))
+    np.testing.assert_allclose(found.predict().draws, fit("y ~ x", population=MEANS).predict().draws)
+
+
+def test_an_area_level_covariate_allows_percentiles():
+    levels = {"a": 1.0, "b": 3.0, "c": 2.0, "d": 5.0}
+    data, population = (table.assign(x=table["area"].map(levels)) for table in (DATA, SIZES))
+    assert np.isfinite(fit("y ~ x", data, population=population, model="adaptive").predict("q80").draws).all()
+
+
+def unsampled_covariates(data, census, **options):
+    survey = read_survey("y ~ x", data, population=census, area="area", **options)
+    grouping = group_population(survey, ["area"])
+    x = grouping.covariates[:, 0] * survey.covariate_scales + survey.covariate_centres
+    return list(np.repeat(x, grouping.unsampled).round(6))
+
+
+def test_sampled_units_leave_the_census_once():
+    census = pd.DataFrame(
+        {"area": list("aaaabbb"), "x": [1.0, 1, 2, 5, 1, 3, 4], "key": [1, 2, 3, 4, 1, 2, 3]}
+    )
+    data = pd.DataFrame({"area": list("aab"), "x": [1.0, 5, 3], "y": [1.0, 2, 3], "key": [3, 4, 1]})
+    assert unsampled_covariates(data, census) == [1, 2, 1, 4]
+    assert unsampled_covariates(data, census, id="key") == [1, 1, 3, 4]
+    with pytest.warns(sdp.DataWarning, match="2 sampled units.*nearest"):
+        assert unsampled_covariates(data.assign(x=[5.0, 5, 3.8]), census) == [1, 1, 1, 3]
+    with pytest.raises(sdp.SurveyError, match="'key' repeats in the sample"):
+        unsampled_covariates(data.assign(key=3), census, id="key")
+    with pytest.raises(sdp.SurveyError, match="lie in one area in the sample"):
+        unsampled_covariates(data.assign(key=[3, 2, 4]), census, id="key")
+
+
+def test_ties_need_equal_covariates_too():
+    data = DATA.assign(y=[1.0, 1, 1, 3, 3, 8, 2, 7])
+    assert list(read_survey("y ~ x", data, population=CELLS, area="area").distinct) == [2, 2, 2, 0]
+    assert list(read_survey("y", data, population=SIZES, area="area").distinct) == [1, 2, 2, 0]
+
+
+@pytest.mark.parametrize("model", ["adaptive", "normal", "dpdp", "bootstrap"])
+def test_weights_equal_within_areas_change_nothing(model):
+    data = DATA.assign(w=DATA["area"].map({"a": 0.1, "b": 7.0, "c": 1e6}))
+    found, expected = (
+        fit(data=data, population=SIZES[:3], model=model, weights=name) for name in ("w", None)
+    )
+    np.testing.assert_array_equal(
+        found.predict(["mean", "q80"]).draws, expected.predict(["mean", "q80"]).draws
+    )
+
+
+def test_the_weighted_bootstrap_centres_on_the_hajek_mean():
+    result = fit(population=30, area=None, model="bootstrap", weights="w", draws=20_000).predict().summary()
+    expected = np.average(DATA["y"], weights=DATA["w"])
+    assert result["estimate"][0] == pytest.approx(expected, abs=4 * result["sd"][0] / np.sqrt(20_000))

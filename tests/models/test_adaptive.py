@@ -1,0 +1,169 @@
+"""The adaptive model: its sampler against calibration and quadrature, and its predictions against known truths."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special, stats
+
+import pysurvdp as sdp
+from pysurvdp.inputs.arguments import Sampling
+from pysurvdp.kernels.replicates import Units, replicate_quantiles
+from pysurvdp.models.latent import sample_latent
+from pysurvdp.models.transform import TAIL_STEPS, draw_tail, find_lattice
+from pysurvdp.models.tree import SampledTree
+
+pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
+
+EXTREMES = ["q0", "q100", "median", "mean"]
+
+
+def calibration_ranks(three_levels, replicates):
+    """Where each true value ranks among the draws, for data from the latent model, censored below 0."""
+    rng = np.random.default_rng(1)
+    parent = np.repeat(np.arange(4), 2) if three_levels else np.arange(6)
+    tree = SampledTree(
+        np.arange(len(parent)), np.unique(parent), parent, np.searchsorted(parent, range(parent[-1] + 2))
+    )
+    leaf = np.repeat(np.arange(len(parent)), np.resize([1, 4, 7], len(parent)))
+    units, ranks = Units(leaf, np.ones(len(leaf)), rng.normal(size=(len(leaf), 1))), []
+    while len(ranks) < replicates:
+        (low, typical), top = 1 / rng.random(2) - 1, 4 / rng.random() - 4
+        freedom, (slope, theta) = 2 * 1000 ** rng.random(), rng.standard_cauchy(2)
+        areas = rng.normal(theta, np.sqrt(top), len(tree.areas))
+        means = rng.normal(areas[parent], np.sqrt(low * three_levels))
+        variances = freedom * typical / rng.chisquare(freedom, len(parent))
+        z = rng.normal(means[leaf] + slope * units.covariates[:, 0], np.sqrt(variances[leaf]))
+        # Choosing data sets by the data alone keeps the ranks uniform.
+        if np.mean(z < 0) > 0.6 or np.abs(z).max() > 30:
+            continue
+        ends = np.where(z < 0, -1e6, z), np.maximum(z, 0)
+        found = sample_latent(
+            tree, units, *ends, three_levels, Sampling(1, 39, False), rng, warmup=150, thin=8
+        )
+        draws = np.column_stack(
+            [found.hyper, found.area_means[:, 0], found.means[:, 1], found.variances[:, 2]]
+        )
+        truth = [low, top, typical, freedom, slope, theta, areas[0], means[1], variances[2]]
+        ranks.append((draws < truth).sum(axis=0)[not three_levels :])
+    return np.array(ranks)
+
+
+@pytest.mark.parametrize("three_levels", [False, True])
+@pytest.mark.parametrize("replicates", [400, pytest.param(5000, marks=pytest.mark.long)])
+def test_the_latent_sampler_is_calibrated(three_levels, replicates):
+    ranks = calibration_ranks(three_levels, replicates)
+    p = [stats.chisquare(np.bincount(column // 5, minlength=8)).pvalue for column in ranks.T]
+    print("smallest p", min(p))
+    assert min(p) > 0.001 / len(p)
+
+
+def test_replicate_knots_are_order_statistics():
+    n, draws, ranks = 25, 20_000, np.array([1, 7, 13, 25])
+    units, out = Units(np.zeros(n, dtype=np.int64), np.ones(n), np.zeros((n, 0))), np.empty((draws, 4))
+    model = np.full((draws, 1), 3.0), np.full((draws, 1), 4.0), np.zeros((draws, 0))
+    replicate_quantiles(units, *model, ranks - 0.5, out, np.random.default_rng(1))
+    for rank, knots in zip(ranks, out.T, strict=True):
+        assert stats.kstest(special.ndtr((knots - 3) / 2), stats.beta(rank, n + 1 - rank).cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("bend", [0.001, 0.8])
+def test_the_tail_follows_a_known_transform(bend):
+    scores = special.ndtri((np.arange(100_000) + 0.5) / 100_000)
+    values = np.expm1(bend * scores) / bend
+    rise = np.median(draw_tail(values, scores, 4000, np.random.default_rng(1)), axis=0)
+    expected = np.expm1(bend * (scores[-1] + TAIL_STEPS)) / bend - values[-1]
+    np.testing.assert_allclose(rise[:4], expected[:4], rtol=0.1)
+
+
+@given(st.sets(st.integers(-500, 5000), min_size=1), st.sampled_from([1, 5, 250]), st.integers(0, 4))
+def test_a_decimal_lattice_gives_back_the_very_values(steps, step, digits):
+    points = np.array(sorted({*steps, min(steps) + 1}))
+    values = np.array([float(f"{point * step}e-{digits}") for point in points])
+    origin, found, divisor = find_lattice(values, repeats=True)
+    assert found / divisor == pytest.approx(step / 10**digits)
+    assert list((origin + (points - points[0]) * found) / divisor) == list(values)
+
+
+def survey(draw, areas=12, n=25, size=10**5, **options):
+    """A fit to draw(area effect, rng), with one more area unsampled."""
+    rng = np.random.default_rng(2)
+    area = np.repeat(np.arange(areas), n)
+    data = pd.DataFrame({"area": area, "y": draw(rng.normal(size=areas)[area], rng)})
+    population = dict.fromkeys(range(areas + 1), size)
+    return data["y"], sdp.fit("y", data, area="area", population=population, draws=400, rng=1, **options)
+
+
+def test_tails_reach_beyond_the_sample_but_not_below_zero():
+    y, fit = survey(lambda effect, rng: rng.lognormal(0.3 * effect, 1.0))
+    draws = fit.predict(EXTREMES, by=[]).draws
+    assert np.mean(draws[:, 0] < y.min()) > 0.95 and np.mean(draws[:, 1] > y.max()) > 0.95
+    assert fit.predict(EXTREMES).draws.min() >= 0
+
+
+@pytest.mark.parametrize(
+    ("draw", "options", "ends"),
+    [
+        (lambda effect, rng: special.expit(rng.normal(effect, 1.5)), {}, (0, 1)),
+        (lambda effect, rng: np.round(100 * special.expit(rng.normal(effect, 2.0))), {}, (0, 100)),
+        (lambda effect, rng: np.clip(np.round(rng.normal(3 + effect / 2)), 1, 5), {}, (1, 5)),
+        (lambda effect, rng: 20 * special.expit(rng.normal(effect)) - 10, {"bounds": (-10, 10)}, (-10, 10)),
+    ],
+)
+def test_bounded_responses_stay_in_range(draw, options, ends):
+    draws = survey(draw, **options)[1].predict(EXTREMES).draws
+    assert ends[0] <= draws.min() and draws.max() <= ends[1]
+
+
+def test_counts_stay_counts():
+    draws = (
+        survey(lambda effect, rng: rng.poisson(np.exp(1 + effect / 2)))[1]
+        .predict(["q0", "q30", "q99", "q100"])
+        .draws
+    )
+    assert (draws == np.round(draws)).all() and draws.min() == 0
+
+
+def test_the_concentration_falls_when_areas_differ_in_shape():
+    alike = survey(lambda effect, rng: rng.normal(effect), n=150)[1]
+    unlike = survey(lambda effect, rng: np.sign(effect) * (rng.exponential(size=len(effect)) - 1), n=150)[1]
+    assert np.median(unlike.posterior["alpha"]) < 60 < 300 < np.median(alike.posterior["alpha"])
+
+
+def test_on_normal_data_it_agrees_with_the_normal_model():
+    names = ["mean", "q85"]
+    found, expected = (
+        survey(lambda effect, rng: rng.normal(effect), areas=20, n=40, model=model)[1]
+        .predict(names)
+        .summary()
+        for model in ("adaptive", "normal")
+    )
+    assert np.sqrt(np.mean(((found["estimate"] - expected["estimate"]) / expected["sd"]) ** 2)) < 0.5
+    assert 0.95 < np.mean(found["sd"] / expected["sd"]) < 1.2
+
+
+WORLDS = {
+    "three areas": (3, 12, lambda effect, rng: rng.lognormal(effect / 2, 0.7)),
+    "three areas far apart": (3, 30, lambda effect, rng: rng.normal(6 * effect)),
+    "half zeros": (12, 15, lambda effect, rng: (rng.normal(effect / 2) > 0) * rng.lognormal(effect / 4, 0.8)),
+    "counts": (12, 15, lambda effect, rng: rng.poisson(np.exp(effect / 2 + 0.5))),
+}
+
+
+@pytest.mark.parametrize("world", WORLDS)
+@pytest.mark.parametrize("replicates", [30, pytest.param(200, marks=pytest.mark.long)])
+def test_intervals_cover_in_awkward_worlds(world, replicates):
+    areas, n, draw = WORLDS[world]
+
+    def population(rng):
+        area = np.repeat(np.arange(areas + 1), 400)
+        return pd.DataFrame({"area": area, "y": draw(rng.normal(size=areas + 1)[area], rng)})
+
+    names = ["mean", "q10", "median", "q90", "above:0"]
+    options = {"replicates": replicates, "draws": 400, "rng": 1, "n_jobs": 1, "by": [["area"], []]}
+    table = sdp.study("y", population, area="area", n=[n] * areas + [0], statistics=names, **options).summary(
+        by="n"
+    )
+    print(world, table[["coverage", "coverage_se"]].round(3), sep="\n")
+    assert (table["coverage"] > 0.93 - 3 * table["coverage_se"]).all()

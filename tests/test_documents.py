@@ -1,0 +1,61 @@
+"""Every example in the README and docs/ runs, every link leads somewhere, and every vignette runs."""
+
+import os
+import re
+import runpy
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from pysurvdp.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+VIGNETTES = [path for path in sorted(ROOT.glob("vignettes/*.py")) if path.read_text().startswith("# %%")]
+
+pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.SurveyWarning")
+
+
+def examples(page):
+    """The page's Python blocks and `$ pysurvdp` lines, in order."""
+    found = []
+    for language, code in re.findall(r"^```(python|console)\n(.*?)^```", page.read_text(), re.M | re.S):
+        if language == "python":
+            found.append((language, code))
+        else:
+            found += [
+                (language, line) for line in re.findall(r"^\$ pysurvdp (.*)", code.replace("\\\n", " "), re.M)
+            ]
+    return found
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    os.symlink(ROOT / "data", "data")
+    namespace = {"__name__": "__main__"}
+    for language, code in examples(page):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+        else:
+            result = CliRunner().invoke(main, shlex.split(code, comments=True), catch_exceptions=False)
+            assert result.exit_code == 0, (code, result.output)
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "data/README.md"], ids=lambda page: page.name)
+def test_the_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.S)
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.mark.parametrize("vignette", VIGNETTES, ids=lambda path: path.name)
+def test_a_vignette_reaches_its_conclusions(vignette, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(vignette)])
+    monkeypatch.syspath_prepend(vignette.parent)
+    runpy.run_path(str(vignette), run_name="__main__")
+    assert capsys.readouterr().out

@@ -1,0 +1,68 @@
+"""The package as a user gets it: installed outside the checkout, with its kernels compiled once."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pysurvdp as sdp
+from tests.test_documents import ROOT, examples
+
+
+def run(*command, **options):
+    result = subprocess.run([sys.executable, *map(str, command)], capture_output=True, text=True, **options)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.long)])
+def test_the_readme_example_runs_once_installed(source, tmp_path):
+    if source == "wheel":
+        run("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
+    requirement = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}"
+    site = tmp_path / "site"
+    run("-m", "pip", "install", "--no-deps", "--no-build-isolation", "--target", site, requirement)
+    for name in ("py.typed", "design/r_survey.R", "data/README.md"):
+        assert (site / "pysurvdp" / name).is_file()
+    code = next(code for language, code in examples(ROOT / "README.md") if language == "python")
+    code += "\nprint(sdp.__file__)"
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    environment |= {"PYTHONPATH": str(site), "NUMBA_DEBUG_CACHE": "1"}
+    first, second = (run("-c", code, cwd=tmp_path, env=environment) for _ in range(2))
+    assert "Alameda" in first and str(site / "pysurvdp" / "__init__.py") in first
+    assert "data saved" in first
+    assert "data loaded" in second and "data saved" not in second
+
+
+def test_an_edit_to_an_imported_kernel_is_seen_and_no_writable_folder_is_needed(tmp_path):
+    kernels = tmp_path / "pysurvdp" / "kernels"
+    kernels.mkdir(parents=True)
+    (tmp_path / "pysurvdp" / "__init__.py").touch()
+    shutil.copy(Path(sdp.__file__).parent / "kernels" / "jit.py", kernels)
+    imports = "from pysurvdp.kernels.jit import hot, kernel\n"
+    outer = "from pysurvdp.kernels.inner import inner\n@kernel\ndef outer():\n    return inner()\n"
+    (kernels / "outer.py").write_text(imports + outer)
+    code = "from pysurvdp.kernels.outer import outer; print(outer())"
+    for value in (1, 22):
+        (kernels / "inner.py").write_text(f"{imports}@hot\ndef inner():\n    return {value}\n")
+        assert run("-c", code, cwd=tmp_path).strip() == str(value)
+    # A file where each cache folder would go stops even the superuser.
+    shutil.rmtree(kernels / "__pycache__", ignore_errors=True)
+    (kernels / "__pycache__").touch()
+    nowhere = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(kernels / "__pycache__"))
+    assert run("-c", code, cwd=tmp_path, env=os.environ | nowhere).strip() == "22"
+
+
+def test_importing_the_package_loads_no_heavy_library():
+    assert (
+        run("-c", "import sys, pysurvdp; print({'numpy', 'numba', 'pandas'} & set(sys.modules))").strip()
+        == "set()"
+    )
+
+
+def test_every_public_name_exists_and_is_in_the_manual():
+    manual = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in sdp.__all__ if not hasattr(sdp, name) or name not in manual] == []
