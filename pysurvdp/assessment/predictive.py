@@ -43,7 +43,7 @@ def new_units(
     sources = np.broadcast_to(np.arange(leaves) if model.donors is None else model.donors, shape)
     out = np.empty((len(draws), len(leaf)))
     for row, draw in enumerate(draws):
-        slopes = np.zeros(0) if model.slopes is None else model.slopes[draw]
+        one = slice(draw, draw + 1)
         location, scale, concentration = (law[draw].astype(float) for law in laws)
         urns = Contents(
             location,
@@ -51,11 +51,11 @@ def new_units(
             concentration,
             atom_start[sources[draw]],
             atom_start[sources[draw] + 1],
-            atoms - atom_covariates @ slopes,
+            atoms - model.offsets(one, survey.leaf[first], atom_covariates)[0],
             mass_before,
             latent,
         )
-        fill(urns, model.baseline, draw, unit_start, covariates @ slopes, out[row], rng)
+        fill(urns, model.baseline, draw, unit_start, model.offsets(one, leaf, covariates)[0], out[row], rng)
     return out
 
 

@@ -114,9 +114,7 @@ def _parameter_intervals(on: Fit, level: float) -> pd.DataFrame:
 
 def _cpo(on: Fit, **options: Any) -> pd.DataFrame:
     """With the sample's row names, which are in an index that may have no name, as a column."""
-    from pysurvdp.assessment.comparison import cpo
-
-    table = call_checked(cpo, {"fit": on} | options)
+    table = call_checked(pysurvdp.cpo, {"fit": on} | options)
     table.insert(0, "row", table.index, allow_duplicates=True)
     return table.reset_index(drop=True)
 

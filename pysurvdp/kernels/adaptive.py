@@ -6,6 +6,7 @@
 δ₁² and s² have the prior 1/(1 + x)², log ν is uniform, and the coefficients are Cauchy. δ₂² has the wider prior
 1/(1 + x/4)², since the scores' sd of 1 says little of how far apart a few areas could have been. A unit
 in a heap of equal responses has no score of its own, only the heap's interval, and is redrawn within it.
+Each area has its own gain on x'β (`kernels.gains`).
 """
 
 import math
@@ -15,6 +16,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
+from pysurvdp.kernels.gains import Gains, draw_gains, pivot_part, propose_stretch, weigh_leaf
 from pysurvdp.kernels.gaussian import (
     Tree,
     climb,
@@ -29,7 +31,7 @@ from pysurvdp.kernels.jit import hot, kernel
 from pysurvdp.kernels.slice import slice_step
 from pysurvdp.kernels.special import log1p_exp, normal_cdf, normal_quantile
 
-LOW_VARIANCE, TOP_VARIANCE, TYPICAL_VARIANCE, FREEDOM = range(4)
+LOW_VARIANCE, TOP_VARIANCE, TYPICAL_VARIANCE, FREEDOM, GAIN_VARIANCE = range(5)
 LEAST_FREEDOM, MOST_FREEDOM = 2.0, 2000.0
 
 
@@ -59,12 +61,13 @@ class Chain(NamedTuple):
     full: Tree
     residual: Tree
     scalars: Floats
-    """δ₁², δ₂², s² and ν."""
+    """δ₁², δ₂², s², ν and τ²."""
     coefficients: Floats
     """The slopes, then θ."""
     area_means: Floats
     leaf_means: Floats
     leaf_variances: Floats
+    gains: Gains
 
 
 @kernel
@@ -76,6 +79,7 @@ def run_adaptive_chain(
     areas: Floats,
     leaves: Floats,
     variances: Floats,
+    gains: Floats,
     rng: Generator,
 ) -> None:
     """Fill the rows of the outputs, `thin` sweeps apart. `hyper` takes the scalars, then the coefficients."""
@@ -86,11 +90,13 @@ def run_adaptive_chain(
         for _ in range(thin):
             _redraw_heaps(scores, chain, products, within, rng)
             _update_means(scores, chain, within, work, prior_variance, rng)
-            _update_variances(scores, chain, products, squares, rng)
-        for at in range(4 + size):
-            hyper[draw, at] = chain.scalars[at] if at < 4 else chain.coefficients[at - 4]
+            _update_variances(scores, chain, products, squares, work[0], rng)
+            if size > 1:
+                _update_gains(scores, chain, products, rng)
+        for at in range(5 + size):
+            hyper[draw, at] = chain.scalars[at] if at < 5 else chain.coefficients[at - 5]
         for area in range(len(chain.area_means)):
-            areas[draw, area] = chain.area_means[area]
+            areas[draw, area], gains[draw, area] = chain.area_means[area], chain.gains.values[area]
         for leaf in range(count):
             leaves[draw, leaf], variances[draw, leaf] = chain.leaf_means[leaf], chain.leaf_variances[leaf]
 
@@ -111,8 +117,13 @@ def draw_between(low: float, high: float, rng: Generator) -> float:
 def _redraw_heaps(scores: Scores, chain: Chain, products: Floats, within: Floats, rng: Generator) -> None:
     """New scores for the heaped units; then each leaf's precision, mean score and cross-products."""
     last, means, heaped = len(within) - 1, chain.full.leaves.mean, scores.heaped
+    gains, parent = chain.gains, chain.full.parent
     for leaf in range(len(means)):
         means[leaf, last] = scores.sums[leaf]
+        for a in range(last):
+            means[leaf, a] = (
+                gains.pivots[parent[leaf], a] + gains.values[parent[leaf]] * gains.offsets[leaf, a]
+            )
         for a in range(last + 1):
             for b in range(a, last + 1):
                 products[leaf, a, b] = scores.products[leaf, a, b]
@@ -120,7 +131,9 @@ def _redraw_heaps(scores: Scores, chain: Chain, products: Floats, within: Floats
         leaf, weight = heaped.leaf[unit], heaped.weight[unit]
         centre, sd = chain.leaf_means[leaf], math.sqrt(chain.leaf_variances[leaf])
         for a in range(last):
-            centre += (means[leaf, a] + heaped.deviations[unit, a]) * chain.coefficients[a]
+            centre += (
+                means[leaf, a] + gains.values[parent[leaf]] * heaped.deviations[unit, a]
+            ) * chain.coefficients[a]
         z = centre + sd * draw_between(
             (heaped.low[unit] - centre) / sd, (heaped.high[unit] - centre) / sd, rng
         )
@@ -137,7 +150,8 @@ def _redraw_heaps(scores: Scores, chain: Chain, products: Floats, within: Floats
         chain.full.leaves.weight[leaf] = scores.size[leaf] / chain.leaf_variances[leaf]
         for a in range(last + 1):
             for b in range(a, last + 1):
-                within[a, b] += products[leaf, a, b] / chain.leaf_variances[leaf]
+                gain = gains.values[parent[leaf]] ** ((a < last) + (b < last))
+                within[a, b] += gain * products[leaf, a, b] / chain.leaf_variances[leaf]
 
 
 @hot
@@ -182,13 +196,15 @@ def _log_level_density(x: float, context: tuple[Tree, Floats, int, float]) -> fl
 
 @hot
 def _update_variances(
-    scores: Scores, chain: Chain, products: Floats, squares: Floats, rng: Generator
+    scores: Scores, chain: Chain, products: Floats, squares: Floats, slopes: Floats, rng: Generator
 ) -> None:
     """s² and ν with the leaves' variances integrated out; then those."""
     scalars = chain.scalars
     for leaf in range(len(squares)):
         miss = chain.residual.leaves.mean[leaf, 0] - chain.leaf_means[leaf]
-        squares[leaf] = residual_squares(products[leaf], chain.coefficients) + scores.size[leaf] * miss * miss
+        for a in range(len(chain.coefficients)):
+            slopes[a] = chain.coefficients[a] * chain.gains.values[chain.full.parent[leaf]]
+        squares[leaf] = residual_squares(products[leaf], slopes) + scores.size[leaf] * miss * miss
     for which in range(TYPICAL_VARIANCE, FREEDOM + 1):
         width = 2.0 if which == FREEDOM else 2.0 / math.sqrt(len(squares))
         slice_step(
@@ -197,6 +213,39 @@ def _update_variances(
     for leaf in range(len(squares)):
         rate = 0.5 * (scalars[FREEDOM] * scalars[TYPICAL_VARIANCE] + squares[leaf])
         chain.leaf_variances[leaf] = rate / rng.standard_gamma(0.5 * (scalars[FREEDOM] + scores.size[leaf]))
+
+
+@hot
+def _update_gains(scores: Scores, chain: Chain, products: Floats, rng: Generator) -> None:
+    gains, scalars, parent, slopes = chain.gains, chain.scalars, chain.full.parent, chain.coefficients[:-1]
+    for leaf in range(len(parent)):
+        rest = (
+            chain.full.leaves.mean[leaf, -1]
+            - chain.leaf_means[leaf]
+            - pivot_part(gains, parent[leaf], slopes)
+        )
+        weigh_leaf(
+            gains,
+            leaf,
+            parent[leaf],
+            products[leaf],
+            scores.size[leaf],
+            rest,
+            chain.leaf_variances[leaf],
+            slopes,
+        )
+    scalars[GAIN_VARIANCE] = draw_gains(gains, scalars[GAIN_VARIANCE], rng)
+    centre = chain.coefficients[-1]
+    factor = propose_stretch(
+        gains, scalars[GAIN_VARIANCE], slopes, chain.area_means, centre, scalars[TOP_VARIANCE], rng
+    )
+    for leaf in range(len(parent)):
+        chain.leaf_means[leaf] += (1.0 - factor) * pivot_part(gains, parent[leaf], slopes)
+    for area in range(len(gains.values)):
+        chain.area_means[area] += (1.0 - factor) * pivot_part(gains, area, slopes)
+        gains.values[area] /= factor
+    for a in range(len(slopes)):
+        slopes[a] *= factor
 
 
 @hot

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats
-from pysurvdp.kernels.jit import hot
+from pysurvdp.kernels.jit import hot, hottest
 from pysurvdp.kernels.ordering import first_above
 from pysurvdp.kernels.special import gamma_cdf, log_normal_cdf, normal_cdf, normal_quantile, owens_t
 
@@ -125,7 +125,7 @@ def draw_error(baseline: Baseline, rng: Generator) -> float:
     return shape[part] + z
 
 
-@hot
+@hottest
 def apply_link(baseline: Baseline, x: float) -> float:
     if baseline.link == IDENTITY:
         return x
@@ -158,7 +158,7 @@ def invert_link(baseline: Baseline, y: float) -> float:
     return _interpolate(baseline.levels, baseline.knots, y)
 
 
-@hot
+@hottest
 def _interpolate(xs: Floats, ys: Floats, x: float) -> float:
     right = first_above(xs, 0, xs.size, x)
     if right == 0 or right == xs.size:

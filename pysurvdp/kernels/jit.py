@@ -53,6 +53,11 @@ def hot(function: Function) -> Function:
     return cast(Function, _internal(function, _nrt=False))
 
 
+def hottest(function: Function) -> Function:
+    """Like `hot`, merged into its callers by LLVM. It pays where passing the arguments costs as much as the work."""
+    return cast(Function, _internal(function, _nrt=False, forceinline=True))
+
+
 def inlined(function: Function) -> Function:
     """Like `helper`, pasted into its caller. A function that takes a function needs this to be cached."""
     return cast(Function, _internal(function, inline="always"))

@@ -1,10 +1,10 @@
 """Searching, selecting and sorting in lists of values with counts, without allocating."""
 
 from pysurvdp.arrays import Floats, Ints
-from pysurvdp.kernels.jit import hot
+from pysurvdp.kernels.jit import hot, hottest
 
 
-@hot
+@hottest
 def first_above(ordered: Floats, start: int, stop: int, value: float) -> int:
     """The first position in ordered[start:stop] whose entry exceeds `value`, or `stop`."""
     while start < stop:

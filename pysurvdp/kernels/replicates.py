@@ -19,12 +19,19 @@ class Units(NamedTuple):
     covariates: Floats
 
 
+class Leaves(NamedTuple):
+    """In each draw, a unit's score is normal about its leaf's mean plus its leaf's gain times x'β."""
+
+    means: Floats
+    variances: Floats
+    gains: Floats
+    slopes: Floats
+
+
 @kernel
 def replicate_quantiles(
     units: Units,
-    means: Floats,
-    variances: Floats,
-    slopes: Floats,
+    leaves: Leaves,
     shares: Floats,
     out: Floats,
     rng: Generator,
@@ -33,14 +40,14 @@ def replicate_quantiles(
 
     `shares` ascend, and are in units of weight. A fine histogram stands in for sorting.
     """
-    scores, sds = np.empty(len(units.leaf)), np.empty(means.shape[1])
+    scores, sds = np.empty(len(units.leaf)), np.empty(leaves.means.shape[1])
     cells = np.empty(2048)
     for draw in range(len(out)):
         for leaf in range(len(sds)):
-            sds[leaf] = math.sqrt(variances[draw, leaf])
+            sds[leaf] = math.sqrt(leaves.variances[draw, leaf])
         low, high = math.inf, -math.inf
         for unit in range(len(scores)):
-            z = _centre(units, unit, means, slopes, draw) + sds[units.leaf[unit]] * rng.standard_normal()
+            z = _centre(units, unit, leaves, draw) + sds[units.leaf[unit]] * rng.standard_normal()
             scores[unit], low, high = z, min(low, z), max(high, z)
         per_cell = (len(cells) - 1e-6) / (high - low)
         for cell in range(len(cells)):
@@ -56,13 +63,13 @@ def replicate_quantiles(
 
 @kernel
 def complete_scores(
-    units: Units, low: Floats, high: Floats, means: Floats, variances: Floats, slopes: Floats, rng: Generator
+    units: Units, low: Floats, high: Floats, leaves: Leaves, rng: Generator
 ) -> tuple[Floats, Floats]:
     """One draw's scores, each within its interval; and each leaf's weight in six equally likely bins of residuals."""
-    scores, counts = np.empty(len(low)), np.zeros((means.shape[1], 6))
+    scores, counts = np.empty(len(low)), np.zeros((leaves.means.shape[1], 6))
     for unit in range(len(low)):
-        centre = _centre(units, unit, means, slopes, integer(0))
-        sd = math.sqrt(variances[0, units.leaf[unit]])
+        centre = _centre(units, unit, leaves, integer(0))
+        sd = math.sqrt(leaves.variances[0, units.leaf[unit]])
         residual = (low[unit] - centre) / sd
         if high[unit] > low[unit]:
             residual = draw_between(residual, (high[unit] - centre) / sd, rng)
@@ -74,8 +81,9 @@ def complete_scores(
 
 
 @hot
-def _centre(units: Units, unit: int, means: Floats, slopes: Floats, draw: int) -> float:
-    centre = means[draw, units.leaf[unit]]
-    for a in range(slopes.shape[1]):
-        centre += units.covariates[unit, a] * slopes[draw, a]
+def _centre(units: Units, unit: int, leaves: Leaves, draw: int) -> float:
+    leaf = units.leaf[unit]
+    centre = leaves.means[draw, leaf]
+    for a in range(leaves.slopes.shape[1]):
+        centre += leaves.gains[draw, leaf] * units.covariates[unit, a] * leaves.slopes[draw, a]
     return centre

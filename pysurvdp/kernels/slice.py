@@ -38,7 +38,7 @@ def slice_step(
                 right, right_steps = right + width, right_steps - 1
             else:
                 phase = 3
-        elif height >= level or point == x:
+        elif height >= level or not abs(point - x) > 0.0:
             break
         elif point < x:
             left = point
@@ -46,6 +46,8 @@ def slice_step(
             right = point
         if phase == 3:
             point = left + (right - left) * rng.random()
+        elif phase == 2:
+            point = right
         else:
-            point = left if phase == 1 else right
+            point = left
     return point

@@ -16,10 +16,10 @@ import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Bools, Floats, Ints
-from pysurvdp.kernels.baseline import Baseline, apply_link, error_cdf, invert_link
-from pysurvdp.kernels.jit import hot, integer, kernel
+from pysurvdp.kernels.baseline import NORMAL, Baseline, apply_link, error_cdf, invert_link
+from pysurvdp.kernels.jit import hot, hottest, integer, kernel
 from pysurvdp.kernels.ordering import first_above, select
-from pysurvdp.kernels.special import normal_quantile
+from pysurvdp.kernels.special import normal_cdf, normal_quantile
 from pysurvdp.kernels.urns import (
     Atoms,
     Groups,
@@ -117,7 +117,7 @@ def order_statistics(
             _descend(atoms, baseline, groups, width, centre, spread, thresholds, work, out[draw, group], rng)
 
 
-@hot
+@hottest
 def _open_group(
     urns: Urns,
     groups: Groups,
@@ -159,7 +159,7 @@ def _open_group(
     return width, centre, max(math.sqrt(squares / units), 1e-15 * abs(centre), 1e-300)
 
 
-@hot
+@hottest
 def _descend(
     atoms: Atoms,
     baseline: Baseline,
@@ -209,14 +209,21 @@ def _descend(
             _cut(atoms, baseline, groups, width, target.low, target.high, point, value, work, rng)
 
 
-@hot
+@hottest
 def _next_point(
     low: np.record, high: np.record, rank: int, size: int, centre: float, spread: float, stalls: int
 ) -> float:
     """Where a normal curve puts the rank, and a little past it so as to enclose it; halfway if that stalls."""
     left, right = rank - low.below - 0.5, high.below - rank + 0.5
     past = min(math.sqrt(min(left, right)) + 1.0, 0.5 * abs(right - left))
-    aim = normal_quantile((rank + (past if left < right else -past)) / (size + 1.0))
+    place = rank + (past if left < right else -past)
+    if stalls < 2 and 4.0 * (left + right) < min(
+        low.below, size - high.below
+    ):  # The curve is all but straight.
+        point = low.point + (high.point - low.point) * (place - 0.5 - low.below) / (left + right)
+        if low.point < point < high.point:
+            return point
+    aim = normal_quantile(place / (size + 1.0))
     if math.isinf(low.point) and math.isinf(high.point):
         return centre + spread * aim
     if stalls > 1 and math.isfinite(high.point - low.point):
@@ -267,7 +274,7 @@ def _cut(
     return new
 
 
-@hot
+@hottest
 def _free_cut(keep: int, work: Work) -> int:
     for cut in work.cuts:
         cut.used = 0
@@ -280,7 +287,7 @@ def _free_cut(keep: int, work: Work) -> int:
     return free
 
 
-@hot
+@hottest
 def _share_below(
     atoms: Atoms,
     baseline: Baseline,
@@ -296,7 +303,9 @@ def _share_below(
     alpha, residual = cell.concentration, cut.point - cell.offset
     side.p = left.p
     if alpha > 0.0:
-        side.p = min(max(error_cdf(baseline, (residual - cell.location) / cell.scale), left.p), right.p)
+        error = (residual - cell.location) / cell.scale
+        p = normal_cdf(error) if baseline.family == NORMAL else error_cdf(baseline, error)
+        side.p = min(max(p, left.p), right.p)
     side.atom = first_above(atoms.values, left.atom, right.atom, residual if atoms.latent else cut.value)
     if math.isinf(alpha):
         return (side.p - left.p) / (right.p - left.p)
@@ -338,7 +347,7 @@ def _reveal(nodes: np.ndarray, root: int, mass: float, total: float, rng: Genera
     return g
 
 
-@hot
+@hottest
 def _few_values(width: int, low: int, high: int, narrow: bool, work: Work) -> bool:
     """Whether drawing all units between two cuts is cheaper than cutting again.
 
@@ -358,7 +367,7 @@ def _few_values(width: int, low: int, high: int, narrow: bool, work: Work) -> bo
     return excess <= 12.0
 
 
-@hot
+@hottest
 def _draw_between(
     atoms: Atoms,
     baseline: Baseline,

@@ -18,12 +18,12 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from pysurvdp.arrays import Floats
+from pysurvdp.arrays import Floats, group_counts, group_sums
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.baseline import TABLE
 from pysurvdp.kernels.replicates import Units, complete_scores, replicate_quantiles
-from pysurvdp.models.latent import Latent, sample_latent
+from pysurvdp.models.latent import Design, Latent, sample_latent, unpivot
 from pysurvdp.models.posterior import BaselineDraws, Posterior, UrnDraws
 from pysurvdp.models.scores import find_scores
 from pysurvdp.models.specification import Specification
@@ -37,11 +37,12 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     check_variation(survey, survey.observations(distinct=False), merges=False)
     leaf = np.searchsorted(tree.leaves, survey.leaf)
     units = Units(leaf, np.array(survey.weights), np.array(survey.covariates, order="C"))
+    design = Design(tree, three_levels, units, _pivots(survey)[tree.areas])
     ranking = Ranking.of(survey.values, units.weight, rng)
-    scores, low, high = find_scores(tree, units, ranking, three_levels, rng)
+    scores, low, high = find_scores(design, ranking, rng)
     # Scores redrawn in heaps, and sub-areas of one or two units, slow the chains down.
-    thin = 2 + 2 * three_levels + round(6 * float(np.mean(high > low)) ** 2)
-    latent = sample_latent(tree, units, low, high, three_levels, sampling, rng, warmup=40 * thin, thin=thin)
+    thin = 2 + 2 * three_levels + bool(survey.coefficients) + round(6 * float(np.mean(high > low)) ** 2)
+    latent = sample_latent(design, low, high, sampling, rng, warmup=40 * thin, thin=thin)
     chosen = ranking.knot_units()
     knots = _replicate(units, latent, ranking.middles[chosen], rng)
     table = draw_table(ranking, scores, chosen, knots, specification.bounds, rng)
@@ -61,14 +62,29 @@ def urns(survey: Survey, specification: Specification, posterior: Posterior) -> 
         lattice=(origin, step, divisor),
         grain=grain(survey.values, step / divisor),
     )
+    location, slopes, gains = parameters["mu"], None, None
+    if survey.coefficients:
+        slopes = parameters["beta"] * survey.covariate_scales
+        location, gains = unpivot(location, parameters["area_gain"], slopes, _pivots(survey), survey.parent)
     return UrnDraws(
-        parameters["mu"],
+        location,
         np.sqrt(parameters["area_sigma2"]),
         parameters["alpha"][:, None],
         baseline,
-        slopes=parameters["beta"] * survey.covariate_scales if survey.coefficients else None,
+        slopes=slopes,
+        gains=gains,
         scores=extras["scores"],
     )
+
+
+def _pivots(survey: Survey) -> Floats:
+    """Each outermost area's mean covariates in the population."""
+    areas, area = len(survey.outer[0]), survey.parent[survey.cell_leaf]
+    sizes = group_counts(survey.row_cell, survey.row_size, len(area))
+    totals = np.array([group_sums(area, sizes * x, areas) for x in survey.cell_covariates.T]).reshape(
+        -1, areas
+    )
+    return totals.T / np.maximum(group_counts(area, sizes, areas), 1)[:, None]
 
 
 def _loosened(latent: Latent, units: Units, alpha: Floats, rng: Generator) -> Latent:
@@ -105,7 +121,11 @@ def _parameters(survey: Survey, tree: SampledTree, latent: Latent, rng: Generato
         "nu": freedom[:, 0],
     }
     if survey.coefficients:
-        parameters["beta"] = latent.hyper[:, 4:-1] / survey.covariate_scales
+        tau = np.sqrt(latent.hyper[:, [4]])
+        parameters |= {"beta": latent.slopes / survey.covariate_scales, "tau": tau[:, 0]}
+        parameters["area_gain"] = add_unsampled(
+            latent.gains, tree.areas, rng.normal(1, tau, shape), None, rng
+        )
     if survey.levels == 3:
         parameters["area_mu"] = area_means
     parameters["mu"] = add_unsampled(latent.means, tree.leaves, means, None, rng)
@@ -118,7 +138,7 @@ def _replicate(units: Units, latent: Latent, shares: Floats, rng: Generator) -> 
     weights = shares * units.weight.sum()
 
     def run(draws: slice, stream: Generator) -> Iterator[int]:
-        replicate_quantiles(units, *latent.at(draws), weights, out[draws], stream)
+        replicate_quantiles(units, latent.at(draws), weights, out[draws], stream)
         yield 0
 
     tasks = [partial(run, slice(*ends)) for ends in chunks(len(out), 100.0 * len(units.leaf) + 50_000)]
@@ -140,7 +160,7 @@ def _draw_concentration(
     count = len(latent.hyper)
     chances = np.zeros(len(grid))
     for draw in np.linspace(0, count - 1, 12).astype(int):
-        scores, counts = complete_scores(units, low, high, *latent.at(slice(draw, draw + 1)), rng)
+        scores, counts = complete_scores(units, low, high, latent.at(slice(draw, draw + 1)), rng)
         heights = np.minimum(grid, -grid / 2)
         for found, mass, sign in ((counts, alpha / 6, 1), (counts.sum(axis=1), alpha, -1)):
             values, repeats = np.unique(np.round(found, 2), return_counts=True)

@@ -5,92 +5,102 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from pysurvdp.arrays import Floats, group_sums
+from pysurvdp.arrays import Floats, Ints, group_sums
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.kernels.adaptive import Chain, Heaped, Scores, run_adaptive_chain
-from pysurvdp.kernels.gaussian import new_tree
-from pysurvdp.kernels.replicates import Units
+from pysurvdp.kernels.gains import Gains
+from pysurvdp.kernels.gaussian import Nodes, new_tree
+from pysurvdp.kernels.replicates import Leaves, Units
 from pysurvdp.models.chains import Advance, run_chains
 from pysurvdp.models.tree import SampledTree
+
+
+@dataclass(frozen=True)
+class Design:
+    """The sampled units and their places."""
+
+    tree: SampledTree
+    three_levels: bool
+    units: Units
+    pivots: Floats
+    """Each sampled area's mean covariates in the population."""
 
 
 @dataclass(frozen=True)
 class Latent:
     """Draws of the hierarchy, for sampled areas and leaves."""
 
+    design: Design
     hyper: Floats
-    """δ₁², δ₂², s², ν, the slopes and θ."""
+    """δ₁², δ₂², s², ν, τ², the slopes and θ."""
     area_means: Floats
     means: Floats
     variances: Floats
+    gains: Floats
 
-    def at(self, draws: slice) -> tuple[Floats, Floats, Floats]:
-        """The leaves' means and variances, and the slopes."""
-        return self.means[draws], self.variances[draws], np.array(self.hyper[draws, 4:-1], order="C")
+    @property
+    def slopes(self) -> Floats:
+        return self.hyper[:, 5:-1]
+
+    def at(self, draws: slice) -> Leaves:
+        slopes, design = np.array(self.slopes[draws], order="C"), self.design
+        means, gains = unpivot(
+            self.means[draws], self.gains[draws], slopes, design.pivots, design.tree.parent
+        )
+        return Leaves(means, self.variances[draws], gains, slopes)
+
+
+def unpivot(
+    means: Floats, gains: Floats, slopes: Floats, pivots: Floats, parent: Ints
+) -> tuple[Floats, Floats]:
+    """Each leaf's m and g such that μ + X'β + g(x − X)'β is m + g x'β."""
+    shifts = (1 - gains) * np.einsum("dp,ap->da", slopes, pivots)
+    return means + shifts.take(parent, axis=1), gains.take(parent, axis=1)
 
 
 def sample_latent(
-    tree: SampledTree,
-    units: Units,
-    low: Floats,
-    high: Floats,
-    three_levels: bool,
-    sampling: Sampling,
-    rng: Generator,
-    *,
-    warmup: int,
-    thin: int,
+    design: Design, low: Floats, high: Floats, sampling: Sampling, rng: Generator, *, warmup: int, thin: int
 ) -> Latent:
     """Each unit's score lies between `low` and `high`, which are equal if it is known."""
+    tree, units = design.tree, design.units
     leaves, areas, heaped = len(tree.leaves), len(tree.areas), high > low
-    size, means, deviations = tree.summarise(
-        tree.leaves[units.leaf], units.weight, np.column_stack([units.covariates, low])
-    )
+    known = np.column_stack([units.covariates, low])
+    size, means, deviations = tree.summarise(tree.leaves[units.leaf], units.weight, known)
     deviations[:, -1] = np.where(heaped, 0.0, low)
     columns = deviations.shape[1]
     products = np.empty((leaves, columns, columns))
     for a, b in zip(*np.triu_indices(columns), strict=True):
         products[:, a, b] = group_sums(units.leaf, units.weight * deviations[:, a] * deviations[:, b], leaves)
-    unknown = Heaped(
-        units.leaf[heaped],
-        units.weight[heaped],
-        np.array(deviations[heaped, :-1], order="C"),
-        low[heaped],
-        high[heaped],
+    covariates = np.array(deviations[heaped, :-1], order="C")
+    unknown = Heaped(units.leaf[heaped], units.weight[heaped], covariates, low[heaped], high[heaped])
+    sums = group_sums(units.leaf, units.weight * deviations[:, -1], leaves)
+    scores = Scores(design.three_levels, size, sums, products, unknown)
+    pivots, offsets = (
+        np.array(x, order="C") for x in (design.pivots, means[:, :-1] - design.pivots[tree.parent])
     )
-    scores = Scores(
-        three_levels,
-        size,
-        group_sums(units.leaf, units.weight * deviations[:, -1], leaves),
-        products,
-        unknown,
-    )
-    out = Latent(*(np.empty((sampling.draws, width)) for width in (4 + columns, areas, leaves, leaves)))
+    out = [np.empty((sampling.draws, width)) for width in (5 + columns, areas, leaves, leaves, areas)]
 
     def start_chain(stream: Generator) -> Advance:
         weight, labels = np.empty(leaves), (np.arange(leaves), tree.parent, np.arange(areas))
-        scalars = np.array([0.3 * three_levels, 0.3, 0.5, 50.0]) * np.exp(stream.uniform(-1.5, 1.5, 4))
-        trees = new_tree(weight, means.copy(), *labels), new_tree(weight, np.zeros((leaves, 1)), *labels)
         chain = Chain(
-            *trees,
-            scalars,
-            stream.normal(np.zeros(columns), 0.2),
-            np.zeros(areas),
-            np.zeros(leaves),
-            np.ones(leaves),
+            full=new_tree(weight, means.copy(), *labels),
+            residual=new_tree(weight, np.zeros((leaves, 1)), *labels),
+            scalars=np.array([0.3 * design.three_levels, 0.3, 0.5, 50, 0.02])
+            * np.exp(stream.uniform(-1.5, 1.5, 5)),
+            coefficients=stream.normal(np.zeros(columns), 0.2),
+            area_means=np.zeros(areas),
+            leaf_means=np.zeros(leaves),
+            leaf_variances=np.ones(leaves),
+            gains=Gains(pivots, offsets, Nodes(np.zeros(areas), np.zeros((areas, 1))), np.ones(areas)),
         )
-        return lambda a, b, thin: run_adaptive_chain(
-            scores,
-            chain,
-            thin,
-            out.hyper[a:b],
-            out.area_means[a:b],
-            out.means[a:b],
-            out.variances[a:b],
-            stream,
-        )
+
+        def advance(start: int, stop: int, thin: int) -> None:
+            hyper, area_means, leaf_means, variances, gains = (draws[start:stop] for draws in out)
+            run_adaptive_chain(scores, chain, thin, hyper, area_means, leaf_means, variances, gains, stream)
+
+        return advance
 
     run_chains(
         start_chain, sampling, rng, warmup=warmup, thin=thin, cost=3000 + 800 * leaves + 100 * heaped.sum()
     )
-    return out
+    return Latent(design, *out)

@@ -108,9 +108,20 @@ class UrnDraws:
     baseline: BaselineDraws = field(default_factory=BaselineDraws)
     slopes: Floats | None = None
     """(draw, covariate), on the latent scale, for the survey's standardised covariates."""
+    gains: Floats | None = None
+    """(draw, leaf): what multiplies x'β, where that is not 1. Only a model with a table for its link has them."""
     scores: Floats | None = None
     """The sampled units on the latent scale, where that is not the response's."""
     donors: Ints | None = None
     """(draw, leaf): the leaf whose sample fills the urn, where that is not its own."""
     heavy_tails: str = ""
     """Why means and percentiles have no posterior mean, if they have none."""
+
+    def offsets(self, draws: slice, leaf: Ints, covariates: Floats) -> Floats:
+        """The covariates' part of the latent value, (draw, unit); without covariates one row of zeros."""
+        if self.slopes is None:
+            return np.zeros((1, len(leaf)))
+        offsets = np.einsum("dp,up->du", self.slopes[draws], covariates, order="C")
+        if self.gains is not None:
+            offsets *= self.gains[draws].take(leaf, axis=1)
+        return offsets

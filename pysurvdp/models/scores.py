@@ -6,28 +6,26 @@ from scipy import special
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_sums
 from pysurvdp.inputs.arguments import Sampling
-from pysurvdp.kernels.replicates import Units, replicate_quantiles
-from pysurvdp.models.latent import sample_latent
+from pysurvdp.kernels.replicates import replicate_quantiles
+from pysurvdp.models.latent import Design, sample_latent
 from pysurvdp.models.transform import Ranking
-from pysurvdp.models.tree import SampledTree
 
 _PILOTS = 2
 
 
-def find_scores(
-    tree: SampledTree, units: Units, ranking: Ranking, three_levels: bool, rng: Generator
-) -> tuple[Floats, Floats, Floats]:
+def find_scores(design: Design, ranking: Ranking, rng: Generator) -> tuple[Floats, Floats, Floats]:
     """The ranked units' scores; then, in the survey's order, the ends of the interval that each lies in.
 
     Each pilot fits the hierarchy, scores the sample afresh from it many times, and averages the sorted scores.
     """
+    units = design.units
     scores, spread = _first_scores(ranking, units.leaf[ranking.order])
     sampling = Sampling(1, int(np.clip(2e6 / len(scores), 4, 40)), progress=False)
     shares, replicates = ranking.middles * units.weight.sum(), np.empty((sampling.draws, len(scores)))
     for _ in range(_PILOTS):
         ends = _intervals(ranking, scores, spread)
-        latent = sample_latent(tree, units, *ends, three_levels, sampling, rng, warmup=25, thin=1)
-        replicate_quantiles(units, *latent.at(slice(None)), shares, replicates, rng)
+        latent = sample_latent(design, *ends, sampling, rng, warmup=25, thin=1)
+        replicate_quantiles(units, latent.at(slice(None)), shares, replicates, rng)
         scores = replicates.mean(axis=0)
         scores, spread = _standardised(scores), np.sqrt(latent.hyper[:, 2].mean()) / scores.std()
     return scores, *_intervals(ranking, scores, spread)

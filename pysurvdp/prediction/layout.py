@@ -85,20 +85,18 @@ class Layout:
             self.per_urn(model.concentration, draws),
             self._atom_start[source],
             self._atom_start[source + 1],
-            self._residual_atoms(model.slopes[draws]) if model.slopes is not None else self._fixed_atoms,
+            self._residual_atoms(draws) if self.latent else self._fixed_atoms,
             model.baseline.block(draws),
         )
 
     def offsets(self, draws: slice) -> Floats:
         """x'β of each cell: a row per draw, or one row of zeros."""
-        if self.model.slopes is None:
-            return np.zeros((1, len(self.cell_group)))
-        return np.einsum("dp,cp->dc", self.model.slopes[draws], self.cell_covariates, order="C")
+        return self.model.offsets(draws, self.groups.urn, self.cell_covariates)
 
-    def _residual_atoms(self, slopes: Floats) -> Atoms:
-        residuals = self._atom_values - np.einsum("dp,ap->da", slopes, self._atom_covariates)
+    def _residual_atoms(self, draws: slice) -> Atoms:
+        residuals = self._atom_values - self.model.offsets(draws, self._atom_urn, self._atom_covariates)
         order = np.lexsort([residuals, np.broadcast_to(self._atom_urn, residuals.shape)], axis=1)
-        before = np.zeros((len(slopes), len(self._masses) + 1))
+        before = np.zeros((len(residuals), len(self._masses) + 1))
         np.cumsum(self._masses[order], axis=1, out=before[:, 1:])
         return Atoms(np.array(np.take_along_axis(residuals, order, axis=1), order="C"), before, True)
 

@@ -24,7 +24,7 @@ from pysurvdp.results.fit import Axes, Description, Fit, State
 from pysurvdp.results.wording import describe
 
 _PER_LEAF = ("mu", "alpha", "area_sigma2")
-_PER_AREA = ("area_mu", "area_gamma")
+_PER_AREA = ("area_mu", "area_gamma", "area_gain")
 
 
 class ContinuousFit(Fit):

@@ -9,8 +9,8 @@ from scipy import special, stats
 
 import pysurvdp as sdp
 from pysurvdp.inputs.arguments import Sampling
-from pysurvdp.kernels.replicates import Units, replicate_quantiles
-from pysurvdp.models.latent import sample_latent
+from pysurvdp.kernels.replicates import Leaves, Units, replicate_quantiles
+from pysurvdp.models.latent import Design, sample_latent
 from pysurvdp.models.transform import TAIL_STEPS, draw_tail, find_lattice
 from pysurvdp.models.tree import SampledTree
 
@@ -28,24 +28,27 @@ def calibration_ranks(three_levels, replicates):
     )
     leaf = np.repeat(np.arange(len(parent)), np.resize([1, 4, 7], len(parent)))
     units, ranks = Units(leaf, np.ones(len(leaf)), rng.normal(size=(len(leaf), 1))), []
+    design = Design(tree, three_levels, units, rng.normal(size=(len(tree.areas), 1)))
+    pivots = design.pivots[parent[leaf], 0]
     while len(ranks) < replicates:
         (low, typical), top = 1 / rng.random(2) - 1, 4 / rng.random() - 4
         freedom, (slope, theta) = 2 * 1000 ** rng.random(), rng.standard_cauchy(2)
         areas = rng.normal(theta, np.sqrt(top), len(tree.areas))
         means = rng.normal(areas[parent], np.sqrt(low * three_levels))
         variances = freedom * typical / rng.chisquare(freedom, len(parent))
-        z = rng.normal(means[leaf] + slope * units.covariates[:, 0], np.sqrt(variances[leaf]))
+        spread = 0.09 / rng.random() - 0.09
+        gains = rng.normal(1, np.sqrt(spread), len(tree.areas))
+        x = pivots + gains[parent[leaf]] * (units.covariates[:, 0] - pivots)
+        z = rng.normal(means[leaf] + slope * x, np.sqrt(variances[leaf]))
         # Choosing data sets by the data alone keeps the ranks uniform.
         if np.mean(z < 0) > 0.6 or np.abs(z).max() > 30:
             continue
         ends = np.where(z < 0, -1e6, z), np.maximum(z, 0)
-        found = sample_latent(
-            tree, units, *ends, three_levels, Sampling(1, 39, False), rng, warmup=150, thin=8
-        )
+        found = sample_latent(design, *ends, Sampling(1, 39, False), rng, warmup=150, thin=8)
         draws = np.column_stack(
-            [found.hyper, found.area_means[:, 0], found.means[:, 1], found.variances[:, 2]]
+            [found.hyper, found.area_means[:, 0], found.means[:, 1], found.variances[:, 2], found.gains[:, 2]]
         )
-        truth = [low, top, typical, freedom, slope, theta, areas[0], means[1], variances[2]]
+        truth = [low, top, typical, freedom, spread, slope, theta, areas[0], means[1], variances[2], gains[2]]
         ranks.append((draws < truth).sum(axis=0)[not three_levels :])
     return np.array(ranks)
 
@@ -62,8 +65,8 @@ def test_the_latent_sampler_is_calibrated(three_levels, replicates):
 def test_replicate_knots_are_order_statistics():
     n, draws, ranks = 25, 20_000, np.array([1, 7, 13, 25])
     units, out = Units(np.zeros(n, dtype=np.int64), np.ones(n), np.zeros((n, 0))), np.empty((draws, 4))
-    model = np.full((draws, 1), 3.0), np.full((draws, 1), 4.0), np.zeros((draws, 0))
-    replicate_quantiles(units, *model, ranks - 0.5, out, np.random.default_rng(1))
+    model = Leaves(*(np.full((draws, 1), value) for value in (3.0, 4.0, 1.0)), np.zeros((draws, 0)))
+    replicate_quantiles(units, model, ranks - 0.5, out, np.random.default_rng(1))
     for rank, knots in zip(ranks, out.T, strict=True):
         assert stats.kstest(special.ndtr((knots - 3) / 2), stats.beta(rank, n + 1 - rank).cdf).pvalue > 1e-3
 
@@ -72,9 +75,9 @@ def test_replicate_knots_are_order_statistics():
 def test_the_tail_follows_a_known_transform(bend):
     scores = special.ndtri((np.arange(100_000) + 0.5) / 100_000)
     values = np.expm1(bend * scores) / bend
-    rise = np.median(draw_tail(values, scores, 4000, np.random.default_rng(1)), axis=0)
+    low, high = np.quantile(draw_tail(values, scores, 4000, np.random.default_rng(1)), [0.25, 0.75], axis=0)
     expected = np.expm1(bend * (scores[-1] + TAIL_STEPS)) / bend - values[-1]
-    np.testing.assert_allclose(rise[:4], expected[:4], rtol=0.1)
+    assert ((low < expected) & (expected < high) & (high < 1.5 * low))[:4].all()
 
 
 @given(st.sets(st.integers(-500, 5000), min_size=1), st.sampled_from([1, 5, 250]), st.integers(0, 4))
