@@ -1,7 +1,10 @@
 library(testthat)
 library(survdp)
 
-results <- as.data.frame(test_check("survdp"))
-if (Sys.getenv("PYSURVDP_REQUIRE_R") == "1" && any(results$skipped)) {
-  stop("PYSURVDP_REQUIRE_R=1, but these tests were skipped: ", paste(results$test[results$skipped], collapse = "; "))
+# Unlike the value of test_check(), a reporter also sees the skips of whole files.
+seen <- SilentReporter$new()
+test_check("survdp", reporter = MultiReporter$new(list(CheckReporter$new(), seen)))
+skips <- Filter(function(result) inherits(result, "expectation_skip"), seen$expectations())
+if (Sys.getenv("PYSURVDP_REQUIRE_R") == "1" && length(skips)) {
+  stop("PYSURVDP_REQUIRE_R=1, but ", length(skips), " tests or files were skipped.")
 }
