@@ -1,6 +1,6 @@
 """`python -m pysurvdp`."""
 
-from pysurvdp.cli import main
+from pysurvdp.cli import run
 
 if __name__ == "__main__":
-    main(prog_name="pysurvdp")
+    run()

@@ -9,6 +9,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from pysurvdp.errors import SurveyError
 
 Task = Callable[[np.random.Generator], Iterable[int]]
 """A piece of work. It yields the number of steps just done, at least every second or so."""
+
+_CHUNK = 1e8
 
 
 def thread_count() -> int:
@@ -68,7 +71,23 @@ def run_tasks(
             bar.close()
 
 
+def run_blocks(
+    work: Callable[[slice, np.random.Generator], None], total: int, cost: float, rng: np.random.Generator
+) -> None:
+    """Run work(block, stream) over range(total), in at least four blocks if it is worth sharing out."""
+
+    def run(block: slice, stream: np.random.Generator) -> Iterable[int]:
+        work(block, stream)
+        return ()
+
+    if total * cost > 2e6:
+        cost = max(cost, _CHUNK / -(-total // 4))
+    run_tasks(
+        [partial(run, slice(*ends)) for ends in chunks(total, cost)], rng, steps=0, label="", progress=False
+    )
+
+
 def chunks(total: int, cost: float) -> Iterable[tuple[int, int]]:
     """Cut range(total) into (start, stop) runs of about 0.1 s, where one step takes `cost` nanoseconds."""
-    size = max(1, int(1e8 / max(cost, 1.0)))
+    size = max(1, round(_CHUNK / max(cost, 1.0)))
     return ((start, min(start + size, total)) for start in range(0, total, size))

@@ -1,5 +1,6 @@
 """The command line: one module per command, each imported only when it is asked for."""
 
+import gc
 import sys
 import warnings
 from importlib import import_module
@@ -48,3 +49,12 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 @click.version_option(__version__, prog_name="pysurvdp")
 def main() -> None:
     """Bayesian inference from sample surveys."""
+
+
+def run() -> None:
+    """The program's entry point. Collecting garbage among the libraries' objects would take a fifth of a short run."""
+    gc.set_threshold(200_000)
+    try:
+        main(prog_name="pysurvdp")
+    finally:
+        gc.freeze()

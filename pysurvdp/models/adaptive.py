@@ -11,8 +11,6 @@ It is a sequence of steps, not one joint posterior: measured coverage is its war
 """
 
 import dataclasses
-from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -22,14 +20,14 @@ from pysurvdp.arrays import Floats, group_counts, group_sums
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.baseline import TABLE
-from pysurvdp.kernels.replicates import Units, complete_scores, replicate_quantiles
+from pysurvdp.kernels.replicates import Units, complete_scores
 from pysurvdp.models.latent import Design, Latent, sample_latent, unpivot
 from pysurvdp.models.posterior import BaselineDraws, Posterior, UrnDraws
 from pysurvdp.models.scores import find_scores
 from pysurvdp.models.specification import Specification
 from pysurvdp.models.transform import Ranking, draw_table, full_table, grain
 from pysurvdp.models.tree import SampledTree, add_unsampled, check_variation
-from pysurvdp.runtime import chunks, run_tasks
+from pysurvdp.runtime import run_blocks
 
 
 def sample(survey: Survey, specification: Specification, sampling: Sampling, rng: Generator) -> Posterior:
@@ -44,7 +42,7 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     thin = 2 + 2 * three_levels + bool(survey.coefficients) + round(6 * float(np.mean(high > low)) ** 2)
     latent = sample_latent(design, low, high, sampling, rng, warmup=40 * thin, thin=thin)
     chosen = ranking.knot_units()
-    knots = _replicate(units, latent, ranking.middles[chosen], rng)
+    knots = latent.replicate(ranking.middles[chosen], rng)
     table = draw_table(ranking, scores, chosen, knots, specification.bounds, rng)
     alpha, completed = _draw_concentration(units, low, high, latent, rng)
     latent = _loosened(latent, units, alpha, rng)
@@ -133,19 +131,6 @@ def _parameters(survey: Survey, tree: SampledTree, latent: Latent, rng: Generato
     return parameters
 
 
-def _replicate(units: Units, latent: Latent, shares: Floats, rng: Generator) -> Floats:
-    out = np.empty((len(latent.hyper), len(shares)))
-    weights = shares * units.weight.sum()
-
-    def run(draws: slice, stream: Generator) -> Iterator[int]:
-        replicate_quantiles(units, latent.at(draws), weights, out[draws], stream)
-        yield 0
-
-    tasks = [partial(run, slice(*ends)) for ends in chunks(len(out), 100.0 * len(units.leaf) + 50_000)]
-    run_tasks(tasks, rng, steps=0, label="", progress=False)
-    return out
-
-
 def _draw_concentration(
     units: Units, low: Floats, high: Floats, latent: Latent, rng: Generator
 ) -> tuple[Floats, Floats]:
@@ -157,15 +142,22 @@ def _draw_concentration(
     """
     grid = np.linspace(-3, 14, 69)
     alpha = np.exp(grid)[:, None]
-    count = len(latent.hyper)
-    chances = np.zeros(len(grid))
-    for draw in np.linspace(0, count - 1, 12).astype(int):
-        scores, counts = complete_scores(units, low, high, latent.at(slice(draw, draw + 1)), rng)
-        heights = np.minimum(grid, -grid / 2)
-        for found, mass, sign in ((counts, alpha / 6, 1), (counts.sum(axis=1), alpha, -1)):
-            values, repeats = np.unique(np.round(found, 2), return_counts=True)
-            heights += sign * (special.gammaln(mass + values) - special.gammaln(mass)) @ repeats
-        chances += special.softmax(heights)
-    return np.exp(
-        rng.choice(grid, count, p=chances / chances.sum()) + rng.uniform(-0.125, 0.125, count)
-    ), scores
+    count, scores = len(latent.hyper), np.empty(len(low))
+    chosen, chances = np.linspace(0, count - 1, 12).astype(int), np.empty((12, len(grid)))
+
+    def work(block: slice, stream: Generator) -> None:
+        for row in range(block.start, block.stop):
+            completed, counts = complete_scores(
+                units, low, high, latent.at(slice(chosen[row], chosen[row] + 1)), stream
+            )
+            heights = np.minimum(grid, -grid / 2)
+            for found, mass, sign in ((counts, alpha / 6, 1), (counts.sum(axis=1), alpha, -1)):
+                values, repeats = np.unique(np.round(found, 2), return_counts=True)
+                heights += sign * (special.gammaln(mass + values) - special.gammaln(mass)) @ repeats
+            chances[row] = special.softmax(heights)
+            if row == 0:
+                scores[:] = completed
+
+    run_blocks(work, len(chosen), 50.0 * len(low), rng)
+    log_alpha = rng.choice(grid, count, p=chances.mean(axis=0)) + rng.uniform(-0.125, 0.125, count)
+    return np.exp(log_alpha), scores

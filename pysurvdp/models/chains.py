@@ -9,7 +9,7 @@ from numpy.random import Generator
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.kernels.concentration import draw_concentrations
-from pysurvdp.runtime import chunks, run_tasks
+from pysurvdp.runtime import chunks, run_blocks, run_tasks
 
 Advance = Callable[[int, int, int], None]
 """advance(start, stop, thin) moves a chain on, and writes rows start to stop of the draws."""
@@ -48,12 +48,10 @@ def concentrations(n: Ints, k: Ints, draws: int, rng: Generator) -> Floats:
     sizes, counts = np.maximum(n, 1).astype(np.int64), np.maximum(np.atleast_2d(k), 1).astype(np.int64)
     out = np.empty((draws, len(sizes)))
 
-    def run(columns: slice, stream: Generator) -> Iterator[int]:
+    def work(columns: slice, stream: Generator) -> None:
         part = np.empty(out[:, columns].shape)
         draw_concentrations(sizes[columns], np.array(counts[:, columns], order="C"), part, stream)
         out[:, columns] = part
-        yield 0
 
-    tasks = [partial(run, slice(*ends)) for ends in chunks(len(sizes), 4000.0 * draws)]
-    run_tasks(tasks, rng, steps=0, label="", progress=False)
+    run_blocks(work, len(sizes), 300.0 * draws, rng)
     return out

@@ -10,9 +10,10 @@ from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.kernels.adaptive import Chain, Heaped, Scores, run_adaptive_chain
 from pysurvdp.kernels.gains import Gains
 from pysurvdp.kernels.gaussian import Nodes, new_tree
-from pysurvdp.kernels.replicates import Leaves, Units
+from pysurvdp.kernels.replicates import Leaves, Units, replicate_quantiles
 from pysurvdp.models.chains import Advance, run_chains
 from pysurvdp.models.tree import SampledTree
+from pysurvdp.runtime import run_blocks
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,17 @@ class Latent:
             self.means[draws], self.gains[draws], slopes, design.pivots, design.tree.parent
         )
         return Leaves(means, self.variances[draws], gains, slopes)
+
+    def replicate(self, shares: Floats, rng: Generator) -> Floats:
+        """(draw, share): the quantiles of the sampled units' scores, drawn afresh from the hierarchy."""
+        units, out = self.design.units, np.empty((len(self.hyper), len(shares)))
+        weights = shares * units.weight.sum()
+
+        def work(draws: slice, stream: Generator) -> None:
+            replicate_quantiles(units, self.at(draws), weights, out[draws], stream)
+
+        run_blocks(work, len(out), 15.0 * (len(units.leaf) + len(shares)) + 5000, rng)
+        return out
 
 
 def unpivot(

@@ -6,7 +6,6 @@ from scipy import special
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_sums
 from pysurvdp.inputs.arguments import Sampling
-from pysurvdp.kernels.replicates import replicate_quantiles
 from pysurvdp.models.latent import Design, sample_latent
 from pysurvdp.models.transform import Ranking
 
@@ -18,15 +17,11 @@ def find_scores(design: Design, ranking: Ranking, rng: Generator) -> tuple[Float
 
     Each pilot fits the hierarchy, scores the sample afresh from it many times, and averages the sorted scores.
     """
-    units = design.units
-    scores, spread = _first_scores(ranking, units.leaf[ranking.order])
-    sampling = Sampling(1, int(np.clip(2e6 / len(scores), 4, 40)), progress=False)
-    shares, replicates = ranking.middles * units.weight.sum(), np.empty((sampling.draws, len(scores)))
+    scores, spread = _first_scores(ranking, design.units.leaf[ranking.order])
+    sampling = Sampling(2, int(np.clip(1e6 / len(scores), 2, 20)), progress=False)
     for _ in range(_PILOTS):
-        ends = _intervals(ranking, scores, spread)
-        latent = sample_latent(design, *ends, sampling, rng, warmup=25, thin=1)
-        replicate_quantiles(units, latent.at(slice(None)), shares, replicates, rng)
-        scores = replicates.mean(axis=0)
+        latent = sample_latent(design, *_intervals(ranking, scores, spread), sampling, rng, warmup=25, thin=1)
+        scores = latent.replicate(ranking.middles, rng).mean(axis=0)
         scores, spread = _standardised(scores), np.sqrt(latent.hyper[:, 2].mean()) / scores.std()
     return scores, *_intervals(ranking, scores, spread)
 

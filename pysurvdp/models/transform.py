@@ -82,8 +82,13 @@ def draw_table(
         below = np.clip(below, np.clip((origin + end * step) / divisor, lower, values[0]), values[0])
         end = np.floor((above[:, -1:] * divisor - origin) / step + 1e-6)
         above = np.clip(above, values[-1], np.clip((origin + end * step) / divisor, values[-1], upper))
-    inner = {"knots": knots.astype(np.float32), "values": values[chosen]}
-    return inner | {"below": below, "above": above, "lattice": lattice}
+    return {
+        "knots": knots.astype(np.float32),
+        "values": values[chosen],
+        "below": below,
+        "above": above,
+        "lattice": lattice,
+    }
 
 
 def full_table(table: dict[str, np.ndarray]) -> tuple[Floats, Floats]:

@@ -10,7 +10,7 @@ from pysurvdp.arrays import Floats
 from pysurvdp.inputs.answers import DONT_KNOW, Questions
 from pysurvdp.inputs.cluster_sample import ClusterSample, Grouping
 from pysurvdp.inputs.limits import check_draws
-from pysurvdp.results.estimates import check_group_columns
+from pysurvdp.results.estimates import Estimates, check_group_columns, estimate_rows
 from pysurvdp.results.fit import Fit, State
 
 _SAMPLE_ARRAYS = ("population_stratum", "sizes", "stratum", "answers", "counts")
@@ -51,6 +51,13 @@ class AnswersFit(Fit):
         draws = np.prod(next(iter(self.posterior.values())).shape[:2])
         check_draws(int(draws), len(grouping.sizes) * statistics, "estimates (groups times cells)")
         return grouping
+
+    def _estimates(self, shares: Floats, grouping: Grouping, names: list[str], quantity: str) -> Estimates:
+        """From draws shaped (draw, group, name)."""
+        rows = estimate_rows(grouping.labels, names, grouping.sampled, grouping.sizes)
+        notes = [f"These are the model's {quantity!r} shares, not the shares of the actual people."]
+        draws = np.ascontiguousarray(shares).reshape(len(shares), -1)
+        return Estimates(rows, draws, self, notes=[] if quantity == "population" else notes)
 
     def _pooled(self, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Arrays shaped (chain, draw, ...) as (draw, ...)."""

@@ -24,7 +24,7 @@ from pysurvdp.inputs.population import MOST_UNITS, load_population
 from pysurvdp.models.categorical import CategoricalPrior, kappa_prior, sample_categorical
 from pysurvdp.prediction.categorical import QUANTITIES, predict_shares
 from pysurvdp.results.answers import AnswersFit
-from pysurvdp.results.estimates import Estimates, estimate_rows
+from pysurvdp.results.estimates import Estimates
 from pysurvdp.results.fit import Axes, Description
 
 _MODELS = ("multinomial", "two-stage", "three-stage")
@@ -83,10 +83,7 @@ class CategoricalFit(AnswersFit):
             progress=progress,
             rng=self._prediction_stream(rng),
         )
-        rows = estimate_rows(grouping.labels, names, grouping.sampled, grouping.sizes)
-        return Estimates(
-            rows, np.ascontiguousarray(shares[:, :, : len(names)]).reshape(len(shares), -1), self
-        )
+        return self._estimates(shares[:, :, : len(names)], grouping, names, quantity)
 
     def parameters(self, names: str | Iterable[str] | None = None, *, geweke: bool = False) -> pd.DataFrame:
         """Each parameter's mean, sd, percentiles, R-hat and effective sizes; on request Geweke's test.

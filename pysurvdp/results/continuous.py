@@ -162,6 +162,7 @@ class ContinuousFit(Fit):
         if specification.levels == 1:
             chained = specification.prior is not None or specification.baseline in ("mixture", "skew_normal")
             return [name for name in self.posterior if name != "alpha"] if chained else []
+        # Of hundreds of parameters of single areas, some would look unconverged by chance.
         return [name for name in self.posterior if name not in _PER_LEAF + _PER_AREA]
 
     def _describe(self) -> Description:

@@ -26,7 +26,7 @@ from pysurvdp.models.probit import ProbitPrior, coefficient_owners, sample_probi
 from pysurvdp.prediction.categorical import QUANTITIES
 from pysurvdp.prediction.probit import predict_probit
 from pysurvdp.results.answers import AnswersFit
-from pysurvdp.results.estimates import Estimates, estimate_rows
+from pysurvdp.results.estimates import Estimates
 from pysurvdp.results.fit import Axes, Description
 
 _MOST_PEOPLE = 2_000_000
@@ -78,8 +78,7 @@ class ProbitFit(AnswersFit):
             progress=progress,
             rng=self._prediction_stream(rng),
         )
-        rows = estimate_rows(grouping.labels, names, grouping.sampled, grouping.sizes)
-        return Estimates(rows, shares.reshape(len(shares), -1), self)
+        return self._estimates(shares, grouping, names, quantity)
 
     def _axes(self) -> Mapping[str, Axes]:
         sample, terms = self._sample, self._settings["terms"]

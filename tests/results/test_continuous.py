@@ -116,6 +116,15 @@ def test_a_fit_crosses_to_another_process():
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(result)).predict("q85").draws, before)
 
 
+def test_no_output_replaces_an_input(tmp_path):
+    SAMPLE.to_csv(path := tmp_path / "sample.csv", index=False)
+    result = fit(data=path)
+    for write in (result.save, result.predict().write, result.predict().report):
+        with pytest.raises(sdp.SurveyError, match="is the input"):
+            write(path)
+    assert len(pd.read_csv(path)) == len(SAMPLE)
+
+
 def test_every_form_of_the_population_gives_one_result(tmp_path):
     sizes = COUNTIES.set_index("county")["N"]
     COUNTIES.to_csv(tmp_path / "counties.csv", index=False)
