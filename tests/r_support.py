@@ -6,6 +6,7 @@ Call `require_r()` before running `Rscript`, and `require_rpy2()` before `engine
 import os
 import shutil
 import subprocess
+import sys
 from functools import cache
 
 import pytest
@@ -20,6 +21,16 @@ def require_r(*packages):
     for package in packages:
         if not _installed(package):
             _give_up(f"the R package {package} is not installed")
+
+
+def require_reticulate():
+    """Go on only if R's reticulate can start this Python. Version 1.28 cannot start 3.12 or later."""
+    require_r("reticulate")
+    environment = os.environ | {"RETICULATE_PYTHON": sys.executable}
+    if subprocess.run(
+        ["Rscript", "-e", "reticulate::py_config()"], env=environment, capture_output=True
+    ).returncode:
+        _give_up("this reticulate cannot start this Python")
 
 
 def require_rpy2():

@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 
 import pysurvdp as sdp
-from tests.r_support import require_r
+from tests.r_support import require_reticulate
 
 TOWNS = ["Žalec", "Évora", "東京", "Zug", "aarau", "Bern"]
 INCOME = "net income"
@@ -160,7 +160,7 @@ CASES = {
 @pytest.fixture(scope="module")
 def tables(tmp_path_factory):
     """Simulated tables, in a folder where R has left its result for each case."""
-    require_r("reticulate")
+    require_reticulate()
     folder, rng, size = tmp_path_factory.mktemp("r"), np.random.default_rng(1), 90
     people = pd.DataFrame(
         {

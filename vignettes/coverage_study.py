@@ -57,7 +57,7 @@ def compare_models(tables, models):
     table = pd.concat(cells, names=["population"]).swaplevel(0, 1)
     table["score"] = (
         table["interval_score"]
-        / table.loc["dpnormal", "interval_score"].reindex(table.index.droplevel(0)).array
+        / table["interval_score"].xs("dpnormal").reindex(table.index.droplevel(0)).array
     )
     overall = table.groupby("model", sort=False).agg(
         coverage=("coverage", "mean"), worst=("coverage", "min"), score=("score", geometric_mean)

@@ -25,7 +25,7 @@ import_bridge <- function() {
   }, error = function(error) {
     python <- if (reticulate::py_available()) reticulate::py_config()$python else "Python"
     core_error("survdp needs the Python package pysurvdp, which ", python, " could not load: ",
-               trimws(conditionMessage(error)))
+               trimws(conditionMessage(error)), if (!reticulate::py_available()) paste0("\n", old_reticulate))
   })
 }
 

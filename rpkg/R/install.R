@@ -57,12 +57,19 @@ is_source <- function(path) {
   nzchar(path) && file.exists(if (grepl("[.](whl|tar[.]gz)$", path)) path else file.path(path, "pyproject.toml"))
 }
 
+old_reticulate <- "reticulate 1.28 cannot start Python 3.12 or later: update it, or use Python 3.11."
+
+reticulate_starts <- function(python) {
+  probe <- system.file("config", "config.py", package = "reticulate")
+  !nzchar(probe) || with_own_libpython(system2(python, shQuote(probe), stdout = FALSE, stderr = FALSE)) == 0
+}
+
 base_python <- function(python) {
   candidates <- if (is.null(python)) c("python3", "python3.13", "python3.12", "python3.11", "python") else python
   test <- c("-c", shQuote("import sys; sys.exit(sys.version_info < (3, 11))"))
   for (path in Filter(nzchar, Sys.which(path.expand(candidates)))) {
-    if (system2(path, test, stdout = FALSE, stderr = FALSE) == 0) return(path)
+    if (system2(path, test, stdout = FALSE, stderr = FALSE) == 0 && reticulate_starts(path)) return(path)
   }
-  refuse("pysurvdp needs Python 3.11 or later, and none of ", quoted(candidates), " is. ",
-         "Install one, and give its path as python.", class = "survdp_setup_error")
+  refuse("pysurvdp needs Python 3.11 or later, and none of ", quoted(candidates), " is one that reticulate can ",
+         "start. Install one, and give its path as python. ", old_reticulate, class = "survdp_setup_error")
 }

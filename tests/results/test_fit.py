@@ -5,20 +5,29 @@ import pysurvdp as sdp
 from tests.results.small_fits import KINDS, TOWNS, fit_towns, sample, sizes, small_fit
 
 
-@pytest.mark.parametrize("kind", ["three_levels", "probit"])
-def test_parameters_agree_with_arviz(kind):
+def test_parameters_agree_with_arvizs_summary():
     # The chains are of even length: for odd ones, ArviZ's versions differ in how they fold the draws.
     arviz = pytest.importorskip("arviz")
-    fit = small_fit(kind)
-    ours, theirs = fit.parameters(), arviz.summary(fit.to_arviz().posterior.to_dataset(), round_to="none")
+    fit = small_fit("three_levels")
+    posterior = fit.to_arviz().posterior.to_dataset()
+    ours, theirs = fit.parameters(), arviz.summary(posterior, round_to="none")
     assert sorted(ours.index) == sorted(theirs.index)
     columns = ["mean", "sd", "r_hat", "ess_bulk"]
-    varying = ours.index[ours["r_hat"].notna()]
-    np.testing.assert_allclose(
-        ours.loc[varying, columns], theirs.loc[varying, columns].astype(float), rtol=1e-6
-    )
-    # ArviZ 0.23 and arviz-stats themselves differ on the odd tail size, given the same short chains.
-    assert np.isclose(ours.loc[varying, "ess_tail"], theirs.loc[varying, "ess_tail"]).mean() > 0.9
+    np.testing.assert_allclose(ours[columns], theirs.loc[ours.index, columns].astype(float), rtol=1e-6)
+    # The summary's tails differ between ArviZ's versions; ours are those of Vehtari et al. (2021).
+    tails = arviz.ess(posterior, method="tail", prob=(0.05, 0.95))
+    for name in ("theta", "sigma2"):
+        assert ours.loc[name, "ess_tail"] == pytest.approx(float(tails[name]))
+
+
+def test_a_parameter_with_two_axes_keeps_its_labels():
+    # ArviZ 1.3's summary mislabels such a parameter, so its arrays are compared instead.
+    arviz = pytest.importorskip("arviz")
+    fit = small_fit("probit")
+    ours, beta = fit.parameters("beta"), fit.to_arviz().posterior.to_dataset()[["beta"]]
+    for column, theirs in (("mean", beta.mean(["chain", "draw"])), ("r_hat", arviz.rhat(beta))):
+        expected = {f"beta[{a}, {b}]": value for (a, b), value in theirs["beta"].to_series().items()}
+        assert ours[column].to_dict() == pytest.approx(expected)
 
 
 def test_parameters_are_labelled_by_area():
