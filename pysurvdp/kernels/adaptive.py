@@ -48,6 +48,7 @@ class Heaped(NamedTuple):
 
 class Scores(NamedTuple):
     three_levels: bool
+    with_gains: bool
     size: Floats
     """Each leaf's total weight."""
     sums: Floats
@@ -91,7 +92,7 @@ def run_adaptive_chain(
             _redraw_heaps(scores, chain, products, within, rng)
             _update_means(scores, chain, within, work, prior_variance, rng)
             _update_variances(scores, chain, products, squares, work[0], rng)
-            if size > 1:
+            if scores.with_gains:
                 _update_gains(scores, chain, products, rng)
         for at in range(5 + size):
             hyper[draw, at] = chain.scalars[at] if at < 5 else chain.coefficients[at - 5]

@@ -182,11 +182,11 @@ def _sum_shape(moments: Moments, units: int, mass: float) -> tuple[float, float]
 def _can_match(moments: Moments, units: int, mass: float, grain: float) -> bool:
     """Whether a shifted gamma is within 0.01 of the sum's distribution function.
 
-    The sum's kurtosis must be near the gamma's. And its sd must span 30 steps of the values' spacing: the
+    It must be long, and its kurtosis near the gamma's. And its sd must span 40 steps of the values' spacing: the
     `grain`, or that of the coarsest lattice that values with this kurtosis can lie on.
     """
     variance, skewness = _sum_shape(moments, units, mass)
-    if variance < max(900.0 * min((grain / moments[1]) ** 2, moments[3] + 3.0), 50.0):
+    if mass < 25.0 or variance < max(1600.0 * min((grain / moments[1]) ** 2, moments[3] + 3.0), 100.0):
         return False
     # The chances that two, three or four given units share a value, and that two pairs do, separately.
     p2 = 1.0 / (mass + 1.0)
@@ -199,7 +199,7 @@ def _can_match(moments: Moments, units: int, mass: float, grain: float) -> bool:
     fourth_powers = units + 7.0 * m2 * p2 + 6.0 * m3 * p3 + m4 * p4
     square_pairs = m2 * (1.0 - p2) + 2.0 * m3 * (p2 - p3) + m4 * p22
     excess = (moments[3] * fourth_powers + 3.0 * square_pairs) / (variance * variance) - 3.0
-    return abs(skewness) < 0.7 and abs(excess - 1.5 * skewness * skewness) < 0.25
+    return abs(skewness) < 0.7 and abs(excess - 1.5 * skewness * skewness) < 0.2
 
 
 @hot

@@ -29,13 +29,21 @@ from pysurvdp.models.transform import Ranking, draw_table, full_table, grain
 from pysurvdp.models.tree import SampledTree, add_unsampled, check_variation
 from pysurvdp.runtime import run_blocks
 
+_SIZE_SCALE = 0.15
+"""The scale of the Cauchy prior on the slope of log N."""
+
 
 def sample(survey: Survey, specification: Specification, sampling: Sampling, rng: Generator) -> Posterior:
     tree, three_levels = SampledTree.of(survey), survey.levels == 3
     check_variation(survey, survey.observations(distinct=False), merges=False)
     leaf = np.searchsorted(tree.leaves, survey.leaf)
-    units = Units(leaf, np.array(survey.weights), np.array(survey.covariates, order="C"))
-    design = Design(tree, three_levels, units, _pivots(survey)[tree.areas])
+    units = Units(
+        leaf,
+        np.array(survey.weights),
+        np.array(np.column_stack([survey.covariates, _size_term(survey)[0][survey.leaf]]), order="C"),
+    )
+    pivots = np.column_stack([_pivots(survey), _size_term(survey)[1]])
+    design = Design(tree, three_levels, units, pivots[tree.areas], with_gains=bool(survey.coefficients))
     ranking = Ranking.of(survey.values, units.weight, rng)
     scores, low, high = find_scores(design, ranking, rng)
     # Scores redrawn in heaps, and sub-areas of one or two units, slow the chains down.
@@ -85,6 +93,18 @@ def _pivots(survey: Survey) -> Floats:
     return totals.T / np.maximum(group_counts(area, sizes, areas), 1)[:, None]
 
 
+def _size_term(survey: Survey) -> tuple[Floats, Floats]:
+    """The covariate that every fit has, for each leaf, and its mean over each outermost area's units.
+
+    Large and small areas often differ, and every area's size is known. It is held within the sampled range.
+    """
+    logs, sizes, areas = np.log(np.maximum(survey.sizes, 1)), survey.sizes.astype(float), len(survey.outer[0])
+    sampled = logs[survey.sampled > 0]
+    term = _SIZE_SCALE * (np.clip(logs, sampled.min(), sampled.max()) - sampled.mean())
+    totals = group_sums(survey.parent, sizes, areas)
+    return term, group_sums(survey.parent, sizes * term, areas) / np.maximum(totals, 1)
+
+
 def _loosened(latent: Latent, units: Units, alpha: Floats, rng: Generator) -> Latent:
     """Add to each leaf's mean the doubt that the hierarchy misses by taking its units as independent.
 
@@ -120,13 +140,17 @@ def _parameters(survey: Survey, tree: SampledTree, latent: Latent, rng: Generato
     }
     if survey.coefficients:
         tau = np.sqrt(latent.hyper[:, [4]])
-        parameters |= {"beta": latent.slopes / survey.covariate_scales, "tau": tau[:, 0]}
+        parameters |= {"beta": latent.slopes[:, :-1] / survey.covariate_scales, "tau": tau[:, 0]}
         parameters["area_gain"] = add_unsampled(
             latent.gains, tree.areas, rng.normal(1, tau, shape), None, rng
         )
+    (term, pivot), slope = _size_term(survey), latent.slopes[:, -1:]
+    parameters["size_slope"] = _SIZE_SCALE * slope[:, 0]
     if survey.levels == 3:
-        parameters["area_mu"] = area_means
-    parameters["mu"] = add_unsampled(latent.means, tree.leaves, means, None, rng)
+        parameters["area_mu"] = area_means + slope * pivot
+    gains = parameters["area_gain"][:, survey.parent] if survey.coefficients else 1.0
+    size_part = slope * (pivot[survey.parent] + gains * (term - pivot[survey.parent]))
+    parameters["mu"] = add_unsampled(latent.means, tree.leaves, means, None, rng) + size_part
     parameters["area_sigma2"] = add_unsampled(latent.variances, tree.leaves, variances, None, rng)
     return parameters
 

@@ -25,6 +25,8 @@ class Design:
     units: Units
     pivots: Floats
     """Each sampled area's mean covariates in the population."""
+    with_gains: bool
+    """If not, every gain is 1."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ def sample_latent(
     covariates = np.array(deviations[heaped, :-1], order="C")
     unknown = Heaped(units.leaf[heaped], units.weight[heaped], covariates, low[heaped], high[heaped])
     sums = group_sums(units.leaf, units.weight * deviations[:, -1], leaves)
-    scores = Scores(design.three_levels, size, sums, products, unknown)
+    scores = Scores(design.three_levels, design.with_gains, size, sums, products, unknown)
     pivots, offsets = (
         np.array(x, order="C") for x in (design.pivots, means[:, :-1] - design.pivots[tree.parent])
     )

@@ -28,7 +28,7 @@ def calibration_ranks(three_levels, replicates):
     )
     leaf = np.repeat(np.arange(len(parent)), np.resize([1, 4, 7], len(parent)))
     units, ranks = Units(leaf, np.ones(len(leaf)), rng.normal(size=(len(leaf), 1))), []
-    design = Design(tree, three_levels, units, rng.normal(size=(len(tree.areas), 1)))
+    design = Design(tree, three_levels, units, rng.normal(size=(len(tree.areas), 1)), with_gains=True)
     pivots = design.pivots[parent[leaf], 0]
     while len(ranks) < replicates:
         (low, typical), top = 1 / rng.random(2) - 1, 4 / rng.random() - 4
@@ -132,6 +132,16 @@ def test_the_concentration_falls_when_areas_differ_in_shape():
     alike = survey(lambda effect, rng: rng.normal(effect), n=150)[1]
     unlike = survey(lambda effect, rng: np.sign(effect) * (rng.exponential(size=len(effect)) - 1), n=150)[1]
     assert np.median(unlike.posterior["alpha"]) < 60 < 300 < np.median(alike.posterior["alpha"])
+
+
+def test_an_unsampled_area_is_like_those_of_its_size():
+    rng, sizes = np.random.default_rng(3), np.geomspace(100, 100_000, 30).round()
+    area = np.repeat(np.arange(30), 20)
+    data = pd.DataFrame({"area": area, "y": rng.normal(np.log(sizes)[area] / 4)})
+    population = dict(enumerate([*sizes, 200, 50_000, 10**9]))
+    table = sdp.fit("y", data, area="area", population=population, draws=1000, rng=1).predict().summary()[30:]
+    # The trend is not carried beyond the sampled sizes.
+    np.testing.assert_allclose(table["estimate"], np.log([200, 50_000, 100_000]) / 4, atol=0.3)
 
 
 def test_on_normal_data_it_agrees_with_the_normal_model():

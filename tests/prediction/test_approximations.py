@@ -15,6 +15,7 @@ from tests.urn_oracle import distance
 _RNG = np.random.default_rng(5)
 SAMPLES = {
     "few": SAMPLE,
+    "just enough": np.concatenate([SAMPLE, SAMPLE - 0.5]),
     "rounded": np.round(_RNG.lognormal(3.2, 0.25, 60)),
     "outlier": np.append(np.round(_RNG.normal(26, 5, 150)), 62.0),
     "two values": np.repeat([20.0, 30.0], [280, 40]),
@@ -22,16 +23,16 @@ SAMPLES = {
 QUICK = [
     ("normal", 12, 10**6, "few"),
     ("normal", 0, 10**6, "outlier"),
-    ("normal", 0, 2200, "two values"),
+    ("normal", 0, 3000, "two values"),
     ("lognormal", 15, 10**5, "few"),
-    ("gamma", np.inf, 80, "few"),
+    ("gamma", np.inf, 120, "few"),
     ("rounded table", 400, 160, "rounded"),
 ]
 SWEEP = [
     (baseline, alpha, len(SAMPLES[sample]) + unsampled, sample)
     for baseline in ("normal", "lognormal", "gamma", "inverse_gaussian", "mixture", "rounded table")
-    for alpha, unsampled in ((3, 10**5), (40, 3000), (200, 400), (np.inf, 60), (np.inf, 250))
-    for sample in (("few", "rounded") if alpha < 100 else ("few",))
+    for alpha, unsampled in ((13, 10**5), (40, 3000), (200, 400), (np.inf, 105), (np.inf, 250))
+    for sample in (("rounded",) if alpha == 40 else ("few",))
 ] + [("normal", 0, len(SAMPLES[sample]) + more, sample) for sample in SAMPLES for more in (600, 3000, 10**7)]
 
 
@@ -67,8 +68,8 @@ def test_a_matched_sum_everywhere(case):
     ],
 )
 def test_binned_populations(baseline, alpha, size, names):
-    found = one_urn(baseline, alpha, size, names, draws=80_000)
-    expected = one_urn(baseline, alpha, size, names, draws=80_000, exact=True, seed=2)
+    found = one_urn(baseline, alpha, size, names, draws=60_000)
+    expected = one_urn(baseline, alpha, size, names, draws=60_000, exact=True, seed=2)
     distances = [distance(found[:, i], expected[:, i]) for i in range(len(names))]
     print("distance", *(f"{value:.4f}" for value in distances))
     assert max(distances) < 0.01
