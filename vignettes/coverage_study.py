@@ -22,7 +22,7 @@ parser.add_argument(
     "--parts", nargs="+", default=["development", "few", "normal", "held-out", "covariates", "weights"]
 )
 options = parser.parse_args()
-FULL = options.replicates >= 100
+FULL = options.replicates >= 40
 STATISTICS = ["mean", "q10", "median", "q85", "q95"]
 warnings.simplefilter("ignore", sdp.DataWarning)
 

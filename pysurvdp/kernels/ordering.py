@@ -7,13 +7,13 @@ from pysurvdp.kernels.jit import hot, hottest
 @hottest
 def first_above(ordered: Floats, start: int, stop: int, value: float) -> int:
     """The first position in ordered[start:stop] whose entry exceeds `value`, or `stop`."""
-    while start < stop:
-        middle = (start + stop) >> 1
-        if ordered[middle] <= value:
-            start = middle + 1
-        else:
-            stop = middle
-    return start
+    # Written without a branch that the processor would have to guess.
+    length = stop - start
+    while length > 1:
+        half = length >> 1
+        start += half * (ordered[start + half - 1] <= value)
+        length -= half
+    return start + (length > 0 and ordered[start] <= value)
 
 
 @hot

@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.baseline import Baseline, apply_link, draw_error, error_quantile
-from pysurvdp.kernels.jit import helper, hot
+from pysurvdp.kernels.jit import helper, hot, hottest
 from pysurvdp.kernels.ordering import first_above
 
 
@@ -122,11 +122,17 @@ def draw_count(units: int, p: float, rng: Generator) -> int:
     return rng.binomial(units, p)
 
 
-@hot
+@hottest
 def draw_tied(units: int, mass: float, rng: Generator) -> int:
     """How many of `units` new units share the first one's value: 1 + Binomial(units − 1, Beta(1, mass))."""
     if math.isinf(mass):
         return 1
+    if units < 12.0 * mass:
+        # Few will, so invert the law: each further one has the chance left/(mass + left).
+        u, left = rng.random(), units - 1
+        while u * (mass + left) < left:
+            u, left = u * (mass + left) / left, left - 1
+        return units - left
     return 1 + draw_count(units - 1, -math.expm1(-rng.standard_exponential() / mass), rng)
 
 
@@ -144,7 +150,7 @@ def room_needed(units: int, atoms: int, mass: float) -> int:
     return min(units, int(4.0 * expected_distinct(units, atoms, mass)) + 100)
 
 
-@hot
+@hottest
 def draw_fresh(part: Slice, baseline: Baseline, rng: Generator) -> float:
     """A new value from the baseline within the slice."""
     if part.p_high - part.p_low == 1.0:
