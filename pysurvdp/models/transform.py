@@ -74,8 +74,13 @@ def draw_table(
     values, draws = ranking.values, len(knots)
     lattice = find_lattice(values[ranking.run_start[:-1]], repeats=len(ranking.run_start) <= len(values))
     lower, upper = limits(values, bounds)
-    below = np.maximum(values[0] - draw_tail(-values[::-1], -scores[::-1], draws, rng), lower)
-    above = np.minimum(values[-1] + draw_tail(values, scores, draws, rng), upper)
+    weighted = bool(np.ptp(np.diff(ranking.edges)) > 1e-6 / len(values))
+    if weighted:  # Replicates of the sample cannot resolve an end that was sampled more densely than the rest.
+        scores = special.ndtri(np.clip(ranking.middles, 1e-12, 1 - 1e-12))
+    below = np.maximum(
+        values[0] - draw_tail(-values[::-1], -scores[::-1], draws, rng, weighted=weighted), lower
+    )
+    above = np.minimum(values[-1] + draw_tail(values, scores, draws, rng, weighted=weighted), upper)
     origin, step, divisor = lattice
     if step > 0:  # The table's ends are lattice points within the limits.
         end = np.ceil((below[:, -1:] * divisor - origin) / step - 1e-6)
@@ -124,13 +129,19 @@ def limits(ordered: Floats, bounds: tuple[float | None, float | None]) -> tuple[
     return lower if bounds[0] is None else bounds[0], upper if bounds[1] is None else bounds[1]
 
 
-def draw_tail(values: Floats, scores: Floats, draws: int, rng: Generator) -> Floats:
+def draw_tail(
+    values: Floats, scores: Floats, draws: int, rng: Generator, *, weighted: bool = False
+) -> Floats:
     """How far T rises beyond the last of the ascending values, at each of TAIL_STEPS in each draw.
 
     Near the end T has the slope s·exp(κ(z − z_max)): κ is 0 for a normal tail and σ for a lognormal one.
     The gaps between the last order statistics are exponential about that slope times the scores' gaps.
     """
     count = int(min(max(2 * np.sqrt(len(values)), 4), max(len(values) // 2, 1)))
+    if weighted:
+        # Units of little weight have all but the same score, though not the same value: space them as ranks.
+        ranks = -special.ndtri((np.arange(count, -1, -1) + 0.5) / len(values))
+        scores = np.interp(ranks, ranks[[0, -1]], [min(scores[-count - 1], scores[-1] - 0.1), scores[-1]])
     slopes = np.diff(values[-count - 1 :]) / np.maximum(np.diff(scores[-count - 1 :]), 1e-12)
     if not slopes.any():
         return np.zeros((draws, len(TAIL_STEPS)))

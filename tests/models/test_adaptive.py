@@ -134,6 +134,17 @@ def test_the_concentration_falls_when_areas_differ_in_shape():
     assert np.median(unlike.posterior["alpha"]) < 60 < 300 < np.median(alike.posterior["alpha"])
 
 
+def test_light_units_at_the_top_do_not_blow_the_tail_up():
+    rng = np.random.default_rng(4)
+    data = pd.DataFrame({"area": np.arange(600) % 20, "y": rng.normal(1.2, 1, 600)})
+    data["w"] = np.exp(-1.2 * data["y"])  # which makes the population a standard normal
+    fit = sdp.fit(
+        "y", data, area="area", population=dict.fromkeys(range(20), 200), weights="w", draws=400, rng=1
+    )
+    mean, largest = fit.predict(["mean", "q100"], by=[]).summary()["estimate"]
+    assert abs(mean) < 0.5 and largest < 8
+
+
 def test_an_unsampled_area_is_like_those_of_its_size():
     rng, sizes = np.random.default_rng(3), np.geomspace(100, 100_000, 30).round()
     area = np.repeat(np.arange(30), 20)

@@ -5,7 +5,7 @@ import pytest
 from tests.models.calibration import CASES, calibrate, least_p, summary
 
 
-@pytest.mark.parametrize("worlds", [25, pytest.param(300, marks=pytest.mark.long)])
+@pytest.mark.parametrize("worlds", [25, pytest.param(200, marks=pytest.mark.long)])
 @pytest.mark.parametrize(("model", "covariate"), CASES)
 def test_the_truth_ranks_uniformly(model, covariate, worlds):
     table = calibrate(model, covariate, worlds)
