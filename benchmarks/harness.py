@@ -106,10 +106,17 @@ def check_agreement(peer: str, ours: np.ndarray, theirs: np.ndarray) -> None:
     """Stop unless every posterior mean and sd agrees within Monte Carlo error. Draws are (chain, draw, quantity)."""
     from arviz_stats.base import array_stats
 
-    scores = []
-    for method, measure in (("mean", np.mean), ("sd", np.std)):
-        errors = [array_stats.mcse(side, chain_axis=0, draw_axis=1, method=method) for side in (ours, theirs)]
-        scores.append((measure(ours, axis=(0, 1)) - measure(theirs, axis=(0, 1))) / np.hypot(*errors))
+    def summary(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # The sd's error comes from the squared deviations, which NUTS mixes more slowly than the draws themselves.
+        mean, sd = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))
+        errors = [
+            array_stats.mcse(x, chain_axis=0, draw_axis=1, method="mean")
+            for x in (draws, (draws - mean) ** 2)
+        ]
+        return np.array([mean, sd]), np.array([errors[0], errors[1] / (2 * sd)])
+
+    (own, own_errors), (other, other_errors) = summary(ours), summary(theirs)
+    scores = (own - other) / np.hypot(own_errors, other_errors)
     largest = np.abs(scores).max()
     finding = (
         f"{np.size(scores)} posterior means and sds differ by at most {largest:.1f} Monte Carlo standard errors "
