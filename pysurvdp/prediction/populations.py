@@ -8,7 +8,7 @@ from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, gr
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.statistics import Statistic
 from pysurvdp.kernels import population as kernels
-from pysurvdp.kernels.baseline import NORMAL
+from pysurvdp.kernels.baseline import NORMAL, TABLE
 from pysurvdp.kernels.urns import Urns
 from pysurvdp.prediction.layout import Layout, expected_steps
 
@@ -79,6 +79,9 @@ class PopulationRoute:
                 groups = groups._replace(unsampled=groups.unsampled * only[draw, layout.cell_group])
             if urns.baseline.family != NORMAL and binned[draw].any():
                 bins = kernels.family_bins(urns, draw, *bins)
+            elif urns.baseline.link == TABLE and binned[draw].any():
+                # A bin that straddles a step of the table falls wholly on one side; shifted bins do so without bias.
+                bins = normal_bins(len(self.bin_errors), rng.uniform(-0.5, 0.5))
             plan = kernels.Plan(
                 self.cells, self.urn_start, np.array(binned[min(draw, len(binned) - 1)]), *bins
             )
@@ -97,13 +100,14 @@ class PopulationRoute:
         return np.where(layout.cells_per_urn > 1, layout.units_per_urn, compressed)
 
 
-def normal_bins(count: int) -> tuple[Floats, Floats]:
-    """The means and probabilities of a standard normal's bins: even from −7 to 7, the outer two open."""
-    edges = np.linspace(-7.0, 0.0, count // 2 + 1)
-    edges[0] = -np.inf
+def normal_bins(count: int, shift: float = 0.0) -> tuple[Floats, Floats]:
+    """A standard normal's bins' means and probabilities: even from −7 to 7 plus `shift` bins, the outer two open."""
+    edges = (np.arange(count + 1) + shift) * (14.0 / count) - 7.0
+    edges[0], edges[-1] = -np.inf, np.inf
     probabilities = np.diff(special.ndtr(edges))
-    means = -np.diff(np.exp(-(edges**2) / 2)) / np.sqrt(2 * np.pi) / probabilities
-    return np.concatenate([means, -means[::-1]]), np.concatenate([probabilities, probabilities[::-1]])
+    upper = edges[:-1] > 0
+    probabilities[upper] = -np.diff(special.ndtr(-edges))[upper]
+    return -np.diff(np.exp(-(edges**2) / 2)) / np.sqrt(2 * np.pi) / probabilities, probabilities
 
 
 def check_exact_work(steps: Floats, affordable: np.ndarray, statistics: list[Statistic]) -> None:

@@ -147,9 +147,9 @@ def cells_and_oracle(link, alphas, scale, names, draws):
 )
 def test_cells_that_share_an_urn_in_any_grouping(link, alphas, scale):
     names = ["mean", "q20", "q90", "below:24" if link == "table" else "below:0.75"]
-    survey, model, expected = cells_and_oracle(link, alphas, scale, names, 1000)
+    survey, model, expected = cells_and_oracle(link, alphas, scale, names, 2500)
     for by, oracle in expected.items():
-        found = predict(survey, model, names, by=[] if by == "all" else [by], draws=1500)
+        found = predict(survey, model, names, by=[] if by == "all" else [by], draws=2500)
         assert_same_law(found, oracle, range(oracle.shape[1]))
         if by == "x":  # The groups depend on each other through their urns, so their differences are tight.
             assert_same_law(found[:, :4] - found[:, 4:8], oracle[:, :4] - oracle[:, 4:8], names)
