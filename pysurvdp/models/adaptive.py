@@ -37,12 +37,10 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     tree, three_levels = SampledTree.of(survey), survey.levels == 3
     check_variation(survey, survey.observations(distinct=False), merges=False)
     leaf = np.searchsorted(tree.leaves, survey.leaf)
-    units = Units(
-        leaf,
-        np.array(survey.weights),
-        np.array(np.column_stack([survey.covariates, _size_term(survey)[0][survey.leaf]]), order="C"),
-    )
-    pivots = np.column_stack([_pivots(survey), _size_term(survey)[1]])
+    size_term, size_pivot = _size_term(survey)
+    covariates = np.column_stack([survey.covariates, size_term[survey.leaf]])
+    units = Units(leaf, np.array(survey.weights), np.array(covariates, order="C"))
+    pivots = np.column_stack([_pivots(survey), size_pivot])
     design = Design(tree, three_levels, units, pivots[tree.areas], with_gains=bool(survey.coefficients))
     ranking = Ranking.of(survey.values, units.weight, rng)
     scores, low, high = find_scores(design, ranking, rng)

@@ -75,9 +75,8 @@ def draw_table(
     lattice = find_lattice(values[ranking.run_start[:-1]], repeats=len(ranking.run_start) <= len(values))
     lower, upper = limits(values, bounds)
     weighted = bool(np.ptp(np.diff(ranking.edges)) > 1e-6 / len(values))
-    if (
-        weighted
-    ):  # Replicates of the sample cannot resolve an end that was sampled more densely than the rest.
+    if weighted:
+        # Replicates of the sample cannot resolve an end that was sampled more densely than the rest.
         scores = special.ndtri(np.clip(ranking.middles, 1e-12, 1 - 1e-12))
     below = np.maximum(
         values[0] - draw_tail(-values[::-1], -scores[::-1], draws, rng, weighted=weighted), lower
