@@ -123,7 +123,7 @@ def test_numbers_that_the_file_settles(content, values, read):
         ("a;income\nx;1,5\n", "no column 'y'. Its columns are 'a', 'income'"),
         ("", "is empty"),
         (" \n\n", "is empty"),
-        (gzip.compress(b"a,y\n" + b"x,1\n" * 99)[:-9], "cut short"),
+        (gzip.compress(b"a,y\n" + b"x,1\n" * 99, mtime=0)[:-9], "cut short"),
         ("a,y\nx,1\n".encode("utf-16")[:-1], "Line 2 .* cut short"),
     ],
 )
