@@ -6,7 +6,7 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import hot
-from pysurvdp.kernels.urns import draw_count, draw_tied
+from pysurvdp.kernels.variates import draw_count, draw_tied
 
 
 @hot

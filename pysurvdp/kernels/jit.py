@@ -15,6 +15,8 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
+from pysurvdp.kernels.pipeline import INTERNAL_PIPELINE
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 integer: Any = np.int64
@@ -66,4 +68,4 @@ def inlined(function: Function) -> Function:
 def _internal(function: Callable[..., Any], **options: Any) -> Any:
     # Leaving out the wrappers that Python would call saves about a third of the compile time.
     wrappers: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(error_model="numpy", **wrappers, **options)(function)
+    return numba.njit(error_model="numpy", pipeline_class=INTERNAL_PIPELINE, **wrappers, **options)(function)

@@ -22,12 +22,12 @@ from pysurvdp.kernels.urns import (
     Urns,
     atoms_at,
     baseline_at,
-    draw_count,
     draw_one_by_one,
     draw_units,
     room_needed,
     whole_urn,
 )
+from pysurvdp.kernels.variates import draw_count
 
 TOTAL, AT_OR_BELOW, AT_RANK, POVERTY_GAP, GINI = range(5)
 

@@ -5,15 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from scipy import special
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.adaptive import draw_between
-from pysurvdp.kernels.jit import hot, integer, kernel
+from pysurvdp.kernels.jit import hot, kernel
+from pysurvdp.kernels.special import normal_quantile
 
 _SEXTILES = (-0.9674215661017010, -0.4307272992954575, 0.0, 0.4307272992954575, 0.9674215661017010)
+_BITS, _TAIL_CELLS = 13, 32
+_CELLS = 1 << _BITS
+_NORMALS = special.ndtri((np.arange(_CELLS) + 0.5) / _CELLS)
 
 
 class Units(NamedTuple):
+    """The sampled units, in the order of their leaves."""
+
     leaf: Ints
     weight: Floats
     covariates: Floats
@@ -30,7 +37,9 @@ class Leaves(NamedTuple):
 
 @kernel
 def replicate_quantiles(
-    units: Units,
+    starts: Ints,
+    weights: Floats,
+    columns: Floats,
     leaves: Leaves,
     shares: Floats,
     out: Floats,
@@ -38,22 +47,30 @@ def replicate_quantiles(
 ) -> None:
     """In each draw, score the sampled units afresh from the model, and find the scores' quantiles.
 
-    `shares` ascend, and are in units of weight. A fine histogram stands in for sorting.
+    Each leaf's units begin at its entry of `starts`, and `columns` has a row per covariate. `shares` ascend, and
+    are in units of weight. A fine histogram stands in for sorting.
     """
-    scores, sds = np.empty(len(units.leaf)), np.empty(leaves.means.shape[1])
-    cells = np.empty(2048)
+    scores, cells = np.empty(len(weights)), np.empty(2048)
     for draw in range(len(out)):
-        for leaf in range(len(sds)):
-            sds[leaf] = math.sqrt(leaves.variances[draw, leaf])
+        _fill_normals(scores, rng)
+        for leaf in range(len(starts) - 1):
+            own, mean = scores[starts[leaf] : starts[leaf + 1]], leaves.means[draw, leaf]
+            sd = math.sqrt(leaves.variances[draw, leaf])
+            for unit in range(len(own)):
+                own[unit] = mean + sd * own[unit]
+            for a in range(len(columns)):
+                slope = leaves.gains[draw, leaf] * leaves.slopes[draw, a]
+                x = columns[a, starts[leaf] : starts[leaf + 1]]
+                for unit in range(len(own)):
+                    own[unit] += slope * x[unit]
         low, high = math.inf, -math.inf
-        for unit in range(len(scores)):
-            z = _centre(units, unit, leaves, draw) + sds[units.leaf[unit]] * rng.standard_normal()
-            scores[unit], low, high = z, min(low, z), max(high, z)
+        for z in scores:
+            low, high = z if z < low else low, z if z > high else high
         per_cell = (len(cells) - 1e-6) / (high - low)
         for cell in range(len(cells)):
             cells[cell] = 0.0
         for unit in range(len(scores)):
-            cells[int((scores[unit] - low) * per_cell)] += units.weight[unit]
+            cells[int((scores[unit] - low) * per_cell)] += weights[unit]
         cell, before = 0, 0.0
         for at in range(len(shares)):
             while cell < len(cells) - 1 and before + cells[cell] < shares[at]:
@@ -68,22 +85,28 @@ def complete_scores(
     """One draw's scores, each within its interval; and each leaf's weight in six equally likely bins of residuals."""
     scores, counts = np.empty(len(low)), np.zeros((leaves.means.shape[1], 6))
     for unit in range(len(low)):
-        centre = _centre(units, unit, leaves, integer(0))
-        sd = math.sqrt(leaves.variances[0, units.leaf[unit]])
+        leaf = units.leaf[unit]
+        centre, sd = leaves.means[0, leaf], math.sqrt(leaves.variances[0, leaf])
+        for a in range(leaves.slopes.shape[1]):
+            centre += leaves.gains[0, leaf] * units.covariates[unit, a] * leaves.slopes[0, a]
         residual = (low[unit] - centre) / sd
         if high[unit] > low[unit]:
             residual = draw_between(residual, (high[unit] - centre) / sd, rng)
         scores[unit], place = centre + sd * residual, 0
         for edge in _SEXTILES:
             place += residual > edge
-        counts[units.leaf[unit], place] += units.weight[unit]
+        counts[leaf, place] += units.weight[unit]
     return scores, counts
 
 
 @hot
-def _centre(units: Units, unit: int, leaves: Leaves, draw: int) -> float:
-    leaf = units.leaf[unit]
-    centre = leaves.means[draw, leaf]
-    for a in range(leaves.slopes.shape[1]):
-        centre += leaves.gains[draw, leaf] * units.covariates[unit, a] * leaves.slopes[draw, a]
-    return centre
+def _fill_normals(out: Floats, rng: Generator) -> None:
+    """Standard normals, four from each uniform: exact in the tails, elsewhere the middles of equally likely cells."""
+    bits = 0
+    for at in range(len(out)):
+        bits = bits >> _BITS if at & 3 else int(rng.random() * 2.0 ** (4 * _BITS))
+        cell = bits & (_CELLS - 1)
+        out[at] = _NORMALS[cell]
+        if not _TAIL_CELLS <= cell < _CELLS - _TAIL_CELLS:
+            z = normal_quantile((min(cell, _CELLS - 1 - cell) + 1.0 - rng.random()) / _CELLS)
+            out[at] = z if cell < _TAIL_CELLS else -z

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
-from pysurvdp.kernels.baseline import IDENTITY, NORMAL, Baseline
+from pysurvdp.kernels.baseline import Baseline
 from pysurvdp.kernels.jit import hot, integer, kernel
 from pysurvdp.kernels.urns import (
     Atoms,
@@ -18,14 +18,12 @@ from pysurvdp.kernels.urns import (
     Urns,
     atoms_at,
     baseline_at,
-    draw_count,
     draw_fresh,
-    draw_share,
-    draw_tied,
     draw_units,
     expected_distinct,
     whole_urn,
 )
+from pysurvdp.kernels.variates import draw_split, draw_tied
 
 Moments = tuple[float, float, float, float]
 """Mean, sd, skewness and kurtosis (3 for a normal)."""
@@ -90,8 +88,6 @@ def _sum(
     rng: Generator,
 ) -> float:
     alpha = part.concentration
-    if math.isinf(alpha) and baseline.family == NORMAL and baseline.link == IDENTITY:
-        return units * part.location + math.sqrt(units) * part.scale * rng.standard_normal()
     mass = atoms.mass_before[part.last_atom] - atoms.mass_before[part.first_atom]
     if approximate and units > 50:
         weight = 1.0 if math.isinf(alpha) else alpha / (alpha + mass)
@@ -100,7 +96,7 @@ def _sum(
             return _matched(whole, units, alpha + mass, rng)
         if _sticks(units * weight, alpha, fresh) > LONG_SUM:
             return math.nan
-    new = units if math.isinf(alpha) else draw_count(units, draw_share(alpha, mass, rng), rng)
+    new = units if math.isinf(alpha) else draw_split(units, alpha, mass, rng)
     total = 0.0
     if approximate and units - new > 30 and _can_match(seen, units - new, mass, math.inf):
         total = _matched(seen, units - new, mass, rng)

@@ -27,11 +27,10 @@ from pysurvdp.kernels.urns import (
     Urns,
     atoms_at,
     baseline_at,
-    draw_count,
-    draw_share,
     draw_units,
     expected_distinct,
 )
+from pysurvdp.kernels.variates import draw_count, draw_share
 
 _CUT = np.dtype([("point", "f8"), ("value", "f8"), ("below", "i8"), ("seen", "i8"), ("used", "i8")])
 _SIDE = np.dtype([("below", "i8"), ("atom", "i8"), ("p", "f8"), ("g", "f8")])

@@ -14,6 +14,7 @@ from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.baseline import Baseline, apply_link, draw_error, error_quantile
 from pysurvdp.kernels.jit import helper, hot, hottest
 from pysurvdp.kernels.ordering import first_above
+from pysurvdp.kernels.variates import draw_split, draw_tied
 
 
 class Atoms(NamedTuple):
@@ -94,49 +95,6 @@ def whole_urn(urns: Urns, draw: int, urn: int) -> Slice:
 
 
 @hot
-def draw_share(left: float, right: float, rng: Generator) -> float:
-    """Beta(left, right), where either may be 0."""
-    if left <= 0.0 or right <= 0.0:
-        return 1.0 if left > 0.0 else 0.0
-    if left + right > 0.2:
-        return rng.beta(left, right)
-    # numba's own sampler rejects draws that underflow, so here it would be biased and then hang.
-    # log Gamma(a) is log Gamma(a + 1) − Exp(1)/a.
-    log_odds = math.log(rng.standard_gamma(left + 1.0) / rng.standard_gamma(right + 1.0))
-    log_odds += (rng.standard_exponential() * (left / right) - rng.standard_exponential()) / left
-    return 1.0 / (1.0 + math.exp(-log_odds))
-
-
-@hot
-def draw_count(units: int, p: float, rng: Generator) -> int:
-    """Binomial(units, p), where rounding may have put p just outside [0, 1]."""
-    if units == 0 or not p > 0.0:
-        return 0
-    if p >= 1.0:
-        return units
-    if units <= 4:
-        count = 0
-        for _ in range(units):
-            count += rng.random() < p
-        return count
-    return rng.binomial(units, p)
-
-
-@hottest
-def draw_tied(units: int, mass: float, rng: Generator) -> int:
-    """How many of `units` new units share the first one's value: 1 + Binomial(units − 1, Beta(1, mass))."""
-    if math.isinf(mass):
-        return 1
-    if units < 12.0 * mass:
-        # Few will, so invert the law: each further one has the chance left/(mass + left).
-        u, left = rng.random(), units - 1
-        while u * (mass + left) < left:
-            u, left = u * (mass + left) / left, left - 1
-        return units - left
-    return 1 + draw_count(units - 1, -math.expm1(-rng.standard_exponential() / mass), rng)
-
-
-@hot
 def expected_distinct(units: int, atoms: int, mass: float) -> float:
     """About how many different values `units` units take, given the atoms and the baseline's mass."""
     if mass > 1e3 * units:
@@ -211,11 +169,7 @@ def draw_units(
     for atom in range(part.first_atom, part.last_atom):
         own = atoms.mass_before[atom + 1] - atoms.mass_before[atom]
         rest = atoms.mass_before[part.last_atom] - atoms.mass_before[atom + 1] + fresh
-        if own == 1.0 and rest > 0.0:
-            share = -math.expm1(-rng.standard_exponential() / rest)
-        else:
-            share = draw_share(own, rest, rng)
-        count = draw_count(units, share, rng)
+        count = draw_split(units, own, rest, rng)
         if count > 0:
             values[at], counts[at] = _atom_value(atoms, atom, part.offset, baseline), count
             at, units = at + 1, units - count

@@ -10,8 +10,6 @@
 It is a sequence of steps, not one joint posterior: measured coverage is its warrant.
 """
 
-import dataclasses
-
 import numpy as np
 from numpy.random import Generator
 from scipy import special
@@ -19,6 +17,7 @@ from scipy import special
 from pysurvdp.arrays import Floats, group_counts, group_sums
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
+from pysurvdp.kernels.adaptive import FREEDOM, GAIN_VARIANCE, LOW_VARIANCE, TOP_VARIANCE, TYPICAL_VARIANCE
 from pysurvdp.kernels.baseline import TABLE
 from pysurvdp.kernels.replicates import Units, complete_scores
 from pysurvdp.models.latent import Design, Latent, sample_latent, unpivot
@@ -51,8 +50,7 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     knots = latent.replicate(ranking.middles[chosen], rng)
     table = draw_table(ranking, scores, chosen, knots, specification.bounds, rng)
     alpha, completed = _draw_concentration(units, low, high, latent, rng)
-    latent = _loosened(latent, units, alpha, rng)
-    return Posterior(_parameters(survey, tree, latent, rng) | {"alpha": alpha}, table | {"scores": completed})
+    return Posterior(_parameters(survey, latent, alpha, rng), table | {"scores": completed})
 
 
 def urns(survey: Survey, specification: Specification, posterior: Posterior) -> UrnDraws:
@@ -103,41 +101,33 @@ def _size_term(survey: Survey) -> tuple[Floats, Floats]:
     return term, group_sums(survey.parent, sizes * term, areas) / np.maximum(totals, 1)
 
 
-def _loosened(latent: Latent, units: Units, alpha: Floats, rng: Generator) -> Latent:
-    """Add to each leaf's mean the doubt that the hierarchy misses by taking its units as independent.
-
-    Under the urn, their mean has the further variance σ²(1 − 1/n)/(α + 1) about the baseline's, and the leaf's
-    mean takes the share λ of that error. Without it, intervals lose a quarter of their variance where α = n.
-    """
-    size, between = np.bincount(units.leaf, units.weight), latent.hyper[:, :2].sum(axis=1, keepdims=True)
-    share = between / (between + latent.variances / size)
-    sd = share * np.sqrt(latent.variances * np.maximum(1 - 1 / size, 0) / (alpha[:, None] + 1))
-    return dataclasses.replace(latent, means=rng.normal(latent.means, sd))
-
-
-def _parameters(survey: Survey, tree: SampledTree, latent: Latent, rng: Generator) -> dict[str, Floats]:
+def _parameters(survey: Survey, latent: Latent, alpha: Floats, rng: Generator) -> dict[str, Floats]:
     """The hierarchy's draws by name, with the unsampled areas and leaves drawn from the levels above them."""
-    levels, typical, freedom, theta = (
-        latent.hyper[:, :2],
-        latent.hyper[:, [2]],
-        latent.hyper[:, [3]],
-        latent.hyper[:, [-1]],
+    tree, theta = latent.design.tree, latent.theta[:, None]
+    low, top, typical, freedom, spread = (
+        latent.scalars[:, [column]]
+        for column in (LOW_VARIANCE, TOP_VARIANCE, TYPICAL_VARIANCE, FREEDOM, GAIN_VARIANCE)
     )
     shape = (len(theta), len(survey.outer[0]) - len(tree.areas))
     area_means = add_unsampled(
-        latent.area_means, tree.areas, rng.normal(theta, np.sqrt(levels[:, [1]]), shape), None, rng
+        latent.area_means, tree.areas, rng.normal(theta, np.sqrt(top), shape), None, rng
     )
-    means = rng.normal(area_means[:, survey.parent[survey.sampled == 0]], np.sqrt(levels[:, [0]]))
-    variances = freedom * typical / rng.chisquare(freedom, means.shape)
-    rho = levels / (levels + typical)
+    fresh = rng.normal(area_means[:, survey.parent[survey.sampled == 0]], np.sqrt(low))
+    means = add_unsampled(latent.means, tree.leaves, fresh, None, rng)
+    fresh = freedom * typical / rng.chisquare(freedom, fresh.shape)
+    variances = add_unsampled(latent.variances, tree.leaves, fresh, None, rng)
+    parent, between = (area_means[:, survey.parent], low) if survey.levels == 3 else (theta, top)
+    means, variances = draw_baselines(means, variances, parent, between, alpha[:, None], rng)
+
+    rho = np.hstack([low / (low + typical), top / (top + typical)])
     parameters = {
-        "theta": theta[:, 0],
+        "theta": latent.theta,
         "sigma2": typical[:, 0],
         "rho": rho if survey.levels == 3 else rho[:, 1],
         "nu": freedom[:, 0],
     }
     if survey.coefficients:
-        tau = np.sqrt(latent.hyper[:, [4]])
+        tau = np.sqrt(spread)
         parameters |= {"beta": latent.slopes[:, :-1] / survey.covariate_scales, "tau": tau[:, 0]}
         parameters["area_gain"] = add_unsampled(
             latent.gains, tree.areas, rng.normal(1, tau, shape), None, rng
@@ -148,9 +138,22 @@ def _parameters(survey: Survey, tree: SampledTree, latent: Latent, rng: Generato
         parameters["area_mu"] = area_means + slope * pivot
     gains = parameters["area_gain"][:, survey.parent] if survey.coefficients else 1.0
     size_part = slope * (pivot[survey.parent] + gains * (term - pivot[survey.parent]))
-    parameters["mu"] = add_unsampled(latent.means, tree.leaves, means, None, rng) + size_part
-    parameters["area_sigma2"] = add_unsampled(latent.variances, tree.leaves, variances, None, rng)
-    return parameters
+    return parameters | {"mu": means + size_part, "area_sigma2": variances, "alpha": alpha}
+
+
+def draw_baselines(
+    means: Floats, variances: Floats, parent: Floats, between: Floats, alpha: Floats, rng: Generator
+) -> tuple[Floats, Floats]:
+    """The mean and variance of each leaf's baseline, given those of its own distribution, which the hierarchy fits.
+
+    A distribution from a Dirichlet process has a mean that strays from its baseline's with the variance σ²/α. That
+    is a share f of the variance `between` leaves about their `parent`; the rest lies between the baselines. Taking
+    the one mean for the other would lose up to a quarter of the intervals' variance in large samples, and count
+    the share f twice in small ones.
+    """
+    share = np.minimum(variances / (alpha * between), 1)
+    centre, sd = means - share * (means - parent), np.sqrt(share * (1 - share) * between)
+    return rng.normal(centre, sd), variances + share * between
 
 
 def _draw_concentration(
@@ -164,7 +167,7 @@ def _draw_concentration(
     """
     grid = np.linspace(-3, 14, 69)
     alpha = np.exp(grid)[:, None]
-    count, scores = len(latent.hyper), np.empty(len(low))
+    count, scores = len(latent.theta), np.empty(len(low))
     chosen, chances = np.linspace(0, count - 1, 12).astype(int), np.empty((12, len(grid)))
 
     def work(block: slice, stream: Generator) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from pysurvdp.arrays import Floats, Ints, group_sums
+from pysurvdp.arrays import Floats, Ints, group_starts, group_sums
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.kernels.adaptive import Chain, Heaped, Scores, run_adaptive_chain
 from pysurvdp.kernels.gains import Gains
@@ -34,16 +34,14 @@ class Latent:
     """Draws of the hierarchy, for sampled areas and leaves."""
 
     design: Design
-    hyper: Floats
-    """δ₁², δ₂², s², ν, τ², the slopes and θ."""
+    scalars: Floats
+    """δ₁², δ₂², s², ν and τ², in the columns that `kernels.adaptive` names."""
+    slopes: Floats
+    theta: Floats
     area_means: Floats
     means: Floats
     variances: Floats
     gains: Floats
-
-    @property
-    def slopes(self) -> Floats:
-        return self.hyper[:, 5:-1]
 
     def at(self, draws: slice) -> Leaves:
         slopes, design = np.array(self.slopes[draws], order="C"), self.design
@@ -54,13 +52,14 @@ class Latent:
 
     def replicate(self, shares: Floats, rng: Generator) -> Floats:
         """(draw, share): the quantiles of the sampled units' scores, drawn afresh from the hierarchy."""
-        units, out = self.design.units, np.empty((len(self.hyper), len(shares)))
-        weights = shares * units.weight.sum()
+        units, out = self.design.units, np.empty((len(self.theta), len(shares)))
+        weights, starts = shares * units.weight.sum(), group_starts(units.leaf, self.means.shape[1])
+        columns = np.array(units.covariates.T, order="C")
 
         def work(draws: slice, stream: Generator) -> None:
-            replicate_quantiles(units, self.at(draws), weights, out[draws], stream)
+            replicate_quantiles(starts, units.weight, columns, self.at(draws), weights, out[draws], stream)
 
-        run_blocks(work, len(out), 15.0 * (len(units.leaf) + len(shares)) + 5000, rng)
+        run_blocks(work, len(out), 6.0 * (len(units.leaf) + len(shares)) + 5000, rng)
         return out
 
 
@@ -117,4 +116,5 @@ def sample_latent(
     run_chains(
         start_chain, sampling, rng, warmup=warmup, thin=thin, cost=3000 + 800 * leaves + 100 * heaped.sum()
     )
-    return Latent(design, *out)
+    hyper = out[0]
+    return Latent(design, hyper[:, :5], hyper[:, 5:-1], hyper[:, -1], *out[1:])

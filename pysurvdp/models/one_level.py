@@ -171,7 +171,7 @@ def _draw_log_gig(order: float, tight: Floats, rng: Generator) -> Floats:
     out, count = np.full(len(tight), np.nan), len(tight)
     while (waiting := np.isnan(out)).any():
         reach = np.where(rng.random(count) * (left + right) < left, -left, right)
-        along = rng.random(count) * (1 + 1 / np.e)
+        along = rng.random(count) * (1 + np.exp(-1))
         tail = np.where(along > 1, 1 + rng.standard_exponential(count), 0.0)
         distance = reach * np.where(along > 1, tail, along)
         out = np.where(waiting & (drop(distance) - tail < rng.standard_exponential(count)), distance, out)

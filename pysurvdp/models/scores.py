@@ -6,6 +6,7 @@ from scipy import special
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_sums
 from pysurvdp.inputs.arguments import Sampling
+from pysurvdp.kernels.adaptive import TYPICAL_VARIANCE
 from pysurvdp.models.latent import Design, sample_latent
 from pysurvdp.models.transform import Ranking
 
@@ -22,7 +23,10 @@ def find_scores(design: Design, ranking: Ranking, rng: Generator) -> tuple[Float
     for _ in range(_PILOTS):
         latent = sample_latent(design, *_intervals(ranking, scores, spread), sampling, rng, warmup=25, thin=1)
         scores = latent.replicate(ranking.middles, rng).mean(axis=0)
-        scores, spread = _standardised(scores), np.sqrt(latent.hyper[:, 2].mean()) / scores.std()
+        scores, spread = (
+            _standardised(scores),
+            np.sqrt(latent.scalars[:, TYPICAL_VARIANCE].mean()) / scores.std(),
+        )
     return scores, *_intervals(ranking, scores, spread)
 
 

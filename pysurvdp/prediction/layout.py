@@ -28,6 +28,7 @@ class Layout:
         self.cell_group = np.searchsorted(self.filled, grouping.group[order])
         self.cell_covariates = grouping.covariates[order]
         unit_group = np.searchsorted(self.filled, grouping.unit_group)
+        self._unit_group, self._unit_leaf = unit_group, survey.leaf
         first, place = distinct_rows(unit_group, survey.values)
         self.seen_totals = group_sums(
             unit_group[first], survey.values[first] * np.bincount(place), len(self.filled)
@@ -65,6 +66,19 @@ class Layout:
     def shared(self) -> Bools:
         """The urns whose cells depend on each other through one random distribution."""
         return (self.cells_per_urn > 1) & (not self.parametric)
+
+    @cached_property
+    def lone(self) -> bool:
+        """Whether each group's unsampled units are those of one urn, whose atoms are the group's sampled values."""
+        groups, widest = self.groups, np.diff(self.groups.cell_start).max()
+        if self.latent or self.model.donors is not None or widest > 1 or self.shared.any():
+            return False
+        if self.parametric:
+            return True
+        own = np.full(len(self.filled), -1)
+        own[self.cell_group] = groups.urn
+        group_urn, leaf = own[self._unit_group], self._unit_leaf
+        return bool((group_urn == np.where(self.cells_per_urn[leaf] > 0, leaf, -1)).all())
 
     @cached_property
     def _fixed_atoms(self) -> Atoms:

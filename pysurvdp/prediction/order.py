@@ -5,6 +5,7 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats
 from pysurvdp.inputs.statistics import Statistic
+from pysurvdp.kernels.lone import lone_order_statistics
 from pysurvdp.kernels.tree import order_statistics, tree_work
 from pysurvdp.kernels.urns import Urns
 from pysurvdp.prediction.layout import Layout
@@ -30,6 +31,9 @@ class OrderRoute:
     def run(self, urns: Urns, draws: slice, rng: Generator) -> Floats:
         layout = self.layout
         out = np.empty((len(urns.location), len(layout.sizes), len(self.statistics)))
+        if layout.lone:
+            lone_order_statistics(urns, layout.groups, self.thresholds, self.ranks, out, rng)
+            return out
         work = tree_work(layout.groups, layout.shared, len(self.thresholds), self.ranks.shape[1])
         guide = np.array(layout.model.baseline.error_moments(draws)[:, :2], order="C")
         order_statistics(

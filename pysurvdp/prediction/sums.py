@@ -25,7 +25,8 @@ class SumRoute:
         ]
         self.covariate_totals = np.array(totals)
         self.steps = 30.0 * len(first)
-        if exact and not (layout.parametric and baseline.family == NORMAL and baseline.link == IDENTITY):
+        self.normal = layout.parametric and baseline.family == NORMAL and baseline.link == IDENTITY
+        if exact and not self.normal:
             alpha = np.broadcast_to(layout.model.concentration, (layout.draws, layout.urn_count))
             steps = expected_steps(self.units, layout.atom_counts[self.urn], alpha[:, self.urn])
             check_exact_work(steps, LONG_SUM + layout.atom_counts[self.urn], statistics)
@@ -41,15 +42,7 @@ class SumRoute:
 
     def run(self, urns: Urns, draws: slice, rng: Generator) -> Floats:
         layout, model = self.layout, self.layout.model
-        moments = (
-            np.zeros((1, 1, 4)) if self.exact else model.baseline.moments(draws, urns.location, urns.scale)
-        )
-        sums = np.empty((len(urns.location), len(self.urn)))
-        urn_sums(urns, self.urn, self.units, moments, model.baseline.grain, not self.exact, sums, rng)
-        if model.baseline.link == TABLE:  # a matched draw must not leave the response's range
-            sums = np.clip(
-                sums, urns.baseline.levels[:, :1] * self.units, urns.baseline.levels[:, -1:] * self.units
-            )
+        sums = self._piece_sums(urns, draws, rng)
         totals = np.tile(layout.seen_totals, (len(sums), 1))
         present, starts = np.unique(self.group, return_index=True)
         if present.size:
@@ -60,3 +53,20 @@ class SumRoute:
             binned = PopulationRoute(layout, self.statistics[:1], exact=False)
             totals[unmatched] = binned.run(urns, draws, rng, only=unmatched)[unmatched, 0]
         return np.repeat(totals[:, :, None], len(self.statistics), axis=2)
+
+    def _piece_sums(self, urns: Urns, draws: slice, rng: Generator) -> Floats:
+        if self.normal:
+            return rng.normal(
+                self.units * urns.location[:, self.urn], np.sqrt(self.units) * urns.scale[:, self.urn]
+            )
+        model = self.layout.model
+        moments = (
+            np.zeros((1, 1, 4)) if self.exact else model.baseline.moments(draws, urns.location, urns.scale)
+        )
+        sums = np.empty((len(urns.location), len(self.urn)))
+        urn_sums(urns, self.urn, self.units, moments, model.baseline.grain, not self.exact, sums, rng)
+        if model.baseline.link == TABLE:  # a matched draw must not leave the response's range
+            sums = np.clip(
+                sums, urns.baseline.levels[:, :1] * self.units, urns.baseline.levels[:, -1:] * self.units
+            )
+        return sums

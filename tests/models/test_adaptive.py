@@ -10,6 +10,7 @@ from scipy import special, stats
 import pysurvdp as sdp
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.kernels.replicates import Leaves, Units, replicate_quantiles
+from pysurvdp.models.adaptive import draw_baselines
 from pysurvdp.models.latent import Design, sample_latent
 from pysurvdp.models.transform import TAIL_STEPS, draw_tail, find_lattice
 from pysurvdp.models.tree import SampledTree
@@ -45,9 +46,8 @@ def calibration_ranks(three_levels, replicates):
             continue
         ends = np.where(z < 0, -1e6, z), np.maximum(z, 0)
         found = sample_latent(design, *ends, Sampling(1, 39, False), rng, warmup=150, thin=8)
-        draws = np.column_stack(
-            [found.hyper, found.area_means[:, 0], found.means[:, 1], found.variances[:, 2], found.gains[:, 2]]
-        )
+        effects = found.area_means[:, 0], found.means[:, 1], found.variances[:, 2], found.gains[:, 2]
+        draws = np.column_stack([found.scalars, found.slopes, found.theta, *effects])
         truth = [low, top, typical, freedom, spread, slope, theta, areas[0], means[1], variances[2], gains[2]]
         ranks.append((draws < truth).sum(axis=0)[not three_levels :])
     return np.array(ranks)
@@ -64,11 +64,37 @@ def test_the_latent_sampler_is_calibrated(three_levels, replicates):
 
 def test_replicate_knots_are_order_statistics():
     n, draws, ranks = 25, 20_000, np.array([1, 7, 13, 25])
-    units, out = Units(np.zeros(n, dtype=np.int64), np.ones(n), np.zeros((n, 0))), np.empty((draws, 4))
-    model = Leaves(*(np.full((draws, 1), value) for value in (3.0, 4.0, 1.0)), np.zeros((draws, 0)))
-    replicate_quantiles(units, model, ranks - 0.5, out, np.random.default_rng(1))
+    # Two leaves that come to N(3, 4) by different means, gains and covariates.
+    starts, columns, out = (
+        np.array([0, 10, n]),
+        np.repeat([[1.0, -2.0]], [10, 15], axis=1),
+        np.empty((draws, 4)),
+    )
+    model = Leaves(*(np.tile(row, (draws, 1)) for row in ([2.5, 5.0], [4.0, 4.0], [1.0, 2.0], [0.5])))
+    replicate_quantiles(starts, np.ones(n), columns, model, ranks - 0.5, out, np.random.default_rng(1))
     for rank, knots in zip(ranks, out.T, strict=True):
         assert stats.kstest(special.ndtr((knots - 3) / 2), stats.beta(rank, n + 1 - rank).cdf).pvalue > 1e-3
+
+
+def test_replicate_scores_reach_as_far_as_normal_ones():
+    n, draws, out = 50_000, 1000, np.empty((1000, 2))
+    model = Leaves(*(np.full((draws, 1), value) for value in (0.0, 1.0, 1.0)), np.zeros((draws, 0)))
+    shares, rng = np.array([0.5, n - 0.5]), np.random.default_rng(1)
+    replicate_quantiles(np.array([0, n]), np.ones(n), np.zeros((0, n)), model, shares, out, rng)
+    for extremes in (-out[:, 0], out[:, 1]):
+        assert stats.kstest(special.ndtr(extremes) ** n, "uniform").pvalue > 1e-3
+
+
+def test_baselines_have_their_law_given_the_distributions_that_came_from_them():
+    rng, count, alpha, shape = np.random.default_rng(1), 40_000, 9.0, (40_000, 200)
+    centres, sticks = rng.normal(2, 0.5, count), rng.beta(1, alpha, shape)
+    weights = sticks * np.cumprod(1 - sticks, axis=1) / (1 - sticks)
+    atoms = rng.normal(centres[:, None], 1.5, shape)
+    means = (weights * atoms).sum(axis=1)
+    within = np.full(count, (weights * (atoms - means[:, None]) ** 2).sum(axis=1).mean())
+    found, variances = draw_baselines(means, within, 2.0, means.var(), alpha, rng)
+    np.testing.assert_allclose(np.cov(found, means), np.cov(centres, means), atol=0.01)
+    np.testing.assert_allclose(variances, 1.5**2, rtol=0.01)
 
 
 @pytest.mark.parametrize("bend", [0.001, 0.8])
