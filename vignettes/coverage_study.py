@@ -18,9 +18,9 @@ import pysurvdp as sdp
 
 parser = argparse.ArgumentParser()
 parser.add_argument("--replicates", type=int, default=2)
-parser.add_argument(
-    "--parts", nargs="+", default=["development", "few", "normal", "held-out", "covariates", "weights"]
-)
+PARTS = ["development", "few", "normal", "consulted", "held-out", "covariates", "weights"]
+parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
+parser.add_argument("--seed", type=int, default=1)
 options = parser.parse_args()
 FULL = options.replicates >= 40
 STATISTICS = ["mean", "q10", "median", "q85", "q95"]
@@ -28,7 +28,7 @@ warnings.simplefilter("ignore", sdp.DataWarning)
 
 
 def study(population, formula="y", **settings):
-    defaults = {"area": "area", "statistics": STATISTICS, "rng": 1, "n_jobs": -1 if FULL else 1}
+    defaults = {"area": "area", "statistics": STATISTICS, "rng": options.seed, "n_jobs": -1 if FULL else 1}
     sizes = {"replicates": options.replicates, "draws": 1000 if FULL else 200}
     return sdp.study(formula, population, **defaults | sizes | settings)
 
@@ -87,9 +87,7 @@ if "development" in options.parts:
         > overall.loc["dpnormal", "coverage"]
         > overall.loc["normal", "coverage"]
     )
-    score = overall.loc["adaptive", "score"]
-    print(f"The aim is a score of at most 0.58; {score:.3f} {'meets' if score <= 0.58 else 'misses'} it.")
-    assert score < (0.6 if FULL else 0.75)
+    assert overall.loc["adaptive", "score"] <= (0.58 if FULL else 0.75)
     if FULL:
         assert (
             0.94 <= overall.loc["adaptive", "coverage"] <= 0.97 and overall.loc["adaptive", "worst"] >= 0.90
@@ -135,12 +133,13 @@ if "normal" in options.parts:
     assert scores["adaptive"] < 1.2 * scores["normal"]
 
 # %% [markdown]
-# ## Three more, chosen after the design was fixed
+# ## Three that the design was checked on, and three chosen after it was fixed
 
 # %%
-if "held-out" in options.parts:
-    overall, _ = compare_models(populations.held_out(), ["adaptive", "dpnormal"])
-    assert overall.loc["adaptive", "score"] < 1
+for part, tables in (("consulted", populations.consulted), ("held-out", populations.held_out)):
+    if part in options.parts:
+        overall, _ = compare_models(tables(), ["adaptive", "dpnormal"])
+        assert overall.loc["adaptive", "score"] < 1
 
 # %% [markdown]
 # ## Covariates and a third level, on a tenth of the schools of all 57 counties

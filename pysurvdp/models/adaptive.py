@@ -4,7 +4,7 @@
 2. The scores follow a normal hierarchy with a variance for each leaf (`kernels.adaptive`).
 3. In each draw the sampled units are scored afresh from that hierarchy. T takes the j-th smallest of those
    scores to the j-th smallest response, which carries T's uncertainty. Its tails reach beyond the sample.
-4. One concentration α is learned from how far the leaves' residuals depart from the normal shape.
+4. One concentration α is learned from how far the leaves' residuals depart from the normal shape (`models.likeness`).
 5. A leaf's urn holds its sampled values, α, and the law of T(μ + σε) as its baseline.
 
 It is a sequence of steps, not one joint posterior: measured coverage is its warrant.
@@ -12,21 +12,20 @@ It is a sequence of steps, not one joint posterior: measured coverage is its war
 
 import numpy as np
 from numpy.random import Generator
-from scipy import special
 
 from pysurvdp.arrays import Floats, group_counts, group_sums
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.adaptive import FREEDOM, GAIN_VARIANCE, LOW_VARIANCE, TOP_VARIANCE, TYPICAL_VARIANCE
 from pysurvdp.kernels.baseline import TABLE
-from pysurvdp.kernels.replicates import Units, complete_scores
+from pysurvdp.kernels.replicates import Units
 from pysurvdp.models.latent import Design, Latent, sample_latent, unpivot
+from pysurvdp.models.likeness import draw_concentration
 from pysurvdp.models.posterior import BaselineDraws, Posterior, UrnDraws
-from pysurvdp.models.scores import find_scores
+from pysurvdp.models.scores import find_scores, weighting_effect
 from pysurvdp.models.specification import Specification
 from pysurvdp.models.transform import Ranking, draw_table, full_table, grain
 from pysurvdp.models.tree import SampledTree, add_unsampled, check_variation
-from pysurvdp.runtime import run_blocks
 
 _SIZE_SCALE = 0.15
 """The scale of the Cauchy prior on the slope of log N."""
@@ -38,10 +37,11 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     leaf = np.searchsorted(tree.leaves, survey.leaf)
     size_term, size_pivot = _size_term(survey)
     covariates = np.column_stack([survey.covariates, size_term[survey.leaf]])
-    units = Units(leaf, np.array(survey.weights), np.array(covariates, order="C"))
+    ranking = Ranking.of(survey.values, survey.weights, rng)
+    weights = survey.weights / weighting_effect(ranking, leaf, survey.weights)
+    units = Units(leaf, weights, np.array(covariates, order="C"))
     pivots = np.column_stack([_pivots(survey), size_pivot])
     design = Design(tree, three_levels, units, pivots[tree.areas], with_gains=bool(survey.coefficients))
-    ranking = Ranking.of(survey.values, units.weight, rng)
     scores, low, high = find_scores(design, ranking, rng)
     # Scores redrawn in heaps, and sub-areas of one or two units, slow the chains down.
     thin = 2 + 2 * three_levels + bool(survey.coefficients) + round(6 * float(np.mean(high > low)) ** 2)
@@ -49,7 +49,7 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     chosen = ranking.knot_units()
     knots = latent.replicate(ranking.middles[chosen], rng)
     table = draw_table(ranking, scores, chosen, knots, specification.bounds, rng)
-    alpha, completed = _draw_concentration(units, low, high, latent, rng)
+    alpha, completed = draw_concentration(latent, low, high, rng)
     return Posterior(_parameters(survey, latent, alpha, rng), table | {"scores": completed})
 
 
@@ -154,35 +154,3 @@ def draw_baselines(
     share = np.minimum(variances / (alpha * between), 1)
     centre, sd = means - share * (means - parent), np.sqrt(share * (1 - share) * between)
     return rng.normal(centre, sd), variances + share * between
-
-
-def _draw_concentration(
-    units: Units, low: Floats, high: Floats, latent: Latent, rng: Generator
-) -> tuple[Floats, Floats]:
-    """Draws of α, and the sampled units' scores in one draw.
-
-    Each leaf's residuals are counted in six bins of equal normal probability, and taken as Dirichlet-multinomial
-    with parameters α/6. The prior density of log α is α below 1 and α^(−1/2) above. The posteriors given a
-    dozen draws of the hierarchy are averaged.
-    """
-    grid = np.linspace(-3, 14, 69)
-    alpha = np.exp(grid)[:, None]
-    count, scores = len(latent.theta), np.empty(len(low))
-    chosen, chances = np.linspace(0, count - 1, 12).astype(int), np.empty((12, len(grid)))
-
-    def work(block: slice, stream: Generator) -> None:
-        for row in range(block.start, block.stop):
-            completed, counts = complete_scores(
-                units, low, high, latent.at(slice(chosen[row], chosen[row] + 1)), stream
-            )
-            heights = np.minimum(grid, -grid / 2)
-            for found, mass, sign in ((counts, alpha / 6, 1), (counts.sum(axis=1), alpha, -1)):
-                values, repeats = np.unique(np.round(found, 2), return_counts=True)
-                heights += sign * (special.gammaln(mass + values) - special.gammaln(mass)) @ repeats
-            chances[row] = special.softmax(heights)
-            if row == 0:
-                scores[:] = completed
-
-    run_blocks(work, len(chosen), 50.0 * len(low), rng)
-    log_alpha = rng.choice(grid, count, p=chances.mean(axis=0)) + rng.uniform(-0.125, 0.125, count)
-    return np.exp(log_alpha), scores

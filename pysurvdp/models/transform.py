@@ -28,13 +28,14 @@ class Ranking:
     """The share of the weight before each unit, and then 1."""
     run_start: Ints
     """Where each run of equal values begins, and then the number of units."""
+    weighted: bool
 
     @classmethod
     def of(cls, values: Floats, weights: Floats, rng: Generator) -> "Ranking":
         order = np.lexsort([rng.random(len(values)), values])
         edges = np.concatenate([[0.0], np.cumsum(weights[order])])
         starts = np.flatnonzero(np.diff(values[order], prepend=-np.inf, append=np.inf))
-        return cls(order, values[order], edges / edges[-1], starts)
+        return cls(order, values[order], edges / edges[-1], starts, bool(np.ptp(weights) > 1e-9))
 
     @property
     def middles(self) -> Floats:
@@ -74,14 +75,9 @@ def draw_table(
     values, draws = ranking.values, len(knots)
     lattice = find_lattice(values[ranking.run_start[:-1]], repeats=len(ranking.run_start) <= len(values))
     lower, upper = limits(values, bounds)
-    weighted = bool(np.ptp(np.diff(ranking.edges)) > 1e-6 / len(values))
-    if weighted:
-        # Replicates of the sample cannot resolve an end that was sampled more densely than the rest.
-        scores = special.ndtri(np.clip(ranking.middles, 1e-12, 1 - 1e-12))
-    below = np.maximum(
-        values[0] - draw_tail(-values[::-1], -scores[::-1], draws, rng, weighted=weighted), lower
-    )
-    above = np.minimum(values[-1] + draw_tail(values, scores, draws, rng, weighted=weighted), upper)
+    low, high = _ends(ranking, scores)
+    below = np.maximum(values[0] - draw_tail(*low, draws, rng), lower)
+    above = np.minimum(values[-1] + draw_tail(*high, draws, rng), upper)
     origin, step, divisor = lattice
     if step > 0:  # The table's ends are lattice points within the limits.
         end = np.ceil((below[:, -1:] * divisor - origin) / step - 1e-6)
@@ -130,23 +126,32 @@ def limits(ordered: Floats, bounds: tuple[float | None, float | None]) -> tuple[
     return lower if bounds[0] is None else bounds[0], upper if bounds[1] is None else bounds[1]
 
 
-def draw_tail(
-    values: Floats, scores: Floats, draws: int, rng: Generator, *, weighted: bool = False
-) -> Floats:
+def _ends(ranking: Ranking, scores: Floats) -> list[tuple[Floats, Floats]]:
+    """The outermost values and their scores, ascending: the lower end with its signs turned, then the upper."""
+    size = len(scores)
+    count = int(min(max(2 * np.sqrt(size), 4), max(size // 2, 1))) + 1
+    if ranking.weighted:  # Replicates of the sample cannot resolve an end that was sampled densely.
+        scores = special.ndtri(np.clip(ranking.middles, 1e-12, 1 - 1e-12))
+    ends = []
+    for sign in (-1, 1):
+        values, places = (sign * x[::sign][-count:] for x in (ranking.values, scores))
+        if ranking.weighted:  # Light units have all but the same score, though not the same value.
+            ranks = -special.ndtri((np.arange(count)[::-1] + 0.5) / size)
+            places = np.interp(ranks, ranks[[0, -1]], [min(places[0], places[-1] - 0.1), places[-1]])
+        ends.append((values, places))
+    return ends
+
+
+def draw_tail(values: Floats, scores: Floats, draws: int, rng: Generator) -> Floats:
     """How far T rises beyond the last of the ascending values, at each of TAIL_STEPS in each draw.
 
     Near the end T has the slope s·exp(κ(z − z_max)): κ is 0 for a normal tail and σ for a lognormal one.
-    The gaps between the last order statistics are exponential about that slope times the scores' gaps.
+    The gaps between these order statistics are exponential about that slope times the scores' gaps.
     """
-    count = int(min(max(2 * np.sqrt(len(values)), 4), max(len(values) // 2, 1)))
-    if weighted:
-        # Units of little weight have all but the same score, though not the same value: space them as ranks.
-        ranks = -special.ndtri((np.arange(count, -1, -1) + 0.5) / len(values))
-        scores = np.interp(ranks, ranks[[0, -1]], [min(scores[-count - 1], scores[-1] - 0.1), scores[-1]])
-    slopes = np.diff(values[-count - 1 :]) / np.maximum(np.diff(scores[-count - 1 :]), 1e-12)
+    count, slopes = len(values) - 1, np.diff(values) / np.maximum(np.diff(scores), 1e-12)
     if not slopes.any():
         return np.zeros((draws, len(TAIL_STEPS)))
-    places = (scores[-count - 1 : -1] + scores[-count:]) / 2 - scores[-1]
+    places = (scores[:-1] + scores[1:]) / 2 - scores[-1]
     bends = np.linspace(-1.5, 1.5, 120)
     totals = (slopes * np.exp(-bends[:, None] * places)).sum(axis=1)
     heights = -count * np.log(totals / totals[0]) - bends * places.sum() - 0.5 * (bends / 0.5) ** 2

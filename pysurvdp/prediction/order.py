@@ -24,9 +24,8 @@ class OrderRoute:
         self.ranks = np.array(
             [[quantile.rank(size) for quantile in quantiles] for size in layout.sizes], dtype=np.int64
         )
-        self.steps = (len(layout.groups.urn) + len(layout.sizes)) * (
-            2.0 * len(shares) + 20.0 * len(quantiles)
-        )
+        cuts = 2.0 * len(shares) + (8.0 if layout.lone else 20.0) * len(quantiles)
+        self.steps = (len(layout.groups.urn) + len(layout.sizes)) * cuts
 
     def run(self, urns: Urns, draws: slice, rng: Generator) -> Floats:
         layout = self.layout

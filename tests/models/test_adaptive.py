@@ -1,5 +1,6 @@
 """The adaptive model: its sampler against calibration and quadrature, and its predictions against known truths."""
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,11 +9,16 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import pysurvdp as sdp
+from pysurvdp.arrays import kish_weights
 from pysurvdp.inputs.arguments import Sampling
+from pysurvdp.kernels.gains import Gains, propose_stretch
+from pysurvdp.kernels.gaussian import Nodes
 from pysurvdp.kernels.replicates import Leaves, Units, replicate_quantiles
 from pysurvdp.models.adaptive import draw_baselines
 from pysurvdp.models.latent import Design, sample_latent
-from pysurvdp.models.transform import TAIL_STEPS, draw_tail, find_lattice
+from pysurvdp.models.likeness import LOG_ALPHA, concentration_chances
+from pysurvdp.models.scores import weighting_effect
+from pysurvdp.models.transform import TAIL_STEPS, Ranking, draw_tail, find_lattice
 from pysurvdp.models.tree import SampledTree
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
@@ -62,6 +68,40 @@ def test_the_latent_sampler_is_calibrated(three_levels, replicates):
     assert min(p) > 0.001 / len(p)
 
 
+@numba.njit
+def stretch_often(gains, slopes, means, rng):
+    for _ in range(20):
+        factor = propose_stretch(gains, 0.2, slopes, means, 0.5, 2.0, rng)
+        means += (1 - factor) * gains.pivots[:, 0] * slopes[0]
+        gains.values[:] /= factor
+        slopes *= factor
+
+
+def test_the_stretch_keeps_the_prior():
+    # The move leaves the likelihood alone, so it is right if it keeps the prior.
+    rng, pivots, unused = np.random.default_rng(1), np.array([[0.3], [-1.0], [0.0], [0.6]]), np.zeros((4, 1))
+    laws = stats.norm(1, np.sqrt(0.2)), stats.cauchy(), stats.norm(0.5, np.sqrt(2))
+    states = [law.rvs((20_000, width), random_state=rng) for law, width in zip(laws, (4, 1, 4), strict=True)]
+    first = states[1].copy()
+    for values, slopes, means in zip(*states, strict=True):
+        stretch_often(Gains(pivots, unused, Nodes(np.zeros(4), unused), values), slopes, means, rng)
+    assert np.mean(states[1] != first) > 0.9
+    for law, found in zip(laws, states, strict=True):
+        assert stats.kstest(found[:, -1], law.cdf).pvalue > 1e-3
+
+
+def test_the_concentration_has_the_dirichlet_multinomial_posterior():
+    rng, alpha = np.random.default_rng(1), np.exp(LOG_ALPHA)
+    counts = rng.multinomial(rng.integers(1, 40, 15), rng.dirichlet(np.full(6, 3.0), 15))
+    likelihood = [
+        stats.dirichlet_multinomial.logpmf(counts, [a / 6] * 6, counts.sum(axis=1)).sum() for a in alpha
+    ]
+    expected = np.where(alpha < 1, alpha, alpha**-0.5) * special.softmax(likelihood)
+    np.testing.assert_allclose(
+        concentration_chances(counts.astype(float)), expected / expected.sum(), rtol=1e-5
+    )
+
+
 def test_replicate_knots_are_order_statistics():
     n, draws, ranks = 25, 20_000, np.array([1, 7, 13, 25])
     # Two leaves that come to N(3, 4) by different means, gains and covariates.
@@ -99,7 +139,7 @@ def test_baselines_have_their_law_given_the_distributions_that_came_from_them():
 
 @pytest.mark.parametrize("bend", [0.001, 0.8])
 def test_the_tail_follows_a_known_transform(bend):
-    scores = special.ndtri((np.arange(100_000) + 0.5) / 100_000)
+    scores = special.ndtri((np.arange(100_000) + 0.5) / 100_000)[-633:]
     values = np.expm1(bend * scores) / bend
     low, high = np.quantile(draw_tail(values, scores, 4000, np.random.default_rng(1)), [0.25, 0.75], axis=0)
     expected = np.expm1(bend * (scores[-1] + TAIL_STEPS)) / bend - values[-1]
@@ -158,6 +198,17 @@ def test_the_concentration_falls_when_areas_differ_in_shape():
     alike = survey(lambda effect, rng: rng.normal(effect), n=150)[1]
     unlike = survey(lambda effect, rng: np.sign(effect) * (rng.exponential(size=len(effect)) - 1), n=150)[1]
     assert np.median(unlike.posterior["alpha"]) < 60 < 300 < np.median(alike.posterior["alpha"])
+
+
+@pytest.mark.parametrize("tilt", [0.0, 0.6])
+def test_the_weighting_effect_is_the_excess_variance_of_weighted_means(tilt):
+    rng, leaves, n = np.random.default_rng(1), 4000, 60
+    leaf, y = np.repeat(np.arange(leaves), n), rng.normal(tilt, 1, leaves * n)
+    weights = kish_weights(leaf, np.exp(-tilt * y if tilt else rng.normal(0, 0.6, len(y))), leaves)
+    sizes = np.bincount(leaf, weights)
+    excess = np.mean(sizes * (np.bincount(leaf, weights * y) / sizes) ** 2)
+    assert excess > 1.25 if tilt else excess < 1.07
+    assert weighting_effect(Ranking.of(y, weights, rng), leaf, weights) == pytest.approx(excess, rel=0.08)
 
 
 def test_light_units_at_the_top_do_not_blow_the_tail_up():
