@@ -32,9 +32,9 @@ class _LinkOnlyCompiler(Compiler):
 
 
 def _entry_point(library: JITCodeLibrary, *_: Any) -> object:
-    """What numba files the function under: a built-in function unlike any other, which is never called."""
+    """What numba files the function under: any built-in will do, and this one raises if Python calls it."""
     library.finalize()
-    return object().__sizeof__
+    return set().pop
 
 
 INTERNAL_PIPELINE = _LinkOnlyCompiler if numba.version_info.short in _TESTED else Compiler

@@ -1,12 +1,12 @@
-"""Exact quantiles and shares of a group in O(log N) steps, for any concentration.
+"""Exact quantiles and shares of any group in O(log N) steps, for any concentration.
 
 Cut the line at a point. Of a cell's unsampled units between two earlier cuts, the number that fall
 below the new one is beta-binomial, with the urn's mass on either side as parameters. Cut again on the
 side that holds the wanted rank, and once few values remain there, draw them. Where the cuts fall may
 depend on the counts so far, and all of a group's statistics share the cuts.
 
-An urn with several cells is one random distribution G for them all. Its distribution function is drawn
-only where a cut needs it, and remembered in a search tree; given G, the cells' counts are binomial.
+An urn with several cells is one random distribution G for them all. Given G (`kernels.shared`), the
+cells' counts are binomial.
 """
 
 import math
@@ -19,6 +19,7 @@ from pysurvdp.arrays import Bools, Floats, Ints
 from pysurvdp.kernels.baseline import NORMAL, Baseline, apply_link, error_cdf, invert_link
 from pysurvdp.kernels.jit import hot, hottest, integer, kernel
 from pysurvdp.kernels.ordering import first_above, select
+from pysurvdp.kernels.shared import NODE, NONE, forget, reveal
 from pysurvdp.kernels.special import normal_cdf, normal_quantile
 from pysurvdp.kernels.urns import (
     Atoms,
@@ -45,9 +46,8 @@ _CELL = np.dtype(
         ("root", "i8"),
     ]
 )
-_NODE = np.dtype([("mass", "f8"), ("g", "f8"), ("left", "i8"), ("right", "i8")])
 _TARGET = np.dtype([("rank", "i8"), ("low", "i8"), ("high", "i8")])
-_BOTTOM, _TOP, _NONE = 0, 1, -1
+_BOTTOM, _TOP = 0, 1
 
 
 class Work(NamedTuple):
@@ -62,7 +62,7 @@ class Work(NamedTuple):
     targets: np.ndarray
     """Each wanted rank and the two cuts that enclose it."""
     nodes: np.ndarray
-    """The known points of each shared G. Node u is the root of urn u; the last node counts those in use."""
+    """The known points of each shared G."""
     values: Floats
     counts: Ints
 
@@ -76,7 +76,7 @@ def tree_work(groups: Groups, shared: Bools, thresholds: int, ranks: int) -> Wor
         np.zeros((cuts, widest), _SIDE),
         np.zeros(widest, _CELL),
         np.zeros(ranks, _TARGET),
-        np.zeros(nodes, _NODE),
+        np.zeros(nodes, NODE),
         np.zeros(20 * widest + 400),
         np.zeros(20 * widest + 400, np.int64),
     )
@@ -101,9 +101,7 @@ def order_statistics(
     """
     for draw in range(len(out)):
         atoms, baseline = atoms_at(urns, draw), baseline_at(urns, draw)
-        work.nodes[-1].left = len(shared)
-        for urn in range(len(shared)):
-            work.nodes[urn].right = _NONE
+        forget(work.nodes, len(shared))
         for group in range(len(ranks)):
             width, centre, spread = _open_group(
                 urns, groups, draw, group, offsets, shared, error_moments, work
@@ -137,7 +135,7 @@ def _open_group(
         cell.concentration = urns.concentration[draw, urn]
         cell.offset = offsets[min(draw, len(offsets) - 1), start + index]
         cell.first_atom, cell.last_atom = urns.first_atom[draw, urn], urns.last_atom[draw, urn]
-        cell.root = urn if shared[urn] and not math.isinf(cell.concentration) else _NONE
+        cell.root = urn if shared[urn] and not math.isinf(cell.concentration) else NONE
         bottom, top = work.sides[_BOTTOM, index], work.sides[_TOP, index]
         bottom.below, bottom.atom, bottom.p, bottom.g = 0, cell.first_atom, 0.0, 0.0
         top.below, top.atom, top.p, top.g = count, cell.last_atom, 1.0, 1.0
@@ -309,41 +307,12 @@ def _share_below(
     if math.isinf(alpha):
         return (side.p - left.p) / (right.p - left.p)
     before = atoms.mass_before
-    if cell.root == _NONE:
+    if cell.root == NONE:
         under = alpha * (side.p - left.p) + (before[side.atom] - before[left.atom])
         return draw_share(under, alpha * (right.p - side.p) + (before[right.atom] - before[side.atom]), rng)
     mass = alpha * side.p + (before[side.atom] - before[cell.first_atom])
-    side.g = _reveal(nodes, cell.root, mass, alpha + (before[cell.last_atom] - before[cell.first_atom]), rng)
+    side.g = reveal(nodes, cell.root, mass, alpha + (before[cell.last_atom] - before[cell.first_atom]), rng)
     return (side.g - left.g) / (right.g - left.g)
-
-
-@hot
-def _reveal(nodes: np.ndarray, root: int, mass: float, total: float, rng: Generator) -> float:
-    """G's distribution function where the urn's own mass reaches `mass`, given its values so far."""
-    if mass <= 0.0 or mass >= total:
-        return 0.0 if mass <= 0.0 else 1.0
-    mass_low, g_low, mass_high, g_high = 0.0, 0.0, total, 1.0
-    parent, node, rightwards = root, nodes[root].right, True
-    while node != _NONE:
-        known = nodes[node]
-        if known.mass == mass:
-            return known.g
-        parent, rightwards = node, mass > known.mass
-        if rightwards:
-            mass_low, g_low, node = known.mass, known.g, known.right
-        else:
-            mass_high, g_high, node = known.mass, known.g, known.left
-    node = nodes[-1].left
-    if node == len(nodes) - 1:
-        raise MemoryError("The search tree of a shared urn is full.")
-    nodes[-1].left += 1
-    if rightwards:
-        nodes[parent].right = node
-    else:
-        nodes[parent].left = node
-    g = min(g_low + (g_high - g_low) * draw_share(mass - mass_low, mass_high - mass, rng), g_high)
-    nodes[node].mass, nodes[node].g, nodes[node].left, nodes[node].right = mass, g, _NONE, _NONE
-    return g
 
 
 @hottest
@@ -357,7 +326,7 @@ def _few_values(width: int, low: int, high: int, narrow: bool, work: Work) -> bo
         left, right, cell = work.sides[low, index], work.sides[high, index], work.cells[index]
         units = right.below - left.below
         if units > 0:
-            if cell.root != _NONE and not narrow:
+            if cell.root != NONE and not narrow:
                 return False
             mass = math.inf if math.isinf(cell.concentration) else cell.concentration * (right.p - left.p)
             excess += expected_distinct(units, right.atom - left.atom, mass) - 3.0
