@@ -12,7 +12,7 @@ from pysurvdp.design.direct import FIGURES, Estimator, check_df, direct, warn_of
 from pysurvdp.design.domains import Domains
 from pysurvdp.design.fitted_sample import fitted_sample
 from pysurvdp.design.measures import check_statistics
-from pysurvdp.design.r_survey import RSurvey, require_survey
+from pysurvdp.design.r_survey import require_survey
 from pysurvdp.design.sampling import LONELY_RULES
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.answers import Event
@@ -157,7 +157,7 @@ def beside_direct(
     for index, (used, measure) in enumerate(sample.measures(names)):
         if domains is None or (used != domains.used).any():
             domains = Domains(design, sample.unit_group, len(groups), used)
-            estimator = Estimator(domains, RSurvey(domains) if engine == "r" else None, level, df)
+            estimator = Estimator(domains, engine, level, df, sizes)
         figures[:, index] = np.vstack([domains.n, estimator.figures(measure)]).T
         if measure.name == "total":  # The model knows each group's size, so its rival may too.
             figures[:, index, 1:5] *= sizes[:, None]

@@ -111,19 +111,27 @@ def direct(
     _check_weights(design, weights, totals)
     _report_unused(table, response, answers.answered, design, totals)
 
-    estimator = Estimator(domains, RSurvey(domains) if engine == "r" else None, level, df)
+    estimator = Estimator(domains, engine, level, df)
     found = {measure.name: estimator.figures(measure) for measure in answers.measures(wanted, domains.used)}
     return _tabulate(labels, domains, found)
 
 
 class Estimator:
-    """Either engine's figures, under one set of rules for what cannot be estimated."""
+    """Either engine's figures, under one set of rules for what cannot be estimated.
 
-    def __init__(self, domains: Domains, survey: RSurvey | None, level: float, df: float | str) -> None:
+    The domains' known `sizes` reveal the units that lie in strata without a sample, which no design shows.
+    """
+
+    def __init__(
+        self, domains: Domains, engine: str, level: float, df: float | str, sizes: Floats | None = None
+    ) -> None:
         from scipy.special import ndtri, stdtrit
 
-        self._domains, self._survey, self._level = domains, survey, level
+        self._domains, self._level = domains, level
+        self._survey = RSurvey(domains) if engine == "r" else None
         self._enumerated = domains.enumerated()
+        if sizes is not None:
+            self._enumerated &= domains.n == sizes
         self._in_one_unit = domains.in_one_unit()
         self._df = _degrees_of_freedom(domains, df)
         tail = (1 - level) / 2

@@ -145,12 +145,12 @@ def fitted_sample(fit: Fit, by: Sequence[str]) -> FittedSample:
         part_group=code_labels(survey.frame, by, role="population", quiet=True)[1],
         unit_part=np.unique(row_leaf, return_index=True)[1][survey.leaf],
         unit_group=group_population(survey, by).unit_group,
-        weights=design_weights(fit),
+        weights=_design_weights(fit),
         values=survey.values,
     )
 
 
-def design_weights(fit: ContinuousFit) -> Floats | None:
+def _design_weights(fit: ContinuousFit) -> Floats | None:
     """The sampled units' weights, if the fit had any."""
     survey = fit._survey
     if survey.weights_column is None:

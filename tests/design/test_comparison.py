@@ -36,6 +36,17 @@ def test_a_group_with_an_unsampled_stratum_is_reported():
     assert_direct(table, sdp.direct("y", sample(), by="region", strata="town", fpc=60))
 
 
+def test_a_group_is_not_exact_when_only_its_sampled_areas_are_enumerated():
+    data = pd.DataFrame({"town": list("aaaccc"), "y": [1, 2, 4, 3, 5, 9]})
+    population = pd.DataFrame({"town": list("abc"), "region": list("nns"), "N": [3, 50, 3]})
+    fit = fit_towns(data=data, population=population, model="bootstrap")
+    with pytest.warns(sdp.DataWarning) as caught:
+        table = sdp.compare_direct(fit, by="region")
+    assert any("for some statistic of 'n':" in str(warning.message) for warning in caught)
+    np.testing.assert_allclose(table[DIRECT[:4]], [[7 / 3, *[np.nan] * 3], [17 / 3, 0, 17 / 3, 17 / 3]])
+    assert table["gain"].isna().all()
+
+
 def test_one_unit_has_no_gain_and_a_whole_area_no_error():
     data = pd.DataFrame({"town": list("abbccc"), "y": [1, 2, 4, 3, 5, 9]})
     fit = fit_towns(data=data, population={"a": 9, "b": 2, "c": 9, "d": 0}, model="bootstrap")
