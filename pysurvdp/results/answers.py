@@ -36,15 +36,6 @@ class AnswersFit(Fit):
         self._latent = latent
         self._settings = settings
 
-    def _answers(self) -> pd.DataFrame:
-        """The sample as used: the area columns, each question (NA for "don't know") and `count`."""
-        sample = self._sample
-        table = sample.labels(sample.stratum)
-        for index, categories in enumerate(sample.questions.categories):
-            table[self.questions[index]] = pd.Categorical.from_codes(sample.answers[:, index], categories)
-        table.insert(len(table.columns), "count", sample.counts, allow_duplicates=True)
-        return table
-
     def _grouping(self, by: Any, statistics: int) -> Grouping:
         grouping = self._sample.grouping(by)
         check_group_columns(list(grouping.labels.columns))

@@ -24,7 +24,7 @@ from pysurvdp.inputs.population import MOST_UNITS, load_population
 from pysurvdp.models.categorical import CategoricalPrior, kappa_prior, sample_categorical
 from pysurvdp.prediction.categorical import QUANTITIES, predict_shares
 from pysurvdp.results.answers import AnswersFit
-from pysurvdp.results.estimates import Estimates
+from pysurvdp.results.estimates import Estimates, check_group_columns
 from pysurvdp.results.fit import Axes, Description
 
 _MODELS = ("multinomial", "two-stage", "three-stage")
@@ -178,6 +178,7 @@ def fit_categorical(
     names, levels = check_columns(questions, "questions"), check_columns(area, "area")
     if len(levels) > 2:
         raise SurveyError(f"area names {len(levels)} columns; give at most two, the PSU and the SSU.")
+    check_group_columns(levels)
     if not isinstance(prior, CategoricalPrior | None):
         raise SurveyError(f"prior must be a CategoricalPrior, not {type(prior).__name__}.")
     prior = prior or CategoricalPrior()

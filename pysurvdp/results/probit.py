@@ -26,7 +26,7 @@ from pysurvdp.models.probit import ProbitPrior, coefficient_owners, sample_probi
 from pysurvdp.prediction.categorical import QUANTITIES
 from pysurvdp.prediction.probit import predict_probit
 from pysurvdp.results.answers import AnswersFit
-from pysurvdp.results.estimates import Estimates
+from pysurvdp.results.estimates import Estimates, check_group_columns
 from pysurvdp.results.fit import Axes, Description
 
 _MOST_PEOPLE = 2_000_000
@@ -162,6 +162,7 @@ def fit_probit(
     correlation = check_choice(correlation, ("shared", "cluster"), "correlation")
     if len(levels) != 1:
         raise SurveyError(f"The probit takes one area column, the cluster's, not {len(levels)}.")
+    check_group_columns(levels)
     if not isinstance(prior, ProbitPrior | None):
         raise SurveyError(f"prior must be a ProbitPrior, not {type(prior).__name__}.")
     prior = prior or ProbitPrior()

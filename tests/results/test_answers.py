@@ -86,12 +86,11 @@ def test_a_fully_observed_cluster_is_known(model):
         fit.predict(by="id")
 
 
-def test_the_answers_as_used():
-    fit = fitted("three-stage")
-    table = fit._answers()
-    assert list(table.columns) == [*fit.area, *fit.questions, "count"] == ["psu", "ssu", "a", "b", "count"]
-    assert table["count"].sum() == 16 and table["count"][table["b"].isna()].sum() == 2
-    assert fitted("two-stage", complete_cases=True)._answers()["count"].sum() == 14
+def test_complete_cases_leave_out_the_partial_answers():
+    for complete_cases, n in ((False, 16), (True, 14)):
+        fit = fitted("two-stage", complete_cases=complete_cases)
+        assert (fit.predict(by=[]).summary()["n"] == n).all()
+        assert fit.questions == ("a", "b")
 
 
 def test_declared_categories_stay_and_events_may_list_answers():
@@ -165,6 +164,13 @@ def test_unanimous_clusters():
 def test_bad_input_is_named(model, changes, message):
     with pytest.raises(sdp.SurveyError, match=message):
         fitted(model, **changes)
+
+
+@pytest.mark.parametrize("model", ["two-stage", "probit"])
+def test_an_area_cannot_have_the_name_of_a_summary_column(model):
+    data, population = (table.rename(columns={"psu": "sd"}) for table in (SAMPLE, CENSUS))
+    with pytest.raises(sdp.SurveyError, match="its own column 'sd'"):
+        fitted(model, data, population=population, area="sd")
 
 
 @pytest.mark.parametrize("model", ["two-stage", "probit by cluster"])
