@@ -18,7 +18,7 @@ _CURVES = {
 
 def describe(survey: Survey, specification: Specification, sampling: Sampling) -> Description:
     formula = survey.response if survey.terms == "1" else f"{survey.response} ~ {survey.terms}"
-    baseline = "" if specification.baseline == "normal" else f" with a {specification.baseline} baseline"
+    baseline = "" if specification.baseline == "normal" else f" with the {specification.baseline} baseline"
     facts = {"Sampled units": f"{len(survey.values):,}", "Population": f"{survey.sizes.sum():,}"}
     if survey.levels == 3:
         sampled = len(set(survey.parent[survey.sampled > 0]))
@@ -70,7 +70,11 @@ def _assumptions(survey: Survey, specification: Specification) -> list[str]:
     else:
         sentences.append(f"{within}, the responses follow {curve}. Percentiles depend heavily on this.")
     if survey.coefficients:
-        sentences.append("The covariates have the same linear effect in every area.")
+        sentences.append(
+            "The covariates act linearly on a latent scale, more strongly in some areas than in others."
+            if specification.model == "adaptive"
+            else "The covariates have the same linear effect in every area."
+        )
     names = ["sub-areas of an area", "areas"][3 - survey.levels :]
     for name, dp in zip(names, specification.stack[1:] or [False] * len(names), strict=True):
         how = "fall into clusters with equal means" if dp else "vary about a common mean"

@@ -54,6 +54,12 @@ def test_printed_forms(kind):
     assert "Assumptions" in fit._repr_html_()
 
 
+@pytest.mark.parametrize("model", ["adaptive", "normal"])
+def test_slopes_are_called_the_same_in_every_area_only_if_they_are(model):
+    fit = fit_towns("y ~ x", population=sizes("town", "x"), model=model)
+    assert ("same linear effect" in fit._repr_html_()) == ("area_gain" not in fit.posterior)
+
+
 def test_a_short_run_warns_and_the_fit_remembers():
     with pytest.warns(sdp.ConvergenceWarning, match="ask for more draws"):
         fit = sdp.fit("y", sample(), area="town", population=sizes("town"), model="normal", draws=40, rng=1)
