@@ -258,7 +258,7 @@ def _mismatch(fits: dict[str, ContinuousFit], orders: dict[str, Ints], label: st
 
 
 def _score_weights(fits: dict[str, ContinuousFit], orders: dict[str, Ints]) -> Floats:
-    """Each unit's share of the mean score: its survey weight, if any fit has weights."""
+    """Each unit's share of the mean score: its survey weight, if any fit has a weighted likelihood."""
     shares = {
         label: fit._survey.design_weights[orders[label]] / fit._survey.design_weights.sum()
         for label, fit in fits.items()

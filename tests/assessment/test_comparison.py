@@ -6,8 +6,10 @@ from scipy import stats
 import pysurvdp as sdp
 from pysurvdp.assessment import evidence, ordinates
 from pysurvdp.assessment.comparison import cpo
+from pysurvdp.assessment.likelihood import Likelihood
 from pysurvdp.assessment.validation import crps
 from pysurvdp.models.specification import STACKS
+from pysurvdp.results.continuous import ContinuousFit
 from tests.assessment import exact
 from tests.assessment.samples import census, sample_of
 
@@ -84,13 +86,12 @@ def test_many_particles_leave_the_estimate_unbiased(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("model", "baseline", "formula"),
-    [("ndpdp", "normal", "y"), ("dpdp", "gamma", "y"), ("dpnormal", "normal", "y")],
+    ("model", "baseline"), [("ndpdp", "normal"), ("dpdp", "gamma"), ("dpnormal", "normal")]
 )
-def test_predictions_match_a_refit_without_the_unit(model, baseline, formula):
+def test_predictions_match_a_refit_without_the_unit(model, baseline):
     """A unit that is not tied, in a leaf with other units; the refit's own draws give its predictive law."""
-    found, value = cpo(tiny_fit(model, baseline, formula)).loc[2], TINY["y"][2]
-    draws = tiny_fit(model, baseline, formula, TINY.drop(2), draws=20_000).posterior
+    found, value = cpo(tiny_fit(model, baseline)).loc[2], TINY["y"][2]
+    draws = tiny_fit(model, baseline, sample=TINY.drop(2), draws=20_000).posterior
     mu = draws["mu"][..., 0]
     if baseline == "gamma":
         law = stats.gamma(draws["shape"], scale=mu / draws["shape"])
@@ -102,6 +103,23 @@ def test_predictions_match_a_refit_without_the_unit(model, baseline, formula):
     assert found["cpo"] == pytest.approx(np.mean(new * law.pdf(value)), rel=0.04)
     assert found["tail_probability"] == pytest.approx(2 * min(below, 1 - below), abs=0.02)
     assert found["expected"] == pytest.approx(np.mean(new * mu + (1 - new) * others.mean()), abs=0.04)
+
+
+def test_a_copied_residual_moves_to_the_units_own_covariates():
+    found, rest = cpo(tiny_fit("dpnormal", formula="y ~ x")).loc[3], TINY.drop(3)
+    draws = tiny_fit("dpnormal", formula="y ~ x", sample=rest, draws=20_000).posterior
+    mu, beta, alpha = (draws[name][..., 0] for name in ("mu", "beta", "alpha"))
+    x, others, new = TINY["x"][3], rest[rest["area"] == "a"], alpha / (alpha + 4)
+    fresh, copied = mu + beta * (x - rest["x"].mean()), others["y"].mean() + beta * (x - others["x"].mean())
+    assert found["expected"] == pytest.approx(np.mean(new * fresh + (1 - new) * copied), abs=0.08)
+
+
+@pytest.mark.parametrize("baseline", ["normal", "lognormal", "gamma"])
+def test_the_likelihoods_default_prior_is_the_samplers(baseline):
+    default = fit("dpnormal", SAMPLE.assign(y=SAMPLE["y"].round()), baseline=baseline)
+    again = Likelihood(default, 0).refit(default._survey, default.seed)
+    same_run = ContinuousFit._sample(default._survey, default._specification, again._sampling, default.seed)
+    np.testing.assert_allclose(again.posterior["theta"], same_run.posterior["theta"])
 
 
 @pytest.mark.parametrize("model", ["normal", "dpdp"])

@@ -43,10 +43,18 @@ def distance(fit, by, quantity, repeats):
 
 
 @pytest.mark.parametrize(
-    "case", [(40, 1, 8, 0.3, 20, 1e6, 0.3), (12, 1, 8, 0.2, 0.3, 1e6, 0), (16, 6, 5, 0.3, 20, 30, 0.3)]
+    ("case", "pools"),
+    [
+        ((40, 1, 8, 0.3, 20, 1e6, 0.3), True),
+        ((12, 1, 8, 0.2, 0.3, 1e6, 0), False),
+        ((16, 6, 5, 0.3, 20, 30, 0.3), True),
+    ],
 )
-def test_pooling_keeps_the_law(case):
+def test_pooling_keeps_the_law(case, pools):
+    """A few nearly unanimous clusters are not pooled."""
     fit = simulated_fit(*case)
+    auto, exact = (fit.predict({"a": "yes"}, by=[], method=method).draws for method in ("auto", "exact"))
+    assert (auto != exact).any() == pools
     for by, quantity in (([], "population"), ([], "probability"), ("psu", "population")):
         found, noise = distance(fit, by, quantity, 8)
         assert found < noise
