@@ -83,7 +83,7 @@ class Prediction:
         from pysurvdp.inputs.arguments import check_choice
         from pysurvdp.inputs.statistics import parse_statistics
 
-        parse_statistics(self.statistics)
+        parse_statistics(self.statistics, quiet=True)
         check_choice(self.method, ("auto", "exact"), "method")
         if self.benchmark_total is not None and self.benchmark_mean is not None:
             raise click.UsageError("Give --benchmark-total or --benchmark-mean, not both.")

@@ -11,6 +11,7 @@ import pandas as pd
 
 from pysurvdp.arrays import Bools, Ints
 from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.inputs.headers import spelled
 from pysurvdp.inputs.spelling import label_key, label_text
 from pysurvdp.inputs.tables import numeric_column, rows
 from pysurvdp.inputs.text_cells import MISSING_TEXT
@@ -43,6 +44,10 @@ class Questions:
         if not isinstance(event, Mapping) or not event:
             example = {self.names[0]: self.categories[0][-1]}
             raise SurveyError(f"An event maps questions to answers, such as {example}, not {event!r}.")
+        respelled = {spelled(str(name), self.names): answers for name, answers in event.items()}
+        if len(respelled) < len(event):
+            raise SurveyError(f"The event names a question twice: {listing(event)}. Spell it in one way.")
+        event = respelled
         unknown = [name for name in event if name not in self.names]
         if unknown:
             raise SurveyError(

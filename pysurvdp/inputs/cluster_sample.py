@@ -17,7 +17,8 @@ from pysurvdp.arrays import Ints, group_counts
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.answers import DONT_KNOW, Questions, code_answers, read_counts
 from pysurvdp.inputs.arguments import Columns, check_columns
-from pysurvdp.inputs.labels import code_labels, match_labels
+from pysurvdp.inputs.headers import spelled
+from pysurvdp.inputs.labels import check_nesting, code_labels, match_labels
 from pysurvdp.inputs.population import Population, check_sample_fits
 from pysurvdp.inputs.tables import load_table
 
@@ -81,6 +82,7 @@ class ClusterSample:
 
     def grouping(self, by: Columns) -> Grouping:
         columns = self.area[:1] if by is None else check_columns(by, "by")
+        columns = tuple(spelled(column, self.population.columns) for column in columns)
         absent = [column for column in columns if column not in self.population.columns]
         if absent:
             known = f"Its columns are {listing(self.population.columns, 40)}. " * bool(self.population.size)
@@ -122,7 +124,9 @@ def load_responses(
             f"Column {listing(twice)} is used twice. Each can be only one of a question, an area, "
             "a covariate and the count."
         )
-    table = load_table(data, role="sample", columns=columns, labels=[*area, *questions])
+    table = load_table(
+        data, role="sample", columns=columns, labels=[*area, *questions], covariates=covariates
+    )
     counts = read_counts(table, count, most=most)
     from_file = isinstance(data, str | os.PathLike)
     coded, answers = code_answers(
@@ -149,6 +153,7 @@ def place_sample(
         for frame in (responses.table, population.table)
     )
     matched = match_labels(sample, table, columns)
+    check_nesting(matched.labels[list(area)].drop_duplicates())
     strata = len(matched.labels)
     sizes = group_counts(matched.population, population.sizes, strata)
     check_sample_fits(matched.labels, group_counts(matched.sample, responses.counts, strata), sizes)

@@ -10,7 +10,8 @@ from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.inputs.arguments import Columns, check_columns
 from pysurvdp.inputs.covariates import code_covariates, link_units, load_frame, place_units
 from pysurvdp.inputs.formulas import parse_formula
-from pysurvdp.inputs.labels import match_labels
+from pysurvdp.inputs.headers import spelled
+from pysurvdp.inputs.labels import check_nesting, match_labels
 from pysurvdp.inputs.population import check_sample_fits
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import load_table, numeric_column, rows
@@ -39,13 +40,14 @@ def read_survey(
         raise SurveyError(f"{parsed.response!r} is both the response and an area. Name another column.")
     ids = [] if id is None else [id]
     needed = [parsed.response, *areas, *parsed.columns, *ids, *([] if weights is None else [weights])]
-    table = load_table(data, role="sample", columns=needed, labels=[*areas, *ids])
+    table = load_table(data, role="sample", columns=needed, labels=[*areas, *ids], covariates=parsed.columns)
     frame = load_frame(population, areas, size, parsed, id)
 
     values = _read_response(table, parsed.response)
     # A row without a response needs no area, but one that it names must exist.
     named = ~np.isnan(values) | table[list(areas)].notna().all(axis=1).to_numpy()
     matched = match_labels(table[named], frame.table, areas)
+    check_nesting(matched.labels)
     answered = ~np.isnan(values[named])
     table, values, leaf = table[named][answered], values[named][answered], matched.sample[answered]
     sizes = group_counts(matched.population, frame.sizes, len(matched.labels))
@@ -77,7 +79,7 @@ def read_survey(
         means_only=means_only,
         leaves=matched.labels,
         frame=frame.table,
-        units=table[[column for column in table.columns if column in frame.table.columns]],
+        units=_shared_columns(table, frame.table),
         values=values,
         leaf=leaf,
         covariates=x,
@@ -91,6 +93,17 @@ def read_survey(
         covariate_centres=centres,
         covariate_scales=scales,
     )
+
+
+def _shared_columns(sample: pd.DataFrame, population: pd.DataFrame) -> pd.DataFrame:
+    """The sample's columns that the population also has, spelled as the population spells them."""
+    own = {name: spelled(name, sample.columns) for name in population.columns}
+    shared = {
+        name: found
+        for name, found in own.items()
+        if found in sample.columns and (found == name or found not in own)
+    }
+    return sample[list(shared.values())].set_axis(list(shared), axis=1)
 
 
 def _read_response(table: pd.DataFrame, response: str) -> Floats:

@@ -12,12 +12,15 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Floats
-from pysurvdp.errors import SurveyError, listing
-from pysurvdp.inputs.tables import numeric_column, rows
+from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.inputs.tables import numeric_column
+from pysurvdp.inputs.text_cells import are_codes, are_padded_codes, in_role, na_remark
 
 _MATHS = ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "maximum", "minimum", "sin", "sqrt")
 _TRANSFORMS = ("C", "I", "Treatment", "bs", "center", "cr", "poly", "scale")
-_SYNONYMS = {"factor": "C", "contr.treatment": "Treatment"} | {f"np.{name}": name for name in _MATHS}
+_SYNONYMS = {"factor": "C", "as.factor": "C", "contr.treatment": "Treatment"} | {
+    f"np.{name}": name for name in _MATHS
+}
 _KEYWORDS = (
     "constraints",
     "degree",
@@ -29,6 +32,8 @@ _KEYWORDS = (
     "reference",
     "upper_bound",
 )
+_MOST_CODES = 10
+"""Numbers written as text are categories if there are no more than these."""
 _CONSTANTS = {"True": "True", "False": "False", "TRUE": "True", "FALSE": "False"}
 
 _NAME = r"[^\W\d][\w.]*"
@@ -58,6 +63,8 @@ class _Rewritten:
     code: str = ""
     columns: list[str] = field(default_factory=list)
     strings: list[str] = field(default_factory=list)
+    computed: set[str] = field(default_factory=set)
+    """The columns that a function other than C() takes."""
 
     def restore(self, text: str) -> str:
         """Put the user's words back into one of formulaic's names or messages."""
@@ -103,7 +110,8 @@ def design_matrices(
     for index, column in enumerate(rewritten.columns):
         if column in formula.columns:
             alias = f"_c{index}_"
-            pair = _covariate(tables, column, factor=f"C( {alias}" in rewritten.code)
+            factor = f"C( {alias}" in rewritten.code
+            pair = _covariate(tables, column, factor=factor, computed=column in rewritten.computed)
             coded["sample"][alias], coded["population"][alias] = pair
     frames = {role: pd.DataFrame(columns) for role, columns in coded.items()}
     context: dict[str, Any] = {name: getattr(np, name) for name in _MATHS}
@@ -118,6 +126,12 @@ def design_matrices(
                 for role, frame in frames.items()
             }
     except Exception as error:  # A transform may raise anything at the arguments that a user gives it.
+        if "extrapolation" in str(error) and "beyond" in str(error):
+            raise SurveyError(
+                f"A spline in {formula.terms!r} meets values beyond its bounds, which are by default the "
+                "sample's range. Give lower_bound and upper_bound that hold the population's values, or "
+                "extrapolation='clip'."
+            ) from error
         raise SurveyError(f"Cannot work out {formula.terms!r}: {rewritten.restore(str(error))}") from error
     # Numbers are held as floats, but a level of C(year) should read 2020, not 2020.0.
     names = [rewritten.restore(re.sub(r"(\)\[T?\.?-?\d+)\.0\]", r"\1]", n)) for n in spec.column_names[1:]]
@@ -125,8 +139,8 @@ def design_matrices(
         for name, values in zip(names, matrix.T, strict=True):
             if (bad := ~np.isfinite(values)).any():
                 raise SurveyError(
-                    f"The term {name!r} is undefined or infinite in {rows(tables[role], bad)} "
-                    f"of the {role}. Correct the values, or change the formula."
+                    f"The term {name!r} is undefined or infinite in {in_role(tables[role], bad, role)}. "
+                    "Correct the values, or change the formula."
                 )
     _check_rank(names, matrices["sample"])
     return names, np.ascontiguousarray(matrices["sample"]), np.ascontiguousarray(matrices["population"])
@@ -134,16 +148,28 @@ def design_matrices(
 
 def _rewrite(terms: str) -> _Rewritten:
     result, pieces = _Rewritten(), []
+    opened: list[str] = []  # The function of each open bracket; empty for one that only groups.
+    after_group = False
     for token in _TOKEN.finditer(terms):
         kind = str(token.lastgroup)
         word = token[kind]
+        if kind == "plain" and word in ("^", "**") and not any(opened) and not after_group:
+            raise SurveyError(
+                f"In {terms!r}, {word} crosses terms and would be ignored. Write a power as I(x^2)."
+            )
+        after_group = False
+        if token[0] == "(":
+            opened.append("")
+        elif token[0] == ")" and opened:
+            after_group = not opened.pop()
         if kind == "function":
             if _SYNONYMS.get(word, word) not in _MATHS + _TRANSFORMS:
                 raise SurveyError(
                     f"A formula cannot use {word}(). It can use {', '.join(_TRANSFORMS + _MATHS)}; "
                     "make anything else a column of its own."
                 )
-            pieces.append(_SYNONYMS.get(word, word) + "(")
+            opened.append(_SYNONYMS.get(word, word))
+            pieces.append(opened[-1] + "(")
         elif kind == "keyword" and word in _KEYWORDS:
             pieces.append(word + "=")
         elif kind == "name" and word in _CONSTANTS:
@@ -151,6 +177,8 @@ def _rewrite(terms: str) -> _Rewritten:
         elif kind in ("name", "quoted"):
             if word not in result.columns:
                 result.columns.append(word)
+            if set(opened) - {"", "C"}:
+                result.computed.add(word)
             pieces.append(f"_c{result.columns.index(word)}_")
         elif kind == "text":
             pieces.append(f"_s{len(result.strings)}_")
@@ -190,7 +218,7 @@ def _term_codes(rewritten: _Rewritten, terms: str) -> list[str]:
     return codes
 
 
-def _covariate(tables: dict[str, pd.DataFrame], column: str, *, factor: bool) -> list[Any]:
+def _covariate(tables: dict[str, pd.DataFrame], column: str, *, factor: bool, computed: bool) -> list[Any]:
     """A column of the sample and of the population, as floats or as categories with the same levels."""
     for role, table in tables.items():
         if column not in table.columns:
@@ -200,12 +228,13 @@ def _covariate(tables: dict[str, pd.DataFrame], column: str, *, factor: bool) ->
             )
         if table[column].isna().any():
             raise SurveyError(
-                f"Covariate {column!r} is missing in {rows(table, table[column].isna())} of the {role}. "
-                "Fill it in, or leave it out of the formula."
+                f"Covariate {column!r} is missing in {in_role(table, table[column].isna(), role)}. "
+                f"Fill it in, or leave it out of the formula.{na_remark(table)}"
             )
     sample = tables["sample"][column]
     declared = isinstance(sample.dtype, pd.CategoricalDtype)
     plain = {role: pd.Series(np.asarray(table[column])).infer_objects() for role, table in tables.items()}
+    plain = _read_codes(column, plain, categories=factor or declared, computed=computed)
     numeric = {role: pd.api.types.is_numeric_dtype(values) for role, values in plain.items()}
     if numeric["sample"] != numeric["population"]:
         holds, other = sorted(numeric, key=lambda role: not numeric[role])
@@ -227,10 +256,35 @@ def _covariate(tables: dict[str, pd.DataFrame], column: str, *, factor: bool) ->
     _check_levels(column, *words)
     levels = sorted(set(words[0]))
     if declared:
-        levels = [word for word in _as_text(pd.Series(sample.cat.categories)) if word in levels]
+        spelling = dict(zip(sample.cat.codes, words[0], strict=True))
+        levels = list(dict.fromkeys(spelling[code] for code in sorted(spelling)))
     elif not factor:
         _check_not_numbers(column, levels)
     return [pd.Categorical(values, categories=levels) for values in words]
+
+
+def _read_codes(
+    column: str, plain: dict[str, pd.Series], *, categories: bool, computed: bool
+) -> dict[str, pd.Series]:
+    """Both tables' digits, such as "01" in one and 1 in the other, as numbers or as text spelled alike."""
+    texts = {role: values.unique() for role, values in plain.items() if values.dtype.kind == "O"}
+    codes = sorted({str(code) for distinct in texts.values() for code in distinct})
+    if not codes or not (are_codes(codes) if categories else are_padded_codes(codes)):
+        return plain
+    if not categories and (computed or len(codes) > _MOST_CODES):
+        if not computed:
+            warn(
+                f"Covariate {column!r} is used as a number, although it has leading zeros "
+                f"({listing(codes, 3)}). Write C({column}) if its values are categories."
+            )
+        return {role: values.astype(float) for role, values in plain.items()}
+    spelling = {str(int(code)): code for code in codes}
+    if len(spelling) < len(codes):
+        return plain
+    return {
+        role: values if role in texts else pd.Series(_as_text(values)).map(lambda x: spelling.get(x, x))
+        for role, values in plain.items()
+    }
 
 
 def _as_text(values: pd.Series) -> Any:
@@ -251,7 +305,7 @@ def _check_levels(column: str, sample: Any, population: Any) -> None:
 def _check_not_numbers(column: str, levels: list[str]) -> None:
     """One stray word would turn a numeric covariate into a factor with a level for each number."""
     words = pd.to_numeric(pd.Series(levels), errors="coerce").isna().to_numpy()
-    if (~words).sum() > max(10, words.sum()):
+    if (~words).sum() > max(_MOST_CODES, words.sum()):
         stray = f" beside {listing(np.array(levels)[words], 3)}" if words.any() else ""
         raise SurveyError(
             f"Covariate {column!r} holds numbers as text{stray}. Make it numeric, or write C({column}) "

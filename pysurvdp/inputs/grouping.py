@@ -8,6 +8,7 @@ import pandas as pd
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_counts, group_sums
 from pysurvdp.errors import SurveyError, listing
+from pysurvdp.inputs.headers import spelled
 from pysurvdp.inputs.labels import code_labels, match_labels
 from pysurvdp.inputs.population import check_sample_fits
 from pysurvdp.inputs.survey import Survey
@@ -28,7 +29,7 @@ class Grouping:
 
 
 def group_population(survey: Survey, by: Sequence[str]) -> Grouping:
-    by = [_spelled(column, survey.frame) for column in by]
+    by = [spelled(column, survey.frame.columns) for column in by]
     unknown = [column for column in by if column not in survey.frame.columns]
     if unknown:
         raise SurveyError(
@@ -61,12 +62,6 @@ def group_population(survey: Survey, by: Sequence[str]) -> Grouping:
         unsampled[left],
         covariates[left],
     )
-
-
-def _spelled(column: str, table: pd.DataFrame) -> str:
-    """The table's own name for a column asked for in another letter case."""
-    alike = [name for name in table.columns if name.casefold() == column.casefold()]
-    return alike[0] if len(alike) == 1 else column
 
 
 def _unit_parts(survey: Survey, by: Sequence[str], first: Ints) -> Ints:

@@ -26,6 +26,8 @@ class Wanted:
     labels: tuple[str, ...] = ()
     answers: tuple[str, ...] = ()
     """The label columns in which NA is a missing value."""
+    covariates: tuple[str, ...] = ()
+    """The columns in which 01 may be a code or a number. It stays text, for the formula to settle."""
 
 
 class Header(NamedTuple):
@@ -45,6 +47,12 @@ class Header(NamedTuple):
 def folded(name: str) -> str:
     """A name without its letter case and stray spaces."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def spelled(column: str, names: Iterable[str]) -> str:
+    """A table's own name for a column asked for in another letter case."""
+    alike = [name for name in names if folded(name) == folded(column)]
+    return alike[0] if len(alike) == 1 else column
 
 
 def extent(cells: Sequence[str]) -> int:

@@ -12,7 +12,7 @@ from pysurvdp.arrays import Ints
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.inputs.frames import VALUE_CODES, widened
 from pysurvdp.inputs.spelling import label_key, label_text
-from pysurvdp.inputs.text_cells import rows
+from pysurvdp.inputs.text_cells import are_codes, na_remark, rows
 
 
 @dataclass(frozen=True)
@@ -41,9 +41,10 @@ class _Levels:
         if not self.numeric:
             self._sort_text()
         if (empty := self.codes < 0).any():
+            remark = na_remark(table) if are_codes(self.texts) else ""
             raise SurveyError(
                 f"Column {column!r} of the {role} is empty in {rows(table, empty)}. "
-                "Fill in the labels, or remove those rows."
+                f"Fill in the labels, or remove those rows.{remark}"
             )
 
     def _sort_text(self) -> None:
@@ -241,6 +242,17 @@ def _look_up(numbers: Ints, count: int) -> tuple[Ints, Ints]:
     position = np.full(len(numbers), -1, dtype=np.int64)
     position[numbers[:count]] = np.arange(count)
     return position[numbers[count:]], np.bincount(numbers[:count], minlength=len(numbers))[numbers[count:]]
+
+
+def check_nesting(labels: pd.DataFrame) -> None:
+    """Report two area columns of which the second holds the first."""
+    if len(labels.columns) == 2:
+        outer, inner = labels.columns
+        if 1 < labels[inner].nunique() < labels[outer].nunique() == len(labels):
+            warn(
+                f"Each {outer!r} has a single {inner!r}, which several of them share. Areas are named "
+                f"outermost first: if {inner!r} holds {outer!r}, swap them."
+            )
 
 
 def label_names(labels: pd.DataFrame) -> list[str]:

@@ -55,6 +55,7 @@ def load_population(
         columns=[*keys, *([] if size is None else [size])],
         optional=[column],
         labels=area,
+        covariates=covariates,
         keep_totals=True,
     )
     if not len(table):
@@ -74,10 +75,7 @@ def load_population(
     cells, codes = code_labels(table, keys, role="population", quiet=True)
     repeated = np.bincount(codes) > 1
     if repeated.any():
-        raise SurveyError(
-            f"The population's sizes are repeated for {listing(label_names(cells[repeated]))}. "
-            f"Give one row for each {'area and covariate cell' if covariates else 'area'}."
-        )
+        raise _repeated_sizes(table.drop(columns=column), keys, cells[repeated], bool(covariates))
     return Population(table.drop(columns=column), sizes, census=False)
 
 
@@ -129,6 +127,30 @@ def _as_table(population: Any, area: Sequence[str], column: str) -> Any:
         table[column] = population.to_numpy()
         return table
     return population
+
+
+def _repeated_sizes(
+    table: pd.DataFrame, keys: Sequence[str], cells: pd.DataFrame, covariates: bool
+) -> SurveyError:
+    if not keys:
+        return SurveyError(
+            f"The population has {len(table):,} sizes, but no area is named. Name the area's column with "
+            f"area (--area), or give their sum. Its other columns are {listing(table.columns) or 'none'}."
+        )
+    texts = table.astype(str)
+    distinct = len(texts[list(keys)].drop_duplicates())
+    differing = [
+        name
+        for name in table.columns
+        if name not in keys and len(texts[[*keys, name]].drop_duplicates()) > distinct
+    ]
+    remedy = (
+        f" The rows differ in {listing(differing, 5)}: add them up, or use that as an area or a covariate."
+    )
+    return SurveyError(
+        f"The population's sizes are repeated for {listing(label_names(cells))}. "
+        f"Give one row for each {'area and covariate cell' if covariates else 'area'}.{remedy * bool(differing)}"
+    )
 
 
 def _size_like(table: pd.DataFrame, keys: Sequence[str]) -> list[str]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 
 from pysurvdp.arrays import Floats, Ints
-from pysurvdp.errors import SurveyError, listing
+from pysurvdp.errors import SurveyError, listing, warn
 
 Custom = Callable[[Floats, Ints], float]
 Statistics = str | Custom | Iterable[str | Custom]
@@ -34,7 +34,7 @@ class Statistic:
         return max(1, -(-self.probability.numerator * int(size) // self.probability.denominator))
 
 
-def parse_statistics(statistics: Statistics) -> list[Statistic]:
+def parse_statistics(statistics: Statistics, *, quiet: bool = False) -> list[Statistic]:
     several = isinstance(statistics, Iterable) and not isinstance(statistics, str)
     parsed = [_parse(item) for item in (statistics if several else [statistics])]  # type: ignore[union-attr]
     if not parsed:
@@ -43,6 +43,13 @@ def parse_statistics(statistics: Statistics) -> list[Statistic]:
     repeated = sorted({name for name in names if names.count(name) > 1})
     if repeated:
         raise SurveyError(f"Statistic {listing(repeated)} is asked for twice. Each needs a name of its own.")
+    for statistic in parsed:
+        if not quiet and statistic.kind == "quantile" and 0 < statistic.value < 0.01:
+            share = statistic.name[1:]
+            warn(
+                f"{statistic.name} has {share}% of the units at or below it. For the quantile at "
+                f"probability {share}, write q{float(statistic.probability * 10_000):g}."
+            )
     return parsed
 
 

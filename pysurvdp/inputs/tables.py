@@ -29,19 +29,23 @@ def load_table(
     optional: Sequence[str] = (),
     labels: Sequence[str] = (),
     answers: Sequence[str] = (),
+    covariates: Sequence[str] = (),
     keep_totals: bool = False,
 ) -> pd.DataFrame:
     """A DataFrame, anything pandas converts or a file, as a new DataFrame with all its columns.
 
     `role` ("sample", "population") names the table in messages. Each of `columns` must exist, and each
     of `optional` may; they are found in any letter case, and renamed as asked. Columns in `labels` are read
-    from a file as text, and so are those in `answers`, except that there NA means missing. Faults in other
-    columns are not reported, so name every column that the job uses.
+    from a file as text, and so are those in `answers`, except that there NA means missing. Those in
+    `covariates` stay text if they hold codes such as 01. Faults in other columns are not reported, so name
+    every column that the job uses.
     The index is what messages call each row: the caller's index for a DataFrame, if it is unique, and the
     line or row number for a file. A file's last row is left out if it is a total, unless `keep_totals`.
     """
     text = (*labels, *answers)
-    wanted = Wanted(tuple(dict.fromkeys([*columns, *optional, *text])), text, tuple(answers))
+    wanted = Wanted(
+        tuple(dict.fromkeys([*columns, *optional, *text])), text, tuple(answers), tuple(covariates)
+    )
     if not isinstance(source, str | os.PathLike):
         table = read_frame(source, wanted, role)
         _check_present(table, columns, f"The {role}")

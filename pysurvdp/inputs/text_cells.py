@@ -66,6 +66,31 @@ def points_may_group(texts: Collection[str]) -> bool:
     )
 
 
+def are_codes(cells: Collection[Any]) -> bool:
+    """Whether every cell is written in digits alone."""
+    return all(re.fullmatch("[0-9]+", str(cell)) for cell in cells)
+
+
+def are_padded_codes(cells: Collection[Any]) -> bool:
+    """Whether the cells are written like 01, 02 and 10."""
+    return are_codes(cells) and any(LEADING_ZERO.fullmatch(str(cell)) for cell in cells)
+
+
+def _from_file(table: pd.DataFrame) -> bool:
+    return str(table.index.name).startswith(("line of ", "row of "))
+
+
+def in_role(table: pd.DataFrame, chosen: Any, role: str) -> str:
+    """The rows that a mask picks and their table, which a file's name already tells."""
+    place = rows(table, chosen)
+    return place if _from_file(table) else f"{place} of the {role}"
+
+
+def na_remark(table: pd.DataFrame) -> str:
+    """For a message about missing cells: in a file they may not look empty."""
+    return " In a file, NA counts as missing." if _from_file(table) else ""
+
+
 def number_remedy() -> str:
     return f'Say which mark is decimal: {setting("decimal", ",")}, or the same with ".".'
 
@@ -151,6 +176,11 @@ def type_cells(
             continue
         used = name in wanted.used
         decimal = _settle(column, marks[name], certain, delimiter)
+        if name in wanted.covariates and are_padded_codes(
+            [c for c in column.cells if c not in MISSING_NUMBER]
+        ):
+            typed[name] = column.as_text(MISSING_NUMBER)
+            continue
         if decimal and (used or not any(map(LEADING_ZERO.fullmatch, column.texts))):
             typed[name] = column.as_numbers(decimal)
             continue

@@ -21,18 +21,58 @@ _TOTAL = re.compile(rf"\W*(?:{_WORDS})\W*", re.IGNORECASE)
 _NAMED_TOTAL = re.compile(rf"\W*(?:{_WORDS})\b(?: for| of)?\W*(.+)|(.+?)\W*\b(?:{_WORDS})\W*", re.IGNORECASE)
 """A label such as "Alameda Total"."""
 _PERHAPS = re.compile(r"\W*(?:all\b.*|sum|overall|national|ensemble|whole .*)\W*", re.IGNORECASE)
+_AVERAGE = re.compile(r"\W*(?:average|avg|mean|mittelwert|moyenne|promedio)\W*", re.IGNORECASE)
 _HINT = re.compile(rf"{_WORDS}|all|sum|national|ensemble|whole", re.IGNORECASE)
 
 
 def without_last_total(table: pd.DataFrame) -> pd.DataFrame:
-    """A table of units without a last row that says "Total" and holds the sum of a column."""
+    """A table of units without a last row that says "Total" and holds the sum of a column.
+
+    A row that says "Average" and holds a column's mean goes too, whether it is above or below the total.
+    """
+    for position in (len(table) - 1, len(table) - 2):
+        if position >= 2 and _is_average(table, position):
+            table = table.iloc[np.arange(len(table)) != position].copy()
+            break
+    return _without_last_sum(table)
+
+
+def _is_average(table: pd.DataFrame, position: int) -> bool:
+    """Whether one of the last two rows is an average, reported in a warning. A total may be beside it."""
+    if not any(_ends_in_word(values.iloc[: position + 1], _AVERAGE) for _, values in table.items()):
+        return False
+    part = table.iloc[: position + 1]
+    if any(_ends_in_word(values.iloc[:position], _TOTAL) for _, values in table.items()):
+        part = part.iloc[np.arange(len(part)) != position - 1]
+    means = [name for name, values in part.items() if _ends_in_mean(values)]
+    if means:
+        place = rows(part.iloc[-1:], [True])
+        warn(f"Left out {place}: it is an average, with the mean of column {listing(means)}.")
+    return bool(means)
+
+
+def _ends_in_word(values: pd.Series, word: re.Pattern[str]) -> bool:
+    last = values.iloc[-1]
+    return bool(isinstance(last, str) and word.fullmatch(last) and (values == last).sum() == 1)
+
+
+def _ends_in_mean(values: pd.Series) -> bool:
+    """Whether the last number is the mean of the others, rounded as it is written, and they vary."""
+    if values.dtype.kind not in "iuf":
+        return False
+    numbers = values.to_numpy(dtype=float, na_value=np.nan)
+    above, last = numbers[:-1][np.isfinite(numbers[:-1])], numbers[-1]
+    if not above.size or not np.ptp(above) or not np.isfinite(last):
+        return False
+    rounding = 0.5 * 10.0 ** -len(np.format_float_positional(last).partition(".")[2])
+    return bool(np.isclose(above.mean(), last, rtol=1e-6, atol=min(rounding, 0.05 * above.std())))
+
+
+def _without_last_sum(table: pd.DataFrame) -> pd.DataFrame:
     if len(table) < 3:
         return table
     last = {name: values.iloc[-1] for name, values in table.items()}
-    named = any(
-        isinstance(value, str) and _TOTAL.fullmatch(value) and (table[name] == value).sum() == 1
-        for name, value in last.items()
-    )
+    named = any(_ends_in_word(values, _TOTAL) for _, values in table.items())
     if not named and not any(pd.isna(value) is True for value in last.values()):
         return table
     place = rows(table.iloc[-1:], [True])

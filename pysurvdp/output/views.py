@@ -24,7 +24,7 @@ def statistic_title(fit: Fit, name: str) -> str:
     if response is None:
         return f"Share with {name}"
     try:
-        (statistic,) = parse_statistics(name)
+        (statistic,) = parse_statistics(name, quiet=True)
     except ValueError:
         return f"{name} of {response}"
     kind, _, number = name.partition(":")

@@ -113,7 +113,7 @@ def test_a_bad_request_is_named(options, words):
 
 @given(st.integers(0, 1000), st.integers(1, 10**13))
 def test_a_percentile_is_the_first_position_that_reaches_it(tenths, size):
-    rank = parse_statistics(f"q{tenths / 10}")[0].rank(size)
+    rank = parse_statistics(f"q{tenths / 10}", quiet=True)[0].rank(size)
     assert 1 <= rank <= size and 1000 * rank >= tenths * size
     assert rank == 1 or 1000 * (rank - 1) < tenths * size
 
@@ -195,3 +195,64 @@ def test_the_weighted_bootstrap_centres_on_the_hajek_mean():
     result = fit(population=30, area=None, model="bootstrap", weights="w", draws=20_000).predict().summary()
     expected = np.average(DATA["y"], weights=DATA["w"])
     assert result["estimate"][0] == pytest.approx(expected, abs=4 * result["sd"][0] / np.sqrt(20_000))
+
+
+def test_a_coded_covariate_in_a_file_is_a_factor_that_keeps_its_zeros(tmp_path):
+    data, cells = (table.assign(x=table["x"].map({0: "01", 1: "02"})) for table in (DATA, CELLS))
+    files = tmp_path / "sample.csv", tmp_path / "cells.csv"
+    data.to_csv(files[0], index=False)
+    cells.to_csv(files[1], index=False)
+    for formula in ("y ~ x", "y ~ C(x, Treatment('02'))"):
+        expected = fit(formula, data, population=cells).predict(by="x").summary()
+        found = fit(formula, files[0], population=files[1]).predict(by="x").summary()
+        assert found["x"].tolist() == ["01", "02"]
+        assert found["estimate"].tolist() == expected["estimate"].tolist()
+    probit = sdp.fit_probit("kind ~ x", files[0], area="area", population=files[1], draws=40, rng=1)
+    assert probit.predict({"KIND": "u"}, by="X").summary()["x"].tolist() == ["01", "02"]
+
+
+def test_na_in_a_file_is_named_as_the_missing_value(tmp_path):
+    path = tmp_path / "sample.csv"
+    DATA.assign(x=["NA", "EU"] * 4).to_csv(path, index=False)
+    with pytest.raises(sdp.SurveyError, match=r"sample.csv'\. Fill.*NA counts as missing"):
+        fit("y ~ x", path, population=CELLS)
+    DATA.assign(area=["NA", 1] * 4).to_csv(path, index=False)
+    with pytest.raises(sdp.SurveyError, match="NA counts as missing"):
+        fit("y", path)
+
+
+def test_a_by_column_is_found_in_the_sample_in_another_letter_case():
+    found = fit(data=DATA.rename(columns={"x": "X"}), population=CENSUS).predict(by="x")
+    np.testing.assert_array_equal(found.draws, fit(population=CENSUS).predict(by="x").draws)
+
+
+def test_areas_named_innermost_first_are_reported():
+    data, sizes = (table.assign(region=table["area"] < "c") for table in (DATA, SIZES))
+    with pytest.warns(sdp.DataWarning, match="if 'region' holds 'area', swap"):
+        read_survey("y", data, population=sizes, area=["area", "region"])
+
+
+def test_repeated_sizes_name_what_tells_the_rows_apart():
+    with pytest.raises(sdp.SurveyError, match="rows differ in 'x'"):
+        fit(population=CELLS)
+    with pytest.raises(sdp.SurveyError, match="4 sizes, but no area is named"):
+        fit(area=None)
+
+
+def test_a_probability_for_a_percentage_is_reported():
+    with pytest.warns(sdp.DataWarning, match="write q85"):
+        assert parse_statistics("q0.85")[0].value == 0.0085
+
+
+@pytest.mark.parametrize("ending", ["Average,4.1", "Total,33\nMean,4.125", "Mean,4.125\nTotal,33"])
+def test_a_last_row_of_averages_is_left_out(tmp_path, ending):
+    path = tmp_path / "sample.csv"
+    path.write_text(changed(DATA, "y", 0, 2)[["area", "y"]].to_csv(index=False) + ending)
+    with pytest.warns(sdp.DataWarning, match="Left out"):
+        assert len(read_survey("y", path, population=100).values) == 8
+
+
+def test_an_answer_called_average_is_kept(tmp_path):
+    path = tmp_path / "sample.csv"
+    path.write_text("rating,y\nGood,1\nPoor,2\nGood,9\nAverage,5")
+    assert len(read_survey("y", path, population=100).values) == 4

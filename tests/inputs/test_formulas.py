@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pysurvdp.errors import SurveyError
+from pysurvdp.errors import DataWarning, SurveyError
 from pysurvdp.inputs.formulas import Formula, design_matrices, parse_formula
 
 SAMPLE = pd.DataFrame(
@@ -52,6 +52,8 @@ def test_parsing(text, expected):
         ("y ~ I((x).T)", "cannot hold"),
         ("y ~ {x}", "cannot hold"),
         ("y ~ C(x > 1)", "column's name"),
+        ("y ~ x + x^2", r"I\(x\^2\)"),
+        ("y ~ log(x)**2", "would be ignored"),
     ],
 )
 def test_bad_formulas_are_refused(text, message):
@@ -96,6 +98,7 @@ def test_declared_order_sets_the_reference_and_unused_levels_go():
         ("log(x)", {}, {"x": [1, 0]}, r"'log\(x\)' is undefined.*row 1 of the population"),
         ("z", {"z": range(6)}, {}, "population has no column 'z'"),
         ("x", {}, {"x": ["1", "?"]}, "'x' holds numbers in the sample but text in the population"),
+        ("bs(x, df=3)", {}, {"x": [1, 9]}, "spline.*sample's range.*lower_bound"),
         ("log(g)", {}, {}, "Cannot work out"),
         ("g * x * year", {}, {}, "only 6 rows"),
     ],
@@ -103,6 +106,29 @@ def test_declared_order_sets_the_reference_and_unused_levels_go():
 def test_bad_covariates_are_named(terms, sample, population, message):
     with pytest.raises(SurveyError, match=message):
         design(terms, SAMPLE.assign(**sample), POPULATION.assign(**population))
+
+
+def test_brackets_can_still_be_crossed_and_splines_widened():
+    assert design("(x + year)^2")[0] == ["x", "year", "x:year"]
+    for remedy in ("lower_bound=0, upper_bound=10", "extrapolation='clip'"):
+        assert design(f"bs(x, df=3, {remedy})", population=POPULATION.assign(x=[1, 9]))[2].shape == (2, 3)
+
+
+def test_codes_match_the_other_tables_numbers():
+    padded, numbers = SAMPLE.assign(z=["01", "02", "10"] * 2), POPULATION.assign(z=[10, 2])
+    for terms in ("z", "as.factor(z)"):
+        names, _, population = design(terms, padded, numbers)
+        assert [name.partition("[")[2] for name in names] == ["T.02]", "T.10]"]
+        np.testing.assert_array_equal(population, [[0, 1], [1, 0]])
+    np.testing.assert_array_equal(design("I(z)", padded, numbers)[2], [[10], [2]])
+    factor = SAMPLE.assign(z=pd.Categorical(["1", "2", "10"] * 2, ["10", "2", "1"]))
+    assert design("z", factor, numbers)[0] == ["z[T.2]", "z[T.1]"]
+
+
+def test_many_padded_values_are_numbers_with_a_warning():
+    table = pd.DataFrame({"age": [f"{age:02}" for age in range(20)]})
+    with pytest.warns(DataWarning, match=r"leading zeros.*C\(age\)"):
+        np.testing.assert_array_equal(design("age", table, table)[1][:, 0], range(20))
 
 
 def test_a_stray_word_does_not_make_a_factor():
