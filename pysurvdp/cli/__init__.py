@@ -28,6 +28,14 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         return import_module(f"pysurvdp.cli.{cmd_name}").command if cmd_name in _COMMANDS else None
 
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name, command, rest = super().resolve_command(ctx, args)
+        if command is not None and not ctx.resilient_parsing:
+            _check_given_once(ctx, command, rest)
+        return name, command, rest
+
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -39,6 +47,19 @@ class _Commands(click.Group):
             except KeyboardInterrupt:
                 click.echo("Stopped.", err=True)
                 sys.exit(130)
+
+
+def _check_given_once(parent: click.Context, command: click.Command, args: list[str]) -> None:
+    """Refuse a repeated option that takes one value, since click would silently keep the last."""
+    lenient = click.Context(command, parent, resilient_parsing=True)
+    given = command.make_parser(lenient).parse_args(list(args))[2]
+    for option in given:
+        if (
+            isinstance(option, click.Option)
+            and not (option.multiple or option.is_flag)
+            and given.count(option) > 1
+        ):
+            raise SurveyError(f"{option.opts[0]} is given more than once, but takes one value. Keep one.")
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -72,6 +72,8 @@ def _check_remembered() -> None:
 
 def check_outputs(out: str | None, *others: str | None) -> None:
     """Refuse, before the work, a table `out` or other outputs that are unwritable, inputs or each other."""
+    if "-" in (out, *others):
+        raise SurveyError("An output needs a file's name, not '-'. For standard output, give /dev/stdout.")
     inputs = _remembered().get("inputs", [])
     if out is not None:
         from pysurvdp.output.tables import check_table_path

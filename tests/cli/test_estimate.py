@@ -138,3 +138,15 @@ def test_a_terminal_shows_progress_and_ctrl_c_stops_the_run():
     assert b"Stopped." in shown and b"Traceback" not in shown
     with open("o.csv") as earlier:
         assert earlier.read() == "earlier"
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [("--formula votes", "--response is given more than once"), ("--out -", "not '-'")],
+)
+def test_options_that_would_be_silently_misread_are_refused(options, words):
+    assert words in run(f"{ESTIMATE} {options}", 2).stderr
+
+
+def test_the_short_help_option_reaches_the_commands():
+    assert "--response" in run("estimate -h").stdout
