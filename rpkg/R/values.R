@@ -53,6 +53,11 @@ encode_live <- function(live, saved) {
 }
 
 #' @export
+encode.table <- function(x, name = "") {
+  if (name == "population" && length(dim(x)) > 1) encode(sizes_of_table(x)) else encode.default(x, name)
+}
+
+#' @export
 encode.default <- function(x, name = "") {
   if (is_design(x)) return(encode(design_variables(x)))
   if (is.matrix(x) && !is.table(x) && !is.null(colnames(x))) return(encode(as.data.frame(x)))
@@ -62,6 +67,16 @@ encode.default <- function(x, name = "") {
     return(with_names(list(type = "list", items = unname(Map(encode, x, inner))), x, name))
   }
   if (name %in% keyed_arguments) with_names(encode_column(x), x, name) else encode_column(x)
+}
+
+# A cross-table also counts combinations that do not exist, such as a district in another county.
+sizes_of_table <- function(x) {
+  if (sum(nzchar(names(dimnames(x)))) < length(dim(x))) {
+    refuse("Name the dimensions of the population's table, as xtabs(~county + district, census) does.")
+  }
+  sizes <- as.data.frame(x, responseName = "N", stringsAsFactors = FALSE, optional = TRUE)
+  names(sizes) <- c(names(dimnames(x)), "N")
+  sizes[is.na(sizes$N) | sizes$N != 0, ]
 }
 
 check_passable <- function(x, name) {

@@ -122,3 +122,15 @@ test_that("the smaller entry points give data frames", {
   expect_true("api_sample" %in% survdp_data())
   expect_output(print(ProbitPrior(b_sd = 1)), "ProbitPrior(b_sd = 1)", fixed = TRUE)
 })
+
+test_that("a cross-table gives the sizes of nested areas", {
+  need_core()
+  counties <- c(Aba = "North", Bex = "North", Cork = "South", Dax = "South")
+  sizes <- transform(towns, county = unname(counties[town]))
+  nested <- function(population) {
+    predict(quick_fit(transform(people, county = unname(counties[town])), population, ~county + town, "bootstrap"))
+  }
+  sizes <- sizes[sizes$town != "Dax", ]
+  expect_identical(nested(xtabs(N ~ town + county, sizes))$estimate, nested(sizes)$estimate)
+  expect_error(nested(table(sizes$county, sizes$town)), "Name the dimensions", class = "survdp_input_error")
+})
