@@ -4,10 +4,10 @@ import pytest
 from scipy import stats
 
 import pysurvdp as sdp
-from pysurvdp.assessment import evidence, ordinates
+from pysurvdp.assessment import comparison, evidence, ordinates
 from pysurvdp.assessment.comparison import cpo
 from pysurvdp.assessment.likelihood import Likelihood
-from pysurvdp.assessment.validation import crps
+from pysurvdp.assessment.validation import crps, deal_folds
 from pysurvdp.models.specification import STACKS
 from pysurvdp.results.continuous import ContinuousFit
 from tests.assessment import exact
@@ -138,6 +138,7 @@ def test_outliers_are_the_same_in_any_units():
     sample = SAMPLE.assign(y=SAMPLE["y"].mask(SAMPLE.index == 3, 40.0))
     found, rescaled = (cpo(fit(sample=sample.assign(y=unit * sample["y"]))) for unit in (1, 1024))
     assert list(found.index[found["outlier"]]) == [3]
+    assert sdp.compare([fit(sample=sample)], measures="cpo")["outlier_share"].item() == 1 / len(sample)
     np.testing.assert_allclose(rescaled["tail_probability"], found["tail_probability"], rtol=1e-6)
     np.testing.assert_allclose(1024 * rescaled["cpo"], found["cpo"], rtol=1e-6)
 
@@ -186,6 +187,19 @@ def test_leaving_one_out_gives_the_bootstraps_exact_score(weights):
         assert row["crps_se"] == pytest.approx(stats.sem(scores), rel=0.06)
 
 
+def test_a_weighted_score_has_the_standard_error_of_a_weighted_mean(monkeypatch):
+    result = fit(weights="w")
+    monkeypatch.setattr(comparison, "cross_validate", lambda *_, **__: {"normal": result._survey.values})
+    found = sdp.compare([result], measures="crps")[["crps", "crps_se"]]
+    np.testing.assert_allclose(found, sdp.direct("y", SAMPLE, weights="w")[["estimate", "sd"]])
+
+
+def test_each_areas_units_are_spread_evenly_over_the_folds():
+    survey = fit()._survey
+    counts = pd.crosstab(survey.leaf, deal_folds(survey, 3, np.random.default_rng(0)))
+    assert counts.isin([2, 3]).all(axis=None) and list(counts.sum()) == [16, 16, 16]
+
+
 def test_folds_are_shared_across_depths_and_do_not_depend_on_the_rows_or_the_workers():
     def table(sample, **settings):
         fits = {
@@ -220,6 +234,8 @@ def test_invalid_comparisons_are_empty_with_the_reason():
         assert list(table.index[table["note"] == ""]) == kept
         logs = table.loc[kept, "log_marginal"]
         assert list(table.loc[kept, "log_bayes_factor"]) == [0, logs.iloc[1] - logs.iloc[0]]
+        errors = table.loc[kept, "log_marginal_se"]
+        assert list(table.loc[kept, "log_bayes_factor_se"]) == pytest.approx([0, np.sqrt(errors @ errors)])
         assert table["cv_divergence"].notna().sum() == 5
     assert "tie other responses" in table.loc["x", "note"]
     assert "weighted likelihood" in table.loc["weighted", "note"]

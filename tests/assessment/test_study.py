@@ -87,6 +87,7 @@ def test_the_summary_by_hand():
         "coverage_se": np.std([1, 0.5, 0], ddof=1) / np.sqrt(3),
         "width": 22 / 6,
         "interval_score": (22 + 20 * 4) / 6,
+        "interval_score_se": np.std([3, 4 + 10, 4 + 30], ddof=1) / np.sqrt(3),
     }
     assert row[list(expected)].to_dict() == pytest.approx(expected)
 

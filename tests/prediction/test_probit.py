@@ -63,6 +63,22 @@ def test_orthant_probabilities_are_unbiased_and_add_little_noise(fit, event, qua
     assert shares.var() < 0.01 * posterior.draws[:, group].var()
 
 
+def test_a_new_clusters_correlation_is_that_of_two_questions_among_three(fit):
+    """In a uniform 3 × 3 matrix, (1 + r)/2 is Beta(1.5, 1.5). Two centred normals give 1/4 + asin(r)/2π."""
+    count = 4000
+    draws = {
+        "b": np.zeros((count, 5)),
+        "omega": np.tile(1e-12 * np.eye(5), (count, 1, 1)),
+        "beta": np.zeros((count, 5, 5)),
+        "correlation": np.zeros((count, 5, 3)),
+    }
+    sample, owner = fit._sample, np.array([0, 0, 1, 2, 2])
+    arguments = (sample, fit._latent["x"], owner, draws, {0: 1, 2: 1}, sample.grouping(None), "probability")
+    shares = predict_probit(*arguments, progress=False, rng=np.random.default_rng(1))[:, 5, 0]
+    correlations = np.sin(2 * np.pi * (shares - 0.25))
+    assert stats.kstest((1 + correlations) / 2, stats.beta(1.5, 1.5).cdf).pvalue > 0.001
+
+
 @pytest.mark.parametrize("quantity", ["population", "superpopulation"])
 def test_the_cells_add_up_to_events(fit, quantity):
     cells = fit.predict(by=[], quantity=quantity).draws
