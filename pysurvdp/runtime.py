@@ -10,6 +10,7 @@ import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -33,13 +34,21 @@ def thread_count() -> int:
     return os.cpu_count() or 1
 
 
+def progress_bar(total: int, label: str, unit: str, progress: bool | None) -> Any:
+    """A tqdm bar, or None. With `progress=None` it appears on a terminal once the work has taken a second."""
+    if not (progress or (progress is None and sys.stderr is not None and sys.stderr.isatty())):
+        return None
+    from tqdm import tqdm
+
+    return tqdm(total=total, desc=label, delay=0 if progress else 1, leave=bool(progress), unit=unit)
+
+
 def run_tasks(
     tasks: Sequence[Task], rng: np.random.Generator, *, steps: int, label: str, progress: bool | None
 ) -> None:
     """Run each task with its own Generator, spawned from `rng`.
 
-    `steps` is the sum of what the tasks yield. With `progress=None` a bar appears on a terminal once
-    the work has taken a second.
+    `steps` is the sum of what the tasks yield.
     """
     stop = threading.Event()
     done = [0] * len(tasks)
@@ -50,11 +59,7 @@ def run_tasks(
             if stop.is_set():
                 return
 
-    bar = None
-    if progress or (progress is None and sys.stderr is not None and sys.stderr.isatty()):
-        from tqdm import tqdm
-
-        bar = tqdm(total=steps, desc=label, delay=0 if progress else 1, leave=bool(progress), unit=" draws")
+    bar = progress_bar(steps, label, " draws", progress)
     pool = ThreadPoolExecutor(thread_count())
     try:
         pending = {pool.submit(run, index, stream) for index, stream in enumerate(rng.spawn(len(tasks)))}

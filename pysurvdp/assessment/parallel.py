@@ -3,13 +3,12 @@
 import contextlib
 import numbers
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from pysurvdp.errors import SurveyError
-from pysurvdp.runtime import thread_count
+from pysurvdp.runtime import progress_bar, thread_count
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -39,19 +38,15 @@ def run_jobs(
 ) -> list[Result]:
     """Each job's result, in order. The `first` jobs run here, so that workers find their kernels compiled."""
     from joblib import Parallel, delayed, effective_n_jobs
-    from tqdm import tqdm
 
-    shown = progress or (progress is None and sys.stderr is not None and sys.stderr.isatty())
     here = len(jobs) if n_jobs == 1 or len(jobs) <= first + 1 else first
     results: list[Result] = []
-    bar: Any = contextlib.nullcontext()
-    if shown:
-        bar = tqdm(total=len(jobs), desc=label, delay=0 if progress else 1, leave=bool(progress), unit="")
-    with bar:
+    bar = progress_bar(len(jobs), label, "", progress)
+    with contextlib.nullcontext() if bar is None else bar:
 
         def keep(batch: list[Result]) -> None:
             results.extend(batch)
-            if shown:
+            if bar is not None:
                 bar.update(len(batch))
 
         for job in jobs[:here]:

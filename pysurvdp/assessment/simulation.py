@@ -20,7 +20,7 @@ from pysurvdp.inputs.tables import numeric_column, rows
 from pysurvdp.kernels.partitions import seat_newcomers
 from pysurvdp.kernels.units import Contents
 from pysurvdp.models import one_level
-from pysurvdp.models.specification import _OFFERED, STACKS, choose_model
+from pysurvdp.models.specification import OFFERED, STACKS, choose_model
 from pysurvdp.results.continuous import ContinuousFit
 
 MARK = "simulated"
@@ -80,7 +80,7 @@ def simulate(
     if population is None:
         raise SurveyError("Give the population: its size, each area's size, or a table.")
     name = choose_model(model, len(areas) + 1)
-    family = check_choice("normal" if baseline is None else baseline, _OFFERED[len(areas) + 1], "baseline")
+    family = check_choice("normal" if baseline is None else baseline, OFFERED[len(areas) + 1], "baseline")
     stack = STACKS[len(areas) + 1].get(name)
     if stack is None or family == "kernel":
         raise SurveyError(
@@ -103,7 +103,7 @@ def simulate(
     units = _Units(frame.table, frame.sizes, leaf, response or "y", [*areas, *slopes])
     parent = code_labels(leaves, areas[:1], role="population", quiet=True)[1]
     own = checked if not areas else _draw_leaves(checked, stack, family, parent, generator)
-    law = one_level._FAMILIES[family].law
+    law = one_level.FAMILIES[family].law
     location, scale, baselines = law(own, None)  # type: ignore[arg-type]
     location, scale, alpha = (
         part * np.ones(len(leaves)) for part in (location, scale, own.get("alpha", np.inf))

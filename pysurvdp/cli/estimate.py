@@ -87,6 +87,8 @@ class Prediction:
         check_choice(self.method, ("auto", "exact"), "method")
         if self.benchmark_total is not None and self.benchmark_mean is not None:
             raise click.UsageError("Give --benchmark-total or --benchmark-mean, not both.")
+        if self.benchmark_method != "variance" and self.benchmark_total is self.benchmark_mean is None:
+            raise click.UsageError("--benchmark-method needs --benchmark-total or --benchmark-mean.")
 
     def of(self, fit: "Fit", by: list[str] | None, rng: int | None = None) -> "Estimates":
         estimates = fit.predict(self.statistics, by=by, method=self.method, rng=rng)

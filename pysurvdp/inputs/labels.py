@@ -166,6 +166,12 @@ def code_labels(
     found = _Combinations(table, columns, role)
     if not quiet:
         found.warn_of_twins()
+        for column in columns:
+            if role == "population" and table[column].dtype.kind == "f" and (table[column] % 1).any():
+                warn(
+                    f"Column {column!r} was read as numbers, so labels such as 1.1 and 1.10 are one group. "
+                    "If they are codes, write them so that they are not numbers, such as 1-10."
+                )
     return found.labels, found.codes
 
 

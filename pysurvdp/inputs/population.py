@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysurvdp.arrays import Bools, Ints, group_counts
+from pysurvdp.arrays import Bools, Ints
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.inputs.files import setting
 from pysurvdp.inputs.headers import RENAMED
@@ -93,11 +93,6 @@ def check_sample_fits(labels: pd.DataFrame, sampled: Ints, sizes: Ints) -> None:
             "sampled units. A population table without a size column ('N', or the one that size names) "
             "is read as a census, one row per unit."
         )
-
-
-def area_sizes(population: Population, codes: Ints, areas: int) -> Ints:
-    """The units in each area, given the area of each row."""
-    return group_counts(codes, population.sizes, areas)
 
 
 def _as_table(population: Any, area: Sequence[str], column: str) -> Any:

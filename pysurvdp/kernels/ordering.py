@@ -5,7 +5,7 @@ from pysurvdp.kernels.jit import hot, hottest
 
 
 @hottest
-def first_above(ordered: Floats, start: int, stop: int, value: float) -> int:
+def first_above(ordered: Floats | Ints, start: int, stop: int, value: float) -> int:
     """The first position in ordered[start:stop] whose entry exceeds `value`, or `stop`."""
     # Written without a branch that the processor would have to guess.
     length = stop - start

@@ -60,7 +60,7 @@ class _Family:
 
 
 def sample(survey: Survey, specification: Specification, sampling: Sampling, rng: Generator) -> Posterior:
-    family, data = _FAMILIES[specification.baseline], _fitted_values(survey, specification)
+    family, data = FAMILIES[specification.baseline], _fitted_values(survey, specification)
     if survey.distinct[0] < family.least_distinct or data.size < family.least_distinct - 0.75:
         raise SurveyError(
             f"Baseline {specification.baseline!r} needs at least {family.least_distinct} distinct values of "
@@ -81,7 +81,7 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
 
 def urns(survey: Survey, specification: Specification, posterior: Posterior) -> UrnDraws:
     data = _fitted_values(survey, specification)
-    location, scale, baseline = _FAMILIES[specification.baseline].law(posterior.parameters, data)
+    location, scale, baseline = FAMILIES[specification.baseline].law(posterior.parameters, data)
     alpha = posterior.parameters.get("alpha", np.inf)
     heavy_tails = "the baseline rests on three values or fewer" if data.size <= 3 else ""
     if specification.baseline == "lognormal":
@@ -263,7 +263,7 @@ def _kernel_law(draws: Parameters, data: _Values) -> Law:
     return centre, bandwidth, BaselineDraws(kinds.MIXTURE, shape)
 
 
-_FAMILIES = {
+FAMILIES = {
     "normal": _Family(_draw_normal, _normal_law),
     "lognormal": _Family(
         lambda data, sampling, rng: _draw_normal(_Values(np.log(data.values), data.weights), sampling, rng),

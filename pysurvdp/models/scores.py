@@ -43,7 +43,7 @@ def weighting_effect(ranking: Ranking, leaf: Ints, weights: Floats) -> float:
     pull = weights / group_sums(leaf, weights, leaves)[leaf]
     left = 1 - 2 * pull + group_sums(leaf, pull**2, leaves)[leaf]
     squares = (scores - group_sums(leaf, pull * scores, leaves)[leaf]) ** 2 / np.maximum(left, 1e-9)
-    return max(float(weights**2 @ squares / max(weights @ squares, 1e-300)), 1.0)
+    return max(float(weights**2 @ squares) / max(float(weights @ squares), 1e-300), 1.0)
 
 
 def _first_scores(ranking: Ranking, leaf: Ints) -> tuple[Floats, float]:

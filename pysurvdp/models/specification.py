@@ -33,7 +33,7 @@ _ALIASES = {
 }
 BASELINES = ("normal", "lognormal", "gamma", "inverse_gaussian", "mixture", "skew_normal", "kernel")
 POSITIVE_BASELINES = ("lognormal", "gamma", "inverse_gaussian")
-_OFFERED = {1: BASELINES, 2: BASELINES[:3], 3: BASELINES[:1]}
+OFFERED = {1: BASELINES, 2: BASELINES[:3], 3: BASELINES[:1]}
 _DEPTHS = {1: "without areas", 2: "with one area column", 3: "with two area columns"}
 
 
@@ -85,10 +85,10 @@ def specify(
             raise SurveyError(
                 f"Model {name!r} takes no {setting}. Leave it out, or choose a model from {others}."
             )
-    elif family not in _OFFERED[survey.levels]:
+    elif family not in OFFERED[survey.levels]:
         raise SurveyError(
             f"Baseline {family!r} is not offered {_DEPTHS[survey.levels]}. "
-            f"Choose from {listing(_OFFERED[survey.levels])}."
+            f"Choose from {listing(OFFERED[survey.levels])}."
         )
     elif prior is not None and survey.levels == 1 and family not in BASELINES[:2]:
         raise SurveyError(
@@ -98,7 +98,7 @@ def specify(
         raise SurveyError(f"Only the adaptive model takes bounds; model {name!r} does not.")
     _check_covariates(survey, name, family)
     if family in POSITIVE_BASELINES and (bad := survey.values <= 0).any():
-        working = [other for other in _OFFERED[survey.levels] if other not in POSITIVE_BASELINES]
+        working = [other for other in OFFERED[survey.levels] if other not in POSITIVE_BASELINES]
         raise SurveyError(
             f"Baseline {family!r} needs positive responses, but {survey.response!r} is zero or negative in "
             f"{rows(survey.units, bad)}. Baselines that work here: {listing(working)}."

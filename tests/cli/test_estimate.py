@@ -51,6 +51,10 @@ def test_the_table_is_the_one_that_python_gives(options, expected):
     pd.testing.assert_frame_equal(found, expected(fit_towns(model="normal")), rtol=1e-10)
 
 
+def test_a_benchmark_method_without_a_benchmark_is_refused():
+    assert "needs --benchmark-total" in run(f"{ESTIMATE} --benchmark-method ratio", 2).stderr
+
+
 @pytest.mark.parametrize("kind", COMMANDS)
 def test_predict_repeats_the_command_that_saved_the_fit(kind):
     command, options = COMMANDS[kind]

@@ -256,3 +256,13 @@ def test_an_answer_called_average_is_kept(tmp_path):
     path = tmp_path / "sample.csv"
     path.write_text("rating,y\nGood,1\nPoor,2\nGood,9\nAverage,5")
     assert len(read_survey("y", path, population=100).values) == 4
+
+
+def test_decimal_codes_do_not_merge_in_silence(tmp_path):
+    (tmp_path / "areas.csv").write_text("area,sector,N\na,1.1,50\nb,1.10,50\n")
+    sample = pd.DataFrame({"area": list("aabb"), "y": [1.0, 2, 4, 7]})
+    fit = sdp.fit(
+        "y", sample, area="area", population=tmp_path / "areas.csv", model="bootstrap", draws=8, rng=1
+    )
+    with pytest.warns(sdp.DataWarning, match="'sector' was read as numbers"):
+        fit.predict(by="sector")
