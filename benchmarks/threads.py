@@ -1,7 +1,8 @@
 """Two threads against one, set by PYSURVDP_THREADS, on simulated data.
 
-The jobs are the standard one, and a tenth of the national one. Times are medians of 7 runs of fit, predict and
-summary, after an untimed one. The last figure is the most that this machine gives: work with no serial part.
+The jobs are the standard one, a tenth of the national one, and the national one. Times are medians of 7 runs of fit,
+predict and summary (3 of the national job), after an untimed one.
+The last figure is the most that this machine gives: work with no serial part.
 """
 
 import os
@@ -27,16 +28,24 @@ def pure_work(threads: int) -> None:
         list(pool.map(lambda rng: rng.beta(2.0, 3.0, 100_000).sum(), np.random.default_rng(1).spawn(40)))
 
 
+def compare(name: str, action: Callable[[int], None], repeats: int, target: float | None) -> None:
+    one, two = median_seconds(partial(action, 1), partial(action, 2), repeats=repeats)
+    figure(f"Two cores, {name}", ("one thread", one), ("two threads", two), least=target)
+
+
 def main() -> None:
     options = start(__doc__)
-    survey, repeats = surveys.standard(quick=options.quick), 1 if options.quick else 7
-    regional = partial(job.run, surveys.national(20 if options.quick else 300), groupings=[["area"], []])
-    jobs = {f"standard job, {model}": partial(job.run, survey, model) for model in MODELS}
-    jobs |= {f"a tenth of the national job, {model}": partial(regional, model) for model in (*MODELS, "dpdp")}
-    cases = [(name, partial(on_threads, run), 1.7) for name, run in jobs.items()]
-    for name, action, target in [*cases, ("the machine's ceiling", pure_work, None)]:
-        one, two = median_seconds(partial(action, 1), partial(action, 2), repeats=repeats)
-        figure(f"Two cores, {name}", ("one thread", one), ("two threads", two), least=target)
+    areas, both = 100 if options.quick else 3000, partial(job.run, groupings=[["area"], []])
+    cases = [
+        ("standard job", partial(job.run, surveys.standard(quick=options.quick)), MODELS, 7),
+        ("a tenth of the national job", partial(both, surveys.national(areas // 10)), (*MODELS, "dpdp"), 7),
+        ("national job", partial(both, surveys.national(areas)), ["adaptive"], 3),
+    ]
+    for name, run, models, repeats in cases:
+        for model in models:
+            action = partial(on_threads, partial(run, model))
+            compare(f"{name}, {model}", action, 1 if options.quick else repeats, 1.7)
+    compare("the machine's ceiling", pure_work, 7, None)
 
 
 if __name__ == "__main__":

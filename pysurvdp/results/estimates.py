@@ -11,6 +11,7 @@ from pysurvdp.atomic import Path
 from pysurvdp.errors import SurveyError, listing, recording
 from pysurvdp.inputs.arguments import check_choice, check_level
 from pysurvdp.results.contrasts import benchmark_draws, check_number, find_groups, rank_columns, share_above
+from pysurvdp.runtime import run_blocks
 
 if TYPE_CHECKING:
     from pysurvdp.results.fit import Fit
@@ -50,9 +51,12 @@ class Estimates:
         """
         tail = (1 - check_level(level)) / 2
         columns = np.empty((4, len(self._rows)))
-        for start in range(0, len(self._rows), 256):
-            part = slice(start, start + 256)
+
+        def work(part: slice, _: np.random.Generator) -> None:
             columns[:, part] = _summarise(self.draws[:, part], tail, self._heavy_tailed[part])
+
+        # The cost is overstated, which keeps each block's copies of the draws small.
+        run_blocks(work, len(self._rows), 400.0 * len(self.draws), np.random.default_rng(0))
         estimate, sd, lower, upper = columns
         with np.errstate(divide="ignore", invalid="ignore"):
             cv = np.where(sd == 0, 0.0, sd / np.abs(estimate))
