@@ -2,15 +2,19 @@
 
 The pieces, and the Generator that each gets, depend on the problem alone. So the number of threads
 changes no result. The pool lives for one call, which keeps forked children (R's mclapply) safe.
+
+It is not a ThreadPoolExecutor, since Ctrl-C can leave one of that class's locks held, and the run then hangs.
 """
 
+import contextlib
 import os
+import queue
 import sys
 import threading
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +22,8 @@ from pysurvdp.errors import SurveyError
 
 Task = Callable[[np.random.Generator], Iterable[int]]
 """A piece of work. It yields the number of steps just done, at least every second or so."""
+
+Item = TypeVar("Item")
 
 _CHUNK = 1e8
 
@@ -50,30 +56,48 @@ def run_tasks(
 
     `steps` is the sum of what the tasks yield.
     """
-    stop = threading.Event()
-    done = [0] * len(tasks)
+    waiting, done, stop = deque(enumerate(rng.spawn(len(tasks)))), [0] * len(tasks), False
+    endings: queue.SimpleQueue[BaseException | None] = queue.SimpleQueue()
 
-    def run(index: int, stream: np.random.Generator) -> None:
-        for step in tasks[index](stream):
-            done[index] += step
-            if stop.is_set():
-                return
+    def work() -> None:
+        try:
+            for index, stream in _taken(waiting):
+                for step in tasks[index](stream):
+                    done[index] += step
+                    if stop:
+                        return
+        except BaseException as error:
+            endings.put(error)
+        else:
+            endings.put(None)
 
-    bar = progress_bar(steps, label, " draws", progress)
-    pool = ThreadPoolExecutor(thread_count())
+    bar, threads = progress_bar(steps, label, " draws", progress), []
     try:
-        pending = {pool.submit(run, index, stream) for index, stream in enumerate(rng.spawn(len(tasks)))}
-        while pending:
-            finished, pending = wait(pending, timeout=0.2, return_when=FIRST_EXCEPTION)
-            for future in finished:
-                future.result()
+        for _ in range(running := min(thread_count(), len(tasks))):
+            thread = threading.Thread(target=work, daemon=True)
+            thread.start()
+            threads.append(thread)
+        while running:
+            with contextlib.suppress(queue.Empty):
+                if (failure := endings.get(timeout=0.2)) is not None:
+                    raise failure
+                running -= 1
             if bar is not None:
                 bar.update(sum(done) - bar.n)
     finally:
-        stop.set()
-        pool.shutdown(cancel_futures=True)
+        stop = True
+        waiting.clear()
+        for thread in threads:
+            thread.join()
         if bar is not None:
             bar.close()
+
+
+def _taken(waiting: deque[Item]) -> Iterator[Item]:
+    """The items that this thread gets of those that several share."""
+    with contextlib.suppress(IndexError):
+        while True:
+            yield waiting.popleft()
 
 
 def run_blocks(

@@ -41,7 +41,8 @@ def test_an_edit_to_an_imported_kernel_is_seen_and_no_writable_folder_is_needed(
     kernels = tmp_path / "pysurvdp" / "kernels"
     kernels.mkdir(parents=True)
     (tmp_path / "pysurvdp" / "__init__.py").touch()
-    shutil.copy(Path(sdp.__file__).parent / "kernels" / "jit.py", kernels)
+    for name in ("jit.py", "pipeline.py"):
+        shutil.copy(Path(sdp.__file__).parent / "kernels" / name, kernels)
     imports = "from pysurvdp.kernels.jit import hot, kernel\n"
     outer = "from pysurvdp.kernels.inner import inner\n@kernel\ndef outer():\n    return inner()\n"
     (kernels / "outer.py").write_text(imports + outer)

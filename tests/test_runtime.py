@@ -1,3 +1,6 @@
+import signal
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -22,6 +25,35 @@ def test_one_failure_stops_the_other_tasks(monkeypatch):
 
     with pytest.raises(KeyboardInterrupt):
         run_tasks([endless, failing], np.random.default_rng(1), steps=1, label="", progress=False)
+
+
+INTERRUPTED = """
+import signal, time
+import numpy as np
+from pysurvdp.runtime import run_tasks
+
+def task(_):
+    time.sleep(1e-4)
+    yield 1
+
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+rng, stopped = np.random.default_rng(1), 0
+for delay in rng.uniform(1e-4, 8e-3, 800):
+    try:
+        signal.setitimer(signal.ITIMER_REAL, delay)
+        run_tasks([task] * 100, rng, steps=100, label="", progress=False)
+        signal.setitimer(signal.ITIMER_REAL, 0)
+    except (KeyboardInterrupt, RuntimeError):  # Python's Thread.start can turn the one into the other
+        stopped += 1
+print(stopped)
+"""
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs interval timers")
+def test_ctrl_c_at_any_moment_hangs_nothing():
+    ended = subprocess.run([sys.executable, "-c", INTERRUPTED], capture_output=True, text=True, timeout=120)
+    assert ended.returncode == 0, ended.stderr
+    assert int(ended.stdout) > 100
 
 
 @pytest.mark.parametrize(("progress", "shown"), [(True, True), (None, False), (False, False)])

@@ -3,6 +3,7 @@
 Only rpy2's low-level interface is used, so converters that the caller has switched on play no part.
 """
 
+import os
 import warnings
 from functools import cache
 from importlib import import_module
@@ -25,6 +26,7 @@ def start_r() -> Any:
     """rpy2's low-level interface with R running, or an error that says what to install."""
     if find_spec("rpy2") is None:
         raise SurveyError(f"engine='r' needs R and rpy2. {_INSTALL_R}, then {_INSTALL_RPY2}.")
+    libraries = os.environ.get("LD_LIBRARY_PATH")
     try:
         home = import_module("rpy2.situation").get_r_home()
         if home and Path(home).is_dir():
@@ -38,6 +40,10 @@ def start_r() -> Any:
             f"rpy2 could not start R, most likely because their versions do not fit. Run {_INSTALL_RPY2}. "
             f"rpy2 said: {error}"
         ) from error
+    finally:
+        # rpy2 adds the system's folders, from which a Python worker started later would load the wrong libpython.
+        os.environ.pop("LD_LIBRARY_PATH", None)
+        os.environ.update({} if libraries is None else {"LD_LIBRARY_PATH": libraries})
     raise SurveyError(f"engine='r' needs R, which was not found. {_INSTALL_R}, or set R_HOME to its folder.")
 
 

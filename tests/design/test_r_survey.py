@@ -1,5 +1,6 @@
 """What only the R engine does, and what it says when it cannot run."""
 
+import os
 import subprocess
 import sys
 
@@ -120,3 +121,10 @@ def test_without_r_tests_skip_unless_it_is_required(required, outcome, tmp_path,
     with pytest.raises((pytest.fail.Exception, pytest.skip.Exception), match="R is not installed") as raised:
         require_r()
     assert raised.type is outcome
+
+
+def test_starting_r_leaves_the_library_path_for_later_workers():
+    require_rpy2()
+    code = "import os; from pysurvdp.design.r_survey import start_r; start_r(); print(os.getenv('LD_LIBRARY_PATH'))"
+    found = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert found.stdout.strip() == str(os.getenv("LD_LIBRARY_PATH"))
