@@ -221,4 +221,4 @@ def test_intervals_cover_the_california_counties():
             table = fit.predict(event).summary()
             covered[fit.model].extend((table["lower"] <= truth + 1e-12) & (truth - 1e-12 <= table["upper"]))
     print({model: np.mean(hits) for model, hits in covered.items()})
-    assert all(0.9 < np.mean(hits) < 0.99 for hits in covered.values())
+    assert all(0.92 < np.mean(hits) < 0.99 for hits in covered.values())
