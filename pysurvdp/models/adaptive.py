@@ -5,7 +5,8 @@
 3. In each draw the sampled units are scored afresh from that hierarchy. T takes the j-th smallest of those
    scores to the j-th smallest response, which carries T's uncertainty. Its tails reach beyond the sample.
 4. One concentration α is learned from how far the leaves' residuals depart from the normal shape (`models.likeness`).
-5. A leaf's urn holds its sampled values, α, and the law of T(μ + σε) as its baseline.
+5. Each leaf's baseline gets its μ and σ, given the leaf's own (`draw_baselines`).
+6. A leaf's urn holds its sampled values, α, and the law of T(μ + σε) as its baseline.
 
 It is a sequence of steps, not one joint posterior: measured coverage is its warrant.
 """

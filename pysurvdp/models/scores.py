@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.random import Generator
-from scipy import special
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_sums
 from pysurvdp.inputs.arguments import Sampling
@@ -39,7 +38,7 @@ def weighting_effect(ranking: Ranking, leaf: Ints, weights: Floats) -> float:
     if not ranking.weighted:
         return 1.0
     scores, leaves = np.empty(len(leaf)), leaf[-1] + 1
-    scores[ranking.order] = special.ndtri(np.clip(ranking.middles, 1e-12, 1 - 1e-12))
+    scores[ranking.order] = ranking.normal_scores
     pull = weights / group_sums(leaf, weights, leaves)[leaf]
     left = 1 - 2 * pull + group_sums(leaf, pull**2, leaves)[leaf]
     squares = (scores - group_sums(leaf, pull * scores, leaves)[leaf]) ** 2 / np.maximum(left, 1e-9)
@@ -52,7 +51,7 @@ def _first_scores(ranking: Ranking, leaf: Ints) -> tuple[Floats, float]:
     Ranks say nothing of the gaps between leaves that hardly overlap. So if most of the variance lies between
     leaves, start instead from the likeliest shifted logarithm, or mirrored one, of the responses themselves.
     """
-    scores = _standardised(special.ndtri(ranking.middles))
+    scores = _standardised(ranking.normal_scores)
     if not 0 < _within_variance(scores, leaf) < 0.5:
         return scores, 1.0
     values = (ranking.values - ranking.values[0]) / (ranking.values[-1] - ranking.values[0])

@@ -41,6 +41,10 @@ class Ranking:
     def middles(self) -> Floats:
         return (self.edges[:-1] + self.edges[1:]) / 2
 
+    @property
+    def normal_scores(self) -> Floats:
+        return special.ndtri(np.clip(self.middles, 1e-12, 1 - 1e-12))
+
     def knot_units(self) -> Ints:
         """The first and last unit of each run that T passes through: all runs, or a grid of them and the heaps."""
         runs = np.arange(len(self.run_start) - 1)
@@ -131,7 +135,7 @@ def _ends(ranking: Ranking, scores: Floats) -> list[tuple[Floats, Floats]]:
     size = len(scores)
     count = int(min(max(2 * np.sqrt(size), 4), max(size // 2, 1))) + 1
     if ranking.weighted:  # Replicates of the sample cannot resolve an end that was sampled densely.
-        scores = special.ndtri(np.clip(ranking.middles, 1e-12, 1 - 1e-12))
+        scores = ranking.normal_scores
     ends = []
     for sign in (-1, 1):
         values, places = (sign * x[::sign][-count:] for x in (ranking.values, scores))
