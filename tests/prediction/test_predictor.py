@@ -1,5 +1,7 @@
 """Every route of the predictor against the unit-by-unit urn."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from scipy import stats
 
 from pysurvdp.inputs.continuous import read_survey
 from pysurvdp.models.posterior import UrnDraws
+from pysurvdp.prediction.layout import Layout
 from tests import urn_oracle
 from tests.prediction.cases import BASELINES, KNOTS, LEVELS, SAMPLE, one_urn, one_urn_oracle, predict
 from tests.urn_oracle import assert_same_law
@@ -19,6 +22,8 @@ NAMES = FAST + WHOLE
 def check_one_urn(baseline, alpha, size, oracle_draws):
     expected = one_urn_oracle(baseline, alpha, size, NAMES, draws=oracle_draws)
     assert_same_law(one_urn(baseline, alpha, size, FAST, draws=5000), expected, FAST)
+    with mock.patch.object(Layout, "lone", False):
+        assert_same_law(one_urn(baseline, alpha, size, FAST[1:], draws=5000), expected[:, 1:], FAST[1:])
     draws = oracle_draws // 2 if min(alpha, size) > 1000 else oracle_draws
     assert_same_law(one_urn(baseline, alpha, size, WHOLE, draws=draws), expected[:, len(FAST) :], WHOLE)
     assert_same_law(one_urn(baseline, alpha, size, NAMES, exact=True, draws=draws), expected, NAMES)
@@ -71,7 +76,9 @@ def test_the_comparison_sees_a_wrong_concentration():
 
 @pytest.mark.parametrize("baseline", ["normal", "gamma", "rounded table"])
 @pytest.mark.parametrize("alpha", [0, 2, 1e4, np.inf])
-def test_one_draw_is_one_population_at_a_trillion_units(baseline, alpha):
+@pytest.mark.parametrize("lone", [True, False])
+def test_one_draw_is_one_population_at_a_trillion_units(baseline, alpha, lone, monkeypatch):
+    monkeypatch.setattr(Layout, "lone", lone)
     percents = [1, 10, 49.9, 50, 50.1, 99.9]
     found = one_urn(
         baseline, alpha, 10**12, [*(f"q{p}" for p in percents), "below:24", "above:24"], draws=300
@@ -161,10 +168,9 @@ def test_several_urns_pooled_with_weights(alphas):
     sample, sizes = pd.DataFrame({"area": area, "y": SAMPLE, "w": weights}), {"a": 700, "b": 300, "c": 200}
     survey = read_survey("y", sample, population=sizes, area="area", weights="w")
     means, sds, names = [22.0, 30, 26], [3.0, 6, 4], ["mean", "q10", "median", "q95", "below:24", "gini"]
-    found = predict(
-        survey, UrnDraws(np.array([means]), np.array([sds]), np.array([alphas], dtype=float)), names
-    )
-    rng, expected = np.random.default_rng(4), []
+    model = UrnDraws(np.array([means]), np.array([sds]), np.array([alphas], dtype=float))
+    found = predict(survey, model, names)
+    rng, expected, by_area = np.random.default_rng(4), [], []
     for _ in range(2000):
         parts = [SAMPLE]
         for i, name in enumerate(sizes):
@@ -174,4 +180,7 @@ def test_several_urns_pooled_with_weights(alphas):
             draw = lambda n, rng, i=i: rng.normal(means[i], sds[i], n)  # noqa: E731
             parts.append(urn_oracle.urn(SAMPLE[own], masses, alphas[i], draw, sizes[name] - own.sum(), rng))
         expected.append(urn_oracle.statistics(names, np.concatenate(parts)))
+        areas = [np.append(SAMPLE[area == name], part) for name, part in zip(sizes, parts[1:], strict=True)]
+        by_area.append(np.ravel([urn_oracle.statistics(names[1:5], units) for units in areas]))
     assert_same_law(found, np.array(expected), names)
+    assert_same_law(predict(survey, model, names[1:5], by=["area"]), np.array(by_area), range(12))
