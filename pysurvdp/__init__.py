@@ -17,11 +17,11 @@ if TYPE_CHECKING:
     from pysurvdp.assessment.study import study
     from pysurvdp.design.comparison import compare_direct
     from pysurvdp.design.direct import direct
+    from pysurvdp.files.file import File
     from pysurvdp.inputs.clusters import equal_clusters
-    from pysurvdp.inputs.files import File
-    from pysurvdp.models.categorical import CategoricalPrior
+    from pysurvdp.models.answers.categorical import CategoricalPrior
+    from pysurvdp.models.answers.probit import ProbitPrior
     from pysurvdp.models.prior import Prior
-    from pysurvdp.models.probit import ProbitPrior
     from pysurvdp.results.categorical import fit_categorical
     from pysurvdp.results.estimates import Estimates
     from pysurvdp.results.fit import Fit
@@ -31,12 +31,12 @@ if TYPE_CHECKING:
     from pysurvdp.results.saving import load
 
 _HOMES = {
-    "CategoricalPrior": "models.categorical",
+    "CategoricalPrior": "models.answers.categorical",
     "Estimates": "results.estimates",
-    "File": "inputs.files",
+    "File": "files.file",
     "Fit": "results.fit",
     "Prior": "models.prior",
-    "ProbitPrior": "models.probit",
+    "ProbitPrior": "models.answers.probit",
     "baseline_sensitivity": "results.fitting",
     "compare": "assessment.comparison",
     "compare_direct": "design.comparison",

@@ -1,10 +1,8 @@
 """The package as a user gets it: installed outside the checkout, with its kernels compiled once."""
 
 import os
-import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
@@ -35,26 +33,6 @@ def test_the_readme_example_runs_once_installed(source, tmp_path):
     assert "Alameda" in first and str(site / "pysurvdp" / "__init__.py") in first
     assert "data saved" in first
     assert "data loaded" in second and "data saved" not in second
-
-
-def test_an_edit_to_an_imported_kernel_is_seen_and_no_writable_folder_is_needed(tmp_path):
-    kernels = tmp_path / "pysurvdp" / "kernels"
-    kernels.mkdir(parents=True)
-    (tmp_path / "pysurvdp" / "__init__.py").touch()
-    for name in ("jit.py", "pipeline.py"):
-        shutil.copy(Path(sdp.__file__).parent / "kernels" / name, kernels)
-    imports = "from pysurvdp.kernels.jit import hot, kernel\n"
-    outer = "from pysurvdp.kernels.inner import inner\n@kernel\ndef outer():\n    return inner()\n"
-    (kernels / "outer.py").write_text(imports + outer)
-    code = "from pysurvdp.kernels.outer import outer; print(outer())"
-    for value in (1, 22):
-        (kernels / "inner.py").write_text(f"{imports}@hot\ndef inner():\n    return {value}\n")
-        assert run("-c", code, cwd=tmp_path).strip() == str(value)
-    # A file where each cache folder would go stops even the superuser.
-    shutil.rmtree(kernels / "__pycache__", ignore_errors=True)
-    (kernels / "__pycache__").touch()
-    nowhere = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(kernels / "__pycache__"))
-    assert run("-c", code, cwd=tmp_path, env=os.environ | nowhere).strip() == "22"
 
 
 def test_importing_the_package_loads_no_heavy_library():

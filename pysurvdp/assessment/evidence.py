@@ -1,7 +1,8 @@
 """The marginal likelihood, by importance sampling of the hyperparameters alone.
 
-The proposal is a Student's t fitted to their posterior draws. `kernels.evidence` integrates out all the rest, with
-an unbiased estimate where there are partitions, which leaves the whole estimate unbiased (Tran and others 2013).
+The proposal is a Student's t fitted to their posterior draws. `kernels.criteria.marginal_likelihood` integrates out
+all the rest, with an unbiased estimate where there are partitions, which leaves the whole estimate unbiased (Tran and
+others 2013).
 """
 
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ from scipy import special
 from pysurvdp.arrays import Floats, group_starts, group_sums
 from pysurvdp.assessment.likelihood import Likelihood, log_v
 from pysurvdp.errors import SurveyError
-from pysurvdp.kernels.evidence import Stack, log_gains
+from pysurvdp.kernels.criteria.marginal_likelihood import Stack, log_gains
 from pysurvdp.runtime import run_tasks
 
 TARGET_ERROR = 0.02

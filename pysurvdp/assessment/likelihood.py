@@ -13,9 +13,9 @@ from scipy import special
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
-from pysurvdp.kernels.concentration import log_partition_weights
+from pysurvdp.kernels.partitions.concentration import log_partition_weights
+from pysurvdp.models.hierarchy import SampledTree
 from pysurvdp.models.prior import Prior
-from pysurvdp.models.tree import SampledTree
 from pysurvdp.results.continuous import ContinuousFit
 
 LEAST_DRAWS = 1000
@@ -35,7 +35,7 @@ def obstacle(fit: ContinuousFit) -> str:
 
 
 def log_v(n: Ints, k: Ints) -> Floats:
-    """log V(n, k) of `kernels.concentration`; 0 where n is 0."""
+    """log V(n, k) of `kernels.partitions.concentration`; 0 where n is 0."""
     pairs, place = np.unique(np.maximum([n, k], 1).astype(np.int64), axis=1, return_inverse=True)
     return log_partition_weights(pairs[0].copy(), pairs[1].copy())[place.ravel()]
 

@@ -20,7 +20,7 @@ from pysurvdp.assessment.evidence import log_marginal_likelihood
 from pysurvdp.assessment.likelihood import Likelihood, log_v
 from pysurvdp.errors import SurveyError, recording
 from pysurvdp.inputs.arguments import check_seed
-from pysurvdp.kernels.ordinates import Data, Draws, predict_left_out
+from pysurvdp.kernels.criteria.ordinates import Data, Draws, predict_left_out
 from pysurvdp.runtime import run_tasks
 
 MOST_DRAWS = 2000

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints, group_starts, group_sums
-from pysurvdp.kernels.units import Contents, draw_in_turn
+from pysurvdp.kernels.prediction.units import Contents, draw_in_turn
 from pysurvdp.models.posterior import BaselineDraws
 from pysurvdp.results.continuous import ContinuousFit
 

@@ -14,12 +14,12 @@ from pysurvdp.assessment.predictive import fill, new_units
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.arguments import Columns, Seed, check_choice, check_columns, check_seed, stream
 from pysurvdp.inputs.labels import code_labels
-from pysurvdp.inputs.limits import MOST_CELLS, MOST_ROWS
 from pysurvdp.inputs.population import load_population
 from pysurvdp.inputs.tables import numeric_column, rows
-from pysurvdp.kernels.partitions import seat_newcomers
-from pysurvdp.kernels.units import Contents
-from pysurvdp.models import one_level
+from pysurvdp.kernels.partitions.collapsed_gibbs import seat_newcomers
+from pysurvdp.kernels.prediction.units import Contents
+from pysurvdp.limits import MOST_CELLS, MOST_ROWS
+from pysurvdp.models.papers import one_level
 from pysurvdp.models.specification import OFFERED, STACKS, choose_model
 from pysurvdp.results.continuous import ContinuousFit
 

@@ -31,11 +31,11 @@ from pysurvdp.inputs.arguments import (
 from pysurvdp.inputs.continuous import read_survey
 from pysurvdp.inputs.formulas import parse_formula
 from pysurvdp.inputs.labels import code_labels, label_names
-from pysurvdp.inputs.limits import MOST_ROWS
-from pysurvdp.inputs.statistics import Statistic, Statistics, parse_statistics
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import load_table, numeric_column, rows
+from pysurvdp.limits import MOST_ROWS
 from pysurvdp.models.specification import BASELINES, choose_model, specify
+from pysurvdp.prediction.statistics import Statistic, Statistics, parse_statistics
 from pysurvdp.results.continuous import ContinuousFit
 from pysurvdp.results.estimates import check_group_columns
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.errors import SurveyError
-from pysurvdp.inputs.statistics import Statistic
+from pysurvdp.prediction.statistics import Statistic
 
 
 def true_values(values: Floats, group: Ints, statistics: Sequence[Statistic]) -> Floats:

@@ -12,8 +12,8 @@ from pysurvdp.assessment.parallel import run_jobs
 from pysurvdp.assessment.predictive import new_units
 from pysurvdp.errors import SurveyError, recording
 from pysurvdp.inputs.arguments import Sampling, check_seed, stream
-from pysurvdp.inputs.limits import check_draws
 from pysurvdp.inputs.survey import Survey
+from pysurvdp.limits import check_draws
 from pysurvdp.models.specification import Specification
 from pysurvdp.results.continuous import ContinuousFit
 

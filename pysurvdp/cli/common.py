@@ -10,7 +10,7 @@ import click
 
 from pysurvdp.atomic import check_writable, same_file
 from pysurvdp.errors import SurveyError
-from pysurvdp.inputs.files import File
+from pysurvdp.files.file import File
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,7 +76,7 @@ def check_outputs(out: str | None, *others: str | None) -> None:
         raise SurveyError("An output needs a file's name, not '-'. For standard output, give /dev/stdout.")
     inputs = _remembered().get("inputs", [])
     if out is not None:
-        from pysurvdp.output.tables import check_table_path
+        from pysurvdp.results.writing import check_table_path
 
         check_table_path(out, inputs)
     taken = [] if out is None else [out]
@@ -208,7 +208,7 @@ def grouping(by: tuple[str, ...], overall: bool) -> list[str] | None:
 
 def deliver(table: "pd.DataFrame", out: str | None) -> None:
     """Print a table, or write it to a file."""
-    from pysurvdp.output.tables import format_table, write_table
+    from pysurvdp.results.writing import format_table, write_table
 
     if out is None:
         click.echo(format_table(table))

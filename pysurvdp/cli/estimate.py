@@ -81,7 +81,7 @@ class Prediction:
 
     def __post_init__(self) -> None:
         from pysurvdp.inputs.arguments import check_choice
-        from pysurvdp.inputs.statistics import parse_statistics
+        from pysurvdp.prediction.statistics import parse_statistics
 
         parse_statistics(self.statistics, quiet=True)
         check_choice(self.method, ("auto", "exact"), "method")

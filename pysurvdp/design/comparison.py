@@ -18,7 +18,7 @@ from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.answers import Event
 from pysurvdp.inputs.arguments import Columns, Seed, check_choice, check_level
 from pysurvdp.inputs.labels import match_labels
-from pysurvdp.inputs.statistics import parse_statistics
+from pysurvdp.prediction.statistics import parse_statistics
 from pysurvdp.results.answers import AnswersFit
 from pysurvdp.results.continuous import ContinuousFit
 from pysurvdp.results.estimates import Estimates

@@ -17,8 +17,8 @@ from pysurvdp.design.sampling import LONELY_RULES, Design, check_design_columns,
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.inputs.arguments import Columns, check_choice, check_columns, check_level
 from pysurvdp.inputs.labels import code_labels, label_names
-from pysurvdp.inputs.statistics import parse_statistics
 from pysurvdp.inputs.tables import load_table, rows
+from pysurvdp.prediction.statistics import parse_statistics
 
 FIGURES = ("estimate", "sd", "lower", "upper", "deff")
 _OWN_COLUMNS = ("statistic", "n", *FIGURES, "deff_kish")

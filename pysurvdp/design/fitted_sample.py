@@ -16,8 +16,8 @@ from pysurvdp.inputs.answers import DONT_KNOW, Questions
 from pysurvdp.inputs.arguments import Columns, check_columns
 from pysurvdp.inputs.grouping import group_population
 from pysurvdp.inputs.labels import code_labels
-from pysurvdp.inputs.limits import MOST_ROWS
-from pysurvdp.inputs.statistics import parse_statistics
+from pysurvdp.limits import MOST_ROWS
+from pysurvdp.prediction.statistics import parse_statistics
 from pysurvdp.results.answers import AnswersFit
 from pysurvdp.results.continuous import ContinuousFit
 from pysurvdp.results.fit import Fit

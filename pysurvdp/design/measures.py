@@ -9,8 +9,8 @@ import pandas as pd
 from pysurvdp.arrays import Bools, Floats
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.labels import code_labels, label_names
-from pysurvdp.inputs.statistics import Statistic
 from pysurvdp.inputs.tables import numeric_column
+from pysurvdp.prediction.statistics import Statistic
 
 _MOST_CATEGORIES = 1000
 _NUMBER = r"[-+$€£.\s]*\d[\d.,\s]*(?:[eE][-+]?\d+)?[%€\s]*"

@@ -11,10 +11,10 @@ import pandas as pd
 
 from pysurvdp.arrays import Bools, Ints
 from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.inputs.headers import spelled
+from pysurvdp.files.headers import spelled
+from pysurvdp.files.text_cells import MISSING_TEXT
 from pysurvdp.inputs.spelling import label_key, label_text
 from pysurvdp.inputs.tables import numeric_column, rows
-from pysurvdp.inputs.text_cells import MISSING_TEXT
 
 MOST_ANSWER_CELLS = 4096
 DONT_KNOW = -1

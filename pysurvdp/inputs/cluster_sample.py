@@ -15,9 +15,9 @@ import pandas as pd
 
 from pysurvdp.arrays import Ints, group_counts
 from pysurvdp.errors import SurveyError, listing
+from pysurvdp.files.headers import spelled
 from pysurvdp.inputs.answers import DONT_KNOW, Questions, code_answers, read_counts
 from pysurvdp.inputs.arguments import Columns, check_columns
-from pysurvdp.inputs.headers import spelled
 from pysurvdp.inputs.labels import check_nesting, code_labels, match_labels
 from pysurvdp.inputs.population import Population, check_sample_fits
 from pysurvdp.inputs.tables import load_table

@@ -10,9 +10,9 @@ import pandas as pd
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.arguments import check_columns, check_count
 from pysurvdp.inputs.labels import code_labels
-from pysurvdp.inputs.limits import check_rows
 from pysurvdp.inputs.spelling import label_key, label_text
 from pysurvdp.inputs.tables import load_table
+from pysurvdp.limits import check_rows
 
 
 def equal_clusters(clusters: Mapping[str, int], size: int, *, sample: Any = None) -> pd.DataFrame:

@@ -7,10 +7,10 @@ import pandas as pd
 
 from pysurvdp.arrays import Floats, Ints, group_counts, group_sums
 from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.files.headers import spelled
 from pysurvdp.inputs.arguments import Columns, check_columns
 from pysurvdp.inputs.covariates import code_covariates, link_units, load_frame, place_units
 from pysurvdp.inputs.formulas import parse_formula
-from pysurvdp.inputs.headers import spelled
 from pysurvdp.inputs.labels import check_nesting, match_labels
 from pysurvdp.inputs.population import check_sample_fits
 from pysurvdp.inputs.survey import Survey

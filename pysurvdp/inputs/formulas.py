@@ -13,8 +13,8 @@ import pandas as pd
 
 from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.files.text_cells import are_codes, are_padded_codes, in_role, na_remark
 from pysurvdp.inputs.tables import numeric_column
-from pysurvdp.inputs.text_cells import are_codes, are_padded_codes, in_role, na_remark
 
 _MATHS = ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "maximum", "minimum", "sin", "sqrt")
 _TRANSFORMS = ("C", "I", "Treatment", "bs", "center", "cr", "poly", "scale")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_counts, group_sums
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.inputs.headers import spelled
+from pysurvdp.files.headers import spelled
 from pysurvdp.inputs.labels import code_labels, match_labels
 from pysurvdp.inputs.population import check_sample_fits
 from pysurvdp.inputs.survey import Survey

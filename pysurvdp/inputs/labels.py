@@ -10,9 +10,9 @@ import pandas as pd
 
 from pysurvdp.arrays import Ints
 from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.inputs.frames import VALUE_CODES, widened
+from pysurvdp.files.frames import VALUE_CODES, widened
+from pysurvdp.files.text_cells import are_codes, na_remark, rows
 from pysurvdp.inputs.spelling import label_key, label_text
-from pysurvdp.inputs.text_cells import are_codes, na_remark, rows
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import pandas as pd
 
 from pysurvdp.arrays import Bools, Ints
 from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.inputs.files import setting
-from pysurvdp.inputs.headers import RENAMED
+from pysurvdp.files.file import setting
+from pysurvdp.files.headers import RENAMED
 from pysurvdp.inputs.labels import code_labels, label_names
 from pysurvdp.inputs.tables import load_table, numeric_column, rows
 from pysurvdp.inputs.totals import check_no_totals, total_rows, without_last_total

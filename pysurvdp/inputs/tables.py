@@ -11,11 +11,11 @@ import pandas as pd
 
 from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.inputs.files import local_file, quoted, setting
-from pysurvdp.inputs.formats import read_file
-from pysurvdp.inputs.frames import VALUE_CODES, read_frame
-from pysurvdp.inputs.headers import Wanted, column_names
-from pysurvdp.inputs.text_cells import MISSING_NUMBER, decimal_marks, number_remedy, rows
+from pysurvdp.files.file import local_file, quoted, setting
+from pysurvdp.files.formats import read_file
+from pysurvdp.files.frames import VALUE_CODES, read_frame
+from pysurvdp.files.headers import Wanted, column_names
+from pysurvdp.files.text_cells import MISSING_NUMBER, decimal_marks, number_remedy, rows
 from pysurvdp.inputs.totals import without_last_total
 
 __all__ = ["find_columns", "load_table", "numeric_column", "rows"]

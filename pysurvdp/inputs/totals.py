@@ -9,8 +9,8 @@ import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats
 from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.files.text_cells import rows
 from pysurvdp.inputs.spelling import label_text
-from pysurvdp.inputs.text_cells import rows
 
 _WORDS = (
     r"(?:grand |sub[- ]?)?totals?|total g[eé]n[eé]ral|totale|totaal|totalt|gesamt(?:ergebnis|summe)?|"

@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.inputs.arguments import Sampling
-from pysurvdp.kernels.concentration import draw_concentrations
+from pysurvdp.kernels.partitions.concentration import draw_concentrations
 from pysurvdp.runtime import chunks, run_blocks, run_tasks
 
 Advance = Callable[[int, int, int], None]

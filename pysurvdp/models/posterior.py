@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pysurvdp.arrays import Floats, Ints
-from pysurvdp.kernels import baseline as kinds
-from pysurvdp.kernels.baseline import Baseline
-from pysurvdp.kernels.links import table_moments
+from pysurvdp.kernels.prediction import baseline as kinds
+from pysurvdp.kernels.prediction.baseline import Baseline
+from pysurvdp.kernels.prediction.transform_moments import table_moments
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,10 @@ class Posterior:
 
 @dataclass(frozen=True)
 class BaselineDraws:
-    """The law of a new value in each draw, apart from each urn's location and scale. See `kernels.baseline`."""
+    """The law of a new value in each draw, apart from each urn's location and scale.
+
+    See `kernels.prediction.baseline`.
+    """
 
     family: int = kinds.NORMAL
     shape: Callable[[slice], Floats] = lambda _: np.zeros((1, 0))

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from pysurvdp.errors import SurveyError
-from pysurvdp.output.tables import printable
+from pysurvdp.results.writing import printable
 
 BLUE, ORANGE, GREY, INK = "#1f5f9e", "#d55e00", "#9aa3ad", "#1c2430"
 SERIES = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", INK, GREY)

@@ -14,9 +14,9 @@ from pysurvdp.inputs.arguments import check_level
 from pysurvdp.inputs.labels import label_names
 from pysurvdp.output import drawing
 from pysurvdp.output.drawing import BLUE, GREY, INK, MOST_LABELS, ORANGE, SERIES
-from pysurvdp.output.views import percent, statistic_title
 from pysurvdp.results.contrasts import find_groups
 from pysurvdp.results.estimates import Estimates
+from pysurvdp.results.printing import percent, statistic_title
 
 _NEED = "This plot takes the Estimates that predict returns"
 

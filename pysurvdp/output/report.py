@@ -19,12 +19,12 @@ from pysurvdp.design.comparison import has_direct_estimator
 from pysurvdp.errors import SurveyError
 from pysurvdp.inputs.arguments import check_level
 from pysurvdp.output import estimate_plots, fit_plots
-from pysurvdp.output.tables import printable
-from pysurvdp.output.views import escape, facts_html, list_html, percent, statistic_title, table_html
 from pysurvdp.results.contrasts import check_number
 from pysurvdp.results.diagnostics import LARGEST_R_HAT, LEAST_EFFECTIVE_DRAWS, parameter_table
 from pysurvdp.results.estimates import Estimates
 from pysurvdp.results.fit import Fit
+from pysurvdp.results.printing import escape, facts_html, list_html, percent, statistic_title, table_html
+from pysurvdp.results.writing import printable
 
 _MOST_ROWS = 30_000
 _MOST_UNSCROLLED = 70

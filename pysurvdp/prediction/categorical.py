@@ -8,11 +8,11 @@ import numpy as np
 
 from pysurvdp.arrays import Floats, Ints, group_starts, group_sums
 from pysurvdp.inputs.cluster_sample import ClusterSample, Grouping
-from pysurvdp.models.categorical import Slots, arrange_slots, ssu_correlation
+from pysurvdp.models.answers.categorical import Slots, arrange_slots, ssu_correlation
 from pysurvdp.runtime import chunks, run_tasks
 
 if TYPE_CHECKING:
-    from pysurvdp.kernels.cluster_shares import Frame
+    from pysurvdp.kernels.prediction.cluster_shares import Frame
 
 QUANTITIES = ("population", "probability", "expected", "superpopulation")
 POOLING_TOLERANCE = 0.015
@@ -31,7 +31,7 @@ def predict_shares(
     rng: np.random.Generator,
 ) -> Floats:
     """Each class's share, shaped (draw, group, class). `draws` are shaped (draw, ...)."""
-    from pysurvdp.kernels.cluster_shares import Draws, draw_totals
+    from pysurvdp.kernels.prediction.cluster_shares import Draws, draw_totals
 
     p = np.column_stack([draws["p"][:, cell_class == each].sum(axis=1) for each in range(classes)])
     if quantity == "superpopulation":
@@ -84,7 +84,7 @@ def fill_in_parts(
 
 
 def _frame(sample: ClusterSample, slots: Slots, grouping: Grouping, *, counted: bool) -> "Frame":
-    from pysurvdp.kernels.cluster_shares import Frame
+    from pysurvdp.kernels.prediction.cluster_shares import Frame
 
     layout, group, groups = slots.layout, grouping.group, len(grouping.sizes)
     three = len(sample.area) == 2

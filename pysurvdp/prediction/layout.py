@@ -7,7 +7,7 @@ import numpy as np
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_starts, group_sums
 from pysurvdp.inputs.grouping import Grouping
 from pysurvdp.inputs.survey import Survey
-from pysurvdp.kernels.urns import Atoms, Groups, Urns
+from pysurvdp.kernels.prediction.urns import Atoms, Groups, Urns
 from pysurvdp.models.posterior import UrnDraws
 
 

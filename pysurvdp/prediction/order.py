@@ -4,11 +4,11 @@ import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats
-from pysurvdp.inputs.statistics import Statistic
-from pysurvdp.kernels.lone import lone_order_statistics
-from pysurvdp.kernels.tree import order_statistics, tree_work
-from pysurvdp.kernels.urns import Urns
+from pysurvdp.kernels.prediction.area_quantiles import lone_order_statistics
+from pysurvdp.kernels.prediction.bisection import order_statistics, tree_work
+from pysurvdp.kernels.prediction.urns import Urns
 from pysurvdp.prediction.layout import Layout
+from pysurvdp.prediction.statistics import Statistic
 
 
 class OrderRoute:

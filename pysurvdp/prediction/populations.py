@@ -6,11 +6,11 @@ from scipy import special
 
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_starts
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.inputs.statistics import Statistic
-from pysurvdp.kernels import population as kernels
-from pysurvdp.kernels.baseline import NORMAL, TABLE
-from pysurvdp.kernels.urns import Urns
+from pysurvdp.kernels.prediction import population as kernels
+from pysurvdp.kernels.prediction.baseline import NORMAL, TABLE
+from pysurvdp.kernels.prediction.urns import Urns
 from pysurvdp.prediction.layout import Layout, expected_steps
+from pysurvdp.prediction.statistics import Statistic
 
 MOST_EXACT_STEPS = 3e9
 """Over all draws, in the urns that "auto" would approximate: some minutes of one core."""

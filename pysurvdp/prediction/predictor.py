@@ -2,9 +2,9 @@
 
 | Statistic | Route |
 |---|---|
-| percentiles, shares | cuts of the line (`kernels.tree`), always exact |
-| mean, total | each urn's sum (`kernels.sums`) |
-| the rest, means that do not split by urn, and anything of a census | whole populations (`kernels.population`) |
+| percentiles, shares | cuts of the line (`kernels.prediction.bisection`), always exact |
+| mean, total | each urn's sum (`kernels.prediction.sums`) |
+| the rest, means that do not split by urn, and anything of a census | whole populations (`population`) |
 """
 
 from collections.abc import Iterator
@@ -17,14 +17,14 @@ from numpy.random import Generator
 from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.grouping import Grouping
-from pysurvdp.inputs.limits import check_draws
-from pysurvdp.inputs.statistics import Statistic
 from pysurvdp.inputs.survey import Survey
-from pysurvdp.kernels.urns import Urns
+from pysurvdp.kernels.prediction.urns import Urns
+from pysurvdp.limits import check_draws
 from pysurvdp.models.posterior import UrnDraws
 from pysurvdp.prediction.layout import Layout
 from pysurvdp.prediction.order import OrderRoute
 from pysurvdp.prediction.populations import PopulationRoute
+from pysurvdp.prediction.statistics import Statistic
 from pysurvdp.prediction.sums import SumRoute
 from pysurvdp.runtime import run_tasks
 

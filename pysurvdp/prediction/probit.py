@@ -8,7 +8,7 @@ from pysurvdp.arrays import Floats, Ints, group_counts, group_starts, group_sums
 from pysurvdp.errors import SurveyError
 from pysurvdp.inputs.answers import DONT_KNOW
 from pysurvdp.inputs.cluster_sample import ClusterSample, Grouping
-from pysurvdp.models.probit import people_rows
+from pysurvdp.models.answers.probit import people_rows
 from pysurvdp.prediction.categorical import fill_in_parts
 
 _STEPS = np.sqrt([1, 2, 3, 5, 7, 11, 13, 17, 19, 23, 29, 31]) % 1
@@ -29,7 +29,14 @@ def predict_probit(
     """Shares shaped (draw, group, outcome). `event` maps questions to answers; None asks for every cell."""
     from scipy.sparse import coo_array
 
-    from pysurvdp.kernels.probit_shares import AVERAGED, COUNTED, PROBABLE, Draws, Frame, draw_totals
+    from pysurvdp.kernels.prediction.probit_shares import (
+        AVERAGED,
+        COUNTED,
+        PROBABLE,
+        Draws,
+        Frame,
+        draw_totals,
+    )
 
     everything = len(sample.questions.names)
     asked = np.arange(everything) if event is None else np.array(sorted(event), dtype=np.int64)

@@ -4,12 +4,12 @@ import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, distinct_rows, group_counts, group_sums
-from pysurvdp.inputs.statistics import Statistic
-from pysurvdp.kernels.baseline import IDENTITY, NORMAL, TABLE
-from pysurvdp.kernels.sums import LONG_SUM, urn_sums
-from pysurvdp.kernels.urns import Urns
+from pysurvdp.kernels.prediction.baseline import IDENTITY, NORMAL, TABLE
+from pysurvdp.kernels.prediction.sums import LONG_SUM, urn_sums
+from pysurvdp.kernels.prediction.urns import Urns
 from pysurvdp.prediction.layout import Layout, expected_steps
 from pysurvdp.prediction.populations import PopulationRoute, check_exact_work
+from pysurvdp.prediction.statistics import Statistic
 
 
 class SumRoute:

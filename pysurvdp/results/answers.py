@@ -9,7 +9,7 @@ import pandas as pd
 from pysurvdp.arrays import Floats
 from pysurvdp.inputs.answers import DONT_KNOW, Questions
 from pysurvdp.inputs.cluster_sample import ClusterSample, Grouping
-from pysurvdp.inputs.limits import check_draws
+from pysurvdp.limits import check_draws
 from pysurvdp.results.estimates import Estimates, check_group_columns, estimate_rows
 from pysurvdp.results.fit import Fit, State
 

@@ -21,7 +21,7 @@ from pysurvdp.inputs.arguments import (
 )
 from pysurvdp.inputs.cluster_sample import load_responses, place_sample
 from pysurvdp.inputs.population import MOST_UNITS, load_population
-from pysurvdp.models.categorical import CategoricalPrior, kappa_prior, sample_categorical
+from pysurvdp.models.answers.categorical import CategoricalPrior, kappa_prior, sample_categorical
 from pysurvdp.prediction.categorical import QUANTITIES, predict_shares
 from pysurvdp.results.answers import AnswersFit
 from pysurvdp.results.estimates import Estimates, check_group_columns

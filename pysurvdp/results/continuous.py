@@ -12,13 +12,13 @@ from pysurvdp.errors import MomentWarning, listing, recording, warn
 from pysurvdp.inputs.arguments import Columns, Sampling, Seed, check_choice, check_columns, stream
 from pysurvdp.inputs.grouping import group_population
 from pysurvdp.inputs.labels import label_names
-from pysurvdp.inputs.statistics import Statistics, parse_statistics
 from pysurvdp.inputs.survey import Survey
-from pysurvdp.models.families import posterior_urns, sample_posterior
 from pysurvdp.models.posterior import Posterior, UrnDraws
 from pysurvdp.models.prior import Prior
+from pysurvdp.models.registry import posterior_urns, sample_posterior
 from pysurvdp.models.specification import Specification
 from pysurvdp.prediction.predictor import predict_draws
+from pysurvdp.prediction.statistics import Statistics, parse_statistics
 from pysurvdp.results.estimates import Estimates, estimate_rows
 from pysurvdp.results.fit import Axes, Description, Fit, State
 from pysurvdp.results.wording import describe

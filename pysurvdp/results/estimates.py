@@ -105,7 +105,7 @@ class Estimates:
 
     def write(self, path: Path, level: float = 0.95) -> None:
         """Write the summary to a .csv, .tsv, .xlsx, .parquet or .json file, whole or not at all."""
-        from pysurvdp.output.tables import check_table_path, write_table
+        from pysurvdp.results.writing import check_table_path, write_table
 
         check_table_path(path, self._fit._inputs)
         write_table(self.summary(level), path)
@@ -122,12 +122,12 @@ class Estimates:
         write_report(self, path, level=level, title=title, largest_cv=largest_cv)
 
     def __repr__(self) -> str:
-        from pysurvdp.output.views import estimates_text
+        from pysurvdp.results.printing import estimates_text
 
         return estimates_text(self)
 
     def _repr_html_(self) -> str:
-        from pysurvdp.output.views import estimates_html
+        from pysurvdp.results.printing import estimates_html
 
         return estimates_html(self)
 

@@ -116,12 +116,12 @@ class Fit(ABC):
         save(self, path)
 
     def __repr__(self) -> str:
-        from pysurvdp.output.views import fit_text
+        from pysurvdp.results.printing import fit_text
 
         return fit_text(self)
 
     def _repr_html_(self) -> str:
-        from pysurvdp.output.views import fit_html
+        from pysurvdp.results.printing import fit_html
 
         return fit_html(self)
 

@@ -8,9 +8,9 @@ import pandas as pd
 from pysurvdp.errors import SurveyError, recording, warn
 from pysurvdp.inputs.arguments import Columns, Seed, check_choice, check_level, check_sampling, check_seed
 from pysurvdp.inputs.continuous import read_survey
-from pysurvdp.inputs.statistics import Statistics, parse_statistics
 from pysurvdp.models.prior import Prior
 from pysurvdp.models.specification import BASELINES, specify
+from pysurvdp.prediction.statistics import Statistics, parse_statistics
 from pysurvdp.results.continuous import ContinuousFit
 from pysurvdp.results.estimates import check_group_columns
 

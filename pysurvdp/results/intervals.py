@@ -10,7 +10,7 @@ from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError
 from pysurvdp.inputs.arguments import Seed, check_count, check_level, check_sampling, check_seed, stream
 from pysurvdp.inputs.continuous import read_survey
-from pysurvdp.kernels.concentration import concentration_grid
+from pysurvdp.kernels.partitions.concentration import concentration_grid
 from pysurvdp.models.specification import specify
 from pysurvdp.results.continuous import ContinuousFit
 

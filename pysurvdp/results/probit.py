@@ -22,7 +22,7 @@ from pysurvdp.inputs.cluster_sample import load_responses, place_sample
 from pysurvdp.inputs.formulas import design_matrices, parse_formula
 from pysurvdp.inputs.labels import label_names
 from pysurvdp.inputs.population import load_population
-from pysurvdp.models.probit import ProbitPrior, coefficient_owners, sample_probit
+from pysurvdp.models.answers.probit import ProbitPrior, coefficient_owners, sample_probit
 from pysurvdp.prediction.categorical import QUANTITIES
 from pysurvdp.prediction.probit import predict_probit
 from pysurvdp.results.answers import AnswersFit

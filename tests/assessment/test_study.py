@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import pysurvdp as sdp
 from pysurvdp.assessment.scores import Study, score_rows
 from pysurvdp.assessment.truth import true_values
-from pysurvdp.inputs.statistics import parse_statistics
+from pysurvdp.prediction.statistics import parse_statistics
 from tests.assessment.samples import census
 
 POPULATION = census()

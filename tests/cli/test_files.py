@@ -11,7 +11,7 @@ from click.testing import CliRunner
 import pysurvdp as sdp
 from pysurvdp.cli import main
 from pysurvdp.errors import recording
-from tests.inputs.saved_forms import marks, text, write
+from tests.files.saved_forms import marks, text, write
 
 
 def test_untidy_files_give_the_dataframes_estimates(tmp_path):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import pysurvdp as sdp
 from pysurvdp.inputs.continuous import read_survey
 from pysurvdp.inputs.grouping import group_population
-from pysurvdp.inputs.statistics import parse_statistics
+from pysurvdp.prediction.statistics import parse_statistics
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
 

@@ -3,7 +3,7 @@ import pytest
 
 from pysurvdp import DataWarning, SurveyError
 from pysurvdp.inputs.population import load_population
-from tests.inputs.saved_forms import write
+from tests.files.saved_forms import write
 
 pytestmark = pytest.mark.filterwarnings("error")
 

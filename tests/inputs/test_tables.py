@@ -7,7 +7,7 @@ import pytest
 
 from pysurvdp import SurveyError
 from pysurvdp.inputs.tables import find_columns, load_table, numeric_column
-from tests.inputs.saved_forms import RESULT, SAMPLE, TABLES, survey
+from tests.files.saved_forms import RESULT, SAMPLE, TABLES, survey
 
 pytestmark = pytest.mark.filterwarnings("error::pysurvdp.SurveyWarning")
 

@@ -1,8 +1,13 @@
 """A compiled loop over one move of the partition sampler, since Python cannot call those."""
 
 from pysurvdp.kernels.jit import kernel
-from pysurvdp.kernels.partitions import new_scratch, reassign, split_or_merge, update_partition
-from pysurvdp.kernels.reseating import reseat
+from pysurvdp.kernels.partitions.collapsed_gibbs import (
+    new_scratch,
+    reassign,
+    split_or_merge,
+    update_partition,
+)
+from pysurvdp.kernels.partitions.sequential_imputation import reseat
 
 GIBBS, METROPOLIS, SPLIT_MERGE, RESEAT, SWEEP = range(5)
 

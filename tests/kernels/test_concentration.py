@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pysurvdp.kernels.concentration import concentration_grid, log_partition_weights
+from pysurvdp.kernels.partitions.concentration import concentration_grid, log_partition_weights
 from pysurvdp.models.chains import concentrations
 from tests.models import oracles
 

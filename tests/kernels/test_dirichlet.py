@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from pysurvdp.kernels.dirichlet import draw_tables, log_repeats
+from pysurvdp.kernels.numerics.dirichlet import draw_tables, log_repeats
 
 
 @numba.njit

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pysurvdp.kernels.atoms import Prior
-from pysurvdp.models.tree import partition_weights
+from pysurvdp.kernels.partitions.conjugate import Prior
+from pysurvdp.models.hierarchy import partition_weights
 from tests.kernels import partition_moves as moves
 from tests.models import oracles
 

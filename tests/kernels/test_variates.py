@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pysurvdp.kernels.variates import _log_chance_ratio, draw_count, draw_share, draw_split
+from pysurvdp.kernels.numerics.variates import _log_chance_ratio, draw_count, draw_share, draw_split
 
 DRAWS = 1_000_000
 

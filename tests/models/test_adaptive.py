@@ -11,15 +11,15 @@ from scipy import special, stats
 import pysurvdp as sdp
 from pysurvdp.arrays import kish_weights
 from pysurvdp.inputs.arguments import Sampling
-from pysurvdp.kernels.gains import Gains, propose_stretch
-from pysurvdp.kernels.gaussian import Nodes
-from pysurvdp.kernels.replicates import Leaves, Units, replicate_quantiles
-from pysurvdp.models.adaptive import draw_baselines
-from pysurvdp.models.latent import Design, sample_latent
-from pysurvdp.models.likeness import LOG_ALPHA, concentration_chances
-from pysurvdp.models.scores import weighting_effect
-from pysurvdp.models.transform import TAIL_STEPS, Ranking, draw_tail, find_lattice
-from pysurvdp.models.tree import SampledTree
+from pysurvdp.kernels.numerics.message_passing import Nodes
+from pysurvdp.kernels.samplers.random_slopes import Gains, propose_stretch
+from pysurvdp.kernels.samplers.replicate_scores import Leaves, Units, replicate_quantiles
+from pysurvdp.models.hierarchy import SampledTree
+from pysurvdp.models.latent.adaptive import draw_baselines
+from pysurvdp.models.latent.concentration import LOG_ALPHA, concentration_chances
+from pysurvdp.models.latent.sampler import Design, sample_latent
+from pysurvdp.models.latent.scores import weighting_effect
+from pysurvdp.models.latent.transform import TAIL_STEPS, Ranking, draw_tail, find_lattice
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
 

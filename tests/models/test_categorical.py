@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 import pysurvdp as sdp
-from pysurvdp.models.categorical import ssu_correlation
+from pysurvdp.models.answers.categorical import ssu_correlation
 from pysurvdp.results.diagnostics import convergence
 from tests.models import answer_worlds as worlds
 

@@ -10,7 +10,7 @@ import pytest
 import pysurvdp as sdp
 from pysurvdp.errors import recording
 from pysurvdp.output import report
-from pysurvdp.output.views import statistic_title
+from pysurvdp.results.printing import statistic_title
 from tests.results.small_fits import estimates_of, fit_towns, predict, sample, small_fit
 
 

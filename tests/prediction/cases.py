@@ -6,10 +6,10 @@ from scipy import stats
 
 from pysurvdp.inputs.continuous import read_survey
 from pysurvdp.inputs.grouping import group_population
-from pysurvdp.inputs.statistics import parse_statistics
-from pysurvdp.kernels import baseline as kinds
+from pysurvdp.kernels.prediction import baseline as kinds
 from pysurvdp.models.posterior import BaselineDraws, UrnDraws
 from pysurvdp.prediction.predictor import predict_draws
+from pysurvdp.prediction.statistics import parse_statistics
 from tests import urn_oracle
 
 SAMPLE = np.array([18.0, 21, 21, 22, 24, 24, 24, 25, 27, 27, 30, 33, 41])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from pysurvdp.kernels.links import table_moments
+from pysurvdp.kernels.prediction.transform_moments import table_moments
 from tests.prediction.cases import BASELINES, KNOTS, LEVELS, SAMPLE, one_urn
 from tests.urn_oracle import distance
 

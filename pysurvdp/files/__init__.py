@@ -1,0 +1,1 @@
+"""A file in, a table out. Nothing here knows of surveys."""

@@ -1,0 +1,1 @@
+"""What model comparison computes in each draw."""

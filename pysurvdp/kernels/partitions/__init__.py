@@ -1,0 +1,1 @@
+"""A Dirichlet process's partition and concentration."""

@@ -1,0 +1,1 @@
+"""Unsampled units and their statistics, given a model's parameters."""

@@ -1,0 +1,209 @@
+"""The sum of an urn's unsampled units: exactly, or by a draw matched on three moments where that is safe.
+
+M units from an urn of total mass A, whose mean measure has variance v and third central moment t, sum to
+a variance of vM(A + M)/(A + 1) and a third central moment of tM(A + M)(A + 2M)/((A + 1)(A + 2)).
+"""
+
+import math
+
+import numpy as np
+from numpy.random import Generator
+
+from pysurvdp.arrays import Floats, Ints
+from pysurvdp.kernels.jit import hot, integer, kernel
+from pysurvdp.kernels.numerics.variates import draw_split, draw_tied
+from pysurvdp.kernels.prediction.baseline import Baseline
+from pysurvdp.kernels.prediction.urns import (
+    Atoms,
+    Slice,
+    Urns,
+    atoms_at,
+    baseline_at,
+    draw_fresh,
+    draw_units,
+    expected_distinct,
+    whole_urn,
+)
+
+Moments = tuple[float, float, float, float]
+"""Mean, sd, skewness and kurtosis (3 for a normal)."""
+
+LONG_SUM = 5000.0
+"""The number of fresh values beyond which an approximate sum that cannot be matched is left to the caller."""
+
+
+@kernel
+def urn_sums(
+    urns: Urns,
+    urn_of: Ints,
+    unsampled: Ints,
+    moments: Floats,
+    grain: float,
+    approximate: bool,
+    out: Floats,
+    rng: Generator,
+) -> None:
+    """Fill out[draw, piece] with the sum of unsampled[piece] units from urn_of[piece].
+
+    `moments` (draw, urn, 4) describes the baselines, and is read only if `approximate`. Then NaN marks a
+    long sum too far from normal to be matched; that depends on the parameters alone.
+    """
+    most = 8
+    for draw in range(len(out)):
+        for urn in urn_of:
+            most = max(most, 4 * (urns.last_atom[draw, urn] - urns.first_atom[draw, urn]))
+    values, counts = np.empty(most), np.empty(most, np.int64)
+    for piece in range(len(urn_of)):
+        urn, known, seen = urn_of[piece], -1, (0.0, 0.0, 0.0, 0.0)
+        for draw in range(len(out)):
+            part, atoms = whole_urn(urns, draw, urn), atoms_at(urns, draw)
+            if approximate and (part.first_atom != known or len(urns.atoms.values) > 1):
+                known, seen = part.first_atom, _atom_moments(atoms, part.first_atom, part.last_atom)
+            fresh = (0.0, 0.0, 0.0, 0.0)
+            if approximate:
+                fresh = (
+                    moments[draw, urn, 0],
+                    moments[draw, urn, 1],
+                    moments[draw, urn, 2],
+                    moments[draw, urn, 3],
+                )
+            baseline = baseline_at(urns, draw)
+            out[draw, piece] = _sum(
+                part, atoms, baseline, unsampled[piece], seen, fresh, grain, approximate, values, counts, rng
+            )
+
+
+@hot
+def _sum(
+    part: Slice,
+    atoms: Atoms,
+    baseline: Baseline,
+    units: int,
+    seen: Moments,
+    fresh: Moments,
+    grain: float,
+    approximate: bool,
+    values: Floats,
+    counts: Ints,
+    rng: Generator,
+) -> float:
+    alpha = part.concentration
+    mass = atoms.mass_before[part.last_atom] - atoms.mass_before[part.first_atom]
+    if approximate and units > 50:
+        weight = 1.0 if math.isinf(alpha) else alpha / (alpha + mass)
+        whole = _mix(seen, fresh, weight)
+        if _can_match(whole, units, alpha + mass, grain if weight > 0.5 else math.inf):
+            return _matched(whole, units, alpha + mass, rng)
+        if _sticks(units * weight, alpha, fresh) > LONG_SUM:
+            return math.nan
+    new = units if math.isinf(alpha) else draw_split(units, alpha, mass, rng)
+    total = 0.0
+    if approximate and units - new > 30 and _can_match(seen, units - new, mass, math.inf):
+        total = _matched(seen, units - new, mass, rng)
+    elif units > new:
+        old = Slice(0.0, 1.0, 0.0, 0.0, part.first_atom, part.last_atom, 0.0, 0.0, 0.0, 0.0)
+        for at in range(draw_units(old, atoms, baseline, units - new, values, counts, integer(0), rng)):
+            total += values[at] * counts[at]
+    # What is left once most units have their values adds too little variance for its shape to matter.
+    negligible = _negligible(new, alpha, fresh) if approximate else 0.0
+    while new > 0:
+        if 100 < new < negligible:
+            return total + _matched(fresh, new, alpha, rng)
+        tied = draw_tied(new, alpha, rng)
+        total += tied * draw_fresh(part, baseline, rng)
+        new -= tied
+    return total
+
+
+@hot
+def _negligible(units: float, alpha: float, fresh: Moments) -> float:
+    """The units that hold 2% of the sum's variance, where the baseline's tails are moderate."""
+    if not fresh[3] < 200.0:
+        return 0.0
+    if alpha > 1e6 * units:
+        return 0.02 * units
+    return math.sqrt(0.25 * alpha * alpha + 0.02 * units * (alpha + units)) - 0.5 * alpha
+
+
+@hot
+def _sticks(units: float, alpha: float, fresh: Moments) -> float:
+    left = int(_negligible(units, alpha, fresh))
+    return expected_distinct(int(units), integer(0), alpha) - expected_distinct(left, integer(0), alpha)
+
+
+@hot
+def _atom_moments(atoms: Atoms, first: int, last: int) -> Moments:
+    if last - first < 2:
+        return (atoms.values[first] if last > first else 0.0), 0.0, 0.0, 0.0
+    origin, span = atoms.values[first], max(atoms.values[last - 1] - atoms.values[first], 1e-300)
+    mass, mean = atoms.mass_before[last] - atoms.mass_before[first], 0.0
+    for atom in range(first, last):
+        mean += (atoms.mass_before[atom + 1] - atoms.mass_before[atom]) * (atoms.values[atom] - origin)
+    mean = origin + mean / mass
+    second, third, fourth = 1e-150, 0.0, 0.0
+    for atom in range(first, last):
+        gap = (atoms.values[atom] - mean) / span
+        term = (atoms.mass_before[atom + 1] - atoms.mass_before[atom]) / mass * gap * gap
+        second, third, fourth = second + term, third + term * gap, fourth + term * gap * gap
+    return mean, span * math.sqrt(second), third / (second * math.sqrt(second)), fourth / (second * second)
+
+
+@hot
+def _mix(first: Moments, second: Moments, weight: float) -> Moments:
+    """The moments of a mixture that gives `weight` to the second distribution."""
+    if weight == 0.0 or weight == 1.0:
+        return second if weight == 1.0 else first
+    gap = second[0] - first[0]
+    sd = math.sqrt((1.0 - weight) * (first[1] ** 2 + weight * gap * gap) + weight * second[1] ** 2)
+    third, fourth = 0.0, 0.0
+    for moments, share, shift in (
+        (first, 1.0 - weight, -weight * gap),
+        (second, weight, (1.0 - weight) * gap),
+    ):
+        s, d = moments[1] / sd, shift / sd
+        third += share * (moments[2] * s**3 + 3.0 * s * s * d + d**3)
+        fourth += share * (moments[3] * s**4 + 4.0 * moments[2] * s**3 * d + 6.0 * s * s * d * d + d**4)
+    return first[0] + weight * gap, sd, third, fourth
+
+
+@hot
+def _sum_shape(moments: Moments, units: int, mass: float) -> tuple[float, float]:
+    """The sum's variance in units of one value's, and its skewness."""
+    pair, triple = 1.0 / (mass + 1.0), 1.0 / (mass + 2.0)
+    variance = units * (1.0 + (units - 1.0) * pair)
+    return variance, moments[2] * (1.0 + 2.0 * (units - 1.0) * triple) / math.sqrt(variance)
+
+
+@hot
+def _can_match(moments: Moments, units: int, mass: float, grain: float) -> bool:
+    """Whether a shifted gamma is within 0.01 of the sum's distribution function.
+
+    It must be long, and its kurtosis near the gamma's. And its sd must span 40 steps of the values' spacing: the
+    `grain`, or that of the coarsest lattice that values with this kurtosis can lie on.
+    """
+    variance, skewness = _sum_shape(moments, units, mass)
+    if mass < 25.0 or variance < max(1600.0 * min((grain / moments[1]) ** 2, moments[3] + 3.0), 100.0):
+        return False
+    # The chances that two, three or four given units share a value, and that two pairs do, separately.
+    p2 = 1.0 / (mass + 1.0)
+    p3 = 2.0 * p2 / (mass + 2.0)
+    p4 = 3.0 * p3 / (mass + 3.0)
+    p22 = (1.0 - p2) / ((mass + 2.0) * (mass + 3.0))
+    m2 = units * (units - 1.0)
+    m3 = m2 * (units - 2.0)
+    m4 = m3 * (units - 3.0)
+    fourth_powers = units + 7.0 * m2 * p2 + 6.0 * m3 * p3 + m4 * p4
+    square_pairs = m2 * (1.0 - p2) + 2.0 * m3 * (p2 - p3) + m4 * p22
+    excess = (moments[3] * fourth_powers + 3.0 * square_pairs) / (variance * variance) - 3.0
+    return abs(skewness) < 0.7 and abs(excess - 1.5 * skewness * skewness) < 0.2
+
+
+@hot
+def _matched(moments: Moments, units: int, mass: float, rng: Generator) -> float:
+    variance, skewness = _sum_shape(moments, units, mass)
+    if abs(skewness) < 1e-4:
+        z = rng.standard_normal()
+    else:
+        shape = 4.0 / (skewness * skewness)
+        z = 0.5 * skewness * (rng.standard_gamma(shape) - shape)
+    return units * moments[0] + math.sqrt(variance) * moments[1] * z

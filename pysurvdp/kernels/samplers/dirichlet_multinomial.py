@@ -1,0 +1,312 @@
+"""Gibbs samplers for the Dirichlet-multinomial models of Schuckers (1999), chapters 2 and 3.
+
+One stage:     counts ~ Multinomial(p).
+Two stages:    cluster j has θ_j ~ Dirichlet(κp).
+Three stages:  PSU j has γ_j ~ Dirichlet(κp) and η_j ~ Gamma(shape m, mean μ);
+               its SSUs have θ ~ Dirichlet(η_j γ_j).
+
+θ is always integrated out. The table counts of the Chinese restaurant franchise (Teh et al. 2006) make p
+and γ conjugate, and each concentration is updated with the tables below it summed out.
+
+Counts are sparse. A leaf (an innermost cluster) has rows, each some people who gave the same answers. A
+row has slots, as many as the cells that its people can fill, and a slot holds a cell and a count.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from numpy.random import Generator
+
+from pysurvdp.arrays import Floats, Ints
+from pysurvdp.kernels.jit import hot, kernel
+from pysurvdp.kernels.numerics.dirichlet import (
+    concentration,
+    draw_dirichlet,
+    draw_multinomial,
+    draw_tables,
+    log_repeats,
+)
+from pysurvdp.kernels.numerics.slice_sampling import slice_step
+
+LOG_KAPPA, LOG_MEAN, LOG_SHAPE = range(3)
+
+
+class Layout(NamedTuple):
+    """The sample. An array called x_y holds where the y of each x begin, and then their number."""
+
+    psu_leaves: Ints
+    leaf_rows: Ints
+    leaf_slots: Ints
+    leaf_size: Ints
+    row_slots: Ints
+    row_size: Ints
+    row_pattern: Ints
+    pattern_cells: Ints
+    allowed: Ints
+    """The cells that each pattern of answers allows."""
+    ones: Floats
+
+
+class Chain(NamedTuple):
+    p: Floats
+    logs: Floats
+    """log κ, log μ and log m."""
+    log_eta: Floats
+    cell: Ints
+    people: Ints
+    merged: Ints
+    """A leaf's count in a cell, at the first slot that has this cell; 0 at the others."""
+    tables: Ints
+    """The same for the counts that a PSU's Dirichlet law sees: the SSUs' tables, or the people."""
+    psu_tables: Ints
+    share: Floats
+    """For each slot, its cell's probability in the level above."""
+    tally: Ints
+    """This and the rest are work space, one value for each cell. `tally` is 0 between uses."""
+    marks: Ints
+    gamma: Floats
+    weights: Floats
+
+
+@kernel
+def sweep_one_stage(data: Layout, chain: Chain, prior: Floats, sweeps: int, rng: Generator) -> None:
+    for _ in range(sweeps):
+        _complete_leaf(data, chain, 0, 1.0, prior, rng)
+    for cell in range(len(prior)):
+        chain.p[cell] = prior[cell]
+    for slot in range(len(chain.cell)):
+        chain.p[chain.cell[slot]] += chain.people[slot]
+    draw_dirichlet(chain.p, len(prior), rng)
+
+
+@kernel
+def sweep_two_stages(
+    data: Layout, chain: Chain, prior: Floats, constants: Floats, sweeps: int, rng: Generator
+) -> None:
+    """`constants` are the shape and rate of κ's prior."""
+    for _ in range(sweeps):
+        kappa = concentration(chain.logs[LOG_KAPPA])
+        for leaf in range(len(data.leaf_size)):
+            _complete_leaf(data, chain, leaf, kappa, chain.p, rng)
+        for slot in range(len(chain.cell)):
+            chain.tables[slot] = chain.merged[slot]
+        _update_top(data, chain, prior, constants, rng)
+
+
+@kernel
+def sweep_three_stages(
+    data: Layout, chain: Chain, prior: Floats, constants: Floats, sweeps: int, rng: Generator
+) -> None:
+    """`constants` are the two numbers of the priors of κ, μ and m, in this order."""
+    psus = len(chain.log_eta)
+    for _ in range(sweeps):
+        for psu in range(psus):
+            _draw_gamma(data, chain, psu, rng)
+            eta = concentration(chain.log_eta[psu])
+            for leaf in range(data.psu_leaves[psu], data.psu_leaves[psu + 1]):
+                _complete_leaf(data, chain, leaf, eta, chain.gamma, rng)
+        _update_eta(data, chain, constants, rng)
+        for psu in range(psus):
+            start, stop = _slots(data, psu)
+            eta = concentration(chain.log_eta[psu])
+            for slot in range(start, stop):
+                people = chain.merged[slot]
+                chain.tables[slot] = draw_tables(people, eta * chain.share[slot], rng) if people else 0
+            _merge(chain, chain.tables, start, stop)
+        _update_top(data, chain, prior, constants, rng)
+
+
+@hot
+def _slots(data: Layout, psu: int) -> tuple[int, int]:
+    return data.leaf_slots[data.psu_leaves[psu]], data.leaf_slots[data.psu_leaves[psu + 1]]
+
+
+@hot
+def _merge(chain: Chain, counts: Ints, start: int, stop: int) -> None:
+    """Move each cell's counts to the first slot of the range that has this cell."""
+    for slot in range(start, stop):
+        chain.tally[chain.cell[slot]] += counts[slot]
+    for slot in range(start, stop):
+        counts[slot] = chain.tally[chain.cell[slot]]
+        chain.tally[chain.cell[slot]] = 0
+
+
+@hot
+def _complete_leaf(data: Layout, chain: Chain, leaf: int, mass: float, mean: Floats, rng: Generator) -> None:
+    """Redraw each row of partial answers from the leaf's Pólya urn, within the cells that it allows."""
+    cells, counts, tally, weights = chain.cell, chain.people, chain.tally, chain.weights
+    start, stop = data.leaf_slots[leaf], data.leaf_slots[leaf + 1]
+    for slot in range(start, stop):
+        tally[cells[slot]] += counts[slot]
+    for row in range(data.leaf_rows[leaf], data.leaf_rows[leaf + 1]):
+        first = data.pattern_cells[data.row_pattern[row]]
+        choices = data.pattern_cells[data.row_pattern[row] + 1] - first
+        if choices == 1:
+            continue
+        begin, end = data.row_slots[row], data.row_slots[row + 1]
+        for slot in range(begin, end):
+            tally[cells[slot]] -= counts[slot]
+        total = 0.0
+        for i in range(choices):
+            weights[i] = mass * mean[data.allowed[first + i]] + tally[data.allowed[first + i]] + 1e-300
+            total += weights[i]
+        if end - begin == data.row_size[row]:
+            for slot in range(begin, end):
+                u, i = total * rng.random(), 0
+                while i < choices - 1 and u >= weights[i]:
+                    u, i = u - weights[i], i + 1
+                cells[slot], counts[slot] = data.allowed[first + i], 1
+                weights[i], total = weights[i] + 1.0, total + 1.0
+        else:
+            draw_dirichlet(weights, choices, rng)
+            draw_multinomial(data.row_size[row], weights, choices, rng)
+            for i in range(choices):
+                cells[begin + i], counts[begin + i] = data.allowed[first + i], int(weights[i])
+        for slot in range(begin, end):
+            tally[cells[slot]] += counts[slot]
+    for slot in range(start, stop):
+        chain.merged[slot], chain.share[slot] = tally[cells[slot]], mean[cells[slot]]
+        tally[cells[slot]] = 0
+
+
+@hot
+def _draw_gamma(data: Layout, chain: Chain, psu: int, rng: Generator) -> None:
+    """γ ~ Dirichlet(κp + tables), in the cells that the PSU's people can fill; the rest are lumped."""
+    kappa = concentration(chain.logs[LOG_KAPPA])
+    start, stop = _slots(data, psu)
+    reached = 0
+    for row in range(data.leaf_rows[data.psu_leaves[psu]], data.leaf_rows[data.psu_leaves[psu + 1]]):
+        pattern = data.row_pattern[row]
+        for at in range(data.pattern_cells[pattern], data.pattern_cells[pattern + 1]):
+            if chain.tally[data.allowed[at]] == 0:
+                chain.tally[data.allowed[at]] = 1
+                chain.marks[reached] = data.allowed[at]
+                reached += 1
+    rest = 1.0
+    for i in range(reached):
+        cell = chain.marks[i]
+        chain.tally[cell], chain.gamma[cell] = 0, kappa * chain.p[cell]
+        rest -= chain.p[cell]
+    for slot in range(start, stop):
+        chain.gamma[chain.cell[slot]] += chain.tables[slot]
+    total = rng.standard_gamma(kappa * rest) if reached < len(chain.p) and rest > 0.0 else 0.0
+    for i in range(reached):
+        chain.gamma[chain.marks[i]] = rng.standard_gamma(chain.gamma[chain.marks[i]])
+        total += chain.gamma[chain.marks[i]]
+    for i in range(reached):
+        chain.gamma[chain.marks[i]] /= total
+
+
+@hot
+def _update_top(data: Layout, chain: Chain, prior: Floats, constants: Floats, rng: Generator) -> None:
+    """κ and then p, given `tables`."""
+    power = constants[0]
+    for psu in range(len(chain.psu_tables)):
+        start, stop = _slots(data, psu)
+        chain.psu_tables[psu] = 0
+        power -= 1.0
+        for slot in range(start, stop):
+            chain.psu_tables[psu] += chain.tables[slot]
+            chain.share[slot] = chain.p[chain.cell[slot]]
+            power += chain.tables[slot] > 0
+    context = (chain.share, chain.tables, data.ones, chain.psu_tables, power, constants[1])
+    chain.logs[LOG_KAPPA] = slice_step(_kappa_density, chain.logs[LOG_KAPPA], 2.0, context, rng)
+    kappa = concentration(chain.logs[LOG_KAPPA])
+    for cell in range(len(prior)):
+        chain.p[cell] = prior[cell]
+    for slot in range(len(chain.cell)):
+        if chain.tables[slot]:
+            chain.p[chain.cell[slot]] += draw_tables(chain.tables[slot], kappa * chain.share[slot], rng)
+    draw_dirichlet(chain.p, len(prior), rng)
+
+
+@hot
+def _kappa_density(x: float, context: Any) -> float:
+    shares, tables, ones, totals, power, rate = context
+    if x > 100.0:
+        return -math.inf
+    kappa = math.exp(x)
+    within = log_repeats(kappa, shares, tables, 0, len(tables))
+    return power * x - rate * kappa + within - log_repeats(kappa, ones, totals, 0, len(totals))
+
+
+@hot
+def _eta_likelihood(x: float, data: Layout, chain: Chain, psu: int) -> float:
+    """The log likelihood of x = log η for one PSU, given its γ."""
+    start, stop = _slots(data, psu)
+    first, last = data.psu_leaves[psu], data.psu_leaves[psu + 1]
+    power = first - last
+    for slot in range(start, stop):
+        power += chain.merged[slot] > 0
+    eta = concentration(x)
+    within = log_repeats(eta, chain.share, chain.merged, start, stop)
+    return power * min(x, 100.0) + within - log_repeats(eta, data.ones, data.leaf_size, first, last)
+
+
+@hot
+def _eta_density(x: float, context: Any) -> float:
+    data, chain, psu, shape = context
+    relative = x - chain.logs[LOG_MEAN]
+    return shape * (relative - math.exp(relative)) + _eta_likelihood(x, data, chain, psu)
+
+
+@hot
+def _log_gamma_moments(log_shape: float) -> tuple[float, float]:
+    """Roughly the mean and sd of log(η/μ). They only shape the moves, so they need not be exact."""
+    shape = math.exp(log_shape)
+    return math.log1p(0.5 / shape) - 1.0 / shape, math.sqrt(1.0 / (shape * shape) + 1.0 / (shape + 0.5))
+
+
+@hot
+def _hyper_density(x: float, context: Any) -> float:
+    """The joint density with log μ or log m at x, and with the η either kept or carried along.
+
+    A carried η keeps its standard score, so the Jacobian is the stretch to the power of the PSUs.
+    """
+    data, chain, constants, which, carried = context
+    if abs(x) > 300.0:
+        return -math.inf
+    log_mean = x if which == LOG_MEAN else chain.logs[LOG_MEAN]
+    log_shape = x if which == LOG_SHAPE else chain.logs[LOG_SHAPE]
+    shift, stretch = _carry(chain, log_mean, log_shape) if carried else (0.0, 1.0)
+    shape, psus = math.exp(log_shape), len(chain.log_eta)
+    total = constants[4] * log_shape - constants[5] * shape
+    total -= constants[2] * log_mean + constants[3] * math.exp(-log_mean)
+    total += psus * (shape * log_shape - math.lgamma(shape) + math.log(stretch))
+    for psu in range(psus):
+        log_eta = shift + stretch * chain.log_eta[psu]
+        total += shape * (log_eta - log_mean - math.exp(log_eta - log_mean))
+        if carried:
+            total += _eta_likelihood(log_eta, data, chain, psu)
+    return total
+
+
+@hot
+def _carry(chain: Chain, log_mean: float, log_shape: float) -> tuple[float, float]:
+    """The line that maps each log η to the same standard score under new μ and m."""
+    old_centre, old_sd = _log_gamma_moments(chain.logs[LOG_SHAPE])
+    centre, sd = _log_gamma_moments(log_shape)
+    return log_mean + centre - sd / old_sd * (chain.logs[LOG_MEAN] + old_centre), sd / old_sd
+
+
+@hot
+def _update_eta(data: Layout, chain: Chain, constants: Floats, rng: Generator) -> None:
+    """Each η, then μ and m both with the η kept and with them carried along (Yu and Meng 2011).
+
+    Small SSUs say little about their η. Then the η pin μ and m down, and only the second move travels.
+    """
+    shape, width = math.exp(chain.logs[LOG_SHAPE]), 4.0 * _log_gamma_moments(chain.logs[LOG_SHAPE])[1]
+    for psu in range(len(chain.log_eta)):
+        chain.log_eta[psu] = slice_step(
+            _eta_density, chain.log_eta[psu], width, (data, chain, psu, shape), rng
+        )
+    for move in range(4):
+        which, carried = LOG_MEAN + move % 2, move >= 2
+        context = (data, chain, constants, which, carried)
+        x = slice_step(_hyper_density, chain.logs[which], 1.5, context, rng)
+        if carried:
+            log_mean = x if which == LOG_MEAN else chain.logs[LOG_MEAN]
+            shift, stretch = _carry(chain, log_mean, x if which == LOG_SHAPE else chain.logs[LOG_SHAPE])
+            for psu in range(len(chain.log_eta)):
+                chain.log_eta[psu] = shift + stretch * chain.log_eta[psu]
+        chain.logs[which] = x

@@ -1,0 +1,112 @@
+"""What the adaptive model computes from every sampled unit in a draw: replicate scores and residuals."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from scipy import special
+
+from pysurvdp.arrays import Floats, Ints
+from pysurvdp.kernels.jit import hot, kernel
+from pysurvdp.kernels.numerics.special import normal_quantile
+from pysurvdp.kernels.samplers.latent_hierarchy import draw_between
+
+_SEXTILES = (-0.9674215661017010, -0.4307272992954575, 0.0, 0.4307272992954575, 0.9674215661017010)
+_BITS, _TAIL_CELLS = 13, 32
+_CELLS = 1 << _BITS
+_NORMALS = special.ndtri((np.arange(_CELLS) + 0.5) / _CELLS)
+
+
+class Units(NamedTuple):
+    """The sampled units, in the order of their leaves."""
+
+    leaf: Ints
+    weight: Floats
+    covariates: Floats
+
+
+class Leaves(NamedTuple):
+    """In each draw, a unit's score is normal about its leaf's mean plus its leaf's gain times x'β."""
+
+    means: Floats
+    variances: Floats
+    gains: Floats
+    slopes: Floats
+
+
+@kernel
+def replicate_quantiles(
+    starts: Ints,
+    weights: Floats,
+    columns: Floats,
+    leaves: Leaves,
+    shares: Floats,
+    out: Floats,
+    rng: Generator,
+) -> None:
+    """In each draw, score the sampled units afresh from the model, and find the scores' quantiles.
+
+    Each leaf's units begin at its entry of `starts`, and `columns` has a row per covariate. `shares` ascend, and
+    are in units of weight. A fine histogram stands in for sorting.
+    """
+    scores, cells = np.empty(len(weights)), np.empty(2048)
+    for draw in range(len(out)):
+        _fill_normals(scores, rng)
+        for leaf in range(len(starts) - 1):
+            own, mean = scores[starts[leaf] : starts[leaf + 1]], leaves.means[draw, leaf]
+            sd = math.sqrt(leaves.variances[draw, leaf])
+            for unit in range(len(own)):
+                own[unit] = mean + sd * own[unit]
+            for a in range(len(columns)):
+                slope = leaves.gains[draw, leaf] * leaves.slopes[draw, a]
+                x = columns[a, starts[leaf] : starts[leaf + 1]]
+                for unit in range(len(own)):
+                    own[unit] += slope * x[unit]
+        low, high = math.inf, -math.inf
+        for z in scores:
+            low, high = z if z < low else low, z if z > high else high
+        per_cell = (len(cells) - 1e-6) / (high - low)
+        for cell in range(len(cells)):
+            cells[cell] = 0.0
+        for unit in range(len(scores)):
+            cells[int((scores[unit] - low) * per_cell)] += weights[unit]
+        cell, before = 0, 0.0
+        for at in range(len(shares)):
+            while cell < len(cells) - 1 and before + cells[cell] < shares[at]:
+                before, cell = before + cells[cell], cell + 1
+            out[draw, at] = low + (cell + min((shares[at] - before) / cells[cell], 1.0)) / per_cell
+
+
+@kernel
+def complete_scores(
+    units: Units, low: Floats, high: Floats, leaves: Leaves, rng: Generator
+) -> tuple[Floats, Floats]:
+    """One draw's scores, each within its interval; and each leaf's weight in six equally likely bins of residuals."""
+    scores, counts = np.empty(len(low)), np.zeros((leaves.means.shape[1], 6))
+    for unit in range(len(low)):
+        leaf = units.leaf[unit]
+        centre, sd = leaves.means[0, leaf], math.sqrt(leaves.variances[0, leaf])
+        for a in range(leaves.slopes.shape[1]):
+            centre += leaves.gains[0, leaf] * units.covariates[unit, a] * leaves.slopes[0, a]
+        residual = (low[unit] - centre) / sd
+        if high[unit] > low[unit]:
+            residual = draw_between(residual, (high[unit] - centre) / sd, rng)
+        scores[unit], place = centre + sd * residual, 0
+        for edge in _SEXTILES:
+            place += residual > edge
+        counts[leaf, place] += units.weight[unit]
+    return scores, counts
+
+
+@hot
+def _fill_normals(out: Floats, rng: Generator) -> None:
+    """Standard normals, four from each uniform: exact in the tails, elsewhere the middles of equally likely cells."""
+    bits = 0
+    for at in range(len(out)):
+        bits = bits >> _BITS if at & 3 else int(rng.random() * 2.0 ** (4 * _BITS))
+        cell = bits & (_CELLS - 1)
+        out[at] = _NORMALS[cell]
+        if not _TAIL_CELLS <= cell < _CELLS - _TAIL_CELLS:
+            z = normal_quantile((min(cell, _CELLS - 1 - cell) + 1.0 - rng.random()) / _CELLS)
+            out[at] = z if cell < _TAIL_CELLS else -z

@@ -1,0 +1,1 @@
+"""The models of categorical answers of Schuckers (1999)."""

@@ -1,0 +1,162 @@
+"""The hierarchical multivariate probit of Schuckers (1999), chapter 4."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pysurvdp.arrays import Floats, Ints, group_starts
+from pysurvdp.errors import SurveyError
+from pysurvdp.inputs.answers import DONT_KNOW
+from pysurvdp.inputs.arguments import Sampling
+from pysurvdp.inputs.cluster_sample import ClusterSample
+from pysurvdp.limits import check_draws
+from pysurvdp.models.thinning import run_thinned
+
+if TYPE_CHECKING:
+    from pysurvdp.kernels.samplers.multivariate_probit import Data
+
+MOST_COEFFICIENTS = 100
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProbitPrior:
+    """The priors of `fit_probit`, for covariates standardised to mean 0 and sd 1 in the sample.
+
+    Parameters
+    ----------
+    b_sd
+        The standard deviation of each mean coefficient's normal prior, which is centred on 0.
+    omega_df
+        The degrees of freedom of Ω's inverse Wishart prior. With p coefficients they must exceed p − 1,
+        and are p + 2 by default.
+    omega_scale
+        That prior's scale matrix is this times the identity. With the default `omega_df` it is also the
+        prior mean of each coefficient's variance between clusters.
+    """
+
+    b_sd: float = 2.5
+    omega_df: float | None = None
+    omega_scale: float = 0.1
+
+    def __post_init__(self) -> None:
+        for name in ("b_sd", "omega_scale") + ("omega_df",) * (self.omega_df is not None):
+            value = getattr(self, name)
+            if not isinstance(value, numbers.Real) or not 1e-6 <= float(value) <= 1e6:
+                raise SurveyError(f"The prior's {name} must be a number from 1e-6 to 1e6, not {value!r}.")
+            object.__setattr__(self, name, float(value))
+
+    def _df(self, coefficients: int) -> float:
+        return coefficients + 2.0 if self.omega_df is None else self.omega_df
+
+
+def coefficient_owners(terms: Sequence[Sequence[str]]) -> Ints:
+    """The question of each coefficient, given each question's terms with its intercept first."""
+    return np.repeat(np.arange(len(terms)), [len(names) for names in terms])
+
+
+def people_rows(sample: ClusterSample) -> Ints:
+    """The sample's row for each person who answered something. Saved fits rely on this order."""
+    return np.repeat(sample.informative, sample.counts[sample.informative])
+
+
+def sample_probit(
+    sample: ClusterSample,
+    x: Floats,
+    owner: Ints,
+    prior: ProbitPrior,
+    sampling: Sampling,
+    rng: np.random.Generator,
+    *,
+    shared: bool,
+) -> tuple[dict[str, Floats], dict[str, np.ndarray]]:
+    """The parameters' draws in the covariates' own units, and the completed answers.
+
+    `x` holds each stratum's covariates, a column for each coefficient.
+    """
+    from pysurvdp.kernels.samplers.multivariate_probit import Data
+
+    size, questions = len(owner), len(sample.questions.names)
+    if size > MOST_COEFFICIENTS:
+        raise SurveyError(
+            f"The formulas have {size:,} coefficients, above the limit of {MOST_COEFFICIENTS}. "
+            "Every one varies between clusters, so use fewer terms."
+        )
+    if prior._df(size) <= size - 1:
+        raise SurveyError(f"With {size} coefficients, the prior's omega_df must be above {size - 1}.")
+    people = people_rows(sample)
+    answers = sample.answers[people]
+    sampled, cluster = np.unique(sample.clusters[sample.stratum[people]], return_inverse=True)
+    check_draws(sampling.draws, len(sampled) * (size + (not shared) * questions**2), "cluster parameters")
+    check_draws(sampling.draws, int((answers == DONT_KNOW).sum()) // 8, "bytes of missing answers")
+
+    raw = x[sample.stratum[people]]
+    intercept = np.searchsorted(owner, owner)
+    slope = intercept != np.arange(size)
+    centre = raw.mean(axis=0) * slope
+    spread = np.where(slope & (np.ptp(raw, axis=0) > 0), raw.std(axis=0), 1.0)
+    standard = (raw - centre) / spread
+    starts = group_starts(cluster, len(sampled))
+    data = Data(
+        cluster_people=starts,
+        x=standard,
+        sign=np.where(answers == DONT_KNOW, 0.0, 2.0 * answers - 1.0),
+        owner=owner,
+        gram=np.array([part.T @ part for part in np.split(standard, starts[1:-1])]),
+        b_precision=prior.b_sd**-2,
+        omega_df=prior._df(size),
+        omega_scale=prior.omega_scale,
+    )
+    chains = [_Chain(data, shared, start) for start in rng.spawn(sampling.chains)]
+    kept = run_thinned(chains, sampling, rng, stride=4, most=40)
+
+    to_own_units = np.diag(1 / spread)
+    to_own_units[intercept, np.arange(size)] -= centre / spread
+    omega = to_own_units @ np.linalg.inv(kept["precision"]) @ to_own_units.T
+    posterior = {
+        "b": kept["b"] @ to_own_units.T,
+        "omega": (omega + omega.swapaxes(2, 3)) / 2,
+        "correlation": kept["correlation"][:, :, 0] if shared else kept["correlation"],
+        "beta": kept["beta"] @ to_own_units.T,
+    }
+    if questions == 1:
+        del posterior["correlation"]
+    return posterior, {"completed": kept["completed"]}
+
+
+class _Chain:
+    def __init__(self, data: "Data", shared: bool, rng: np.random.Generator) -> None:
+        from pysurvdp.kernels.samplers.multivariate_probit import Chain
+
+        clusters, size, questions = len(data.gram), len(data.owner), data.sign.shape[1]
+        self.data = data
+        self.pairs = np.triu_indices(questions, 1)
+        self.unknown = np.nonzero(data.sign == 0)
+        b = rng.normal(0, 1 / math.sqrt(size), size)
+        correlation = np.full((1 if shared else clusters, questions, questions), rng.uniform(0, 0.6))
+        correlation[:, range(questions), range(questions)] = 1.0
+        precision = np.eye(size) * rng.uniform(2, 20)
+        self.state = Chain(data.sign.copy(), np.tile(b, (clusters, 1)), b, precision, correlation)
+
+    def advance(self, sweeps: int, rng: np.random.Generator) -> None:
+        from pysurvdp.kernels.samplers.multivariate_probit import sweep
+
+        sweep(self.data, self.state, sweeps, rng)
+
+    def watched(self) -> Floats:
+        state = self.state
+        variances = np.linalg.inv(state.precision).diagonal()
+        return np.concatenate([state.b, variances, state.correlation.mean(axis=0)[self.pairs]])
+
+    def draw(self) -> dict[str, np.ndarray]:
+        state = self.state
+        return {
+            "b": state.b,
+            "precision": state.precision,
+            "correlation": state.correlation[:, *self.pairs],
+            "beta": state.beta,
+            "completed": np.packbits(state.w[self.unknown] > 0),
+        }

@@ -1,0 +1,1 @@
+"""The latent Gaussian model, and the ways in which it is observed."""

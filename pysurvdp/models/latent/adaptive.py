@@ -1,0 +1,164 @@
+"""The adaptive model: a normal hierarchy behind a transform that the pooled sample teaches, under urns.
+
+1. The responses become latent scores, by their pooled ranks (`models.latent.scores`).
+2. The scores follow a normal hierarchy with a variance for each leaf (`kernels.samplers.latent_hierarchy`).
+3. In each draw the sampled units are scored afresh from that hierarchy. T takes the j-th smallest of those
+   scores to the j-th smallest response, which carries T's uncertainty. Its tails reach beyond the sample.
+4. One concentration α is learned from how far the leaves' residuals depart from the normal shape
+   (`models.latent.concentration`).
+5. Each leaf's baseline gets its μ and σ, given the leaf's own (`draw_baselines`).
+6. A leaf's urn holds its sampled values, α, and the law of T(μ + σε) as its baseline.
+
+It is a sequence of steps, not one joint posterior: measured coverage is its warrant.
+"""
+
+import numpy as np
+from numpy.random import Generator
+
+from pysurvdp.arrays import Floats, group_counts, group_sums
+from pysurvdp.inputs.arguments import Sampling
+from pysurvdp.inputs.survey import Survey
+from pysurvdp.kernels.prediction.baseline import TABLE
+from pysurvdp.kernels.samplers.latent_hierarchy import (
+    FREEDOM,
+    GAIN_VARIANCE,
+    LOW_VARIANCE,
+    TOP_VARIANCE,
+    TYPICAL_VARIANCE,
+)
+from pysurvdp.kernels.samplers.replicate_scores import Units
+from pysurvdp.models.hierarchy import SampledTree, add_unsampled, check_variation
+from pysurvdp.models.latent.concentration import draw_concentration
+from pysurvdp.models.latent.sampler import Design, Latent, sample_latent, unpivot
+from pysurvdp.models.latent.scores import find_scores, weighting_effect
+from pysurvdp.models.latent.transform import Ranking, draw_table, full_table, grain
+from pysurvdp.models.posterior import BaselineDraws, Posterior, UrnDraws
+from pysurvdp.models.specification import Specification
+
+_SIZE_SCALE = 0.15
+"""The scale of the Cauchy prior on the slope of log N."""
+
+
+def sample(survey: Survey, specification: Specification, sampling: Sampling, rng: Generator) -> Posterior:
+    tree, three_levels = SampledTree.of(survey), survey.levels == 3
+    check_variation(survey, survey.observations(distinct=False), merges=False)
+    leaf = np.searchsorted(tree.leaves, survey.leaf)
+    size_term, size_pivot = _size_term(survey)
+    covariates = np.column_stack([survey.covariates, size_term[survey.leaf]])
+    ranking = Ranking.of(survey.values, survey.weights, rng)
+    weights = survey.weights / weighting_effect(ranking, leaf, survey.weights)
+    units = Units(leaf, weights, np.array(covariates, order="C"))
+    pivots = np.column_stack([_pivots(survey), size_pivot])
+    design = Design(tree, three_levels, units, pivots[tree.areas], with_gains=bool(survey.coefficients))
+    scores, low, high = find_scores(design, ranking, rng)
+    # Scores redrawn in heaps, and sub-areas of one or two units, slow the chains down.
+    thin = 2 + 2 * three_levels + bool(survey.coefficients) + round(6 * float(np.mean(high > low)) ** 2)
+    latent = sample_latent(design, low, high, sampling, rng, warmup=40 * thin, thin=thin)
+    chosen = ranking.knot_units()
+    knots = latent.replicate(ranking.middles[chosen], rng)
+    table = draw_table(ranking, scores, chosen, knots, specification.bounds, rng)
+    alpha, completed = draw_concentration(latent, low, high, rng)
+    return Posterior(_parameters(survey, latent, alpha, rng), table | {"scores": completed})
+
+
+def urns(survey: Survey, specification: Specification, posterior: Posterior) -> UrnDraws:
+    parameters, extras = posterior.parameters, posterior.extras
+    origin, step, divisor = map(float, extras["lattice"])
+    knots, levels = full_table(extras)
+    baseline = BaselineDraws(
+        link=TABLE,
+        knots=knots,
+        levels=levels,
+        lattice=(origin, step, divisor),
+        grain=grain(survey.values, step / divisor),
+    )
+    location, slopes, gains = parameters["mu"], None, None
+    if survey.coefficients:
+        slopes = parameters["beta"] * survey.covariate_scales
+        location, gains = unpivot(location, parameters["area_gain"], slopes, _pivots(survey), survey.parent)
+    return UrnDraws(
+        location,
+        np.sqrt(parameters["area_sigma2"]),
+        parameters["alpha"][:, None],
+        baseline,
+        slopes=slopes,
+        gains=gains,
+        scores=extras["scores"],
+    )
+
+
+def _pivots(survey: Survey) -> Floats:
+    """Each outermost area's mean covariates in the population."""
+    areas, area = len(survey.outer[0]), survey.parent[survey.cell_leaf]
+    sizes = group_counts(survey.row_cell, survey.row_size, len(area))
+    totals = np.array([group_sums(area, sizes * x, areas) for x in survey.cell_covariates.T]).reshape(
+        -1, areas
+    )
+    return totals.T / np.maximum(group_counts(area, sizes, areas), 1)[:, None]
+
+
+def _size_term(survey: Survey) -> tuple[Floats, Floats]:
+    """The covariate that every fit has, for each leaf, and its mean over each outermost area's units.
+
+    Large and small areas often differ, and every area's size is known. It is held within the sampled range.
+    """
+    logs, sizes, areas = np.log(np.maximum(survey.sizes, 1)), survey.sizes.astype(float), len(survey.outer[0])
+    sampled = logs[survey.sampled > 0]
+    term = _SIZE_SCALE * (np.clip(logs, sampled.min(), sampled.max()) - sampled.mean())
+    totals = group_sums(survey.parent, sizes, areas)
+    return term, group_sums(survey.parent, sizes * term, areas) / np.maximum(totals, 1)
+
+
+def _parameters(survey: Survey, latent: Latent, alpha: Floats, rng: Generator) -> dict[str, Floats]:
+    """The hierarchy's draws by name, with the unsampled areas and leaves drawn from the levels above them."""
+    tree, theta = latent.design.tree, latent.theta[:, None]
+    low, top, typical, freedom, spread = (
+        latent.scalars[:, [column]]
+        for column in (LOW_VARIANCE, TOP_VARIANCE, TYPICAL_VARIANCE, FREEDOM, GAIN_VARIANCE)
+    )
+    shape = (len(theta), len(survey.outer[0]) - len(tree.areas))
+    area_means = add_unsampled(
+        latent.area_means, tree.areas, rng.normal(theta, np.sqrt(top), shape), None, rng
+    )
+    fresh = rng.normal(area_means[:, survey.parent[survey.sampled == 0]], np.sqrt(low))
+    means = add_unsampled(latent.means, tree.leaves, fresh, None, rng)
+    fresh = freedom * typical / rng.chisquare(freedom, fresh.shape)
+    variances = add_unsampled(latent.variances, tree.leaves, fresh, None, rng)
+    parent, between = (area_means[:, survey.parent], low) if survey.levels == 3 else (theta, top)
+    means, variances = draw_baselines(means, variances, parent, between, alpha[:, None], rng)
+
+    rho = np.hstack([low / (low + typical), top / (top + typical)])
+    parameters = {
+        "theta": latent.theta,
+        "sigma2": typical[:, 0],
+        "rho": rho if survey.levels == 3 else rho[:, 1],
+        "nu": freedom[:, 0],
+    }
+    if survey.coefficients:
+        tau = np.sqrt(spread)
+        parameters |= {"beta": latent.slopes[:, :-1] / survey.covariate_scales, "tau": tau[:, 0]}
+        parameters["area_gain"] = add_unsampled(
+            latent.gains, tree.areas, rng.normal(1, tau, shape), None, rng
+        )
+    (term, pivot), slope = _size_term(survey), latent.slopes[:, -1:]
+    parameters["size_slope"] = _SIZE_SCALE * slope[:, 0]
+    if survey.levels == 3:
+        parameters["area_mu"] = area_means + slope * pivot
+    gains = parameters["area_gain"][:, survey.parent] if survey.coefficients else 1.0
+    size_part = slope * (pivot[survey.parent] + gains * (term - pivot[survey.parent]))
+    return parameters | {"mu": means + size_part, "area_sigma2": variances, "alpha": alpha}
+
+
+def draw_baselines(
+    means: Floats, variances: Floats, parent: Floats, between: Floats, alpha: Floats, rng: Generator
+) -> tuple[Floats, Floats]:
+    """The mean and variance of each leaf's baseline, given those of its own distribution, which the hierarchy fits.
+
+    A distribution from a Dirichlet process has a mean that strays from its baseline's with the variance σ²/α. That
+    is a share f of the variance `between` leaves about their `parent`; the rest lies between the baselines. Taking
+    the one mean for the other would lose up to a quarter of the intervals' variance in large samples, and count
+    the share f twice in small ones.
+    """
+    share = np.minimum(variances / (alpha * between), 1)
+    centre, sd = means - share * (means - parent), np.sqrt(share * (1 - share) * between)
+    return rng.normal(centre, sd), variances + share * between

@@ -1,0 +1,88 @@
+"""The adaptive model's latent scores: the ranks' expected places under the fitted mixture of areas."""
+
+import numpy as np
+from numpy.random import Generator
+
+from pysurvdp.arrays import Floats, Ints, distinct_rows, group_sums
+from pysurvdp.inputs.arguments import Sampling
+from pysurvdp.kernels.samplers.latent_hierarchy import TYPICAL_VARIANCE
+from pysurvdp.models.latent.sampler import Design, sample_latent
+from pysurvdp.models.latent.transform import Ranking
+
+_PILOTS = 2
+
+
+def find_scores(design: Design, ranking: Ranking, rng: Generator) -> tuple[Floats, Floats, Floats]:
+    """The ranked units' scores; then, in the survey's order, the ends of the interval that each lies in.
+
+    Each pilot fits the hierarchy, scores the sample afresh from it many times, and averages the sorted scores.
+    """
+    scores, spread = _first_scores(ranking, design.units.leaf[ranking.order])
+    sampling = Sampling(2, int(np.clip(1e6 / len(scores), 2, 20)), progress=False)
+    for _ in range(_PILOTS):
+        latent = sample_latent(design, *_intervals(ranking, scores, spread), sampling, rng, warmup=25, thin=1)
+        scores = latent.replicate(ranking.middles, rng).mean(axis=0)
+        scores, spread = (
+            _standardised(scores),
+            np.sqrt(latent.scalars[:, TYPICAL_VARIANCE].mean()) / scores.std(),
+        )
+    return scores, *_intervals(ranking, scores, spread)
+
+
+def weighting_effect(ranking: Ranking, leaf: Ints, weights: Floats) -> float:
+    """How many times the variance of the leaves' weighted mean scores exceeds what Kish's size gives; at least 1.
+
+    Kish's size is right if the weights are unrelated to the response. If the heavy units are the extreme ones, it is
+    too large. The residuals are corrected for their units' pull on the mean.
+    """
+    if not ranking.weighted:
+        return 1.0
+    scores, leaves = np.empty(len(leaf)), leaf[-1] + 1
+    scores[ranking.order] = ranking.normal_scores
+    pull = weights / group_sums(leaf, weights, leaves)[leaf]
+    left = 1 - 2 * pull + group_sums(leaf, pull**2, leaves)[leaf]
+    squares = (scores - group_sums(leaf, pull * scores, leaves)[leaf]) ** 2 / np.maximum(left, 1e-9)
+    return max(float(weights**2 @ squares) / max(float(weights @ squares), 1e-300), 1.0)
+
+
+def _first_scores(ranking: Ranking, leaf: Ints) -> tuple[Floats, float]:
+    """Normal scores, and their sd within leaves.
+
+    Ranks say nothing of the gaps between leaves that hardly overlap. So if most of the variance lies between
+    leaves, start instead from the likeliest shifted logarithm, or mirrored one, of the responses themselves.
+    """
+    scores = _standardised(ranking.normal_scores)
+    if not 0 < _within_variance(scores, leaf) < 0.5:
+        return scores, 1.0
+    values = (ranking.values - ranking.values[0]) / (ranking.values[-1] - ranking.values[0])
+    first = distinct_rows(leaf, values)[0]  # Ties would pull the shift to 0.
+
+    def log_likelihood(sign: int, shift: float) -> float:
+        logs = np.log((values[first] if sign > 0 else 1 - values[first]) + shift)
+        return -0.5 * len(first) * np.log(max(_within_variance(logs, leaf[first]), 1e-300)) - logs.sum()
+
+    choices = [(sign, shift) for sign in (1, -1) for shift in np.logspace(-8, 1.5, 20)]
+    sign, shift = max(choices, key=lambda choice: log_likelihood(*choice))
+    scores = _standardised(sign * np.log((values if sign > 0 else 1 - values) + shift))
+    return scores, np.sqrt(_within_variance(scores, leaf))
+
+
+def _intervals(ranking: Ranking, scores: Floats, spread: float) -> tuple[Floats, Floats]:
+    """A heap whose scores span much of a leaf's sd is known only as an interval; any other score is known."""
+    first, last = ranking.run_start[:-1], ranking.run_start[1:] - 1
+    edges = np.concatenate([[-1e3], (scores[last[:-1]] + scores[first[1:]]) / 2, [1e3]])
+    wide = np.repeat(scores[last] - scores[first] > 0.3 * spread, last - first + 1)
+    low, high = np.empty((2, len(scores)))
+    low[ranking.order] = np.where(wide, np.repeat(edges[:-1], last - first + 1), scores)
+    high[ranking.order] = np.where(wide, np.repeat(edges[1:], last - first + 1), scores)
+    return low, high
+
+
+def _within_variance(scores: Floats, leaf: Ints) -> float:
+    counts = np.bincount(leaf)
+    deviations = scores - (group_sums(leaf, scores, len(counts)) / counts)[leaf]
+    return float(np.sum(deviations**2)) / max(len(scores) - len(counts), 1)
+
+
+def _standardised(scores: Floats) -> Floats:
+    return (scores - scores.mean()) / scores.std()

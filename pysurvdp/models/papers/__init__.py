@@ -1,0 +1,1 @@
+"""The papers' continuous models: a stack of levels, each normal or a Dirichlet process."""

@@ -1,0 +1,198 @@
+"""The papers' models with a normal or lognormal baseline: a stack of normal or Dirichlet-process levels.
+
+Nandram and Yin (2019) and Yin (2016), chapters 3 and 4. `kernels.samplers.nested_error` has the sampler.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from pysurvdp.arrays import Floats, group_starts
+from pysurvdp.errors import SurveyError, listing
+from pysurvdp.inputs.arguments import Sampling
+from pysurvdp.inputs.survey import Survey
+from pysurvdp.kernels.numerics.message_passing import new_tree
+from pysurvdp.kernels.prediction.baseline import EXP, IDENTITY
+from pysurvdp.kernels.samplers.nested_error import (
+    ABSENT,
+    DP_LEVEL,
+    NORMAL_LEVEL,
+    Chain,
+    Draws,
+    Model,
+    run_chain,
+)
+from pysurvdp.models.chains import Advance, concentrations, run_chains
+from pysurvdp.models.hierarchy import (
+    SampledTree,
+    add_unsampled,
+    check_prior_size,
+    check_variation,
+    partition_weights,
+    starting_partition,
+    sweeps_per_draw,
+)
+from pysurvdp.models.posterior import BaselineDraws, Posterior, UrnDraws
+from pysurvdp.models.prior import Prior
+from pysurvdp.models.specification import Specification
+
+LOGNORMAL_TAILS = "the lognormal baseline's tail is too heavy"
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A survey as the sampler sees it. The response (or its log) is standardised by `centre` and `unit`."""
+
+    tree: SampledTree
+    model: Model
+    weight: Floats
+    means: Floats
+    centre: float
+    unit: float
+
+
+def pose(survey: Survey, specification: Specification) -> Problem:
+    stack, tree = specification.stack, SampledTree.of(survey)
+    data = survey.observations(distinct=stack[0])
+    check_variation(survey, data, merges=any(stack[1:]))
+    transform = np.log if specification.baseline == "lognormal" else np.asarray
+    centre, unit = float(transform(survey.values).mean()), float(transform(survey.values).std(ddof=1))
+    prior = specification.prior or Prior(centre, unit)
+    check_prior_size(max(abs(prior.location - centre), prior.scale) / unit, prior.scale / unit, survey)
+    columns = np.column_stack([data.covariates, (transform(data.values) - centre) / unit])
+    weight, means, deviations = tree.summarise(data.leaf, data.weights, columns)
+    within = np.einsum("ij,ik->jk", deviations * data.weights[:, None], deviations)
+    if survey.coefficients:
+        _check_residuals(survey, within, len(columns) - len(weight))
+    kinds = [DP_LEVEL if dp else NORMAL_LEVEL for dp in stack[1:]]
+    low, top = [ABSENT] * (2 - len(kinds)) + kinds
+    model = Model(
+        low,
+        top,
+        (prior.location - centre) / unit,
+        prior.scale / unit,
+        np.ascontiguousarray(within),
+        tree.area_start,
+        partition_weights(np.diff(tree.area_start)) if low == DP_LEVEL else np.zeros(0),
+        partition_weights(np.array([len(tree.areas)])) if top == DP_LEVEL else np.zeros(0),
+    )
+    return Problem(tree, model, weight, means, centre, unit)
+
+
+def sample(survey: Survey, specification: Specification, sampling: Sampling, rng: Generator) -> Posterior:
+    problem = pose(survey, specification)
+    draws = run(problem, sampling, rng)
+    model, tree, count = problem.model, problem.tree, sampling.draws
+    ratios, variance = draws.scalars[:, :2], draws.scalars[:, 2] * problem.unit**2
+    theta = problem.centre + problem.unit * draws.coefficients[:, -1]
+    low_sd, top_sd = np.sqrt(ratios * variance[:, None]).T
+    parameters = {"theta": theta, "sigma2": variance}
+    if survey.levels > 1:
+        parameters["rho"] = (ratios / (1 + ratios))[:, slice(None) if survey.levels == 3 else 1]
+    if survey.coefficients:
+        parameters["beta"] = draws.coefficients[:, :-1] * problem.unit / survey.covariate_scales
+    if model.top == DP_LEVEL:
+        parameters["gamma"] = concentrations(np.array([len(tree.areas)]), draws.top_clusters, count, rng)[
+            :, 0
+        ]
+    areas = len(survey.outer[0])
+    fresh = rng.normal(theta[:, None], top_sd[:, None], (count, areas - len(tree.areas)))
+    known = problem.centre + problem.unit * draws.area_means
+    mu = add_unsampled(known, tree.areas, fresh, parameters.get("gamma"), rng)
+    if survey.levels == 3:
+        parameters["area_mu"] = mu
+        if model.low == DP_LEVEL:
+            n, k = np.zeros(areas, dtype=np.int64), np.zeros((count, areas), dtype=np.int64)
+            n[tree.areas], k[:, tree.areas] = np.diff(tree.area_start), draws.low_clusters
+            parameters["area_gamma"] = concentrations(n, k, count, rng)
+        known = problem.centre + problem.unit * draws.leaf_means
+        mu = _all_leaves(survey, tree, known, mu, low_sd, parameters.get("area_gamma"), rng)
+    parameters["mu"] = mu
+    if specification.stack[0]:
+        parameters["alpha"] = concentrations(survey.sampled, survey.distinct, count, rng)
+    return Posterior(parameters)
+
+
+def run(problem: Problem, sampling: Sampling, rng: Generator) -> Draws:
+    """The chains' draws, in standardised units and for sampled areas only."""
+    model, tree, count = problem.model, problem.tree, sampling.draws
+    leaves, areas, size = len(tree.leaves), len(tree.areas), problem.means.shape[1]
+    draws = Draws(
+        scalars=np.empty((count, 3)),
+        coefficients=np.empty((count, size)),
+        leaf_means=np.empty((count, leaves)),
+        area_means=np.empty((count, areas)),
+        low_clusters=np.zeros((count, areas), dtype=np.int64),
+        top_clusters=np.zeros((count, 1), dtype=np.int64),
+    )
+
+    def start_chain(stream: Generator) -> Advance:
+        low, top = np.arange(leaves), np.arange(areas)
+        if model.low == DP_LEVEL:
+            ends = zip(tree.area_start[:-1], tree.area_start[1:], strict=True)
+            low = np.concatenate([a + starting_partition(problem.means[a:b, -1], stream) for a, b in ends])
+        if model.top == DP_LEVEL:
+            top = starting_partition(
+                np.add.reduceat(problem.means[:, -1], tree.area_start[:-1]) / np.diff(tree.area_start), stream
+            )
+        present = np.array([model.low != ABSENT, model.top != ABSENT, True])
+        chain = Chain(
+            new_tree(problem.weight, problem.means, low, tree.parent, top),
+            new_tree(problem.weight, np.zeros((leaves, 1)), low, tree.parent, top),
+            present * stream.lognormal(-0.5, 1.0, 3),
+            stream.normal(np.zeros(size), 0.5),
+        )
+        return lambda start, stop, thin: run_chain(model, chain, start, stop, thin, draws, stream)
+
+    partitions = DP_LEVEL in (model.low, model.top)
+    thin = sweeps_per_draw(areas if model.top == DP_LEVEL else 0, partitions)
+    cost = 2000 + 150 * leaves * size + partitions * 600 * leaves
+    run_chains(start_chain, sampling, rng, warmup=75 * thin if partitions else 100, thin=thin, cost=cost)
+    return draws
+
+
+def urns(survey: Survey, specification: Specification, posterior: Posterior) -> UrnDraws:
+    parameters, lognormal = posterior.parameters, specification.baseline == "lognormal"
+    return UrnDraws(
+        parameters["mu"],
+        np.sqrt(parameters["sigma2"])[:, None],
+        parameters.get("alpha", np.full((1, 1), np.inf)),
+        BaselineDraws(link=EXP if lognormal else IDENTITY),
+        slopes=parameters["beta"] * survey.covariate_scales if survey.coefficients else None,
+        heavy_tails=LOGNORMAL_TAILS if lognormal else "",
+    )
+
+
+def _all_leaves(
+    survey: Survey,
+    tree: SampledTree,
+    known: Floats,
+    area_mu: Floats,
+    sd: Floats,
+    gamma: Floats | None,
+    rng: Generator,
+) -> Floats:
+    mu = np.empty((len(known), len(survey.leaves)))
+    starts = group_starts(survey.parent, area_mu.shape[1])
+    for area in range(area_mu.shape[1]):
+        own = slice(*np.searchsorted(tree.leaves, starts[area : area + 2]))
+        shape = (len(known), starts[area + 1] - starts[area] - (own.stop - own.start))
+        fresh = rng.normal(area_mu[:, [area]], sd[:, None], shape)
+        mu[:, starts[area] : starts[area + 1]] = add_unsampled(
+            known[:, own],
+            tree.leaves[own] - starts[area],
+            fresh,
+            None if gamma is None else gamma[:, area],
+            rng,
+        )
+    return mu
+
+
+def _check_residuals(survey: Survey, within: Floats, degrees: int) -> None:
+    slopes, _, rank, _ = np.linalg.lstsq(within[:-1, :-1], within[:-1, -1], rcond=1e-12)
+    if degrees > rank and within[-1, -1] - slopes @ within[:-1, -1] <= 1e-13 * within[-1, -1]:
+        raise SurveyError(
+            f"The covariates {listing(survey.coefficients)} give {survey.response!r} exactly within areas, so the "
+            "posterior is not proper. Drop the covariate that restates the response."
+        )
