@@ -23,6 +23,11 @@ encode.data.frame <- function(x, name = "") {
 }
 
 #' @export
+encode.sf <- function(x, name = "") {
+  if (name %in% c("shapes", "neighbours")) encode(sf_as_table(x), name) else NextMethod()
+}
+
+#' @export
 encode.survdp_record <- function(x, name = "") {
   list(type = "record", class = attr(x, "python_class"), fields = encode(as_mapping(unclass(x)[names(x)])))
 }
