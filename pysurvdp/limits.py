@@ -8,6 +8,8 @@ MOST_CELLS = 500_000_000
 """Rows times columns of one table."""
 MOST_BYTES = 2_000_000_000
 """Bytes of one text file, once unpacked."""
+MOST_COEFFICIENTS = 1_000
+"""Coefficients of one formula, with the intercept."""
 MOST_DRAWS = 1_000_000
 MOST_WIDTH = 1_000_000
 """Areas, cells or estimates: whatever has one value in each draw."""

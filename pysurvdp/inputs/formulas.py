@@ -14,14 +14,16 @@ import pandas as pd
 from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.text_cells import are_codes, are_padded_codes, in_role, na_remark
+from pysurvdp.inputs.expansion import check_coefficients, check_terms
+from pysurvdp.inputs.expressions import MATHS, TRANSFORMS, Call, functions, translate
 from pysurvdp.inputs.tables import numeric_column
 
-_MATHS = ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "maximum", "minimum", "sin", "sqrt")
-_TRANSFORMS = ("C", "I", "Treatment", "bs", "center", "cr", "poly", "scale")
-_SYNONYMS = {"factor": "C", "as.factor": "C", "contr.treatment": "Treatment"} | {
-    f"np.{name}": name for name in _MATHS
-}
+_SYNONYMS = {"factor": "C", "as.factor": "C", "contr.treatment": "Treatment"}
+_SYNONYMS |= {"pmax": "maximum", "pmin": "minimum"} | {f"np.{name}": name for name in MATHS}
+_LOGIC = {"&": "and", "|": "or", "!": "not"}
 _KEYWORDS = (
+    "base",
+    "center",
     "constraints",
     "degree",
     "df",
@@ -30,6 +32,7 @@ _KEYWORDS = (
     "lower_bound",
     "raw",
     "reference",
+    "scale",
     "upper_bound",
 )
 _MOST_CODES = 10
@@ -65,9 +68,14 @@ class _Rewritten:
     strings: list[str] = field(default_factory=list)
     computed: set[str] = field(default_factory=set)
     """The columns that a function other than C() takes."""
+    calls: dict[str, Call] = field(default_factory=dict)
+    """The outermost calls, by their code."""
 
     def restore(self, text: str) -> str:
         """Put the user's words back into one of formulaic's names or messages."""
+        if self.calls:
+            codes = "|".join(map(re.escape, sorted(self.calls, key=len, reverse=True)))
+            text = re.sub(codes, lambda found: self.calls[found[0]].label, text)
         words = {f"_c{i}_": column for i, column in enumerate(self.columns)}
         words |= {f"_s{i}_": repr(string) for i, string in enumerate(self.strings)}
         return re.sub(r"_[cs]\d+_", lambda found: words.get(found[0], found[0]), text)
@@ -89,7 +97,7 @@ def parse_formula(text: str) -> Formula:
     if terms == "1":
         return Formula(response, terms, ())
     rewritten = _rewrite(terms)
-    used = " ".join(_term_codes(rewritten, terms))
+    used = " ".join(code for product in _products(rewritten, terms) for code in product)
     columns = tuple(column for i, column in enumerate(rewritten.columns) if f"_c{i}_" in used)
     if response in columns:
         raise SurveyError(f"{response!r} is on both sides of {text!r}. Take it off the right side.")
@@ -110,17 +118,18 @@ def design_matrices(
     for index, column in enumerate(rewritten.columns):
         if column in formula.columns:
             alias = f"_c{index}_"
-            factor = f"C( {alias}" in rewritten.code
+            factor = f"C({alias}" in rewritten.code
             pair = _covariate(tables, column, factor=factor, computed=column in rewritten.computed)
             coded["sample"][alias], coded["population"][alias] = pair
     frames = {role: pd.DataFrame(columns) for role, columns in coded.items()}
-    context: dict[str, Any] = {name: getattr(np, name) for name in _MATHS}
+    code = _checked_code(rewritten, formula.terms, sample, frames)
+    context: dict[str, Any] = functions()
     context |= {f"_s{i}_": string for i, string in enumerate(rewritten.strings)}
     # Transforms such as scale() learn sums, whose last digits depend on the rows' order.
     ordered = frames["sample"].sort_values(list(frames["sample"].columns), ignore_index=True)
     try:
         with np.errstate(all="ignore"):
-            spec = model_matrix(rewritten.code, ordered, context=context, na_action="ignore").model_spec
+            spec = model_matrix(code, ordered, context=context, na_action="ignore").model_spec
             matrices = {
                 role: spec.get_model_matrix(frame, context=context).to_numpy(dtype=float)[:, 1:]
                 for role, frame in frames.items()
@@ -150,6 +159,7 @@ def _rewrite(terms: str) -> _Rewritten:
     result, pieces = _Rewritten(), []
     opened: list[str] = []  # The function of each open bracket; empty for one that only groups.
     after_group = False
+    call_start = 0
     for token in _TOKEN.finditer(terms):
         kind = str(token.lastgroup)
         word = token[kind]
@@ -158,16 +168,19 @@ def _rewrite(terms: str) -> _Rewritten:
                 f"In {terms!r}, {word} crosses terms and would be ignored. Write a power as I(x^2)."
             )
         after_group = False
+        in_call = any(opened)
         if token[0] == "(":
             opened.append("")
         elif token[0] == ")" and opened:
             after_group = not opened.pop()
         if kind == "function":
-            if _SYNONYMS.get(word, word) not in _MATHS + _TRANSFORMS:
+            if _SYNONYMS.get(word, word) not in MATHS + TRANSFORMS:
                 raise SurveyError(
-                    f"A formula cannot use {word}(). It can use {', '.join(_TRANSFORMS + _MATHS)}; "
+                    f"A formula cannot use {word}(). It can use {', '.join(TRANSFORMS + MATHS)}; "
                     "make anything else a column of its own."
                 )
+            if not in_call:
+                call_start = len(pieces)
             opened.append(_SYNONYMS.get(word, word))
             pieces.append(opened[-1] + "(")
         elif kind == "keyword" and word in _KEYWORDS:
@@ -183,6 +196,8 @@ def _rewrite(terms: str) -> _Rewritten:
         elif kind == "text":
             pieces.append(f"_s{len(result.strings)}_")
             result.strings.append(word[1:-1])
+        elif in_call and word in _LOGIC:
+            pieces.append(_LOGIC[word])
         elif kind == "plain":
             pieces.append("**" if word == "^" else word)
         else:
@@ -190,32 +205,83 @@ def _rewrite(terms: str) -> _Rewritten:
                 f"A formula cannot hold {token[0]!r}, as {terms!r} does. Name each covariate, with an odd "
                 "name in backticks; areas go in the argument area."
             )
+        if in_call and not any(opened):
+            call = _read_call(" ".join(pieces[call_start:]), terms)
+            result.calls[call.code] = call
+            pieces[call_start:] = [call.code]
     result.code = " ".join(pieces)
-    if re.search(r"\bC\((?! _c\d+_ [,)])", result.code):
-        raise SurveyError(f"C() takes a column's name first, which it does not in {terms!r}.")
     return result
 
 
-def _term_codes(rewritten: _Rewritten, terms: str) -> list[str]:
-    """The terms that remain after any subtraction, without the intercept."""
+def _read_call(code: str, terms: str) -> Call:
+    if re.search(r"\bC\((?! _c\d+_ [,)])", code):
+        raise SurveyError(f"C() takes a column's name first, which it does not in {terms!r}.")
+    try:
+        return translate(code)
+    except (SurveyError, SyntaxError, RecursionError, MemoryError) as error:
+        reason = str(error) if isinstance(error, SurveyError) else "bad syntax"
+        raise SurveyError(f"Cannot read the formula's right side, {terms!r}: {reason}.") from error
+
+
+def _checked_code(
+    rewritten: _Rewritten, terms: str, sample: pd.DataFrame, frames: dict[str, pd.DataFrame]
+) -> str:
+    """The code to evaluate, once its size is known to be within the limits.
+
+    A logical is a factor, as in R. That differs from 0 and 1 only in an interaction whose margin is absent.
+    """
+    products = _products(rewritten, terms)
+    margins = {frozenset(product) for product in products} | {frozenset()}
+    widths, spanning, recoded = {}, set(), {}
+    logicals = {
+        f"_c{i}_"
+        for i, column in enumerate(rewritten.columns)
+        if column in sample and pd.api.types.infer_dtype(sample[column]) == "boolean"
+    }
+    for code in {code for product in products for code in product}:
+        call = rewritten.calls.get(code, Call(code, code, 1, code, logical=False, spans_constant=False))
+        values = frames["sample"].get(call.alias or "")
+        widths[code] = call.width
+        if values is not None and (code.startswith("C(") or values.dtype == "category"):
+            widths[code] = values.nunique()
+        elif (call.logical or call.alias in logicals) and any(
+            frozenset(product) - {code} not in margins for product in products if code in product
+        ):
+            widths[code], recoded[code] = 2, f"_logical({code})"
+            rewritten.calls[recoded[code]] = call
+        elif not call.spans_constant:
+            continue
+        spanning.add(code)
+    check_coefficients(products, widths, spanning, max(map(len, frames.values())), terms)
+    if not recoded:
+        return rewritten.code
+    return " + ".join(":".join(recoded.get(code, code) for code in product) for product in products)
+
+
+def _products(rewritten: _Rewritten, terms: str) -> list[list[str]]:
+    """The variables of each term that remains after any subtraction, without the intercept."""
     import formulaic
 
     if not rewritten.code:
         raise SurveyError("The formula has nothing after '~'. Write 'y ~ 1' for no covariates.")
     try:
-        codes = [str(term) for term in formulaic.Formula(rewritten.code)]  # type: ignore[attr-defined]
+        check_terms(rewritten.code, terms)
+        parsed: Any = formulaic.Formula(rewritten.code)
+        products = [[factor.expr for factor in term.factors] for term in parsed]
+    except SurveyError:
+        raise
     except Exception as error:  # formulaic's parser also lets SyntaxError and others through.
         reason = rewritten.restore(str(error).splitlines()[0]) if str(error) else "bad syntax"
         raise SurveyError(f"Cannot read the formula's right side, {terms!r}: {reason}") from error
-    if "1" not in codes:
+    if ["1"] not in products:
         raise SurveyError(f"The model needs its intercept: take the '0' or '- 1' out of {terms!r}.")
-    codes.remove("1")
-    for code in codes:
+    products.remove(["1"])
+    for code in map(":".join, products):
         if not re.search(r"_c\d+_", code):
             raise SurveyError(
                 f"The term {rewritten.restore(code)} uses no column. Quote a column's name with backticks."
             )
-    return codes
+    return products
 
 
 def _covariate(tables: dict[str, pd.DataFrame], column: str, *, factor: bool, computed: bool) -> list[Any]:
