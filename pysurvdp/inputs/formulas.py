@@ -156,7 +156,8 @@ def design_matrices(
 
 
 def _rewrite(terms: str) -> _Rewritten:
-    result, pieces = _Rewritten(), []
+    result = _Rewritten()
+    pieces: list[str] = []
     opened: list[str] = []  # The function of each open bracket; empty for one that only groups.
     after_group = False
     call_start = 0
@@ -231,7 +232,7 @@ def _checked_code(
     A logical is a factor, as in R. That differs from 0 and 1 only in an interaction whose margin is absent.
     """
     products = _products(rewritten, terms)
-    margins = {frozenset(product) for product in products} | {frozenset()}
+    margins = {frozenset(product) for product in [[], *products]}
     widths, spanning, recoded = {}, set(), {}
     logicals = {
         f"_c{i}_"
