@@ -21,7 +21,8 @@ class Layout:
         self.sizes = grouping.sizes[self.filled]
         self.parametric = bool(np.isinf(model.concentration).all())
         self.latent = model.slopes is not None
-        self.spread = float(survey.values.std())
+        self.rounding = float(survey.values.std()) if self.latent or model.baseline.lattice[1] else None
+        """The responses' size, where a drawn value may miss one of them by a rounding error."""
 
         # A fixed shuffle within each group keeps the search tree of a shared urn shallow.
         order = np.lexsort([np.random.default_rng(0).permutation(len(grouping.group)), grouping.group])
@@ -68,7 +69,7 @@ class Layout:
         return (self.cells_per_urn > 1) & (not self.parametric)
 
     @cached_property
-    def lone(self) -> bool:
+    def single_areas(self) -> bool:
         """Whether each group's unsampled units are those of one urn, whose atoms are the group's sampled values."""
         groups, widest = self.groups, np.diff(self.groups.cell_start).max()
         if self.latent or self.model.donors is not None or widest > 1 or self.shared.any():
@@ -113,16 +114,6 @@ class Layout:
         before = np.zeros((len(residuals), len(self._masses) + 1))
         np.cumsum(self._masses[order], axis=1, out=before[:, 1:])
         return Atoms(np.array(np.take_along_axis(residuals, order, axis=1), order="C"), before, True)
-
-    def at_or_below(self, kind: str, threshold: float) -> float:
-        """The value such that `below` counts the units at or under it, and `above` the rest.
-
-        A residual added back to its own covariates, or a lattice point, may miss a response by a rounding error.
-        """
-        margin = (
-            1e-13 * max(abs(threshold), self.spread) if self.latent or self.model.baseline.lattice[1] else 0.0
-        )
-        return float(np.nextafter(threshold - margin, -np.inf)) if kind == "below" else threshold + margin
 
 
 def expected_steps(units: np.ndarray, atoms: np.ndarray, concentration: Floats) -> Floats:

@@ -4,28 +4,19 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_starts
+from pysurvdp.arrays import Bools, Floats, group_counts, group_starts
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.kernels.prediction import population as kernels
 from pysurvdp.kernels.prediction.baseline import NORMAL, TABLE
 from pysurvdp.kernels.prediction.urns import Urns
 from pysurvdp.prediction.layout import Layout, expected_steps
 from pysurvdp.prediction.statistics import Statistic
+from pysurvdp.prediction.units import Units
 
 MOST_EXACT_STEPS = 3e9
 """Over all draws, in the urns that "auto" would approximate: some minutes of one core."""
 MOST_ENTRIES = 4e7
 """In one population: 640 MB for each thread."""
-
-_KINDS = {
-    "mean": kernels.TOTAL,
-    "total": kernels.TOTAL,
-    "below": kernels.AT_OR_BELOW,
-    "above": kernels.AT_OR_BELOW,
-    "quantile": kernels.AT_RANK,
-    "poverty_gap": kernels.POVERTY_GAP,
-    "gini": kernels.GINI,
-}
 
 
 class PopulationRoute:
@@ -33,20 +24,16 @@ class PopulationRoute:
         self, layout: Layout, statistics: list[Statistic], *, exact: bool, chosen: bool = False
     ) -> None:
         """`chosen` says that the user asked for exactness, and may be told that it costs too much."""
-        built_in = [statistic for statistic in statistics if statistic.function is None]
-        self.layout, self.exact = layout, exact
-        self.statistics = built_in + [statistic for statistic in statistics if statistic.function is not None]
-        self.kinds = np.array([_KINDS[statistic.kind] for statistic in built_in], dtype=np.int64)
-        self.arguments = np.empty((len(layout.sizes), len(built_in)))
-        for index, statistic in enumerate(built_in):
-            self.arguments[:, index] = _argument(layout, statistic)
+        self.layout, self.statistics, self.exact = layout, statistics, exact
         groups = layout.groups
         self.cells, self.urn_start = (
             np.argsort(groups.urn, kind="stable"),
             group_starts(groups.urn, layout.urn_count),
         )
         # Many cells blur each other's bins, so their sums need fewer.
-        blurred = layout.shared.any() and all(statistic.kind in ("mean", "total") for statistic in statistics)
+        blurred = layout.shared.any() and all(
+            statistic.definition.route == "sums" for statistic in statistics
+        )
         self.bin_errors, self.bin_probabilities = normal_bins(320 if blurred else 1024)
         places = layout.atom_counts + len(self.bin_errors)
         entries = group_counts(groups.urn, np.minimum(groups.unsampled, places[groups.urn]), layout.urn_count)
@@ -67,9 +54,9 @@ class PopulationRoute:
 
     def run(self, urns: Urns, draws: slice, rng: Generator, only: Bools | None = None) -> Floats:
         """`only` (draw, group) marks the results that are wanted; the others are then arbitrary."""
-        layout, built_in = self.layout, len(self.kinds)
+        layout = self.layout
         out = np.zeros((len(urns.location), len(layout.sizes), len(self.statistics)))
-        offsets, found = layout.offsets(draws), np.empty((len(layout.sizes), built_in))
+        offsets = layout.offsets(draws)
         binned = (self._exact_steps(urns.concentration) > self.affordable) & (not self.exact)
         for draw in range(len(out)):
             groups, bins = layout.groups, (self.bin_errors, self.bin_probabilities)
@@ -88,10 +75,9 @@ class PopulationRoute:
             values, counts, starts = kernels.draw_population(
                 urns, draw, groups, offsets[min(draw, len(offsets) - 1)], plan, rng
             )
-            kernels.population_statistics(values, counts, starts, self.kinds, self.arguments, found)
-            out[draw, :, :built_in] = found
-            if built_in < len(self.statistics):
-                out[draw, :, built_in:] = _apply_functions(self.statistics[built_in:], values, counts, starts)
+            units = Units(values, counts, starts, layout.sizes, layout.rounding)
+            for index, statistic in enumerate(self.statistics):
+                out[draw, :, index] = statistic.definition.compute(units, statistic)
         return out
 
     def _exact_steps(self, concentration: Floats) -> Floats:
@@ -119,29 +105,3 @@ def check_exact_work(steps: Floats, affordable: np.ndarray, statistics: list[Sta
             f"above the limit of {MOST_EXACT_STEPS:.0e}: the population is large and its values are mostly "
             "distinct. Use method 'auto' or fewer draws. Percentiles and shares alone are exact at any size."
         )
-
-
-def _argument(layout: Layout, statistic: Statistic) -> float | list[int]:
-    if statistic.kind == "quantile":
-        return [statistic.rank(size) for size in layout.sizes]
-    if statistic.kind in ("below", "above"):
-        return layout.at_or_below(statistic.kind, statistic.value)
-    return statistic.value
-
-
-def _apply_functions(statistics: list[Statistic], values: Floats, counts: Ints, starts: Ints) -> Floats:
-    """Users' functions of each group's distinct values, ascending, and their counts."""
-    group = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
-    first, place = distinct_rows(group, values[: len(group)])
-    values, counts = values[first], group_counts(place, counts[: len(group)], len(first))
-    starts = group_starts(group[first], len(starts) - 1)
-    out = np.empty((len(starts) - 1, len(statistics)))
-    for index, statistic in enumerate(statistics):
-        assert statistic.function is not None
-        for row in range(len(out)):
-            own = slice(starts[row], starts[row + 1])
-            result = statistic.function(values[own].copy(), counts[own].copy())
-            if np.ndim(result) or np.asarray(result).dtype.kind not in "biuf":
-                raise SurveyError(f"The statistic {statistic.name!r} must return one number, not {result!r}.")
-            out[row, index] = result
-    return out

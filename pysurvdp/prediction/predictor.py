@@ -2,9 +2,9 @@
 
 | Statistic | Route |
 |---|---|
-| percentiles, shares | cuts of the line (`kernels.prediction.bisection`), always exact |
-| mean, total | each urn's sum (`kernels.prediction.sums`) |
-| the rest, means that do not split by urn, and anything of a census | whole populations (`population`) |
+| percentiles, shares | cuts of the line (`cuts`), always exact |
+| mean, total | each urn's sum (`sums`) |
+| the rest, means that do not split by urn, and anything of a census | whole populations (`populations`) |
 """
 
 from collections.abc import Iterator
@@ -21,14 +21,12 @@ from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction.urns import Urns
 from pysurvdp.limits import check_draws
 from pysurvdp.models.posterior import UrnDraws
+from pysurvdp.prediction.cuts import CutRoute
 from pysurvdp.prediction.layout import Layout
-from pysurvdp.prediction.order import OrderRoute
 from pysurvdp.prediction.populations import PopulationRoute
 from pysurvdp.prediction.statistics import Statistic
 from pysurvdp.prediction.sums import SumRoute
 from pysurvdp.runtime import run_tasks
-
-_SUMS, _ORDER = ("mean", "total"), ("quantile", "below", "above")
 
 
 class Route(Protocol):
@@ -37,7 +35,7 @@ class Route(Protocol):
     """About how much work one draw is."""
 
     def run(self, urns: Urns, draws: slice, rng: Generator) -> Floats:
-        """(draw, group, statistic), with totals in place of means and counts in place of shares."""
+        """(draw, group, statistic), for the groups that hold units."""
 
 
 def predict_draws(
@@ -53,7 +51,7 @@ def predict_draws(
 ) -> Floats:
     """(draw, group, statistic). A group without units has the total 0 and no other statistic."""
     check_draws(draws, len(grouping.sizes) * len(statistics), "estimates")
-    others = [statistic.name for statistic in statistics if statistic.kind not in _SUMS]
+    others = [statistic.name for statistic in statistics if statistic.definition.route != "sums"]
     if survey.means_only and others:
         raise SurveyError(
             f"Only each area's means of {listing(survey.coefficients)} are known, which give means and totals "
@@ -62,18 +60,14 @@ def predict_draws(
     layout = Layout(survey, model, grouping, draws)
     routes = _choose_routes(layout, statistics, exact)
     out = np.full((draws, len(grouping.sizes), len(statistics)), np.nan)
-    out[:, :, [statistic.kind == "total" for statistic in statistics]] = 0.0
+    out[:, :, [statistic.definition.extensive for statistic in statistics]] = 0.0
 
     def run(block: slice, stream: Generator) -> Iterator[int]:
         urns = layout.urns(block)
         for route in routes:
             found = route.run(urns, block, stream)
             for index, statistic in enumerate(route.statistics):
-                divisor = layout.sizes if statistic.kind in ("mean", "below", "above", "poverty_gap") else 1
-                values = (
-                    layout.sizes - found[:, :, index] if statistic.kind == "above" else found[:, :, index]
-                )
-                out[block, layout.filled, statistics.index(statistic)] = values / divisor
+                out[block, layout.filled, statistics.index(statistic)] = found[:, :, index]
         yield block.stop - block.start
 
     steps = sum(route.steps for route in routes) + layout.urn_count + layout.latent * len(survey.values)
@@ -84,20 +78,21 @@ def predict_draws(
 
 
 def _choose_routes(layout: Layout, statistics: list[Statistic], exact: bool) -> list[Route]:
-    sums = [statistic for statistic in statistics if statistic.kind in _SUMS]
-    order = [statistic for statistic in statistics if statistic.kind in _ORDER]
-    whole = [statistic for statistic in statistics if statistic.kind not in _SUMS + _ORDER]
+    sums, cuts, whole = (
+        [statistic for statistic in statistics if statistic.definition.route == route]
+        for route in ("sums", "cuts", "populations")
+    )
     if sums and not SumRoute.applies(layout):
         sums, whole = [], whole + sums
     cells = len(layout.groups.urn)
     census = cells > (layout.cells_per_urn > 0).sum() and layout.groups.unsampled.sum() <= 40 * cells
-    if (census and order) or (whole and (census or exact)):
+    if (census and cuts) or (whole and (census or exact)):
         return [PopulationRoute(layout, statistics, exact=True, chosen=not census)]
     routes: list[Route] = []
     if sums:
         routes.append(SumRoute(layout, sums, exact=exact))
-    if order:
-        routes.append(OrderRoute(layout, order))
+    if cuts:
+        routes.append(CutRoute(layout, cuts))
     if whole:
         routes.append(PopulationRoute(layout, whole, exact=False))
     return routes

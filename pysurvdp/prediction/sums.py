@@ -9,7 +9,7 @@ from pysurvdp.kernels.prediction.sums import LONG_SUM, urn_sums
 from pysurvdp.kernels.prediction.urns import Urns
 from pysurvdp.prediction.layout import Layout, expected_steps
 from pysurvdp.prediction.populations import PopulationRoute, check_exact_work
-from pysurvdp.prediction.statistics import Statistic
+from pysurvdp.prediction.statistics import Statistic, parse_statistics
 
 
 class SumRoute:
@@ -50,9 +50,10 @@ class SumRoute:
         if model.slopes is not None:
             totals += np.einsum("dp,pg->dg", model.slopes[draws], self.covariate_totals)
         if (unmatched := np.isnan(totals)).any():
-            binned = PopulationRoute(layout, self.statistics[:1], exact=False)
+            binned = PopulationRoute(layout, parse_statistics("total"), exact=False)
             totals[unmatched] = binned.run(urns, draws, rng, only=unmatched)[unmatched, 0]
-        return np.repeat(totals[:, :, None], len(self.statistics), axis=2)
+        divisors = [1 if statistic.definition.extensive else layout.sizes for statistic in self.statistics]
+        return np.stack([totals / divisor for divisor in divisors], axis=2)
 
     def _piece_sums(self, urns: Urns, draws: slice, rng: Generator) -> Floats:
         if self.normal:

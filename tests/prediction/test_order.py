@@ -14,10 +14,10 @@ DRAWS = 40_000
 PERCENTS = [0, 2.5, 50, 50.2, 85, 100]
 
 
-@pytest.fixture(params=["lone", "tree"], autouse=True)
+@pytest.fixture(params=["area quantiles", "bisection"], autouse=True)
 def kernel(request, monkeypatch):
-    if request.param == "tree":
-        monkeypatch.setattr(Layout, "lone", False)
+    if request.param == "bisection":
+        monkeypatch.setattr(Layout, "single_areas", False)
 
 
 def count_law(units, left, right, alpha):

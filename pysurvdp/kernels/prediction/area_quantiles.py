@@ -1,11 +1,23 @@
-"""Exact quantiles and shares where a group is one whole urn, whose atoms are the group's sampled values.
+"""Exact quantiles and shares of single areas: a group is one whole urn, whose atoms are its sampled values.
 
-That is the usual case, and it needs less than `kernels.prediction.bisection`. Cuts at sampled values find the gap
-between two of them that holds the wanted rank. The units in a gap are all fresh, so the search ends among their
-baseline probabilities, and only the one that is wanted becomes a value.
+An area's M unsampled units follow the Pólya urn of Nandram and Yin (2016, equation 8), whose measure is
+ν = αH + Σⱼ mⱼδ(yⱼ): the concentration times the baseline, plus the sampled values yⱼ with their masses. So if K of
+them lie in (a, b], the number of those at or below a cut c is
+
+    K(a, c] | K ~ BetaBinomial(K, ν(a, c], ν(c, b]),                                        (`_cut`)
+
+which for an infinite α is Binomial(K, H(a, c] / H(a, b]). A share is one cut. The value at rank r = ⌈pN⌉ is found
+by cutting again on the side that holds r (`_find_rank`). Cuts at sampled values find the gap between two of them
+that holds it. The units in a gap are all fresh, so the search ends among their baseline probabilities u = H(y)
+(`_fresh_rank`), and only the one that is wanted becomes a value, y = H⁻¹(u).
+
+| Symbol | In the code |
+|---|---|
+| α, mⱼ, yⱼ | `_Urn.concentration`, the steps of `_Urn.mass_before`, `_Urn.seen` |
+| c, H(c), K(−∞, c] | `_Cut.value`, `_Cut.p`, `_Cut.units` |
 
 The statistics are found from left to right. Given the units up to one answer, those beyond it come from the
-rest of the urn, so the cuts that led to the answer can be forgotten.
+rest of the urn, so the cuts that led to the answer can be forgotten. Other groups need `bisection`.
 """
 
 import math
@@ -44,7 +56,7 @@ class _Cut(NamedTuple):
 
 
 @kernel
-def lone_order_statistics(
+def draw_area_quantiles(
     urns: Urns, groups: Groups, thresholds: Floats, ranks: Ints, out: Floats, rng: Generator
 ) -> None:
     """Fill out[draw, group] with the units at or below each threshold, then the value at each of ranks[group].
@@ -67,11 +79,11 @@ def lone_order_statistics(
             shift = urns.first_atom[draw, at] - first
             urn = _Urn(urns.location[draw, at], urns.scale[draw, at], alpha, seen, before, masses, shift)
             low, top = _Cut(-math.inf, -math.inf, 0.0, first, 0), _Cut(math.inf, math.inf, 1.0, last, units)
-            _sweep(urn, baseline, low, top, thresholds, ranks[group], out[draw, group], rng)
+            _left_to_right(urn, baseline, low, top, thresholds, ranks[group], out[draw, group], rng)
 
 
 @hottest
-def _sweep(
+def _left_to_right(
     urn: _Urn,
     baseline: Baseline,
     low: _Cut,
@@ -90,7 +102,7 @@ def _sweep(
             out[index] = _count(urn, high) - earlier
         while found < len(ranks) and ranks[found] + earlier <= _count(urn, high):
             if ranks[found] + earlier > _count(urn, low):
-                low = _find(urn, baseline, low, high, ranks[found] + earlier, rng)
+                low = _find_rank(urn, baseline, low, high, ranks[found] + earlier, rng)
             out[len(thresholds) + found] = low.value
             found += 1
         low = high
@@ -111,6 +123,7 @@ def _atoms_between(urn: _Urn, start: int, stop: int) -> float:
 def _cut(
     urn: _Urn, baseline: Baseline, low: _Cut, high: _Cut, seen: int, value: float, rng: Generator
 ) -> _Cut:
+    """Draw K(low, value] | K(low, high]. `seen` is the place of the first sampled value above the cut."""
     alpha, units = urn.concentration, high.units - low.units
     error = min(max((invert_link(baseline, value) - urn.location) / urn.scale, low.error), high.error)
     p = min(max(error_cdf(baseline, error), low.p), high.p)
@@ -132,13 +145,13 @@ def _within(urn: _Urn, baseline: Baseline, low: _Cut, high: _Cut, share: float, 
 
 
 @hottest
-def _find(urn: _Urn, baseline: Baseline, low: _Cut, high: _Cut, rank: int, rng: Generator) -> _Cut:
+def _find_rank(urn: _Urn, baseline: Baseline, low: _Cut, high: _Cut, rank: int, rng: Generator) -> _Cut:
     """The cut at the unit of this rank, which lies between the two, and at those that are tied with it."""
     alpha, stop, step = urn.concentration, high.seen, 0
     while low.seen < stop:
         place = (low.seen + stop) // 2
         if step < 6 or step % 2:
-            place = min(max(_aim(urn, baseline, low, high, rank, step == 0), low.seen), stop - 1)
+            place = min(max(_likely_place(urn, baseline, low, high, rank, step == 0), low.seen), stop - 1)
         cut = _cut(urn, baseline, low, high, place + 1, urn.seen[place], rng)
         if rank <= _count(urn, cut):
             high, stop = cut, place
@@ -157,7 +170,7 @@ def _find(urn: _Urn, baseline: Baseline, low: _Cut, high: _Cut, rank: int, rng: 
 
 
 @hottest
-def _aim(urn: _Urn, baseline: Baseline, low: _Cut, high: _Cut, rank: int, first: bool) -> int:
+def _likely_place(urn: _Urn, baseline: Baseline, low: _Cut, high: _Cut, rank: int, first: bool) -> int:
     """The place of a sampled value just past where the rank is likely to be, as seen from the nearer cut."""
     share = (rank - _count(urn, low) - 0.5) / (_count(urn, high) - _count(urn, low))
     before = urn.seen_before[low.seen]
@@ -170,7 +183,11 @@ def _aim(urn: _Urn, baseline: Baseline, low: _Cut, high: _Cut, rank: int, first:
 
 @hot
 def _fresh_rank(units: int, rank: int, mass: float, rng: Generator) -> tuple[float, int]:
-    """Among units from an urn with a uniform baseline and no atoms: the value at a rank, and the units up to it."""
+    """Among units from an urn with a uniform baseline and no atoms: the value at a rank, and the units up to it.
+
+    With an infinite mass the units are independent, and the r-th of K is Beta(r, K − r + 1). Otherwise a cut at u
+    has BetaBinomial(K, mass × u, mass × (1 − u)) of them below it.
+    """
     if math.isinf(mass):
         return draw_share(float(rank), float(units - rank + 1), rng), rank
     start, width, passed = 0.0, 1.0, 0

@@ -1,12 +1,16 @@
 """Exact quantiles and shares of any group in O(log N) steps, for any concentration.
 
-Cut the line at a point. Of a cell's unsampled units between two earlier cuts, the number that fall
-below the new one is beta-binomial, with the urn's mass on either side as parameters. Cut again on the
-side that holds the wanted rank, and once few values remain there, draw them. Where the cuts fall may
-depend on the counts so far, and all of a group's statistics share the cuts.
+Cut the line at a point c. If K of a cell's unsampled units lie between two earlier cuts a and b, the Pólya urn
+(Nandram and Yin 2016, equation 8) with the measure ν = αH + Σⱼ mⱼδ(yⱼ) gives
+
+    K(a, c] | K ~ Binomial(K, s),   s ~ Beta(ν(a, c], ν(c, b]),             (`_cut`, `_share_below`)
+
+where the cell's offset x'β is first taken off a, b and c. Cut again on the side that holds the wanted rank
+(`_bisect`), and once few values remain there, draw them. Where the cuts fall may depend on the counts so far, and
+all of a group's statistics share the cuts.
 
 An urn with several cells is one random distribution G for them all. Given G
-(`kernels.prediction.shared_distribution`), the cells' counts are binomial.
+(`kernels.prediction.shared_distribution`), s = G(a, c] / G(a, b].
 """
 
 import math
@@ -67,7 +71,7 @@ class Work(NamedTuple):
     counts: Ints
 
 
-def tree_work(groups: Groups, shared: Bools, thresholds: int, ranks: int) -> Work:
+def bisection_work(groups: Groups, shared: Bools, thresholds: int, ranks: int) -> Work:
     widest = int(np.diff(groups.cell_start).max())
     cuts = 2 * ranks + 4
     nodes = len(shared) + int(shared[groups.urn].sum()) * (thresholds + 100 * ranks) + 10_000
@@ -83,7 +87,7 @@ def tree_work(groups: Groups, shared: Bools, thresholds: int, ranks: int) -> Wor
 
 
 @kernel
-def order_statistics(
+def draw_by_bisection(
     urns: Urns,
     groups: Groups,
     offsets: Floats,
@@ -111,7 +115,7 @@ def order_statistics(
             for index in range(len(work.targets)):
                 target = work.targets[index]
                 target.rank, target.low, target.high = ranks[group, index], _BOTTOM, _TOP
-            _descend(atoms, baseline, groups, width, centre, spread, thresholds, work, out[draw, group], rng)
+            _bisect(atoms, baseline, groups, width, centre, spread, thresholds, work, out[draw, group], rng)
 
 
 @hottest
@@ -128,6 +132,7 @@ def _open_group(
     """Set the cuts at −∞ and +∞. Returns the number of cells, and their rough latent centre and spread."""
     start = groups.cell_start[group]
     width = groups.cell_start[group + 1] - start
+    error_mean, error_sd = moments[draw, 0], moments[draw, 1]
     units, centre, squares = 0, 0.0, 0.0
     for index in range(width):
         urn, count, cell = groups.urn[start + index], groups.unsampled[start + index], work.cells[index]
@@ -139,10 +144,10 @@ def _open_group(
         bottom, top = work.sides[_BOTTOM, index], work.sides[_TOP, index]
         bottom.below, bottom.atom, bottom.p, bottom.g = 0, cell.first_atom, 0.0, 0.0
         top.below, top.atom, top.p, top.g = count, cell.last_atom, 1.0, 1.0
-        gap = cell.offset + cell.location + cell.scale * moments[draw, 0] - centre
+        gap = cell.offset + cell.location + cell.scale * error_mean - centre
         units += count
         centre += gap * count / units
-        squares += count * ((cell.scale * moments[draw, 1]) ** 2 + gap * gap * (units - count) / units)
+        squares += count * ((cell.scale * error_sd) ** 2 + gap * gap * (units - count) / units)
     first, last = groups.seen_start[group], groups.seen_start[group + 1]
     bottom, top = work.cuts[_BOTTOM], work.cuts[_TOP]
     bottom.point, bottom.below, bottom.seen = -math.inf, 0, first
@@ -157,7 +162,7 @@ def _open_group(
 
 
 @hottest
-def _descend(
+def _bisect(
     atoms: Atoms,
     baseline: Baseline,
     groups: Groups,

@@ -1,4 +1,4 @@
-"""One draw of a whole population, as values with counts, and any built-in statistic of it.
+"""One draw of a whole population, as values with counts, and the statistics that need them in order.
 
 An urn's units are drawn exactly where that takes few steps. Otherwise, if allowed, the baseline is cut
 into fine bins, the bins' and atoms' counts are drawn, and a bin's units are placed at its mean.
@@ -35,8 +35,6 @@ from pysurvdp.kernels.prediction.urns import (
     room_needed,
     whole_urn,
 )
-
-TOTAL, AT_OR_BELOW, AT_RANK, POVERTY_GAP, GINI = range(5)
 
 
 class Plan(NamedTuple):
@@ -101,27 +99,27 @@ def draw_population(
 
 
 @kernel
-def population_statistics(
-    values: Floats, counts: Ints, group_start: Ints, kinds: Ints, arguments: Floats, out: Floats
-) -> None:
-    """Fill out[group, i] with statistic kinds[i], whose threshold or rank is arguments[group, i]."""
-    stack = np.empty(128, np.int64)
+def values_at_ranks(values: Floats, counts: Ints, group_start: Ints, ranks: Ints) -> Floats:
+    """Each group's value at its rank, counted from 1. It reorders the entries."""
+    out = np.empty(len(ranks))
     for group in range(len(out)):
-        start, stop = group_start[group], group_start[group + 1]
-        for index in range(len(kinds)):
-            kind, argument, result = kinds[index], arguments[group, index], 0.0
-            if kind == AT_RANK:
-                result = select(values, counts, start, stop, integer(argument))
-            elif kind == GINI:
-                sort(values, counts, start, stop, stack)
-                result = _gini(values[start:stop], counts[start:stop])
-            else:
-                for at in range(start, stop):
-                    if kind == TOTAL:
-                        result += counts[at] * values[at]
-                    elif values[at] <= argument:
-                        result += counts[at] * (1.0 if kind == AT_OR_BELOW else 1.0 - values[at] / argument)
-            out[group, index] = result
+        out[group] = select(values, counts, group_start[group], group_start[group + 1], ranks[group])
+    return out
+
+
+@kernel
+def pairwise_gaps(values: Floats, counts: Ints, group_start: Ints) -> Floats:
+    """Each group's Σᵢ Σⱼ |yᵢ − yⱼ| / 2. It sorts the entries."""
+    stack, out = np.empty(128, np.int64), np.zeros(len(group_start) - 1)
+    for group in range(len(out)):
+        start, stop, size, below = group_start[group], group_start[group + 1], 0.0, 0.0
+        sort(values, counts, start, stop, stack)
+        for at in range(start, stop):
+            size += counts[at]
+        for at in range(start, stop - 1):
+            below += counts[at]
+            out[group] += (values[at + 1] - values[at]) * below * (size - below)
+    return out
 
 
 @kernel
@@ -142,21 +140,6 @@ def family_bins(
             last = error_quantile(baseline, normal_cdf(normal_errors[at]), last, math.inf)
             errors[at], probabilities[at] = last, normal_probabilities[at]
     return errors, probabilities
-
-
-@hot
-def _gini(ordered: Floats, counts: Ints) -> float:
-    """Σᵢ Σⱼ |yᵢ − yⱼ| / (2N Σy): 0 if all values are equal, or else NaN unless their total is positive."""
-    size, total = 0.0, 0.0
-    for at in range(len(ordered)):
-        size, total = size + counts[at], total + counts[at] * ordered[at]
-    below, gaps = 0.0, 0.0
-    for at in range(len(ordered) - 1):
-        below += counts[at]
-        gaps += (ordered[at + 1] - ordered[at]) * below * (size - below)
-    if gaps == 0.0:
-        return 0.0
-    return gaps / (size * total) if total > 0.0 else math.nan
 
 
 @helper
@@ -181,7 +164,10 @@ def _lay_out(urns: Urns, draw: int, groups: Groups, plan: Plan) -> tuple[Ints, I
 def _draw_distribution(
     part: Slice, atoms: Atoms, baseline: Baseline, plan: Plan, rng: Generator
 ) -> tuple[Floats, Floats]:
-    """The urn's random distribution on its atoms and bins: their values and running sum of weights."""
+    """The urn's random distribution G on its atoms and bins: their values and running sum of weights.
+
+    (G(a₁), …, G(B₁), …) ~ Dirichlet(m₁, …, αH(B₁), …), for atoms aⱼ of mass mⱼ and bins Bₖ. If α is infinite, G = H.
+    """
     parametric = math.isinf(part.concentration)
     own = 0 if parametric else part.last_atom - part.first_atom
     places, running = np.empty(own + len(plan.bin_errors)), np.zeros(own + len(plan.bin_errors) + 1)

@@ -22,7 +22,11 @@ def forget(nodes: np.ndarray, urns: int) -> None:
 
 @hot
 def reveal(nodes: np.ndarray, root: int, mass: float, total: float, rng: Generator) -> float:
-    """G's distribution function where the urn's own mass reaches `mass`, given its values so far."""
+    """G's distribution function where the urn's own mass reaches `mass`, given its values so far.
+
+    Between the nearest known points a and b, (G(c) − G(a)) / (G(b) − G(a)) ~ Beta(ν(a, c], ν(c, b]) for the urn's
+    measure ν.
+    """
     if mass <= 0.0 or mass >= total:
         return 0.0 if mass <= 0.0 else 1.0
     mass_low, g_low, mass_high, g_high = 0.0, 0.0, total, 1.0

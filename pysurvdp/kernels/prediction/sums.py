@@ -5,6 +5,7 @@ a variance of vM(A + M)/(A + 1) and a third central moment of tM(A + M)(A + 2M)/
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -25,8 +26,14 @@ from pysurvdp.kernels.prediction.urns import (
     whole_urn,
 )
 
-Moments = tuple[float, float, float, float]
-"""Mean, sd, skewness and kurtosis (3 for a normal)."""
+
+class Moments(NamedTuple):
+    mean: float
+    sd: float
+    skewness: float
+    kurtosis: float
+    """3 for a normal."""
+
 
 LONG_SUM = 5000.0
 """The number of fresh values beyond which an approximate sum that cannot be matched is left to the caller."""
@@ -54,14 +61,14 @@ def urn_sums(
             most = max(most, 4 * (urns.last_atom[draw, urn] - urns.first_atom[draw, urn]))
     values, counts = np.empty(most), np.empty(most, np.int64)
     for piece in range(len(urn_of)):
-        urn, known, seen = urn_of[piece], -1, (0.0, 0.0, 0.0, 0.0)
+        urn, known, seen = urn_of[piece], -1, Moments(0.0, 0.0, 0.0, 0.0)
         for draw in range(len(out)):
             part, atoms = whole_urn(urns, draw, urn), atoms_at(urns, draw)
             if approximate and (part.first_atom != known or len(urns.atoms.values) > 1):
                 known, seen = part.first_atom, _atom_moments(atoms, part.first_atom, part.last_atom)
-            fresh = (0.0, 0.0, 0.0, 0.0)
+            fresh = Moments(0.0, 0.0, 0.0, 0.0)
             if approximate:
-                fresh = (
+                fresh = Moments(
                     moments[draw, urn, 0],
                     moments[draw, urn, 1],
                     moments[draw, urn, 2],
@@ -87,6 +94,7 @@ def _sum(
     counts: Ints,
     rng: Generator,
 ) -> float:
+    """BetaBinomial(units, α, Σm) units are fresh; the rest repeat atoms (Nandram and Yin 2016, equation 8)."""
     alpha = part.concentration
     mass = atoms.mass_before[part.last_atom] - atoms.mass_before[part.first_atom]
     if approximate and units > 50:
@@ -94,7 +102,7 @@ def _sum(
         whole = _mix(seen, fresh, weight)
         if _can_match(whole, units, alpha + mass, grain if weight > 0.5 else math.inf):
             return _matched(whole, units, alpha + mass, rng)
-        if _sticks(units * weight, alpha, fresh) > LONG_SUM:
+        if _fresh_values_needed(units * weight, alpha, fresh) > LONG_SUM:
             return math.nan
     new = units if math.isinf(alpha) else draw_split(units, alpha, mass, rng)
     total = 0.0
@@ -118,7 +126,7 @@ def _sum(
 @hot
 def _negligible(units: float, alpha: float, fresh: Moments) -> float:
     """The units that hold 2% of the sum's variance, where the baseline's tails are moderate."""
-    if not fresh[3] < 200.0:
+    if not fresh.kurtosis < 200.0:
         return 0.0
     if alpha > 1e6 * units:
         return 0.02 * units
@@ -126,7 +134,7 @@ def _negligible(units: float, alpha: float, fresh: Moments) -> float:
 
 
 @hot
-def _sticks(units: float, alpha: float, fresh: Moments) -> float:
+def _fresh_values_needed(units: float, alpha: float, fresh: Moments) -> float:
     left = int(_negligible(units, alpha, fresh))
     return expected_distinct(int(units), integer(0), alpha) - expected_distinct(left, integer(0), alpha)
 
@@ -134,7 +142,7 @@ def _sticks(units: float, alpha: float, fresh: Moments) -> float:
 @hot
 def _atom_moments(atoms: Atoms, first: int, last: int) -> Moments:
     if last - first < 2:
-        return (atoms.values[first] if last > first else 0.0), 0.0, 0.0, 0.0
+        return Moments(atoms.values[first] if last > first else 0.0, 0.0, 0.0, 0.0)
     origin, span = atoms.values[first], max(atoms.values[last - 1] - atoms.values[first], 1e-300)
     mass, mean = atoms.mass_before[last] - atoms.mass_before[first], 0.0
     for atom in range(first, last):
@@ -145,7 +153,9 @@ def _atom_moments(atoms: Atoms, first: int, last: int) -> Moments:
         gap = (atoms.values[atom] - mean) / span
         term = (atoms.mass_before[atom + 1] - atoms.mass_before[atom]) / mass * gap * gap
         second, third, fourth = second + term, third + term * gap, fourth + term * gap * gap
-    return mean, span * math.sqrt(second), third / (second * math.sqrt(second)), fourth / (second * second)
+    return Moments(
+        mean, span * math.sqrt(second), third / (second * math.sqrt(second)), fourth / (second * second)
+    )
 
 
 @hot
@@ -153,17 +163,19 @@ def _mix(first: Moments, second: Moments, weight: float) -> Moments:
     """The moments of a mixture that gives `weight` to the second distribution."""
     if weight == 0.0 or weight == 1.0:
         return second if weight == 1.0 else first
-    gap = second[0] - first[0]
-    sd = math.sqrt((1.0 - weight) * (first[1] ** 2 + weight * gap * gap) + weight * second[1] ** 2)
+    gap = second.mean - first.mean
+    sd = math.sqrt((1.0 - weight) * (first.sd**2 + weight * gap * gap) + weight * second.sd**2)
     third, fourth = 0.0, 0.0
     for moments, share, shift in (
         (first, 1.0 - weight, -weight * gap),
         (second, weight, (1.0 - weight) * gap),
     ):
-        s, d = moments[1] / sd, shift / sd
-        third += share * (moments[2] * s**3 + 3.0 * s * s * d + d**3)
-        fourth += share * (moments[3] * s**4 + 4.0 * moments[2] * s**3 * d + 6.0 * s * s * d * d + d**4)
-    return first[0] + weight * gap, sd, third, fourth
+        s, d = moments.sd / sd, shift / sd
+        third += share * (moments.skewness * s**3 + 3.0 * s * s * d + d**3)
+        fourth += share * (
+            moments.kurtosis * s**4 + 4.0 * moments.skewness * s**3 * d + 6.0 * s * s * d * d + d**4
+        )
+    return Moments(first.mean + weight * gap, sd, third, fourth)
 
 
 @hot
@@ -171,7 +183,7 @@ def _sum_shape(moments: Moments, units: int, mass: float) -> tuple[float, float]
     """The sum's variance in units of one value's, and its skewness."""
     pair, triple = 1.0 / (mass + 1.0), 1.0 / (mass + 2.0)
     variance = units * (1.0 + (units - 1.0) * pair)
-    return variance, moments[2] * (1.0 + 2.0 * (units - 1.0) * triple) / math.sqrt(variance)
+    return variance, moments.skewness * (1.0 + 2.0 * (units - 1.0) * triple) / math.sqrt(variance)
 
 
 @hot
@@ -182,7 +194,7 @@ def _can_match(moments: Moments, units: int, mass: float, grain: float) -> bool:
     `grain`, or that of the coarsest lattice that values with this kurtosis can lie on.
     """
     variance, skewness = _sum_shape(moments, units, mass)
-    if mass < 25.0 or variance < max(1600.0 * min((grain / moments[1]) ** 2, moments[3] + 3.0), 100.0):
+    if mass < 25.0 or variance < max(1600.0 * min((grain / moments.sd) ** 2, moments.kurtosis + 3.0), 100.0):
         return False
     # The chances that two, three or four given units share a value, and that two pairs do, separately.
     p2 = 1.0 / (mass + 1.0)
@@ -194,7 +206,7 @@ def _can_match(moments: Moments, units: int, mass: float, grain: float) -> bool:
     m4 = m3 * (units - 3.0)
     fourth_powers = units + 7.0 * m2 * p2 + 6.0 * m3 * p3 + m4 * p4
     square_pairs = m2 * (1.0 - p2) + 2.0 * m3 * (p2 - p3) + m4 * p22
-    excess = (moments[3] * fourth_powers + 3.0 * square_pairs) / (variance * variance) - 3.0
+    excess = (moments.kurtosis * fourth_powers + 3.0 * square_pairs) / (variance * variance) - 3.0
     return abs(skewness) < 0.7 and abs(excess - 1.5 * skewness * skewness) < 0.2
 
 
@@ -206,4 +218,4 @@ def _matched(moments: Moments, units: int, mass: float, rng: Generator) -> float
     else:
         shape = 4.0 / (skewness * skewness)
         z = 0.5 * skewness * (rng.standard_gamma(shape) - shape)
-    return units * moments[0] + math.sqrt(variance) * moments[1] * z
+    return units * moments.mean + math.sqrt(variance) * moments.sd * z

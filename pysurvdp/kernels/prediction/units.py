@@ -29,7 +29,10 @@ class Contents(NamedTuple):
 def draw_in_turn(
     urns: Contents, baseline: Baseline, unit_start: Ints, offsets: Floats, out: Floats, rng: Generator
 ) -> None:
-    """Fill `out` with units sorted by urn. Each joins its urn before the next is drawn."""
+    """Fill `out` with units sorted by urn. Each joins its urn before the next is drawn.
+
+    That is the conditional of `urns.draw_one_by_one`, here with an offset for each unit.
+    """
     for urn in range(len(unit_start) - 1):
         start, stop = unit_start[urn], unit_start[urn + 1]
         first, last, fresh = urns.first_atom[urn], urns.last_atom[urn], urns.concentration[urn]

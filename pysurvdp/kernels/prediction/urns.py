@@ -130,7 +130,11 @@ def draw_one_by_one(
     at: int,
     rng: Generator,
 ) -> int:
-    """Write `units` units from position `at`, in the order drawn, and return where they end."""
+    """Write `units` units from position `at`, in the order drawn, and return where they end.
+
+    After k of them, the next is drawn from (αH + Σⱼ mⱼδ(aⱼ) + Σᵢ δ(yᵢ)) / (α + Σⱼ mⱼ + k), for the baseline H and
+    atoms aⱼ of mass mⱼ: equation 8 of Nandram and Yin (2016), where each mass is a count.
+    """
     fresh = _fresh_mass(part)
     before = atoms.mass_before[part.first_atom]
     mass = fresh + atoms.mass_before[part.last_atom] - before
