@@ -54,7 +54,7 @@ class Response:
 def check_statistics(statistics: Sequence[Statistic], engine: str) -> None:
     """Refuse the statistics that an engine has no estimator for."""
     for statistic in statistics:
-        if statistic.kind in ("gini", "custom"):
+        if statistic.kind not in ("mean", "total", "quantile", "below", "above", "poverty_gap"):
             raise SurveyError(
                 f"There is no direct estimator of {statistic.name!r}. Choose from mean, total, below:x, "
                 "above:x, poverty_gap:x and, with engine='r', median and percentiles such as q85."
