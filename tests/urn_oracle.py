@@ -44,7 +44,7 @@ def statistic(name, ordered):
         return np.maximum(1 - ordered / float(number), 0).mean()
     if kind in ("below", "above"):
         return np.mean(ordered < float(number) if kind == "below" else ordered > float(number))
-    return {"mean": np.mean, "total": np.sum}[name](ordered)
+    return {"mean": np.mean, "total": np.sum, "sd": np.std}[name](ordered)
 
 
 def statistics(names, population):

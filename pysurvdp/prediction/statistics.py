@@ -15,7 +15,7 @@ import numpy as np
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.prediction.units import Units, Side, rank
+from pysurvdp.prediction.units import Side, Units, rank
 
 Custom = Callable[[Floats, Ints], float]
 Statistics = str | Custom | Iterable[str | Custom]
@@ -56,7 +56,7 @@ class Definition:
     """With {response}, {line} and {name} to be filled in."""
     compute: Callable[[Units, Statistic], Floats]
     """Its value in each group of a drawn population."""
-    direct: Callable[[Floats, Statistic], float]
+    direct: Callable[[Floats, Statistic], float | np.floating]
     """Its value for known units, ascending. Studies take their truth from this, so it shares no code with `compute`."""
     parse: Callable[[str, str], Statistic | None] = _plain
     """From its kind and the user's text; None if the text names another statistic."""
@@ -190,6 +190,15 @@ DEFINITIONS: dict[str, Definition] = {
         compute=_gini,
         direct=_direct_gini,
         needs="the Gini coefficient needs a positive total",
+    ),
+    "sd": Definition(
+        usage="sd",
+        title="Standard deviation of {response}",
+        compute=lambda units, _: np.sqrt(
+            units.mean((units.values - units.each(units.total / units.size)) ** 2)
+        ),
+        direct=lambda y, _: y.std(),
+        heavy_tails=True,
     ),
     "custom": Definition(
         usage="or in Python a function f(values, counts)",

@@ -15,7 +15,7 @@ from tests.prediction.cases import BASELINES, KNOTS, LEVELS, SAMPLE, one_urn, on
 from tests.urn_oracle import assert_same_law
 
 FAST = ["mean", "q0", "q2.5", "median", "q85", "q100", "below:24", "above:24", "above:35.5"]
-WHOLE = ["gini", "poverty_gap:25"]
+WHOLE = ["gini", "poverty_gap:25", "sd"]
 NAMES = FAST + WHOLE
 
 
