@@ -15,7 +15,9 @@ from pysurvdp.assessment.validation import align_units, cross_validate, deal_fol
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.inputs.arguments import Seed, check_choice, check_count, check_seed, stream
 from pysurvdp.inputs.tables import rows
-from pysurvdp.results.continuous import ContinuousFit
+from pysurvdp.results.fit import Fit
+from pysurvdp.results.fitted import unit_model_of
+from pysurvdp.results.unit_model import UnitModel
 
 COLUMNS = {
     "crps": ["crps", "crps_se", "crps_difference", "crps_difference_se"],
@@ -24,10 +26,11 @@ COLUMNS = {
     "cpo": ["lpml", "cv_divergence", "outlier_share"],
 }
 OUTLIER_CUTOFF = 0.01
+_NEED = "Give fits of a continuous response, as `fit` returns"
 
 
 def compare(
-    fits: Iterable[ContinuousFit] | Mapping[str, ContinuousFit],
+    fits: Iterable[Fit] | Mapping[str, Fit],
     *,
     measures: str | Iterable[str] = tuple(COLUMNS),
     folds: int = 10,
@@ -62,7 +65,7 @@ def compare(
     folds, draws = check_count(folds, "folds", least=2), check_count(draws, "draws", least=2)
     n_jobs = check_jobs(n_jobs)
     seed = min(fit.seed for fit in labelled.values()) if rng is None else check_seed(rng)
-    anchor, orders = align_units({label: fit._survey for label, fit in labelled.items()})
+    anchor, orders = align_units({label: fit.survey for label, fit in labelled.items()})
     reference = _choose_reference(labelled, reference)
     table = _Table(labelled, wanted)
     if "crps" in wanted:
@@ -84,22 +87,22 @@ def compare(
     return table.finish(reference)
 
 
-def cpo(fit: ContinuousFit, *, cutoff: float = OUTLIER_CUTOFF, rng: Seed = None) -> pd.DataFrame:
+def cpo(fit: Fit, *, cutoff: float = OUTLIER_CUTOFF, rng: Seed = None) -> pd.DataFrame:
     """Each sampled unit as a two- or three-level model predicts it from all the others, indexed by the sample's rows.
 
     `cpo` is the predictive density at the response, or where `tied` the probability of repeating it. It depends on
     the response's units. `tail_probability`, two-sided, does not, and a unit is an `outlier` where that is under
     `cutoff`. `expected` is the predictive mean.
     """
-    _check_continuous([fit])
-    if reason := obstacle(fit):
+    model = unit_model_of(fit, _NEED)
+    if reason := obstacle(model):
         raise SurveyError(
             f"This fit has no CPO: {reason}. Use an unweighted model such as 'normal', with areas."
         )
     if isinstance(cutoff, bool) or not isinstance(cutoff, int | float | np.floating) or not 0 < cutoff < 1:
         raise SurveyError(f"cutoff must lie between 0 and 1, such as 0.01, not {cutoff!r}.")
-    seed, survey = fit.seed if rng is None else check_seed(rng), fit._survey
-    found = conditional_ordinates(Likelihood(fit, seed), stream(seed, "cpo"))
+    seed, survey = fit.seed if rng is None else check_seed(rng), model.survey
+    found = conditional_ordinates(Likelihood(model, seed), stream(seed, "cpo"))
     if not found.reliable.all():
         warn(
             f"The ordinates of {rows(survey.units, ~found.reliable)} rest on few effective draws, and are rough."
@@ -131,7 +134,7 @@ def check_measures(measures: Any) -> list[str]:
 class _Table:
     """The comparison while it is being filled in."""
 
-    def __init__(self, fits: dict[str, ContinuousFit], measures: list[str]) -> None:
+    def __init__(self, fits: dict[str, UnitModel], measures: list[str]) -> None:
         self.fits, self.measures = fits, measures
         self.rows: dict[str, dict[str, float]] = {label: {} for label in fits}
         self.notes: dict[str, list[str]] = {label: [] for label in fits}
@@ -192,19 +195,11 @@ class _Table:
         return table.assign(note=[" ".join(notes) for notes in self.notes.values()])
 
 
-def _check_continuous(fits: Iterable[Any]) -> None:
-    for fit in fits:
-        if not isinstance(fit, ContinuousFit):
-            raise SurveyError(
-                f"Give fits of a continuous response, as `fit` returns, not {type(fit).__name__}."
-            )
-
-
-def _label(fits: Any) -> dict[str, ContinuousFit]:
+def _label(fits: Any) -> dict[str, UnitModel]:
     """The given labels, or else each model's name with the settings in which the fits differ."""
     several = isinstance(fits, Iterable) and not isinstance(fits, str)
     items = list(fits.values() if isinstance(fits, Mapping) else fits if several else [fits])
-    _check_continuous(items)
+    items = [unit_model_of(fit, _NEED) for fit in items]
     if not items:
         raise SurveyError("Give at least one fit to compare.")
     if isinstance(fits, Mapping):
@@ -216,14 +211,14 @@ def _label(fits: Any) -> dict[str, ContinuousFit]:
         for fit, own in zip(items, settings, strict=True):
             shown = ", ".join(text for text, varies in zip(own, varied, strict=True) if varies and text)
             labels.append(f"{fit.model} ({shown})" if shown else fit.model)
-    labelled: dict[str, ContinuousFit] = {}
+    labelled: dict[str, UnitModel] = {}
     for position, (label, fit) in enumerate(zip(labels, items, strict=True), 1):
         labelled[f"{label} #{position}" if labels.count(label) > 1 else label] = fit
     return labelled
 
 
-def _settings(fit: ContinuousFit) -> tuple[str, ...]:
-    survey, baseline = fit._survey, fit._specification.baseline
+def _settings(fit: UnitModel) -> tuple[str, ...]:
+    survey, baseline = fit.survey, fit.specification.baseline
     return (
         "" if baseline == "normal" else baseline,
         "" if survey.terms == "1" else f"~ {survey.terms}",
@@ -232,7 +227,7 @@ def _settings(fit: ContinuousFit) -> tuple[str, ...]:
     )
 
 
-def _choose_reference(fits: dict[str, ContinuousFit], reference: Any) -> str | None:
+def _choose_reference(fits: dict[str, UnitModel], reference: Any) -> str | None:
     if reference is None:
         return next((label for label, fit in fits.items() if not obstacle(fit)), None)
     if str(reference) not in fits:
@@ -244,25 +239,25 @@ def _choose_reference(fits: dict[str, ContinuousFit], reference: Any) -> str | N
     return str(reference)
 
 
-def _mismatch(fits: dict[str, ContinuousFit], orders: dict[str, Ints], label: str, reference: str) -> str:
+def _mismatch(fits: dict[str, UnitModel], orders: dict[str, Ints], label: str, reference: str) -> str:
     """Why two likelihoods are not of one kind; empty if they are."""
-    own, other = (fits[name]._specification.stack[0] for name in (label, reference))
+    own, other = (fits[name].specification.stack[0] for name in (label, reference))
     remedy = "To see them, make this model the reference"
     if own != other:
         kinds = ["a density", "partly a probability of ties"]
         return f"its likelihood is {kinds[own]}, and that of {reference!r} {kinds[other]}. {remedy}"
-    ties = [pd.factorize(fits[name]._survey.ties[1][orders[name]])[0] for name in (label, reference)]
+    ties = [pd.factorize(fits[name].survey.ties[1][orders[name]])[0] for name in (label, reference)]
     if own and (ties[0] != ties[1]).any():
         return f"its areas or covariates tie other responses than those of {reference!r} do. {remedy}"
     return ""
 
 
-def _score_weights(fits: dict[str, ContinuousFit], orders: dict[str, Ints]) -> Floats:
+def _score_weights(fits: dict[str, UnitModel], orders: dict[str, Ints]) -> Floats:
     """Each unit's share of the mean score: its survey weight, if any fit has a weighted likelihood."""
     shares = {
-        label: fit._survey.design_weights[orders[label]] / fit._survey.design_weights.sum()
+        label: fit.survey.design_weights[orders[label]] / fit.survey.design_weights.sum()
         for label, fit in fits.items()
-        if fit._survey.design_weights.size
+        if fit.survey.design_weights.size
     }
     if not shares:
         size = len(next(iter(orders.values())))

@@ -16,20 +16,20 @@ from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.partitions.concentration import log_partition_weights
 from pysurvdp.models.hierarchy import SampledTree
 from pysurvdp.models.prior import Prior
-from pysurvdp.results.continuous import ContinuousFit
+from pysurvdp.results.unit_model import UnitModel
 
 LEAST_DRAWS = 1000
 
 
-def obstacle(fit: ContinuousFit) -> str:
+def obstacle(fit: UnitModel) -> str:
     """Why a fit has no likelihood to compare; empty if it has one."""
     if fit.model == "adaptive":
         return "the adaptive model is a sequence of steps, with no likelihood"
     if fit.model == "bootstrap":
         return "the bootstrap has no likelihood"
-    if fit._survey.levels == 1:
+    if fit.survey.levels == 1:
         return "the likelihood's measures are for models with areas"
-    if not np.allclose(fit._survey.weights, 1.0, rtol=0, atol=1e-9):
+    if not np.allclose(fit.survey.weights, 1.0, rtol=0, atol=1e-9):
         return "a weighted likelihood is not the probability of the sample"
     return ""
 
@@ -46,8 +46,8 @@ class Likelihood:
     Those are (y − centre)/unit, with log y for y under the lognormal baseline.
     """
 
-    def __init__(self, fit: ContinuousFit, seed: int) -> None:
-        self.survey, specification = fit._survey, fit._specification
+    def __init__(self, fit: UnitModel, seed: int) -> None:
+        self.survey, specification = fit.survey, fit.specification
         self.baseline, self.tied = specification.baseline, specification.stack[0]
         self.gamma, self.tree = self.baseline == "gamma", SampledTree.of(self.survey)
         values = np.log(self.survey.values) if self.baseline == "lognormal" else self.survey.values
@@ -68,16 +68,16 @@ class Likelihood:
         self.log_jacobian = -np.log(self.unit) - (
             values[self.first] if self.baseline == "lognormal" else 0 * ones
         )
-        enough = fit._sampling.draws >= LEAST_DRAWS
+        enough = fit.sampling.draws >= LEAST_DRAWS
         self.draws = self.standardised(fit if enough else self.refit(self.survey, seed))
 
-    def refit(self, survey: Survey, seed: int) -> ContinuousFit:
+    def refit(self, survey: Survey, seed: int) -> UnitModel:
         """The model of another sample, under this fit's prior."""
-        return ContinuousFit._sample(survey, self._specification, Sampling(2, LEAST_DRAWS, False), seed)
+        return UnitModel.fit(survey, self._specification, Sampling(2, LEAST_DRAWS, False), seed)
 
-    def standardised(self, fit: ContinuousFit) -> dict[str, Floats]:
+    def standardised(self, fit: UnitModel) -> dict[str, Floats]:
         """The posterior for the sampled areas and leaves, with `ratios` r₁ and r₂ in place of ρ."""
-        draws, count = dict(fit._posterior.parameters), fit._sampling.draws
+        draws, count = dict(fit.posterior.parameters), fit.sampling.draws
         draws["area_mu"] = draws.get("area_mu", draws["mu"])[:, self.tree.areas]
         draws["mu"] = draws["mu"][:, self.tree.leaves]
         draws |= {name: (draws[name] - self.centre) / self.unit for name in ("theta", "mu", "area_mu")}

@@ -8,37 +8,37 @@ from numpy.random import Generator
 from pysurvdp.arrays import Floats, Ints, group_starts, group_sums
 from pysurvdp.kernels.prediction.units import Contents, draw_in_turn
 from pysurvdp.models.posterior import BaselineDraws
-from pysurvdp.results.continuous import ContinuousFit
+from pysurvdp.results.unit_model import UnitModel
 
 
-def replicate_units(fit: ContinuousFit, draws: int, rng: Generator) -> Floats:
+def replicate_units(fit: UnitModel, draws: int, rng: Generator) -> Floats:
     """Replicate samples, shaped (draw, sampled unit) in the order of the survey's values.
 
     Each row is a new sample with the real one's areas and covariates, from one of `draws` evenly spaced posterior
     draws (all of them, if the fit has fewer). A weighted fit describes the population, so its replicates resemble
     the weighted sample.
     """
-    total = fit._sampling.draws
+    total = fit.sampling.draws
     count = min(draws, total)
-    survey = fit._survey
+    survey = fit.survey
     return new_units(fit, survey.leaf, survey.covariates, np.arange(count) * total // count, rng)
 
 
 def new_units(
-    fit: ContinuousFit, leaf: Ints, covariates: Floats, draws: Sequence[int] | Ints, rng: Generator
+    fit: UnitModel, leaf: Ints, covariates: Floats, draws: Sequence[int] | Ints, rng: Generator
 ) -> Floats:
     """Responses (draw, unit) of unsampled units, drawn jointly in each of these posterior draws.
 
     `leaf` is ascending, and `covariates` are standardised as the survey's are.
     """
-    survey, model, leaves = fit._survey, fit._urns, len(fit._survey.leaves)
+    survey, model, leaves = fit.survey, fit.urns, len(fit.survey.leaves)
     first, place = survey.ties
     latent = model.slopes is not None
     atoms = (model.scores if latent and model.scores is not None else survey.values)[first]
     mass_before = np.concatenate([[0.0], np.cumsum(group_sums(place, survey.weights, len(first)))])
     atom_start, unit_start = group_starts(survey.leaf[first], leaves), group_starts(leaf, leaves)
     atom_covariates = survey.covariates[first]
-    shape = (fit._sampling.draws, leaves)
+    shape = (fit.sampling.draws, leaves)
     laws = [np.broadcast_to(part, shape) for part in (model.location, model.scale, model.concentration)]
     sources = np.broadcast_to(np.arange(leaves) if model.donors is None else model.donors, shape)
     out = np.empty((len(draws), len(leaf)))

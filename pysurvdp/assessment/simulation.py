@@ -21,7 +21,9 @@ from pysurvdp.kernels.prediction.units import Contents
 from pysurvdp.limits import MOST_CELLS, MOST_ROWS
 from pysurvdp.models.papers import one_level
 from pysurvdp.models.specification import OFFERED, STACKS, choose_model
-from pysurvdp.results.continuous import ContinuousFit
+from pysurvdp.results.fit import Fit
+from pysurvdp.results.fitted import unit_model_of
+from pysurvdp.results.unit_model import UnitModel
 
 MARK = "simulated"
 _ONE_LEVEL = {
@@ -37,7 +39,7 @@ _POSITIVE = ("sigma2", "shape", "alpha", "gamma", "area_gamma")
 
 
 def simulate(
-    model: str | ContinuousFit,
+    model: str | Fit,
     population: Any = None,
     *,
     area: Columns = None,
@@ -65,15 +67,14 @@ def simulate(
     generator = stream(check_seed(rng), "simulate")
     if not isinstance(response, str | None):
         raise SurveyError(f"response must be the new column's name, not {response!r}.")
-    if isinstance(model, ContinuousFit):
+    if not isinstance(model, str):
+        fit = unit_model_of(model, "model must be a name or a continuous fit")
         given = {"population": population, "area": area, "size": size, "baseline": baseline}
         if extra := [
             name for name, value in (given | {"parameters": parameters}).items() if value is not None
         ]:
             raise SurveyError(f"A fit brings its own population and model. Leave out {listing(extra)}.")
-        return _from_fit(model, response or model.response, generator)
-    if not isinstance(model, str):
-        raise SurveyError(f"model must be a name or a continuous fit, not {type(model).__name__}.")
+        return _from_fit(fit, response or fit.survey.response, generator)
     areas = check_columns(area, "area")
     if len(areas) > 2:
         raise SurveyError(f"area takes one column or two, outermost first, not {listing(areas)}.")
@@ -146,8 +147,8 @@ class _Units:
         return table
 
 
-def _from_fit(fit: ContinuousFit, response: str, rng: Generator) -> pd.DataFrame:
-    survey = fit._survey
+def _from_fit(fit: UnitModel, response: str, rng: Generator) -> pd.DataFrame:
+    survey = fit.survey
     if survey.means_only:
         raise SurveyError(
             f"This fit knows only each area's means of {listing(survey.coefficients)}, not its units' own values. "
@@ -156,7 +157,7 @@ def _from_fit(fit: ContinuousFit, response: str, rng: Generator) -> pd.DataFrame
     leaf = survey.cell_leaf[survey.row_cell]
     units = _Units(survey.frame, survey.row_size, leaf, response, list(survey.area))
     covariates = survey.cell_covariates[survey.row_cell[units.row]]
-    draw = int(rng.integers(fit._sampling.draws))
+    draw = int(rng.integers(fit.sampling.draws))
     return units.table(new_units(fit, leaf[units.row], covariates, [draw], rng)[0])
 
 

@@ -36,8 +36,9 @@ from pysurvdp.inputs.tables import load_table, numeric_column, rows
 from pysurvdp.limits import MOST_ROWS
 from pysurvdp.models.specification import BASELINES, choose_model, specify
 from pysurvdp.prediction.statistics import Statistic, Statistics, parse_statistics
-from pysurvdp.results.continuous import ContinuousFit
-from pysurvdp.results.estimates import check_group_columns
+from pysurvdp.results.continuous import FittedContinuous
+from pysurvdp.results.predicted import check_group_columns
+from pysurvdp.results.unit_model import UnitModel
 
 _SETTINGS = (
     *("model", "formula", "area", "baseline", "weights", "weighting", "prior", "bounds"),
@@ -224,7 +225,7 @@ class _Plan:
                 survey, earlier = surveys[model.reading]
                 with recording(silent=True) as notes:
                     specification = specify(survey, model.name, *model.settings)
-                    fit = ContinuousFit._sample(survey, specification, model.sampling, seed)
+                    fit = FittedContinuous(UnitModel.fit(survey, specification, model.sampling, seed))
                     tables = [fit.predict(wanted, by=by).summary(self.level) for by in self.groupings]
             except SurveyError as error:
                 outcome.refusals[label] = str(error)

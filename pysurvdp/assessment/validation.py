@@ -15,7 +15,7 @@ from pysurvdp.inputs.arguments import Sampling, check_seed, stream
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.limits import check_draws
 from pysurvdp.models.specification import Specification
-from pysurvdp.results.continuous import ContinuousFit
+from pysurvdp.results.unit_model import UnitModel
 
 
 def align_units(surveys: Mapping[str, Survey]) -> tuple[Survey, dict[str, Ints]]:
@@ -73,7 +73,7 @@ def crps(draws: Floats, values: Floats) -> Floats:
 
 
 def cross_validate(
-    fits: Mapping[str, ContinuousFit],
+    fits: Mapping[str, UnitModel],
     orders: Mapping[str, Ints],
     fold: Ints,
     *,
@@ -86,7 +86,7 @@ def cross_validate(
     check_draws(draws, np.bincount(fold).max(), "units in a fold")
     work = _Folds(
         {
-            label: (fit._survey, fit._specification, fold[np.argsort(orders[label])])
+            label: (fit.survey, fit.specification, fold[np.argsort(orders[label])])
             for label, fit in fits.items()
         },
         Sampling(1, draws, False),
@@ -120,9 +120,7 @@ class _Folds:
         rng = stream(self.seed, f"fold {job[1]}")
         try:
             with recording(silent=True):
-                fit = ContinuousFit._sample(
-                    survey.subset(~held), specification, self.sampling, check_seed(rng)
-                )
+                fit = UnitModel.fit(survey.subset(~held), specification, self.sampling, check_seed(rng))
         except SurveyError as error:
             return str(error)
         draws = new_units(fit, survey.leaf[held], survey.covariates[held], range(self.sampling.draws), rng)

@@ -20,6 +20,7 @@ from pysurvdp.bridge.values import Handle, call_checked, from_r, to_r
 from pysurvdp.errors import SurveyError, SurveyWarning
 from pysurvdp.inputs.arguments import check_level
 from pysurvdp.results.fit import Fit
+from pysurvdp.results.fitted import fitted_of
 
 PROTOCOL = 1
 """Raised with any change that the R package must follow. `rpkg/R/core.R` holds the same number."""
@@ -87,7 +88,7 @@ def _revive(saved: Any) -> Handle:
 
 def _posterior(on: Fit) -> dict[str, Any]:
     """Each parameter's draws, shaped (draw, chain, ...) as is usual in R, and the labels of its other axes."""
-    axes = on._axes()
+    axes = fitted_of(on).axes()
     return {
         name: {"draws": draws.swapaxes(0, 1), "axes": axes.get(name, {})}
         for name, draws in on.posterior.items()
@@ -96,18 +97,18 @@ def _posterior(on: Fit) -> dict[str, Any]:
 
 def _scalar_draws(on: Fit) -> dict[str, Any]:
     """All parameters element by element, shaped (draw, chain, variable)."""
-    scalars = on._scalars(on.posterior)
+    scalars = fitted_of(on).scalars(on.posterior)
     if not scalars:
         raise SurveyError(f"The {on.model} model has no parameters. Take the draws of its predictions.")
     return {"draws": np.stack(list(scalars.values())).T, "variables": list(scalars)}
 
 
 def _hyperparameters(on: Fit) -> list[str]:
-    return list(on._hyperparameters() or on.posterior)
+    return list(fitted_of(on).hyperparameters() or on.posterior)
 
 
 def _parameter_intervals(on: Fit, level: float) -> pd.DataFrame:
-    tail, scalars = (1 - check_level(level)) / 2, on._scalars(on.posterior)
+    tail, scalars = (1 - check_level(level)) / 2, fitted_of(on).scalars(on.posterior)
     bounds = np.reshape([np.quantile(draws, [tail, 1 - tail]) for draws in scalars.values()], (-1, 2))
     return pd.DataFrame({"parameter": list(scalars), "lower": bounds[:, 0], "upper": bounds[:, 1]})
 

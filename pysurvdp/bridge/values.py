@@ -20,9 +20,12 @@ from pysurvdp.bridge.columns import (
     write_column,
     write_texts,
 )
+from pysurvdp.bridge.events import read_estimands, write_events
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.results.estimates import Estimates
 from pysurvdp.results.fit import Fit
+from pysurvdp.results.fitted import fitted_of
+from pysurvdp.results.predicted import predicted_of
 
 _SETTINGS = ("CategoricalPrior", "File", "Prior", "ProbitPrior")
 
@@ -74,7 +77,11 @@ def _build(name: str, fields: dict[str, Any]) -> Any:
     if name == "Estimates":
         rows, notes = fields["rows"].reset_index(drop=True), fields["notes"]
         heavy_tailed = np.atleast_1d(fields["heavy_tailed"])
-        return Estimates(rows, fields["draws"], fields["fit"], heavy_tailed=heavy_tailed, notes=notes)
+        fitted = fitted_of(fields["fit"])
+        estimands = read_estimands(fitted, rows["statistic"].unique(), fields.get("events"))
+        return Estimates(
+            rows, fields["draws"], fitted, heavy_tailed=heavy_tailed, notes=notes, estimands=estimands
+        )
     if name not in _SETTINGS:
         raise TypeError(f"R cannot pass a {name}.")
     return call_checked(getattr(pysurvdp, name), fields)
@@ -131,9 +138,10 @@ def _record(name: str, fields: Mapping[str, Any]) -> Node:
 def _fit_fields(fit: Fit) -> dict[str, Any]:
     from pysurvdp.results.saving import dumps
 
+    fitted = fitted_of(fit)
     public = {name: getattr(fit, name) for name in dir(fit) if name[0] != "_" and name != "posterior"}
     return {name: value for name, value in public.items() if not callable(value)} | {
-        "description": dataclasses.asdict(fit._describe()) | {"notes": fit._notes},
+        "description": dataclasses.asdict(fitted.describe()) | {"notes": fitted.notes},
         "chains": next(map(len, fit.posterior.values()), 1),
         "bytes": dumps(fit),
         "live": Handle(fit),
@@ -141,12 +149,14 @@ def _fit_fields(fit: Fit) -> dict[str, Any]:
 
 
 def _estimates_fields(estimates: Estimates) -> dict[str, Any]:
+    predicted = predicted_of(estimates)
     return {
         "summary": estimates.summary(),
         "by": estimates.by,
-        "rows": estimates._rows,
+        "rows": predicted.rows,
         "draws": estimates.draws,
-        "heavy_tailed": estimates._heavy_tailed,
-        "notes": estimates._notes,
+        "heavy_tailed": predicted.heavy_tailed,
+        "notes": predicted.notes,
+        "events": write_events(predicted.estimands),
         "live": Handle(estimates),
     }

@@ -123,8 +123,13 @@ def _ordinates(fits: dict[str, Any]) -> Any:
 
     from pysurvdp.assessment.comparison import cpo
     from pysurvdp.assessment.likelihood import obstacle
+    from pysurvdp.results.fitted import unit_model_of
 
     # With no model that has ordinates, the first one's refusal says why.
-    chosen = [label for label, fit in fits.items() if not obstacle(fit)] or list(fits)
+    chosen = [
+        label
+        for label, fit in fits.items()
+        if not obstacle(unit_model_of(fit, "Ordinates need a continuous response"))
+    ] or list(fits)
     tables = {label: cpo(fits[label]) for label in chosen}
     return pd.concat(tables, names=["model", "row"]).reset_index(allow_duplicates=True)

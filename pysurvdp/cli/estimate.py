@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
     from pysurvdp.results.estimates import Estimates
     from pysurvdp.results.fit import Fit
+    from pysurvdp.results.fitted import Fitted
 
 Options = TypeVar("Options", "Prediction", "Table")
 
@@ -90,8 +91,13 @@ class Prediction:
         if self.benchmark_method != "variance" and self.benchmark_total is self.benchmark_mean is None:
             raise click.UsageError("--benchmark-method needs --benchmark-total or --benchmark-mean.")
 
-    def of(self, fit: "Fit", by: list[str] | None, rng: int | None = None) -> "Estimates":
-        estimates = fit.predict(self.statistics, by=by, method=self.method, rng=rng)
+    def of(self, fit: "Fit | Fitted", by: list[str] | None, **more: Any) -> "Estimates":
+        """The fit is given those of the options, and of `more`, that it takes."""
+        from pysurvdp.results.fitted import fitted_of
+
+        options = {"statistics": self.statistics, "method": self.method, "by": by} | more
+        taken = fitted_of(fit).predict_options
+        estimates: Estimates = fit.predict(**{name: options[name] for name in taken if name in options})
         if self.benchmark_total is None and self.benchmark_mean is None:
             return estimates
         return estimates.benchmark(

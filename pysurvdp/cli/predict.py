@@ -1,6 +1,5 @@
 """`pysurvdp predict`: estimates from a saved fit."""
 
-import dataclasses
 from typing import Any
 
 import click
@@ -9,12 +8,10 @@ from click.core import ParameterSource
 from pysurvdp.cli import categorical, common
 from pysurvdp.cli.estimate import Prediction, Table, contrast_options, prediction_options, take
 
-_CONTINUOUS_ONLY = ("statistics", "benchmark_total", "benchmark_mean", "benchmark_method")
-_FOREIGN_OPTIONS = {
-    "continuous": ("event", "quantity"),
-    "categorical": _CONTINUOUS_ONLY,
-    "probit": (*_CONTINUOUS_ONLY, "method"),
+_NEEDS = dict.fromkeys(("benchmark_total", "benchmark_mean", "benchmark_method"), "statistics") | {
+    name: name for name in ("statistics", "event", "quantity", "method")
 }
+"""The argument of a fit's `predict` without which an option does not apply."""
 
 
 @click.command("predict", params=[p for p in categorical.command.params if p.name in ("event", "quantity")])
@@ -42,7 +39,7 @@ def command(
 
     --stat and --benchmark-... are for a continuous response, --event and --quantity for categorical answers.
     """
-    from pysurvdp.results.continuous import ContinuousFit
+    from pysurvdp.results.fitted import fitted_of
     from pysurvdp.results.saving import load
 
     groups, prediction, table = (
@@ -50,16 +47,11 @@ def command(
         take(Prediction, arguments),
         take(Table, arguments),
     )
-    fit, context = load(saved), click.get_current_context()
+    fit, context = fitted_of(load(saved)), click.get_current_context()
     for option in context.command.params:
         given = context.get_parameter_source(str(option.name)) is not ParameterSource.DEFAULT
-        if given and option.name in _FOREIGN_OPTIONS[fit._kind]:
-            raise click.UsageError(f"{option.opts[0]} does not apply to a {fit._kind} fit.")
-    if isinstance(fit, ContinuousFit):
-        fit._sampling = dataclasses.replace(fit._sampling, progress=progress)
-        estimates = prediction.of(fit, groups, rng)
-    else:
-        method = {"method": prediction.method} if fit._kind == "categorical" else {}
-        estimates = fit.predict(event, by=groups, quantity=quantity, rng=rng, progress=progress, **method)
+        if given and option.name in _NEEDS and _NEEDS[option.name] not in fit.predict_options:
+            raise click.UsageError(f"{option.opts[0]} does not apply to a {fit.kind} fit.")
+    estimates = prediction.of(fit, groups, event=event, quantity=quantity, rng=rng, progress=progress)
     common.deliver(table.of(estimates), out)
     common.report(estimates, table.level)

@@ -19,10 +19,10 @@ from pysurvdp.inputs.answers import Event
 from pysurvdp.inputs.arguments import Columns, Seed, check_choice, check_level
 from pysurvdp.inputs.labels import match_labels
 from pysurvdp.prediction.statistics import parse_statistics
-from pysurvdp.results.answers import AnswersFit
-from pysurvdp.results.continuous import ContinuousFit
-from pysurvdp.results.estimates import Estimates
 from pysurvdp.results.fit import Fit
+from pysurvdp.results.fitted import Estimand, Fitted, fitted_of
+from pysurvdp.results.predicted import Predicted, predicted_of
+from pysurvdp.results.sampled_units import SampledUnits
 
 _COLUMNS = ("direct_n", *(name if name == "deff" else f"direct_{name}" for name in FIGURES))
 
@@ -80,30 +80,29 @@ def compare_direct(
         raise SurveyError("weights and fpc describe a sample's table. Pass that table as data.")
     if engine == "r":
         require_survey()
-    if isinstance(fit, ContinuousFit):
-        if event is not None:
-            raise SurveyError("An event needs a fit of categorical answers. Ask for statistics instead.")
-        wanted = parse_statistics(statistics)
-        check_statistics(wanted, engine)
-        estimates = fit.predict([statistic.name for statistic in wanted], by=by, rng=rng)
-    elif isinstance(fit, AnswersFit):
+    fitted = fitted_of(fit, "compare_direct takes a fitted model")
+    sample, by = _sample_of(fitted), fitted.compared_by if by is None else by
+    if "event" in fitted.predict_options:
         if statistics not in ("mean", ["mean"], ("mean",)) or data is not None:
             raise SurveyError(
                 "A fit of categorical answers takes neither statistics nor data. Give an event, and say with "
                 "strata and clusters how its areas were sampled."
             )
-        estimates = fit.predict(event, by=[] if by is None else by, rng=rng)
+        estimates = predicted_of(fitted.predict(event, by=by, rng=rng))
     else:
-        raise SurveyError(f"compare_direct takes a fitted model, not {type(fit).__name__}.")
-    names = estimates._statistics
+        if event is not None:
+            raise SurveyError("An event needs a fit of categorical answers. Ask for statistics instead.")
+        wanted = parse_statistics(statistics)
+        check_statistics(wanted, engine)
+        estimates = predicted_of(fitted.predict([statistic.name for statistic in wanted], by=by, rng=rng))
+    names = estimates.names
     settings: dict[str, Any] = {"strata": strata, "clusters": clusters, "lonely_psu": lonely_psu}
     settings |= {"level": level, "df": df, "engine": engine}
     if data is None:
-        return beside_direct(estimates, names, **settings)
-    assert isinstance(fit, ContinuousFit)
-    weights = fit._survey.weights_column if weights is None else weights
+        return beside_direct(estimates, estimates.estimands, **settings)
+    weights = sample.weights_column if weights is None else weights
     found = direct(
-        fit.response,
+        fitted.subject,
         data,
         by=estimates.by,
         statistics=names,
@@ -112,7 +111,7 @@ def compare_direct(
         fpc=fpc,
         **settings,
     )
-    groups = estimates._groups
+    groups = estimates.groups
     matched = match_labels(found.iloc[:: len(names)], groups, estimates.by)
     if len(set(matched.sample)) < len(matched.sample):
         raise SurveyError(
@@ -123,19 +122,30 @@ def compare_direct(
     return _side_by_side(estimates, names, figures[matched.population], level)
 
 
-def has_direct_estimator(fit: Fit, name: str) -> bool:
-    """Whether the native engine estimates this statistic of a summary."""
-    try:
-        if not isinstance(fit, AnswersFit):
-            check_statistics(parse_statistics(name), "native")
-    except SurveyError:
-        return False
-    return True
+def directly_estimable(estimates: Predicted) -> list[Estimand]:
+    """The estimands that the native engine can estimate from the fit's sample."""
+
+    def possible(estimand: Estimand) -> bool:
+        if estimand.statistic is None:
+            return estimand.event is not None
+        try:
+            check_statistics([estimand.statistic], "native")
+        except SurveyError:
+            return False
+        return True
+
+    return [] if estimates.fitted.sampled_units() is None else list(filter(possible, estimates.estimands))
+
+
+def _sample_of(fitted: Fitted) -> SampledUnits:
+    if (sample := fitted.sampled_units()) is None:
+        raise SurveyError("Direct estimates need the sampled units, and this fit has none.")
+    return sample
 
 
 def beside_direct(
-    estimates: Estimates,
-    names: Sequence[str],
+    estimates: Predicted,
+    estimands: Sequence[Estimand],
     *,
     level: float,
     strata: Columns = None,
@@ -149,12 +159,12 @@ def beside_direct(
 
     `quiet` leaves out the warning about intervals that cannot be estimated.
     """
-    sample, groups = fitted_sample(estimates._fit, estimates.by), estimates._groups
+    sample, groups = fitted_sample(_sample_of(estimates.fitted), estimates.by), estimates.groups
     design = sample.design(strata, clusters, lonely_psu)
-    sizes = estimates._rows["N"].to_numpy(dtype=float)[:: len(estimates._statistics)]
+    sizes, names = estimates.sizes, [estimand.name for estimand in estimands]
     figures = np.empty((len(groups), len(names), len(_COLUMNS)))
     domains = None
-    for index, (used, measure) in enumerate(sample.measures(names)):
+    for index, (used, measure) in enumerate(map(sample.measure, estimands)):
         if domains is None or (used != domains.used).any():
             domains = Domains(design, sample.unit_group, len(groups), used)
             estimator = Estimator(domains, engine, level, df, sizes)
@@ -167,16 +177,15 @@ def beside_direct(
     return _side_by_side(estimates, names, figures, level)
 
 
-def _side_by_side(estimates: Estimates, names: Sequence[str], figures: Floats, level: float) -> pd.DataFrame:
+def _side_by_side(estimates: Predicted, names: Sequence[str], figures: Floats, level: float) -> pd.DataFrame:
     """`figures` is shaped (group, statistic, column)."""
     table = estimates.summary(level)
     table = table[table["statistic"].isin(names)].reset_index(drop=True)
     added = pd.DataFrame(figures.reshape(len(table), -1), columns=list(_COLUMNS))
     added["direct_n"] = added["direct_n"].fillna(0).astype(np.int64)
     usable = added["direct_lower"].notna() & added["direct_upper"].notna() & (table["sd"] > 0)
-    fit = estimates._fit
-    if fit._kind == "categorical" and not estimates.by:
-        added["posterior_deff"] = float(np.mean(fit.posterior.get("design_effect", 1.0)))
+    if not estimates.by and (effect := estimates.fitted.design_effect()) is not None:
+        added["posterior_deff"] = effect
     added["gain"] = ((added["direct_sd"] / table["sd"]) ** 2).where(usable)
     if clashes := [column for column in estimates.by if column in added.columns]:
         raise SurveyError(

@@ -1,8 +1,7 @@
 """A fit's own sample as a design: its areas are strata or clusters, and its sizes the finite-population corrections."""
 
-import itertools
-import re
-from collections.abc import Iterator, Sequence
+import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,15 +11,12 @@ from pysurvdp.arrays import Bools, Floats, Ints, group_counts
 from pysurvdp.design.measures import Measure, Response
 from pysurvdp.design.sampling import Design, DesignColumns, read_design
 from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.inputs.answers import DONT_KNOW, Questions
+from pysurvdp.inputs.answers import DONT_KNOW
 from pysurvdp.inputs.arguments import Columns, check_columns
-from pysurvdp.inputs.grouping import group_population
 from pysurvdp.inputs.labels import code_labels
 from pysurvdp.limits import MOST_ROWS
-from pysurvdp.prediction.statistics import parse_statistics
-from pysurvdp.results.answers import AnswersFit
-from pysurvdp.results.continuous import ContinuousFit
-from pysurvdp.results.fit import Fit
+from pysurvdp.results.fitted import Estimand
+from pysurvdp.results.sampled_units import SampledUnits
 
 
 @dataclass(frozen=True)
@@ -38,20 +34,18 @@ class FittedSample:
     weights: Floats | None
     values: np.ndarray
     """Each unit's response, or its row of answers."""
-    questions: Questions | None = None
+    areas_are_clusters: bool
 
-    def measures(self, names: Sequence[str]) -> Iterator[tuple[Bools, Measure]]:
-        """For each of a summary's statistics, the units that count and their values. A total comes as a mean."""
-        if self.questions is None:
-            used = np.ones(len(self.values), dtype=bool)
-            for measure in Response("", self.values, None).measures(parse_statistics(names), used):
-                yield used, Measure(measure.name, measure.values, probability=measure.probability)
-            return
-        for name in names:
-            allowed = _allowed_answers(self.questions, name)
-            used = (self.values[:, list(allowed)] != DONT_KNOW).all(axis=1)
-            inside = np.all([each[self.values[used, q]] for q, each in allowed.items()], axis=0)
-            yield used, Measure(name, inside.astype(np.float64))
+    def measure(self, estimand: Estimand) -> tuple[Bools, Measure]:
+        """The units that count towards an estimand, and their values. A total comes as a mean."""
+        if (event := estimand.event) is not None:
+            used = (self.values[:, list(event)] != DONT_KNOW).all(axis=1)
+            inside = np.all([np.isin(self.values[used, q], codes) for q, codes in event.items()], axis=0)
+            return used, Measure(estimand.name, inside.astype(np.float64))
+        assert estimand.statistic is not None
+        used = np.ones(len(self.values), dtype=bool)
+        (measure,) = Response("", self.values, None).measures([estimand.statistic], used)
+        return used, dataclasses.replace(measure, total=False)
 
     def design(self, strata: Columns, clusters: Columns, lonely_psu: str) -> Design:
         levels = [code_labels(self.parts, self.area[:d], role="population", quiet=True)[1] for d in range(3)]
@@ -100,7 +94,7 @@ class FittedSample:
 
     def _default_strata(self, levels: list[Ints]) -> int:
         area = self.area
-        if self.questions is not None:  # These models say that their areas are sampled clusters.
+        if self.areas_are_clusters:
             return next((d for d in range(len(area)) if self._missed(levels[d + 1])), len(area))
         if len(area) < 2 or self._missed(levels[2]) == self._missed(levels[1]):
             return len(area)
@@ -117,59 +111,18 @@ class FittedSample:
         return int(self.part_size[missed].sum())
 
 
-def fitted_sample(fit: Fit, by: Sequence[str]) -> FittedSample:
-    if isinstance(fit, AnswersFit):
-        sample = fit._sample
-        if sample.counts.sum() > MOST_ROWS:
-            raise SurveyError(f"Direct estimates take at most {MOST_ROWS:,} people, and this fit has more.")
-        rows, group = np.repeat(np.arange(len(sample.counts)), sample.counts), sample.grouping(by).group
-        parts, part = sample.labels(np.arange(len(sample.sizes))), sample.stratum[rows]
-        return FittedSample(
-            fit.area,
-            parts,
-            sample.sizes,
-            group,
-            part,
-            group[part],
-            None,
-            sample.answers[rows],
-            sample.questions,
-        )
-    assert isinstance(fit, ContinuousFit)
-    survey = fit._survey
-    row_leaf = survey.cell_leaf[survey.row_cell]
+def fitted_sample(sample: SampledUnits, by: Sequence[str]) -> FittedSample:
+    if sample.counts.sum() > max(MOST_ROWS, len(sample.counts)):
+        raise SurveyError(f"Direct estimates take at most {MOST_ROWS:,} people, and this fit has more.")
+    rows, parts = np.repeat(np.arange(len(sample.counts)), sample.counts), sample.divide(by)
     return FittedSample(
-        area=survey.area,
-        parts=survey.leaves.iloc[row_leaf],
-        part_size=survey.row_size,
-        part_group=code_labels(survey.frame, by, role="population", quiet=True)[1],
-        unit_part=np.unique(row_leaf, return_index=True)[1][survey.leaf],
-        unit_group=group_population(survey, by).unit_group,
-        weights=_design_weights(fit),
-        values=survey.values,
+        area=sample.area,
+        parts=sample.places.iloc[parts.place],
+        part_size=parts.size,
+        part_group=parts.group,
+        unit_part=np.unique(parts.place, return_index=True)[1][sample.place[rows]],
+        unit_group=parts.row_group[rows],
+        weights=None if sample.weights is None else sample.weights[rows],
+        values=sample.values[rows],
+        areas_are_clusters=sample.areas_are_clusters,
     )
-
-
-def _design_weights(fit: ContinuousFit) -> Floats | None:
-    """The sampled units' weights, if the fit had any."""
-    survey = fit._survey
-    if survey.weights_column is None:
-        return None
-    if survey.design_weights.size:
-        return survey.design_weights
-    # As a covariate, the last one, a weight is kept only relative to its area's mean.
-    relative = survey.covariates[:, -1] * survey.covariate_scales[-1] + survey.covariate_centres[-1]
-    return relative * survey.sizes[survey.leaf] / survey.sampled[survey.leaf]
-
-
-def _allowed_answers(questions: Questions, name: str) -> dict[int, Bools]:
-    """The categories that a statistic such as "attendance=yes, party=a|b" allows, for the questions it names."""
-    pattern = ""
-    for question, categories in zip(questions.names, questions.categories, strict=True):
-        answers = "".join(rf"({re.escape(category)}(?:\||, ))?" for category in categories)
-        pattern += f"(?:{re.escape(question)}={answers})?"
-    found = re.fullmatch(pattern, f"{name}, ")
-    assert found is not None
-    flags = (part is not None for part in found.groups())
-    allowed = [np.array(list(itertools.islice(flags, count))) for count in questions.shape]
-    return {index: each for index, each in enumerate(allowed) if each.any()}

@@ -16,16 +16,18 @@ from pysurvdp.files.text_cells import MISSING_TEXT
 from pysurvdp.inputs.spelling import label_key, label_text
 from pysurvdp.inputs.tables import numeric_column, rows
 
-MOST_ANSWER_CELLS = 4096
+MOST_OUTCOMES = 4096
 DONT_KNOW = -1
 
 Event = Mapping[str, Any] | None
 """For each of some questions, an answer or a list of answers."""
+Allowed = Mapping[int, tuple[int, ...]]
+"""An event as codes: for the position of each question that it names, those of the answers that it allows."""
 
 
 @dataclass(frozen=True)
 class Questions:
-    """Questions and their categories. Cells cross them, with the last question changing fastest."""
+    """Questions and their categories. An outcome is one answer to each, with the last question changing fastest."""
 
     names: tuple[str, ...]
     categories: tuple[tuple[str, ...], ...]
@@ -34,13 +36,25 @@ class Questions:
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.categories))
 
-    def cell_names(self) -> list[str]:
+    def outcome_names(self) -> list[str]:
         """Such as "attendance=yes, independence=no"."""
         parts = [[f"{q}={c}" for c in cs] for q, cs in zip(self.names, self.categories, strict=True)]
-        return [", ".join(cell) for cell in itertools.product(*parts)]
+        return [", ".join(outcome) for outcome in itertools.product(*parts)]
 
-    def read_event(self, event: Event) -> tuple[str, list[Bools]]:
-        """An event's name, and for each question the categories that it allows."""
+    def events(self, event: Event) -> list[tuple[str, Allowed]]:
+        """The named event that a user asks for; or for None, every outcome as one."""
+        if event is not None:
+            return [self.read_event(event)]
+        outcomes = (dict(enumerate(zip(codes, strict=True))) for codes in np.ndindex(self.shape))
+        return list(zip(self.outcome_names(), outcomes, strict=True))
+
+    def outcomes_in(self, allowed: Allowed) -> Bools:
+        """Which outcomes belong to an event."""
+        codes = np.indices(self.shape).reshape(len(self.shape), -1)
+        return np.all([np.isin(codes[question], each) for question, each in allowed.items()], axis=0)
+
+    def read_event(self, event: Event) -> tuple[str, Allowed]:
+        """An event's name and codes."""
         if not isinstance(event, Mapping) or not event:
             example = {self.names[0]: self.categories[0][-1]}
             raise SurveyError(f"An event maps questions to answers, such as {example}, not {event!r}.")
@@ -53,14 +67,15 @@ class Questions:
             raise SurveyError(
                 f"The event names the unknown question {listing(unknown)}. Choose from {listing(self.names)}."
             )
-        words, allowed = [], []
-        for name, categories in zip(self.names, self.categories, strict=True):
-            allowed.append(np.full(len(categories), name not in event))
+        words, allowed = [], {}
+        for index, (name, categories) in enumerate(zip(self.names, self.categories, strict=True)):
             if name in event:
-                allowed[-1][[_find(answer, categories, name) for answer in _texts(event[name])]] = True
-                if not allowed[-1].any():
+                allowed[index] = tuple(
+                    sorted({_find(text, categories, name) for text in _texts(event[name])})
+                )
+                if not allowed[index]:
                     raise SurveyError(f"The event gives no answer to {name!r}. Choose {listing(categories)}.")
-                words.append(f"{name}={'|'.join(itertools.compress(categories, allowed[-1]))}")
+                words.append(f"{name}={'|'.join(categories[code] for code in allowed[index])}")
         return ", ".join(words), allowed
 
 
@@ -104,10 +119,10 @@ def code_answers(
         code = {text: i for i, text in enumerate(found[-1])}
         codes[:, index] = np.array([*(code.get(text, DONT_KNOW) for text in texts), DONT_KNOW])[position]
     questions = Questions(tuple(names), tuple(found))
-    if math.prod(questions.shape) > MOST_ANSWER_CELLS:
+    if math.prod(questions.shape) > MOST_OUTCOMES:
         raise SurveyError(
             f"The answers to {listing(names)} make {' × '.join(map(str, questions.shape))} = "
-            f"{math.prod(questions.shape):,} cells, above the limit of {MOST_ANSWER_CELLS:,}. "
+            f"{math.prod(questions.shape):,} cells, above the limit of {MOST_OUTCOMES:,}. "
             "Merge categories, or fit fewer questions together."
         )
     _doubt_missing(unknown, seen)

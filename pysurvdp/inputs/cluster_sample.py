@@ -1,7 +1,7 @@
-"""A sample of categorical answers, placed in the strata of its population.
+"""A sample of categorical answers, placed in the cells of its population.
 
-A stratum here is the finest part of the population that a model tells apart: an innermost cluster, or
-with covariates one covariate cell of a cluster.
+A cell is the finest part of the population that a model tells apart: the people of an innermost cluster who
+have the same covariates.
 """
 
 import os
@@ -37,7 +37,7 @@ class Responses:
 class Grouping:
     labels: pd.DataFrame
     group: Ints
-    """Of each stratum."""
+    """Of each cell."""
     sampled: Ints
     sizes: Ints
 
@@ -48,23 +48,23 @@ class ClusterSample:
     questions: Questions
     population: pd.DataFrame
     """The user's table, without its sizes."""
-    population_stratum: Ints
-    """Of each row of the population. Strata are numbered in the order of their areas."""
+    population_cell: Ints
+    """Of each row of the population. Cells are numbered in the order of their areas."""
     sizes: Ints
-    """Of each stratum."""
-    stratum: Ints
-    """Of each distinct (stratum, answers) of the sample, in sorted order; `answers` and `counts` match."""
+    """Of each cell."""
+    cell: Ints
+    """Of each distinct (cell, answers) of the sample, in sorted order; `answers` and `counts` match."""
     answers: Ints
     counts: Ints
 
     @cached_property
     def first_rows(self) -> Ints:
-        """A row of the population for each stratum."""
-        return np.unique(self.population_stratum, return_index=True)[1]
+        """A row of the population for each cell."""
+        return np.unique(self.population_cell, return_index=True)[1]
 
     @cached_property
     def clusters(self) -> Ints:
-        """The outermost cluster of each stratum, in rising order."""
+        """The outermost cluster of each cell, in rising order."""
         codes = code_labels(
             self.population.iloc[self.first_rows], self.area[:1], role="population", quiet=True
         )[1]
@@ -75,10 +75,10 @@ class ClusterSample:
         """The rows that answer some question. People who answer none are as good as unsampled."""
         return np.flatnonzero((self.answers != DONT_KNOW).any(axis=1))
 
-    def labels(self, strata: Ints) -> pd.DataFrame:
-        """The area columns of some strata."""
+    def labels(self, cells: Ints) -> pd.DataFrame:
+        """The area columns of some cells."""
         labels, codes = code_labels(self.population, self.area, role="population", quiet=True)
-        return labels.iloc[codes[self.first_rows[strata]]].reset_index(drop=True)
+        return labels.iloc[codes[self.first_rows[cells]]].reset_index(drop=True)
 
     def grouping(self, by: Columns) -> Grouping:
         columns = self.area[:1] if by is None else check_columns(by, "by")
@@ -92,12 +92,12 @@ class ClusterSample:
             )
         labels, codes = code_labels(self.population, columns, role="population", quiet=by is None)
         group = codes[self.first_rows]
-        if (group[self.population_stratum] != codes).any():
+        if (group[self.population_cell] != codes).any():
             raise SurveyError(
                 f"Cannot group by {listing(columns)}: it varies between units that the model does not tell "
                 "apart. Group by columns that are constant within each cluster and covariate cell."
             )
-        sampled = group_counts(group[self.stratum], self.counts, len(labels))
+        sampled = group_counts(group[self.cell], self.counts, len(labels))
         return Grouping(labels, group, sampled, group_counts(group, self.sizes, len(labels)))
 
 
@@ -154,9 +154,9 @@ def place_sample(
     )
     matched = match_labels(sample, table, columns)
     check_nesting(matched.labels[list(area)].drop_duplicates())
-    strata = len(matched.labels)
-    sizes = group_counts(matched.population, population.sizes, strata)
-    check_sample_fits(matched.labels, group_counts(matched.sample, responses.counts, strata), sizes)
+    cells = len(matched.labels)
+    sizes = group_counts(matched.population, population.sizes, cells)
+    check_sample_fits(matched.labels, group_counts(matched.sample, responses.counts, cells), sizes)
     distinct, row = np.unique(
         np.column_stack([matched.sample, responses.answers]), axis=0, return_inverse=True
     )
@@ -164,9 +164,9 @@ def place_sample(
         area=tuple(area),
         questions=responses.questions,
         population=population.table.reset_index(drop=True),
-        population_stratum=matched.population,
+        population_cell=matched.population,
         sizes=sizes,
-        stratum=distinct[:, 0].copy(),
+        cell=distinct[:, 0].copy(),
         answers=distinct[:, 1:].copy(),
         counts=group_counts(row.ravel(), responses.counts, len(distinct)),
     )

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pysurvdp.arrays import Floats
-from pysurvdp.design.comparison import beside_direct, has_direct_estimator
+from pysurvdp.design.comparison import beside_direct, directly_estimable
 from pysurvdp.errors import SurveyError, listing, recording, warn
 from pysurvdp.inputs.arguments import check_level
 from pysurvdp.inputs.labels import label_names
@@ -16,13 +16,15 @@ from pysurvdp.output import drawing
 from pysurvdp.output.drawing import BLUE, GREY, INK, MOST_LABELS, ORANGE, SERIES
 from pysurvdp.results.contrasts import find_groups
 from pysurvdp.results.estimates import Estimates
-from pysurvdp.results.printing import percent, statistic_title
+from pysurvdp.results.fitted import Estimand
+from pysurvdp.results.predicted import Predicted, choose_name, predicted_of
+from pysurvdp.results.printing import percent
 
 _NEED = "This plot takes the Estimates that predict returns"
 
 
 def estimates(
-    estimates: Estimates,
+    estimates: Estimates | Predicted,
     statistic: str | None = None,
     *,
     level: float = 0.95,
@@ -35,13 +37,14 @@ def estimates(
     `statistic` is by default the first; for the whole population's categorical answers, every cell. `truth` maps
     groups' labels to known values, which are marked. Above 70 groups, ranks take the place of labels.
     """
-    table = drawing.expect(estimates, Estimates, _NEED).summary(level)
-    if statistic is None and not estimates.by and estimates._fit._kind != "continuous":
+    given = predicted_of(estimates, _NEED)
+    table = given.summary(level)
+    if statistic is None and not given.by and given.of_events:
         groups, name, what = table[["statistic"]], "Share", "Cells"
     else:
-        statistic = _choose(estimates._statistics, statistic)
-        table, groups = table[table["statistic"] == statistic], estimates._groups
-        name, what = statistic_title(estimates._fit, statistic), " / ".join(estimates.by)
+        estimand = given.choose(statistic)
+        table, groups = table[table["statistic"] == estimand.name], given.groups
+        name, what = estimand.title, " / ".join(given.by)
     known = np.full(len(table), np.nan)
     if truth is not None:
         if not isinstance(truth, Mapping | pd.Series):
@@ -54,7 +57,7 @@ def estimates(
     few = len(table) <= MOST_LABELS
     ax = drawing.own_or_new(ax, drawing.height_for(len(table)))
     legend: list[tuple[Any, str]] = []
-    sampled = table["n"].to_numpy() > 0
+    sampled = table["n"].to_numpy() != 0
     kinds = ((sampled, BLUE, f"Estimate, {percent(level)} interval"), (~sampled, ORANGE, "No sample"))
     for chosen, colour, label in kinds:
         if chosen.any():
@@ -82,18 +85,18 @@ def direct(
     It takes `Estimates`, for the fit's own design, or a table from `compare_direct`, for any other.
     """
     if isinstance(estimates, pd.DataFrame) and {"statistic", "direct_estimate"} <= set(estimates.columns):
-        name = _choose(list(estimates["statistic"].unique()), statistic)
+        name = choose_name(list(estimates["statistic"].unique()), statistic)
         table = estimates[estimates["statistic"] == name]
     else:
-        given = drawing.expect(estimates, Estimates, f"{_NEED}, or the table of compare_direct")
-        statistic = _choose(given._statistics, statistic)
-        if not has_direct_estimator(given._fit, statistic):
+        given = predicted_of(estimates, f"{_NEED}, or the table of compare_direct")
+        estimand = given.choose(statistic)
+        if estimand not in directly_estimable(given):
             raise SurveyError(
-                f"{statistic!r} has no native direct estimator. For a percentile, plot the table of "
+                f"{estimand.name!r} has no native direct estimator. For a percentile, plot the table of "
                 "compare_direct(..., engine='r')."
             )
-        table, doubts = own_comparison(given, [statistic], 0.95)
-        name = statistic_title(given._fit, statistic)
+        table, doubts = own_comparison(given, [estimand], 0.95)
+        name = estimand.title
         for doubt in doubts:
             warn(doubt)
     table = table[np.isfinite(table["direct_estimate"]) & np.isfinite(table["estimate"])]
@@ -121,14 +124,16 @@ def direct(
     return ax
 
 
-def own_comparison(estimates: Estimates, names: list[str], level: float) -> tuple[pd.DataFrame, list[str]]:
+def own_comparison(
+    estimates: Predicted, estimands: list[Estimand], level: float
+) -> tuple[pd.DataFrame, list[str]]:
     """The comparison under the fit's own design, and any doubts about that design."""
     with recording(silent=True) as doubts:
-        return beside_direct(estimates, names, level=check_level(level), quiet=True), doubts
+        return beside_direct(estimates, estimands, level=check_level(level), quiet=True), doubts
 
 
 def densities(
-    estimates: Estimates | Mapping[str, Estimates],
+    estimates: Estimates | Predicted | Mapping[str, Estimates],
     group: object = None,
     statistic: str | None = None,
     *,
@@ -142,17 +147,18 @@ def densities(
     if not models:
         raise SurveyError("Give the estimates of at least one model.")
     columns, xlabel = {}, ""
-    for name, given in models.items():
-        statistic = _choose(drawing.expect(given, Estimates, _NEED)._statistics, statistic)
-        labels = label_names(given._groups)
+    for name, each in models.items():
+        given = predicted_of(each, _NEED)
+        statistic = choose_name(given.names, statistic)
+        labels = label_names(given.groups)
         if group is None and len(labels) > 1:
             raise SurveyError(f"Say which group to plot. The groups are {listing(labels)}.")
-        index = 0 if group is None else find_groups(given._groups, [group])[0]
-        draws = given._grid()[:, index, given._statistics.index(statistic)]
+        index = 0 if group is None else find_groups(given.groups, [group])[0]
+        draws = given.grid[:, index, given.names.index(statistic)]
         if not np.isfinite(draws).any():
             raise SurveyError(f"{statistic!r} is undefined for {labels[index]!r}, so it has no density.")
-        columns[given._fit.model if name is None else str(name)] = draws[np.isfinite(draws)]
-        xlabel = statistic_title(given._fit, statistic) + f": {labels[index]}" * bool(given.by)
+        columns[given.fitted.model if name is None else str(name)] = draws[np.isfinite(draws)]
+        xlabel = given.choose(statistic).title + f": {labels[index]}" * bool(given.by)
     ax, legend = drawing.own_or_new(ax, 3.4), []
     for index, (name, draws) in enumerate(columns.items()):
         style: dict[str, Any] = {
@@ -184,12 +190,3 @@ def _density(draws: Floats) -> tuple[Floats, Floats]:
         counts / (len(draws) * edges[1]), max(bandwidth / edges[1], 1.0), mode="reflect"
     )
     return low + edges[:-1] + edges[1] / 2, smooth
-
-
-def _choose(names: list[str], statistic: str | None) -> str:
-    if statistic is None:
-        return names[0]
-    for spelling in (statistic, str(statistic).strip().lower()):
-        if spelling in names:
-            return spelling
-    raise SurveyError(f"These estimates have no statistic {statistic!r}. They have {listing(names)}.")

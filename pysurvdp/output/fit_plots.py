@@ -8,14 +8,14 @@ from matplotlib.axes import Axes
 
 from pysurvdp.arrays import Floats, Ints, group_sums
 from pysurvdp.errors import SurveyError
-from pysurvdp.inputs.answers import DONT_KNOW
+from pysurvdp.inputs.answers import DONT_KNOW, Questions
 from pysurvdp.inputs.arguments import Seed, check_count, check_seed, stream
-from pysurvdp.inputs.labels import label_names
+from pysurvdp.inputs.labels import code_labels, label_names
 from pysurvdp.output import drawing
 from pysurvdp.output.drawing import BLUE, GREY, MOST_LABELS, ORANGE, SERIES
-from pysurvdp.results.answers import AnswersFit
-from pysurvdp.results.continuous import ContinuousFit
 from pysurvdp.results.fit import Fit
+from pysurvdp.results.fitted import Fitted, fitted_of, unit_model_of
+from pysurvdp.results.sampled_units import SampledUnits
 
 _NEED = "This plot takes a fitted model"
 _MOST_DOTS = 50_000
@@ -23,32 +23,33 @@ _MOST_REPLICATED_UNITS = 10_000_000
 _DEFAULT_TRACES, _MOST_TRACES = 8, 40
 
 
-def sample(fit: Fit, *, ax: Axes | None = None) -> Axes:
+def sample(fit: Fit | Fitted, *, ax: Axes | None = None) -> Axes:
     """A dot for each sampled unit, in a row for each outermost area, with the areas' unweighted means.
 
     For categorical answers, a dot for each cluster's share of each answer. Of more than 50,000 dots, a random
     50,000 are drawn.
     """
-    if isinstance(drawing.expect(fit, Fit, _NEED), AnswersFit):
-        return _answer_shares(fit, ax)  # type: ignore[arg-type]
-    assert isinstance(fit, ContinuousFit)
-    survey = fit._survey
-    present, area = np.unique(survey.parent[survey.leaf], return_inverse=True)
-    means = group_sums(area, survey.values, len(present)) / np.bincount(area)
+    fitted = fitted_of(fit, _NEED)
+    if (units := fitted.sampled_units()) is None:
+        raise SurveyError("This plot shows the sampled units, and this fit has none.")
+    outer, parent = code_labels(units.places, units.area[:1], role="population", quiet=True)
+    if units.questions is not None:
+        return _answer_shares(units, units.questions, parent[units.place], ax)
+    present, area = np.unique(parent[units.place], return_inverse=True)
+    means = group_sums(area, units.values, len(present)) / np.bincount(area)
     order = np.argsort(-means, kind="stable")
-    labels = label_names(survey.outer[0].iloc[present[order]]) if fit.area else ["Sample"]
+    labels = label_names(outer.iloc[present[order]]) if units.area else ["Sample"]
     ax = drawing.own_or_new(ax, max(2.2, drawing.height_for(len(labels))))
-    drawing.name_axes(ax, survey.response)
-    _dot_rows(ax, survey.values, np.argsort(order)[area], means[order], ("Sampled unit", "Sample mean"))
-    drawing.name_rows(ax, labels, f"{''.join(fit.area[:1])}, by rank of the sample mean")
+    drawing.name_axes(ax, fitted.subject)
+    _dot_rows(ax, units.values, np.argsort(order)[area], means[order], ("Sampled unit", "Sample mean"))
+    drawing.name_rows(ax, labels, f"{''.join(units.area[:1])}, by rank of the sample mean")
     return ax
 
 
-def _answer_shares(fit: AnswersFit, ax: Axes | None) -> Axes:
-    data = fit._sample
-    cluster, labels, shares, overall = data.clusters[data.stratum], [], [], []
+def _answer_shares(data: SampledUnits, questions: Questions, cluster: Ints, ax: Axes | None) -> Axes:
+    labels, shares, overall = [], [], []
     for question, categories, answers in zip(
-        fit.questions, data.questions.categories, data.answers.T, strict=True
+        questions.names, questions.categories, data.values.T, strict=True
     ):
         answered = np.bincount(cluster, data.counts * (answers != DONT_KNOW))
         for code, category in enumerate(categories):
@@ -59,7 +60,7 @@ def _answer_shares(fit: AnswersFit, ax: Axes | None) -> Axes:
     ax = drawing.own_or_new(ax, drawing.height_for(len(labels)) + 0.5)
     drawing.name_axes(ax, "Share of those who answered")
     row = np.repeat(np.arange(len(labels)), list(map(len, shares)))
-    names = (f"Sampled {fit.area[0]}" if fit.area else "Sample", "Whole sample")
+    names = (f"Sampled {data.area[0]}" if data.area else "Sample", "Whole sample")
     _dot_rows(ax, np.concatenate(shares), row, np.array(overall), names)
     drawing.name_rows(ax, labels, "Answers, in order")
     return ax
@@ -78,19 +79,19 @@ def _dot_rows(ax: Axes, values: Floats, row: Ints, centres: Floats, names: tuple
     drawing.add_legend(ax, [(drawing.key(**dots), label), (drawing.key(ms=9, **marks), names[1])])
 
 
-def trace(fit: Fit, names: str | Iterable[str] | None = None, *, ax: Any = None) -> np.ndarray:
+def trace(fit: Fit | Fitted, names: str | Iterable[str] | None = None, *, ax: Any = None) -> np.ndarray:
     """Each chain's draws, in an array of axes with one for each parameter.
 
     `names` are entries of `posterior`, or rows of `parameters()` such as "mu[Alameda]". The default is the first
     eight of those by which convergence is judged. `ax` holds one set of axes for each.
     """
-    drawing.expect(fit, Fit, _NEED)
+    fit = fitted_of(fit, _NEED)
     if names is None:
         scalars = dict(list(main_parameters(fit).items())[:_DEFAULT_TRACES])
     else:
         scalars = {}
         for name in [names] if isinstance(names, str) else names:
-            whole = fit._scalars(fit._known([name.partition("[")[0]]))
+            whole = fit.scalars([name.partition("[")[0]])
             if name not in whole and "[" in name:
                 raise SurveyError(f"This fit has no parameter {name!r}. See parameters() for the names.")
             scalars |= {name: whole[name]} if name in whole else whole
@@ -121,14 +122,14 @@ def trace(fit: Fit, names: str | Iterable[str] | None = None, *, ax: Any = None)
     return np.array(panels, dtype=object)
 
 
-def main_parameters(fit: Fit) -> dict[str, Floats]:
+def main_parameters(fit: Fitted) -> dict[str, Floats]:
     """The scalars by which convergence is judged; where the draws are independent, all scalars."""
-    return fit._scalars(
-        fit._hyperparameters() or [name for name, draws in fit.posterior.items() if draws.ndim == 2]
+    return fit.scalars(
+        fit.hyperparameters() or [name for name, draws in fit.posterior.items() if draws.ndim == 2]
     )
 
 
-def predictive(fit: Fit, *, draws: int = 200, rng: Seed = None, ax: Axes | None = None) -> Axes:
+def predictive(fit: Fit | Fitted, *, draws: int = 200, rng: Seed = None, ax: Axes | None = None) -> Axes:
     """A posterior predictive check: the sample's histogram, and the 95% range of each bar in replicate samples.
 
     A replicate has the real sample's areas and covariates. The end bars take in the tails. A weighted fit is
@@ -136,10 +137,10 @@ def predictive(fit: Fit, *, draws: int = 200, rng: Seed = None, ax: Axes | None 
     """
     from pysurvdp.assessment.predictive import replicate_units
 
-    fit = drawing.expect(fit, ContinuousFit, "The predictive check takes the fit of a continuous response")
-    values, weights = fit._survey.values, fit._survey.weights / fit._survey.weights.sum()
+    model = unit_model_of(fit, "The predictive check takes the fit of a continuous response")
+    values, weights = model.survey.values, model.survey.weights / model.survey.weights.sum()
     count = min(check_count(draws, "draws"), max(20, _MOST_REPLICATED_UNITS // len(values)))
-    replicates = replicate_units(fit, count, stream(fit.seed if rng is None else check_seed(rng), "check"))
+    replicates = replicate_units(model, count, stream(fit.seed if rng is None else check_seed(rng), "check"))
     edges = _bin_edges(values)
     observed, *simulated = (
         np.bincount(np.searchsorted(edges[1:-1], each, "right"), weights, len(edges) - 1)
@@ -150,7 +151,7 @@ def predictive(fit: Fit, *, draws: int = 200, rng: Seed = None, ax: Axes | None 
     bars = ax.bar(centres, observed, np.diff(edges) * 0.94, color=GREY, alpha=0.55)
     ax.vlines(centres, lower, upper, BLUE, lw=1.4)
     ax.plot(centres, median, "o", color=BLUE, ms=4)
-    drawing.name_axes(ax, fit.response, "Share of the sample")
+    drawing.name_axes(ax, model.survey.response, "Share of the sample")
     key = drawing.key(marker="o", color=BLUE)
     drawing.add_legend(ax, [(bars, "Observed"), (key, "Replicates: median, 95% range")])
     return ax

@@ -15,15 +15,15 @@ from matplotlib.axes import Axes
 
 from pysurvdp._version import __version__
 from pysurvdp.atomic import Path, atomic_write, check_writable
-from pysurvdp.design.comparison import has_direct_estimator
+from pysurvdp.design.comparison import directly_estimable
 from pysurvdp.errors import SurveyError
 from pysurvdp.inputs.arguments import check_level
 from pysurvdp.output import estimate_plots, fit_plots
 from pysurvdp.results.contrasts import check_number
 from pysurvdp.results.diagnostics import LARGEST_R_HAT, LEAST_EFFECTIVE_DRAWS, parameter_table
-from pysurvdp.results.estimates import Estimates
-from pysurvdp.results.fit import Fit
-from pysurvdp.results.printing import escape, facts_html, list_html, percent, statistic_title, table_html
+from pysurvdp.results.fitted import Fitted
+from pysurvdp.results.predicted import Predicted
+from pysurvdp.results.printing import escape, facts_html, list_html, percent, table_html
 from pysurvdp.results.writing import printable
 
 _MOST_ROWS = 30_000
@@ -34,14 +34,14 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
 def write_report(
-    estimates: Estimates, path: Path, *, level: float, title: str | None, largest_cv: float
+    estimates: Predicted, path: Path, *, level: float, title: str | None, largest_cv: float
 ) -> None:
     level = check_level(level)
     if check_number(largest_cv, "largest_cv") <= 0:
         raise SurveyError(f"largest_cv must be above 0, such as 0.3, not {largest_cv!r}.")
     if not isinstance(title, str | None):
         raise SurveyError(f"title must be text, not {type(title).__name__}.")
-    check_writable(path, inputs=estimates._fit._inputs)
+    check_writable(path, inputs=estimates.fitted.inputs)
     # Text stays text in the pictures, so the reader's fonts draw whatever script matplotlib's lack.
     style = ["default", {"svg.fonttype": "none", "svg.hashsalt": "pysurvdp", "font.size": 9.5}]
     with matplotlib.style.context(style), warnings.catch_warnings():  # type: ignore[arg-type]
@@ -52,16 +52,15 @@ def write_report(
 
 
 class _Report:
-    def __init__(self, estimates: Estimates, level: float, largest_cv: float) -> None:
-        self.estimates, self.fit, self.level, self.largest_cv = estimates, estimates._fit, level, largest_cv
+    def __init__(self, estimates: Predicted, level: float, largest_cv: float) -> None:
+        self.estimates, self.fit, self.level, self.largest_cv = estimates, estimates.fitted, level, largest_cv
         self.table = estimates.summary(level)
-        self.unreliable = ~(self.table["cv"] <= largest_cv) & (self.table["N"] > 0)
+        self.unreliable = ~(self.table["cv"] <= largest_cv) & (self.table["N"] != 0)
         self.figures = 0
 
     def page(self, title: str | None) -> Iterator[str]:
-        fit, by, description = self.fit, self.estimates.by, self.fit._describe()
-        subject = getattr(fit, "response", None) or ", ".join(getattr(fit, "questions", ()))
-        title = title or f"Estimates of {subject}" + (f" by {' and '.join(by)}" if by else "")
+        fit, by, description = self.fit, self.estimates.by, self.fit.describe()
+        title = title or f"Estimates of {fit.subject}" + (f" by {' and '.join(by)}" if by else "")
         yield (
             '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
@@ -70,7 +69,7 @@ class _Report:
             f"<style>{resources.files(__package__).joinpath('report.css').read_text('utf-8')}</style></head><body>"
             f"<header><h1>{escape(title)}</h1><p>{escape(description.title)}</p></header>"
         )
-        if notes := list(dict.fromkeys([*fit._notes, *self.estimates._notes])):
+        if notes := list(dict.fromkeys([*fit.notes, *self.estimates.notes])):
             yield f"<aside><strong>Warnings and notes</strong>{list_html(notes)}</aside>"
         yield f"<h2>Data</h2>{facts_html(description.facts)}"
         yield f"<h2>Model and assumptions</h2>{list_html(description.assumptions)}"
@@ -84,30 +83,32 @@ class _Report:
         )
 
     def results(self) -> Iterator[str]:
-        estimates, table, names = self.estimates, self.table, self.estimates._statistics
+        estimates, table, names = self.estimates, self.table, self.estimates.names
         meaning = "Each estimate is a posterior mean, and SD is the posterior standard deviation"
-        if estimates._heavy_tailed.any():
+        if estimates.heavy_tailed.any():
             meaning += ", except where the notes above say that a median takes the mean's place"
         yield (
             f"<h2>Estimates</h2><p>{meaning}. "
-            f"If the model holds, the true value lies in the interval with probability {percent(self.level)}. "
-            "Of the N units in the population, n were sampled.</p>"
+            f"If the model holds, the true value lies in the interval with probability {percent(self.level)}."
+            + " Of the N units in the population, n were sampled."
+            * bool(table[["n", "N"]].notna().any().all())
+            + "</p>"
         )
         yield f"<p>{escape(self.reliability())}</p>"
         if not estimates.by:
             yield self.rows(table, ["statistic"])
-            if self.fit._kind != "continuous" and len(names) > 1:
+            if estimates.of_events and len(names) > 1:
                 yield self.figure(
                     estimate_plots.estimates(estimates, level=self.level), "The share of each cell."
                 )
                 return
             for name in table.loc[table["sd"] > 0, "statistic"][:_MOST_PLOTTED]:
-                caption = f"{statistic_title(self.fit, name)}: the posterior distribution."
+                caption = f"{estimates.choose(name).title}: the posterior distribution."
                 yield self.figure(estimate_plots.densities(estimates, statistic=name), caption)
             return
         shown = names[: max(1, _MOST_ROWS * len(names) // len(table))]
         for index, name in enumerate(shown):
-            part, title = table[table["statistic"] == name], statistic_title(self.fit, name)
+            part, title = table[table["statistic"] == name], estimates.choose(name).title
             yield f"<h3>{escape(title)}</h3>"
             if index < _MOST_PLOTTED and part["estimate"].notna().any():
                 ax = estimate_plots.estimates(estimates, name, level=self.level)
@@ -125,8 +126,8 @@ class _Report:
         text = f"{rule}: {f'{count:,} of the {len(self.table):,}' if count else 'none'} here."
         if ((self.table["lower"] < 0) & self.unreliable).any():
             text += " Where a value can be negative, a CV says little: go by the interval."
-        groups = self.table.iloc[:: len(self.estimates._statistics)]
-        if unsampled := int(((groups["n"] == 0) & (groups["N"] > 0)).sum()):
+        groups = self.table.iloc[:: len(self.estimates.names)]
+        if unsampled := int(((groups["n"] == 0) & (groups["N"] != 0)).sum()):
             text += (
                 f" There is no sample in {unsampled:,} of the {len(groups):,} groups, and the estimates there rest "
                 "on the model alone."
@@ -149,7 +150,7 @@ class _Report:
         )
         tail = (1 - self.level) / 2
         figures = {"Estimate": "estimate", "SD": "sd", percent(tail): "lower", percent(1 - tail): "upper"}
-        shown = {name: part[name].map("{:,}".format) for name in ("n", "N")}
+        shown = {name: part[name].map(_count) for name in ("n", "N") if self.table[name].notna().any()}
         # One statistic's figures share their decimals; the whole population's rows are different statistics.
         spread = part["sd"].where(part["sd"] > 0)
         spread = pd.Series(spread.dropna().median(), part.index) if self.estimates.by else spread
@@ -161,14 +162,12 @@ class _Report:
 
     def comparison(self) -> Iterator[str]:
         estimates = self.estimates
-        names = [name for name in estimates._statistics if has_direct_estimator(self.fit, name)][
-            :_MOST_PLOTTED
-        ]
-        if not names:
+        estimands = directly_estimable(estimates)[:_MOST_PLOTTED]
+        if not estimands:
             return
         yield "<h2>Comparison with direct estimates</h2>"
         try:
-            table, doubts = estimate_plots.own_comparison(estimates, names, self.level)
+            table, doubts = estimate_plots.own_comparison(estimates, estimands, self.level)
         except SurveyError as error:
             yield f"<p>There is none. {escape(str(error))}</p>"
             return
@@ -178,7 +177,7 @@ class _Report:
             "the posterior variance, so 2 is like a sample twice as large. In a small sample the direct variance is "
             "itself uncertain, and where the answers are all alike there is none to compare.</p>"
         )
-        if self.fit._kind != "continuous":
+        if estimates.of_events:
             doubts.append(
                 "The direct estimates leave out people who did not answer every question concerned."
             )
@@ -201,10 +200,10 @@ class _Report:
         ]
         brief[ratios] = brief[ratios].map("{:,.2f}".format, na_action="ignore")
         yield _boxed(brief, numeric=ratios)
-        first = table[table["statistic"] == names[0]]
+        first = table[table["statistic"] == estimands[0].name]
         if (first["direct_estimate"] + first["estimate"]).notna().sum() > 1:
             caption = (
-                f"{statistic_title(self.fit, names[0])} in the sampled groups. Large samples should lie near the "
+                f"{estimands[0].title} in the sampled groups. Large samples should lie near the "
                 "line, and small ones be drawn towards the centre."
             )
             ax = estimate_plots.direct(first)
@@ -212,8 +211,8 @@ class _Report:
             yield self.figure(ax, caption)
 
     def checks(self) -> Iterator[str]:
-        if self.fit._kind != "continuous":
-            if getattr(self.fit, "area", ()):
+        if self.fit.unit_model is None:
+            if self.fit.area and self.fit.sampled_units() is not None:
                 yield "<h2>The sample</h2>"
                 yield self.figure(
                     fit_plots.sample(self.fit), "How the sampled clusters differ in their answers."
@@ -230,7 +229,7 @@ class _Report:
     def convergence(self) -> Iterator[str]:
         yield "<h2>Convergence</h2>"
         fit = self.fit
-        if not fit._hyperparameters():
+        if not fit.hyperparameters():
             yield "<p>This model's draws are independent, so there are no chains to converge.</p>"
             return
         table = _parameters(fit)
@@ -268,13 +267,17 @@ class _Report:
         self.figures += 1
         picture = io.BytesIO()
         for artist in (*ax.collections, *ax.lines):
-            artist.set_rasterized(artist.get_rasterized() or len(self.estimates._groups) > 500)
+            artist.set_rasterized(artist.get_rasterized() or len(self.estimates.groups) > 500)
         ax.figure.savefig(picture, format="svg", dpi=150, metadata={"Date": None, "Creator": None})  # type: ignore[union-attr]
         return (
             f'<figure><img alt="{html.escape(printable(caption))}" '
             f'src="data:image/svg+xml;base64,{base64.b64encode(picture.getvalue()).decode()}">'
             f"<figcaption><strong>Figure {self.figures}.</strong> {escape(caption)}</figcaption></figure>"
         )
+
+
+def _count(value: float) -> str:
+    return "NA" if np.isnan(value) else f"{round(value):,}"
 
 
 def _figure(value: float, sd: float) -> str:
@@ -295,6 +298,6 @@ def _boxed(table: pd.DataFrame, **layout: Sequence[str]) -> str:
     )
 
 
-def _parameters(fit: Fit) -> pd.DataFrame:
+def _parameters(fit: Fitted) -> pd.DataFrame:
     scalars = fit_plots.main_parameters(fit)
     return parameter_table(list(scalars), np.stack(list(scalars.values()), axis=2), geweke=False)

@@ -21,7 +21,7 @@ POOLING_TOLERANCE = 0.015
 def predict_shares(
     sample: ClusterSample,
     draws: Mapping[str, np.ndarray],
-    cell_class: Ints,
+    outcome_class: Ints,
     classes: int,
     grouping: Grouping,
     quantity: str,
@@ -33,7 +33,7 @@ def predict_shares(
     """Each class's share, shaped (draw, group, class). `draws` are shaped (draw, ...)."""
     from pysurvdp.kernels.prediction.cluster_shares import Draws, draw_totals
 
-    p = np.column_stack([draws["p"][:, cell_class == each].sum(axis=1) for each in range(classes)])
+    p = np.column_stack([draws["p"][:, outcome_class == each].sum(axis=1) for each in range(classes)])
     if quantity == "superpopulation":
         return np.repeat(p[:, None, :], len(grouping.sizes), axis=1)
     stages, slots = len(sample.area) + 1, arrange_slots(sample)
@@ -51,14 +51,14 @@ def predict_shares(
     totals = np.zeros((len(p), len(grouping.sizes), classes))
 
     def fill(part: slice, stream: np.random.Generator) -> None:
-        cells, counts = (np.tile(values, (len(p[part]), 1)) for values in (slots.cell, slots.count))
-        cells[:, slots.partial] = draws["completed_cell"][part]
+        outcomes, counts = (np.tile(values, (len(p[part]), 1)) for values in (slots.outcome, slots.count))
+        outcomes[:, slots.partial] = draws["completed_outcome"][part]
         counts[:, slots.partial] = draws["completed_count"][part]
         hyper = (p[part], kappa[part], mean[part], shape[part], correlation[part], log_eta[part].copy())
-        chosen = Draws(*hyper, cell_class[cells], counts, tables[part].astype(np.int64))
+        chosen = Draws(*hyper, outcome_class[outcomes], counts, tables[part].astype(np.int64))
         draw_totals(frame, chosen, *settings, totals[part], stream)
 
-    cost = 30.0 * classes * len(sample.sizes) + 100.0 * len(slots.cell)
+    cost = 30.0 * classes * len(sample.sizes) + 100.0 * len(slots.outcome)
     fill_in_parts(fill, len(p), cost, rng, progress)
     with np.errstate(invalid="ignore"):
         totals /= grouping.sizes[:, None]
@@ -91,9 +91,9 @@ def _frame(sample: ClusterSample, slots: Slots, grouping: Grouping, *, counted: 
     psu = sample.clusters if three else np.zeros_like(group)
     psus = int(psu[-1]) + 1
     leaf_sampled = np.full(len(psu), -1)
-    leaf_sampled[slots.leaf_stratum] = np.arange(len(slots.leaf_stratum))
+    leaf_sampled[slots.leaf_cell] = np.arange(len(slots.leaf_cell))
     psu_sampled = np.full(psus, -1)
-    seen = np.unique(psu[slots.leaf_stratum])
+    seen = np.unique(psu[slots.leaf_cell])
     psu_sampled[seen] = np.arange(len(seen))
 
     starts = group_starts(psu, psus)[:-1]

@@ -26,7 +26,7 @@ def predict_probit(
     progress: bool | None,
     rng: np.random.Generator,
 ) -> Floats:
-    """Shares shaped (draw, group, outcome). `event` maps questions to answers; None asks for every cell."""
+    """Shares shaped (draw, group, outcome). `event` maps questions to answers; None asks for every outcome."""
     from scipy.sparse import coo_array
 
     from pysurvdp.kernels.prediction.probit_shares import (
@@ -45,14 +45,14 @@ def predict_probit(
     if not len(asked):
         return totals + np.where(grouping.sizes > 0, 1.0, np.nan)[:, None]
     people = people_rows(sample)
-    stratum, answers = sample.stratum[people], sample.answers[people]
-    clusters, seen = int(sample.clusters[-1]) + 1, np.unique(sample.clusters[stratum])
+    cell, answers = sample.cell[people], sample.answers[people]
+    clusters, seen = int(sample.clusters[-1]) + 1, np.unique(sample.clusters[cell])
     cluster_sampled = np.full(clusters, -1)
     cluster_sampled[seen] = np.arange(len(seen))
     counted, used = quantity == "population", np.isin(owner, asked)
     averaged = np.full(len(sample.sizes), quantity == "superpopulation")
     averaged |= (quantity == "expected") & (cluster_sampled[sample.clusters] < 0)
-    units = sample.sizes * ~averaged - counted * np.bincount(stratum, minlength=len(sample.sizes))
+    units = sample.sizes * ~averaged - counted * np.bincount(cell, minlength=len(sample.sizes))
     points = _points(_informing(sample, grouping), grouping.group, sample.sizes, grouping.sizes, len(asked))
     frame = Frame(
         cluster_strata=group_starts(sample.clusters, clusters),
@@ -112,7 +112,7 @@ def predict_probit(
             completed = np.tile(answers.astype(np.uint8), (len(matrices), 1, 1))
             bits = np.unpackbits(draws["completed"][part], axis=1, count=len(unknown[0]))
             completed[:, unknown[0], unknown[1]] = bits
-            totals[part] += _tally(completed[:, :, asked], wanted, grouping.group[stratum], totals.shape[1:])
+            totals[part] += _tally(completed[:, :, asked], wanted, grouping.group[cell], totals.shape[1:])
 
     cost = (60.0 * totals.shape[2] + 40.0 * len(asked)) * (
         points.sum() + row_points.sum()
@@ -126,15 +126,15 @@ def predict_probit(
 def _informing(sample: ClusterSample, grouping: Grouping) -> Ints:
     """How many people inform each group's estimate at most, counting 50 for each cluster's prior."""
     parts = np.unique(np.column_stack([grouping.group, sample.clusters]), axis=0)
-    people = group_counts(sample.clusters[sample.stratum], sample.counts, int(sample.clusters[-1]) + 1)
+    people = group_counts(sample.clusters[sample.cell], sample.counts, int(sample.clusters[-1]) + 1)
     return np.minimum(group_counts(parts[:, 0], people[parts[:, 1]] + 50, len(grouping.sizes)), people.sum())
 
 
 def _points(informing: Ints | int, group: Ints, sizes: Ints, group_sizes: Ints, questions: int) -> Ints:
-    """Enough integration points for each stratum that their noise hardly adds to its group's variance.
+    """Enough integration points for each cell that their noise hardly adds to its group's variance.
 
     The posterior variance falls as 1/informing. The noise falls about as 1/points², and averages out
-    over the group's strata.
+    over the group's cells.
     """
     if questions < 3:
         return np.ones_like(sizes)

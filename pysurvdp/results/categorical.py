@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -23,18 +22,20 @@ from pysurvdp.inputs.cluster_sample import load_responses, place_sample
 from pysurvdp.inputs.population import MOST_UNITS, load_population
 from pysurvdp.models.answers.categorical import CategoricalPrior, kappa_prior, sample_categorical
 from pysurvdp.prediction.categorical import QUANTITIES, predict_shares
-from pysurvdp.results.answers import AnswersFit
-from pysurvdp.results.estimates import Estimates, check_group_columns
-from pysurvdp.results.fit import Axes, Description
+from pysurvdp.results.answers import FittedAnswers
+from pysurvdp.results.estimates import Estimates
+from pysurvdp.results.fit import Fit
+from pysurvdp.results.fitted import Axes, Description
+from pysurvdp.results.predicted import check_group_columns
 
 _MODELS = ("multinomial", "two-stage", "three-stage")
 _MOST_CLUSTERED_PEOPLE = 20_000_000
 
 
-class CategoricalFit(AnswersFit):
+class FittedCategorical(FittedAnswers):
     """A Dirichlet-multinomial model of categorical answers; see `fit_categorical`."""
 
-    _kind = "categorical"
+    kind = "categorical"
 
     def predict(
         self,
@@ -64,45 +65,43 @@ class CategoricalFit(AnswersFit):
         """
         quantity = check_choice(quantity, QUANTITIES, "quantity")
         exact = check_choice(method, ("auto", "exact"), "method") == "exact"
-        questions = self._sample.questions
-        if event is None:
-            names = questions.cell_names()
-            cell_class = np.arange(len(names))
-        else:
-            name, allowed = questions.read_event(event)
-            names, cell_class = [name], 1 - reduce(np.logical_and.outer, allowed).ravel().astype(np.int64)
-        grouping = self._grouping(by, len(names))
+        questions = self.sample.questions
+        events = questions.events(event)
+        outcome_class = np.arange(len(events))
+        if event is not None:
+            outcome_class = 1 - questions.outcomes_in(events[0][1]).astype(np.int64)
+        grouping = self._grouping(by, len(events))
         shares = predict_shares(
-            self._sample,
-            self._pooled(self.posterior | self._latent),
-            cell_class,
-            max(2, len(names)),
+            self.sample,
+            self._pooled(self.posterior | self.latent),
+            outcome_class,
+            max(2, len(events)),
             grouping,
             quantity,
             exact=exact,
             progress=progress,
-            rng=self._prediction_stream(rng),
+            rng=self.prediction_stream(rng),
         )
-        return self._estimates(shares[:, :, : len(names)], grouping, names, quantity)
+        return self._estimates(shares[:, :, : len(events)], grouping, events, quantity)
 
-    def parameters(self, names: str | Iterable[str] | None = None, *, geweke: bool = False) -> pd.DataFrame:
-        """Each parameter's mean, sd, percentiles, R-hat and effective sizes; on request Geweke's test.
-
-        Under the default two-stage prior κ has no posterior mean or sd, so these are NaN.
-        """
+    def parameters(self, names: str | Iterable[str] | None, *, geweke: bool) -> pd.DataFrame:
+        """Under the default two-stage prior κ has no posterior mean or sd, so these are NaN."""
         table = super().parameters(names, geweke=geweke)
-        if len(self.area) == 1 and self._settings["prior"]["kappa"] is None and "kappa" in table.index:
+        if len(self.area) == 1 and self.settings["prior"]["kappa"] is None and "kappa" in table.index:
             table.loc["kappa", ["mean", "sd"]] = np.nan
         return table
 
-    def _axes(self) -> Mapping[str, Axes]:
-        return {"p": {"cell": self._sample.questions.cell_names()}}
+    def design_effect(self) -> float:
+        return float(np.mean(self.posterior.get("design_effect", 1.0)))
 
-    def _hyperparameters(self) -> Sequence[str]:
+    def axes(self) -> Mapping[str, Axes]:
+        return {"p": {"cell": self.sample.questions.outcome_names()}}
+
+    def hyperparameters(self) -> Sequence[str]:
         return [name for name in self.posterior if name != "design_effect"]
 
-    def _describe(self) -> Description:
-        stages, prior = len(self.area) + 1, CategoricalPrior(**self._settings["prior"])
+    def describe(self) -> Description:
+        stages, prior = len(self.area) + 1, CategoricalPrior(**self.settings["prior"])
         weights = f"{prior.p:g}" if isinstance(prior.p, float) else "one parameter for each cell"
         assumptions = [f"The cells' overall probabilities p have a Dirichlet prior ({weights})."]
         if stages == 1:
@@ -143,7 +142,7 @@ def fit_categorical(
     chains: int = 4,
     rng: Seed = None,
     progress: bool | None = None,
-) -> CategoricalFit:
+) -> Fit:
     """Fit the answers of a simple, two-stage or three-stage sample (Schuckers 1999).
 
     Parameters
@@ -197,7 +196,7 @@ def fit_categorical(
         posterior, latent = sample_categorical(sample, prior, sampling, stream(seed, "fit"))
         numbers = {name: np.asarray(value).tolist() for name, value in dataclasses.asdict(prior).items()}
         settings = {"complete_cases": bool(complete_cases), "prior": numbers}
-        fit = CategoricalFit(_MODELS[len(levels)], sample, posterior, latent, settings, seed)
-        fit._check_convergence()
-    fit._remember(notes, data, population)
-    return fit
+        fit = FittedCategorical(_MODELS[len(levels)], sample, posterior, latent, settings, seed)
+        fit.check_convergence()
+    fit.remember(notes, data, population)
+    return Fit(fit)

@@ -1,86 +1,63 @@
 """A fitted model of a continuous response."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from pysurvdp.errors import MomentWarning, listing, recording, warn
-from pysurvdp.inputs.arguments import Columns, Sampling, Seed, check_choice, check_columns, stream
+from pysurvdp.arrays import Floats
+from pysurvdp.errors import MomentWarning, SurveyError, listing, recording, warn
+from pysurvdp.inputs.answers import Allowed
+from pysurvdp.inputs.arguments import Columns, Sampling, Seed, check_choice, check_columns
 from pysurvdp.inputs.grouping import group_population
-from pysurvdp.inputs.labels import label_names
+from pysurvdp.inputs.labels import code_labels, label_names
 from pysurvdp.inputs.survey import Survey
-from pysurvdp.models.posterior import Posterior, UrnDraws
-from pysurvdp.models.prior import Prior
-from pysurvdp.models.registry import posterior_urns, sample_posterior
-from pysurvdp.models.specification import Specification
+from pysurvdp.models.posterior import Posterior
 from pysurvdp.prediction.predictor import predict_draws
 from pysurvdp.prediction.statistics import Statistics, parse_statistics
-from pysurvdp.results.estimates import Estimates, estimate_rows
-from pysurvdp.results.fit import Axes, Description, Fit, State
-from pysurvdp.results.wording import describe
+from pysurvdp.results.estimates import Estimates
+from pysurvdp.results.fitted import Axes, Description, Estimand, Fitted
+from pysurvdp.results.predicted import estimate_rows
+from pysurvdp.results.sampled_units import Parts, SampledUnits
+from pysurvdp.results.schema import SAMPLING, State, get_survey, put_survey
+from pysurvdp.results.unit_model import UnitModel
+from pysurvdp.results.wording import describe, describe_statistic
 
 _PER_LEAF = ("mu", "alpha", "area_sigma2")
 _PER_AREA = ("area_mu", "area_gamma", "area_gain")
 
 
-class ContinuousFit(Fit):
-    """What `fit` returns."""
+class FittedContinuous(Fitted):
+    """What lies behind the result of `fit`."""
 
-    _kind = "continuous"
+    kind = "continuous"
+    public = ("area", "areas", "response")
+    unit_model: UnitModel
 
-    def __init__(
-        self,
-        survey: Survey,
-        specification: Specification,
-        posterior: Posterior,
-        sampling: Sampling,
-        seed: int,
-        notes: Sequence[str] = (),
-    ) -> None:
-        shape = (sampling.chains, sampling.draws_per_chain)
-        by_chain = {
-            name: draws.reshape(*shape, *draws.shape[1:]) for name, draws in posterior.parameters.items()
-        }
-        super().__init__(specification.model, by_chain, seed, notes)
-        self._survey, self._specification, self._posterior, self._sampling = (
-            survey,
-            specification,
-            posterior,
-            sampling,
-        )
-
-    @classmethod
-    def _sample(cls, survey: Survey, specification: Specification, sampling: Sampling, seed: int) -> Self:
-        """Fit a checked survey, with no check of convergence."""
-        return cls(
-            survey,
-            specification,
-            sample_posterior(survey, specification, sampling, stream(seed, "fit")),
-            sampling,
-            seed,
-        )
-
-    @property
-    def response(self) -> str:
-        return self._survey.response
-
-    @property
-    def area(self) -> tuple[str, ...]:
-        """The area columns, outermost first."""
-        return self._survey.area
+    def __init__(self, unit_model: UnitModel, notes: Sequence[str] = ()) -> None:
+        shape = (unit_model.sampling.chains, unit_model.sampling.draws_per_chain)
+        parameters = unit_model.posterior.parameters
+        by_chain = {name: draws.reshape(*shape, *draws.shape[1:]) for name, draws in parameters.items()}
+        super().__init__(unit_model.model, by_chain, unit_model.seed, notes)
+        self.unit_model, self.survey = unit_model, unit_model.survey
+        self.area = self.survey.area
+        self.response = self.subject = self.survey.response
 
     @property
     def areas(self) -> pd.DataFrame:
         """The innermost areas in the order of `posterior["mu"]`, with their `n` and `N`."""
-        sizes = pd.DataFrame({"n": self._survey.sampled, "N": self._survey.sizes})
-        return pd.concat([self._survey.leaves.reset_index(drop=True), sizes], axis=1)
+        sizes = pd.DataFrame({"n": self.survey.sampled, "N": self.survey.sizes})
+        return pd.concat([self.survey.leaves.reset_index(drop=True), sizes], axis=1)
 
     def predict(
-        self, statistics: Statistics = "mean", *, by: Columns = None, method: str = "auto", rng: Seed = None
+        self,
+        statistics: Statistics = "mean",
+        *,
+        by: Columns = None,
+        method: str = "auto",
+        rng: Seed = None,
+        progress: bool | None = None,
     ) -> Estimates:
         """Posterior draws of each group's statistics.
 
@@ -95,29 +72,31 @@ class ContinuousFit(Fit):
             "exact" forbids the approximations that "auto" makes for long sums and very large populations.
         rng
             A seed or Generator. Without one the draws follow from the fit's seed.
+        progress
+            Whether to show a progress bar; by default as in the fit.
         """
         wanted, exact = (
             parse_statistics(statistics),
             check_choice(method, ("auto", "exact"), "method") == "exact",
         )
-        survey, sampling = self._survey, self._sampling
+        survey, sampling = self.survey, self.unit_model.sampling
         grouping = group_population(survey, survey.area[:1] if by is None else check_columns(by, "by"))
         rows = estimate_rows(
             grouping.labels, [statistic.name for statistic in wanted], grouping.sampled, grouping.sizes
         )
+        urns = self.unit_model.urns
         draws = predict_draws(
             survey,
-            self._urns,
+            urns,
             grouping,
             wanted,
             draws=sampling.draws,
             exact=exact,
-            rng=self._prediction_stream(rng),
-            progress=sampling.progress,
+            rng=self.prediction_stream(rng),
+            progress=sampling.progress if progress is None else progress,
         )
         heavy = [
-            bool(self._urns.heavy_tails) and statistic.kind in ("mean", "total", "quantile")
-            for statistic in wanted
+            bool(urns.heavy_tails) and statistic.kind in ("mean", "total", "quantile") for statistic in wanted
         ]
         with recording() as notes:
             if any(heavy):
@@ -125,7 +104,7 @@ class ContinuousFit(Fit):
                     [statistic.name for statistic, flag in zip(wanted, heavy, strict=True) if flag]
                 )
                 warn(
-                    f"The posterior of {names} has no mean or sd, since {self._urns.heavy_tails}. The estimate is "
+                    f"The posterior of {names} has no mean or sd, since {urns.heavy_tails}. The estimate is "
                     "its median, and sd is half the width of its central 68% interval.",
                     MomentWarning,
                 )
@@ -136,17 +115,43 @@ class ContinuousFit(Fit):
                     "in every draw."
                 )
         flat = draws.reshape(sampling.draws, -1)
-        return Estimates(rows, flat, self, heavy_tailed=np.tile(heavy, len(grouping.sizes)), notes=notes)
+        estimands = [describe_statistic(statistic, self.response) for statistic in wanted]
+        return Estimates(
+            rows,
+            flat,
+            self,
+            heavy_tailed=np.tile(heavy, len(grouping.sizes)),
+            notes=notes,
+            estimands=estimands,
+        )
 
-    @cached_property
-    def _urns(self) -> UrnDraws:
-        return posterior_urns(self._survey, self._specification, self._posterior)
+    def estimand(self, name: str, event: Allowed | None = None) -> Estimand:
+        try:
+            return describe_statistic(parse_statistics(name, quiet=True)[0], self.response)
+        except SurveyError:
+            return Estimand(name, f"{name} of {self.response}")
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_urns"}
+    def sampled_units(self) -> SampledUnits:
+        survey = self.survey
 
-    def _axes(self) -> Mapping[str, Axes]:
-        survey = self._survey
+        def divide(by: Sequence[str]) -> Parts:
+            group = code_labels(survey.frame, by, role="population", quiet=True)[1]
+            leaf = survey.cell_leaf[survey.row_cell]
+            return Parts(leaf, survey.row_size, group, group_population(survey, by).unit_group)
+
+        return SampledUnits(
+            area=survey.area,
+            places=survey.leaves,
+            place=survey.leaf,
+            values=survey.values,
+            counts=np.ones_like(survey.leaf),
+            divide=divide,
+            weights=_design_weights(survey),
+            weights_column=survey.weights_column,
+        )
+
+    def axes(self) -> Mapping[str, Axes]:
+        survey = self.survey
         leaves = {"sub_area" if survey.levels == 3 else "area": label_names(survey.leaves)}
         axes: dict[str, Axes] = dict.fromkeys(_PER_LEAF, leaves)
         axes |= dict.fromkeys(_PER_AREA, {"area": label_names(survey.outer[0])})  # noqa: RUF024
@@ -157,61 +162,39 @@ class ContinuousFit(Fit):
             if name in self.posterior and self.posterior[name].ndim > 2
         }
 
-    def _hyperparameters(self) -> Sequence[str]:
-        specification = self._specification
+    def hyperparameters(self) -> Sequence[str]:
+        specification = self.unit_model.specification
         if specification.levels == 1:
             chained = specification.prior is not None or specification.baseline in ("mixture", "skew_normal")
             return [name for name in self.posterior if name != "alpha"] if chained else []
         # Of hundreds of parameters of single areas, some would look unconverged by chance.
         return [name for name in self.posterior if name not in _PER_LEAF + _PER_AREA]
 
-    def _describe(self) -> Description:
-        return describe(self._survey, self._specification, self._sampling)
+    def describe(self) -> Description:
+        return describe(self.survey, self.unit_model.specification, self.unit_model.sampling)
 
-    def _state(self) -> State:
-        fields = {field.name: getattr(self._survey, field.name) for field in dataclasses.fields(Survey)}
-        tables = {name: value for name, value in fields.items() if isinstance(value, pd.DataFrame)}
-        arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
-        specification, prior = self._specification, self._specification.prior
-        settings = {
-            name: value for name, value in fields.items() if name not in tables and name not in arrays
-        } | {
-            "area": list(self.area),
-            "coefficients": list(self._survey.coefficients),
-            "model": specification.model,
-            "baseline": specification.baseline,
-            "prior": None if prior is None else [prior.location, prior.scale],
-            "bounds": [
-                None if end is None else repr(end) for end in specification.bounds
-            ],  # JSON has no infinity
-            "chains": self._sampling.chains,
-            "draws_per_chain": self._sampling.draws_per_chain,
-            "parameters": list(self.posterior),
-            "seed": self.seed,
-            "notes": list(self._notes),
-        }
-        arrays |= {f"posterior/{name}": draws for name, draws in self._posterior.parameters.items()}
-        arrays |= {f"extra/{name}": draws for name, draws in self._posterior.extras.items()}
-        return State(settings, tables, arrays)
+    def state(self) -> State:
+        model = self.unit_model
+        state = State({"seed": self.seed, "notes": self.notes})
+        put_survey(state, model.survey, model.specification)
+        state.put(model.sampling, SAMPLING)
+        state.put_arrays(model.posterior.parameters, "posterior/")
+        state.put_arrays(model.posterior.extras, "extra/")
+        return state
 
     @classmethod
-    def _from_state(cls, state: State) -> Self:
-        settings, arrays = state.settings, state.arrays
-        found: dict[str, Any] = settings | state.tables | arrays
-        found |= {"area": tuple(settings["area"]), "coefficients": tuple(settings["coefficients"])}
-        survey = Survey(**{field.name: found[field.name] for field in dataclasses.fields(Survey)})
-        lower, upper = (None if end is None else float(end) for end in settings["bounds"])
-        prior = None if settings["prior"] is None else Prior(*settings["prior"])
-        specification = Specification(
-            settings["model"], survey.levels, settings["baseline"], prior, (lower, upper)
-        )
-        posterior = Posterior(
-            {name: arrays[f"posterior/{name}"] for name in settings["parameters"]},
-            {
-                name.removeprefix("extra/"): array
-                for name, array in arrays.items()
-                if name.startswith("extra/")
-            },
-        )
-        sampling = Sampling(settings["chains"], settings["draws_per_chain"])
-        return cls(survey, specification, posterior, sampling, settings["seed"], settings["notes"])
+    def from_state(cls, state: State) -> Self:
+        posterior = Posterior(state.get_arrays("posterior/"), state.get_arrays("extra/"))
+        sampling, settings = Sampling(**state.get(SAMPLING)), state.settings
+        return cls(UnitModel(*get_survey(state), posterior, sampling, settings["seed"]), settings["notes"])
+
+
+def _design_weights(survey: Survey) -> Floats | None:
+    """The sampled units' weights, if the fit had any."""
+    if survey.weights_column is None:
+        return None
+    if survey.design_weights.size:
+        return survey.design_weights
+    # As a covariate, the last one, a weight is kept only relative to its area's mean.
+    relative = survey.covariates[:, -1] * survey.covariate_scales[-1] + survey.covariate_centres[-1]
+    return relative * survey.sizes[survey.leaf] / survey.sampled[survey.leaf]

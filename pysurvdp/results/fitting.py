@@ -11,8 +11,10 @@ from pysurvdp.inputs.continuous import read_survey
 from pysurvdp.models.prior import Prior
 from pysurvdp.models.specification import BASELINES, specify
 from pysurvdp.prediction.statistics import Statistics, parse_statistics
-from pysurvdp.results.continuous import ContinuousFit
-from pysurvdp.results.estimates import check_group_columns
+from pysurvdp.results.continuous import FittedContinuous
+from pysurvdp.results.fit import Fit
+from pysurvdp.results.predicted import check_group_columns
+from pysurvdp.results.unit_model import UnitModel
 
 
 def fit(
@@ -33,7 +35,7 @@ def fit(
     id: str | None = None,
     bounds: Sequence[float | None] | None = None,
     weighting: str = "likelihood",
-) -> ContinuousFit:
+) -> Fit:
     """Fit a model of a continuous response to a sample from a finite population.
 
     Parameters
@@ -85,12 +87,11 @@ def fit(
             weight_as_covariate=as_covariate,
         )
         check_group_columns(survey.area)
-        result = ContinuousFit._sample(
-            survey, specify(survey, model, baseline, prior, bounds), sampling, seed
-        )
-        result._check_convergence()
-    result._remember(notes, data, population)
-    return result
+        specification = specify(survey, model, baseline, prior, bounds)
+        result = FittedContinuous(UnitModel.fit(survey, specification, sampling, seed))
+        result.check_convergence()
+    result.remember(notes, data, population)
+    return Fit(result)
 
 
 def baseline_sensitivity(
@@ -115,12 +116,12 @@ def baseline_sensitivity(
     for name in ("bootstrap", *BASELINES):
         try:
             specification = specify(survey, name) if name == "bootstrap" else specify(survey, "dp", name)
-            result = ContinuousFit._sample(survey, specification, sampling, seed)
+            result = FittedContinuous(UnitModel.fit(survey, specification, sampling, seed))
         except SurveyError as error:
             if name == "bootstrap":
                 raise
             warn(f"The table leaves out baseline {name!r}. {error}")
             continue
-        result._check_convergence()
+        result.check_convergence()
         tables[name] = result.predict(wanted).summary(level)
     return pd.concat(tables, names=["baseline"]).droplevel(1)

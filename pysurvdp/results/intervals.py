@@ -12,7 +12,8 @@ from pysurvdp.inputs.arguments import Seed, check_count, check_level, check_samp
 from pysurvdp.inputs.continuous import read_survey
 from pysurvdp.kernels.partitions.concentration import concentration_grid
 from pysurvdp.models.specification import specify
-from pysurvdp.results.continuous import ContinuousFit
+from pysurvdp.results.continuous import FittedContinuous
+from pysurvdp.results.unit_model import UnitModel
 
 
 def mean_intervals(
@@ -59,7 +60,7 @@ def mean_intervals(
     z = special.ndtri((1 + level) / 2)
     rows = {name: [m, np.sqrt(v), m - z * np.sqrt(v), m + z * np.sqrt(v)] for name, (m, v) in moments.items()}
 
-    fit = ContinuousFit._sample(survey, specify(survey, "dp"), sampling, seed)
+    fit = FittedContinuous(UnitModel.fit(survey, specify(survey, "dp"), sampling, seed))
     gaps = fit.posterior["mu"][0] - mean
     means, variances = given(fit.posterior["alpha"][0], gaps, gaps**2, fit.posterior["sigma2"][0])
     sampled = {"abi": stream(seed, "abi").normal(means, np.sqrt(variances)), "fbi": fit.predict().draws[:, 0]}

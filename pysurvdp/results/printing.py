@@ -6,9 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 
-from pysurvdp.prediction.statistics import parse_statistics
-from pysurvdp.results.estimates import Estimates
-from pysurvdp.results.fit import Fit
+from pysurvdp.results.fitted import Fitted
+from pysurvdp.results.predicted import Predicted
 from pysurvdp.results.writing import format_cells, format_table, printable
 
 _MOST_ROWS, _END_ROWS = 20, 5
@@ -18,79 +17,53 @@ def percent(share: float) -> str:
     return f"{100 * share:.6g}%"
 
 
-def statistic_title(fit: Fit, name: str) -> str:
-    """Such as "Share with api00 below 500" for below:500."""
-    response = getattr(fit, "response", None)
-    if response is None:
-        return f"Share with {name}"
-    try:
-        (statistic,) = parse_statistics(name, quiet=True)
-    except ValueError:
-        return f"{name} of {response}"
-    kind, _, number = name.partition(":")
-    if statistic.kind == "quantile" and name != "median":
-        digits = name[1:]
-        suffix = (
-            "th" if digits[-2:-1] in ("1", ".") else {"1": "st", "2": "nd", "3": "rd"}.get(digits[-1], "th")
-        )
-        return f"{digits}{suffix} percentile of {response}"
-    return {
-        "below": f"Share with {response} below {number}",
-        "above": f"Share with {response} above {number}",
-        "poverty_gap": f"Poverty gap of {response} at {number}",
-        "gini": f"Gini coefficient of {response}",
-    }.get(kind, f"{name.capitalize()} of {response}")
-
-
-def fit_text(fit: Fit) -> str:
-    description = fit._describe()
+def fit_text(fit: Fitted) -> str:
+    description = fit.describe()
     facts = {printable(name): value for name, value in fit_facts(fit).items()}
     width = max(map(len, facts))
     lines = [f"  {name:<{width}}  {printable(value)}" for name, value in facts.items()]
-    return "\n".join([printable(description.title), *lines, *_note_lines(fit._notes)])
+    return "\n".join([printable(description.title), *lines, *_note_lines(fit.notes)])
 
 
-def fit_html(fit: Fit) -> str:
-    description = fit._describe()
+def fit_html(fit: Fitted) -> str:
+    description = fit.describe()
     return (
         f"<div><p><strong>{escape(description.title)}</strong></p>{facts_html(fit_facts(fit))}"
         f"<details><summary>Assumptions</summary>{list_html(description.assumptions)}</details>"
-        f"{list_html(f'Note: {note}' for note in fit._notes)}</div>"
+        f"{list_html(f'Note: {note}' for note in fit.notes)}</div>"
     )
 
 
-def fit_facts(fit: Fit) -> dict[str, str]:
-    return fit._describe().facts | {"Seed": str(fit.seed)}
+def fit_facts(fit: Fitted) -> dict[str, str]:
+    return fit.describe().facts | {"Seed": str(fit.seed)}
 
 
-def estimates_text(estimates: Estimates) -> str:
+def estimates_text(estimates: Predicted) -> str:
     heading, table, cut = _brief(estimates)
     lines = format_table(table).split("\n")
     if cut:
         lines.insert(1 + _END_ROWS, cut)
-    return "\n".join([printable(heading), *lines, *_note_lines(estimates._notes)])
+    return "\n".join([printable(heading), *lines, *_note_lines(estimates.notes)])
 
 
-def estimates_html(estimates: Estimates) -> str:
+def estimates_html(estimates: Predicted) -> str:
     heading, table, cut = _brief(estimates)
-    notes = [*[cut] * bool(cut), *(f"Note: {note}" for note in estimates._notes)]
+    notes = [*[cut] * bool(cut), *(f"Note: {note}" for note in estimates.notes)]
     return f"<div><p><strong>{escape(heading)}</strong></p>{table_html(table)}{list_html(notes)}</div>"
 
 
-def _brief(estimates: Estimates) -> tuple[str, pd.DataFrame, str]:
+def _brief(estimates: Predicted) -> tuple[str, pd.DataFrame, str]:
     """A heading, the summary or its first and last rows, and a line for those left out."""
-    count = len(estimates._rows)
-    heading = f"Estimates from {len(estimates.draws):,} draws, with 95% intervals ({estimates._fit._describe().title})"
+    count = len(estimates.rows)
+    heading = f"Estimates from {len(estimates.draws):,} draws, with 95% intervals ({estimates.fitted.describe().title})"
     if count <= _MOST_ROWS:
-        return heading, estimates.summary(), ""
+        return heading, estimates.summary(0.95), ""
     ends = [*range(_END_ROWS), *range(count - _END_ROWS, count)]
-    part = Estimates(
-        estimates._rows.iloc[ends],
-        estimates.draws[:, ends],
-        estimates._fit,
-        heavy_tailed=estimates._heavy_tailed[ends],
+    return (
+        heading,
+        estimates.summary(0.95, ends),
+        f"... {count - len(ends):,} rows in between: summary() has them all",
     )
-    return heading, part.summary(), f"... {count - len(ends):,} rows in between: summary() has them all"
 
 
 def _note_lines(notes: Iterable[str]) -> list[str]:

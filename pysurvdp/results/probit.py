@@ -22,20 +22,22 @@ from pysurvdp.inputs.cluster_sample import load_responses, place_sample
 from pysurvdp.inputs.formulas import design_matrices, parse_formula
 from pysurvdp.inputs.labels import label_names
 from pysurvdp.inputs.population import load_population
-from pysurvdp.models.answers.probit import ProbitPrior, coefficient_owners, sample_probit
+from pysurvdp.models.answers.probit import ProbitPrior, coefficient_owners, omega_df, sample_probit
 from pysurvdp.prediction.categorical import QUANTITIES
 from pysurvdp.prediction.probit import predict_probit
-from pysurvdp.results.answers import AnswersFit
-from pysurvdp.results.estimates import Estimates, check_group_columns
-from pysurvdp.results.fit import Axes, Description
+from pysurvdp.results.answers import FittedAnswers
+from pysurvdp.results.estimates import Estimates
+from pysurvdp.results.fit import Fit
+from pysurvdp.results.fitted import Axes, Description
+from pysurvdp.results.predicted import check_group_columns
 
 _MOST_PEOPLE = 2_000_000
 
 
-class ProbitFit(AnswersFit):
+class FittedProbit(FittedAnswers):
     """A hierarchical multivariate probit of yes/no answers; see `fit_probit`."""
 
-    _kind = "probit"
+    kind = "probit"
 
     def predict(
         self,
@@ -62,44 +64,43 @@ class ProbitFit(AnswersFit):
             By default the draws follow from the fit's seed.
         """
         quantity = check_choice(quantity, QUANTITIES, "quantity")
-        names, wanted = self._sample.questions.cell_names(), None
+        events, wanted = self.sample.questions.events(event), None
         if event is not None:
-            name, allowed = self._sample.questions.read_event(event)
-            names, wanted = [name], {q: int(each[1]) for q, each in enumerate(allowed) if not each.all()}
-        grouping = self._grouping(by, len(names))
+            wanted = {q: codes[0] for q, codes in events[0][1].items() if len(codes) == 1}
+        grouping = self._grouping(by, len(events))
         shares = predict_probit(
-            self._sample,
-            self._latent["x"],
-            coefficient_owners(self._settings["terms"]),
-            self._pooled(self.posterior | {"completed": self._latent["completed"]}),
+            self.sample,
+            self.latent["x"],
+            coefficient_owners(self.settings["terms"]),
+            self._pooled(self.posterior | {"completed": self.latent["completed"]}),
             wanted,
             grouping,
             quantity,
             progress=progress,
-            rng=self._prediction_stream(rng),
+            rng=self.prediction_stream(rng),
         )
-        return self._estimates(shares, grouping, names, quantity)
+        return self._estimates(shares, grouping, events, quantity)
 
-    def _axes(self) -> Mapping[str, Axes]:
-        sample, terms = self._sample, self._settings["terms"]
+    def axes(self) -> Mapping[str, Axes]:
+        sample, terms = self.sample, self.settings["terms"]
         names = [f"{q}: {term}" for q, own in zip(self.questions, terms, strict=True) for term in own]
-        strata = sample.stratum[sample.informative]
-        first = np.unique(sample.clusters[strata], return_index=True)[1]
-        clusters = {"cluster": label_names(sample.labels(strata[first]))}
+        cells = sample.cell[sample.informative]
+        first = np.unique(sample.clusters[cells], return_index=True)[1]
+        clusters = {"cluster": label_names(sample.labels(cells[first]))}
         pairs = {"pair": [f"{a} & {b}" for a, b in itertools.combinations(self.questions, 2)]}
         return {
             "b": {"coefficient": names},
             "omega": {"coefficient": names, "other_coefficient": names},
-            "correlation": pairs if self._settings["correlation"] == "shared" else clusters | pairs,
+            "correlation": pairs if self.settings["correlation"] == "shared" else clusters | pairs,
             "beta": clusters | {"coefficient": names},
         }
 
-    def _hyperparameters(self) -> Sequence[str]:
-        shared = "correlation" in self.posterior and self._settings["correlation"] == "shared"
+    def hyperparameters(self) -> Sequence[str]:
+        shared = "correlation" in self.posterior and self.settings["correlation"] == "shared"
         return ["b", "omega", *["correlation"] * shared]
 
-    def _describe(self) -> Description:
-        prior, questions = ProbitPrior(**self._settings["prior"]), self._sample.questions
+    def describe(self) -> Description:
+        prior, questions = ProbitPrior(**self.settings["prior"]), self.sample.questions
         positive = [f"{q}={c[1]}" for q, c in zip(questions.names, questions.categories, strict=True)]
         assumptions = [
             f"A positive latent normal variable stands for the answer {', '.join(positive)}.",
@@ -107,15 +108,15 @@ class ProbitFit(AnswersFit):
             "covariates.",
             f"Each {self.area[0]}'s coefficients are multivariate normal. For standardised covariates their "
             f"means have normal priors with sd {prior.b_sd:g}, and their covariance an inverse Wishart prior "
-            f"with {prior._df(self.posterior['b'].shape[2]):g} degrees of freedom and scale "
+            f"with {omega_df(prior, self.posterior['b'].shape[2]):g} degrees of freedom and scale "
             f"{prior.omega_scale:g}.",
             self._missing_assumption(),
         ]
         if len(self.questions) > 1:
-            shared = self._settings["correlation"] == "shared"
+            shared = self.settings["correlation"] == "shared"
             which = "All clusters share one" if shared else "Each cluster has its own"
             assumptions.insert(1, f"{which} latent correlation matrix, with a uniform prior.")
-        facts = {"Formulas": "; ".join(self._settings["formulas"])} | self._sample_facts()
+        facts = {"Formulas": "; ".join(self.settings["formulas"])} | self._sample_facts()
         return Description("Hierarchical multivariate probit", facts, assumptions)
 
 
@@ -136,7 +137,7 @@ def fit_probit(
     chains: int = 4,
     rng: Seed = None,
     progress: bool | None = None,
-) -> ProbitFit:
+) -> Fit:
     """Fit yes/no answers with covariates, from a two-stage sample (Schuckers 1999, chapter 4).
 
     Parameters
@@ -205,7 +206,7 @@ def fit_probit(
             "prior": dataclasses.asdict(prior),
             "terms": terms,
         }
-        fit = ProbitFit("probit", sample, posterior, latent | {"x": x}, settings, seed)
-        fit._check_convergence()
-    fit._remember(notes, data, population)
-    return fit
+        fit = FittedProbit("probit", sample, posterior, latent | {"x": x}, settings, seed)
+        fit.check_convergence()
+    fit.remember(notes, data, population)
+    return Fit(fit)

@@ -44,7 +44,7 @@ encode.survdp_fit <- function(x, name = "") encode_live(x$live, function() x$byt
 encode.survdp_state <- function(x, name = "") {
   encode_live(x$live, function() {
     record("Estimates", list(rows = x$rows, draws = structure(x$draws, class = "survdp_draws"), fit = x$fit,
-                             heavy_tailed = x$heavy_tailed, notes = as.list(x$notes)))
+                             heavy_tailed = x$heavy_tailed, notes = as.list(x$notes), events = x$events))
   })
 }
 

@@ -9,7 +9,8 @@ from pysurvdp.assessment.comparison import cpo
 from pysurvdp.assessment.likelihood import Likelihood
 from pysurvdp.assessment.validation import crps, deal_folds
 from pysurvdp.models.specification import STACKS
-from pysurvdp.results.continuous import ContinuousFit
+from pysurvdp.results.fitted import fitted_of
+from pysurvdp.results.unit_model import UnitModel
 from tests.assessment import exact
 from tests.assessment.samples import census, sample_of
 
@@ -116,10 +117,10 @@ def test_a_copied_residual_moves_to_the_units_own_covariates():
 
 @pytest.mark.parametrize("baseline", ["normal", "lognormal", "gamma"])
 def test_the_likelihoods_default_prior_is_the_samplers(baseline):
-    default = fit("dpnormal", SAMPLE.assign(y=SAMPLE["y"].round()), baseline=baseline)
-    again = Likelihood(default, 0).refit(default._survey, default.seed)
-    same_run = ContinuousFit._sample(default._survey, default._specification, again._sampling, default.seed)
-    np.testing.assert_allclose(again.posterior["theta"], same_run.posterior["theta"])
+    default = fitted_of(fit("dpnormal", SAMPLE.assign(y=SAMPLE["y"].round()), baseline=baseline)).unit_model
+    again = Likelihood(default, 0).refit(default.survey, default.seed)
+    same_run = UnitModel.fit(default.survey, default.specification, again.sampling, default.seed)
+    np.testing.assert_allclose(again.posterior.parameters["theta"], same_run.posterior.parameters["theta"])
 
 
 @pytest.mark.parametrize("model", ["normal", "dpdp"])
@@ -189,13 +190,15 @@ def test_leaving_one_out_gives_the_bootstraps_exact_score(weights):
 
 def test_a_weighted_score_has_the_standard_error_of_a_weighted_mean(monkeypatch):
     result = fit(weights="w")
-    monkeypatch.setattr(comparison, "cross_validate", lambda *_, **__: {"normal": result._survey.values})
+    monkeypatch.setattr(
+        comparison, "cross_validate", lambda *_, **__: {"normal": fitted_of(result).survey.values}
+    )
     found = sdp.compare([result], measures="crps")[["crps", "crps_se"]]
     np.testing.assert_allclose(found, sdp.direct("y", SAMPLE, weights="w")[["estimate", "sd"]])
 
 
 def test_each_areas_units_are_spread_evenly_over_the_folds():
-    survey = fit()._survey
+    survey = fitted_of(fit()).survey
     counts = pd.crosstab(survey.leaf, deal_folds(survey, 3, np.random.default_rng(0)))
     assert counts.isin([2, 3]).all(axis=None) and list(counts.sum()) == [16, 16, 16]
 

@@ -3,6 +3,7 @@ import pytest
 
 import pysurvdp as sdp
 from pysurvdp.assessment.predictive import new_units, replicate_units
+from pysurvdp.results.fitted import fitted_of
 from tests.assessment.samples import census, sample_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.SurveyWarning")
@@ -26,14 +27,16 @@ def test_new_units_have_the_law_that_predict_gives(formula, area, settings):
     population = census(digits=0)
     sample = sample_of(population[population.area != "a5"])
     fit = sdp.fit(formula, sample, area=area, population=population, draws=2000, rng=1, **settings)
-    survey = fit._survey
+    survey = fitted_of(fit).survey
     left = np.bincount(survey.row_cell, survey.row_size) - np.bincount(
         survey.unit_cell, minlength=len(survey.cell_leaf)
     )
     cells = np.repeat(np.arange(len(left)), left.astype(int))
     cells = cells[np.argsort(survey.cell_leaf[cells], kind="stable")]
     rng = np.random.default_rng(2)
-    units = new_units(fit, survey.cell_leaf[cells], survey.cell_covariates[cells], range(2000), rng)
+    units = new_units(
+        fitted_of(fit).unit_model, survey.cell_leaf[cells], survey.cell_covariates[cells], range(2000), rng
+    )
     shares = ((units < 21.5).sum(axis=1) + (survey.values < 21.5).sum()) / len(population)
     expected = fit.predict("below:21.5", by=[]).draws[:, 0]
     for power in (1, 2):
@@ -45,7 +48,7 @@ def test_replicates_follow_the_surveys_order_and_never_outnumber_the_draws():
     population = census()
     sample = sample_of(population, 20).assign(y=lambda table: table.y + 100 * table.x)
     fit = sdp.fit("y ~ x", sample, area="area", population=population, model="normal", draws=200, rng=1)
-    replicates = replicate_units(fit, 50, np.random.default_rng(0))
+    replicates = replicate_units(fitted_of(fit).unit_model, 50, np.random.default_rng(0))
     assert replicates.shape == (50, 120)
-    assert np.abs(replicates.mean(axis=0) - fit._survey.values).max() < 10
-    assert len(replicate_units(fit, 999, np.random.default_rng(0))) == 200
+    assert np.abs(replicates.mean(axis=0) - fitted_of(fit).survey.values).max() < 10
+    assert len(replicate_units(fitted_of(fit).unit_model, 999, np.random.default_rng(0))) == 200

@@ -3,8 +3,6 @@ import pandas as pd
 import pytest
 
 import pysurvdp as sdp
-from pysurvdp.design.fitted_sample import _allowed_answers
-from pysurvdp.inputs.answers import Questions
 from tests.r_support import require_rpy2
 from tests.results.small_fits import TOWNS, fit_towns, sample, sizes, small_fit
 
@@ -133,14 +131,13 @@ def test_counts_in_a_simple_sample():
     np.testing.assert_allclose(table[["deff", "posterior_deff"]], 1)
 
 
-def test_events_whose_answers_hold_the_separators():
-    questions = Questions(("a", "b=c"), (("yes", "yes, often", "x|y"), ("1", "1|2", "(")))
-    for event in ({"a": "yes, often"}, {"a": ["yes", "x|y"], "b=c": "1|2"}, {"b=c": ["1", "("]}):
-        name, allowed = questions.read_event(event)
-        expected = {
-            index: list(each) for index, each in enumerate(allowed) if questions.names[index] in event
-        }
-        assert {index: list(each) for index, each in _allowed_answers(questions, name).items()} == expected
+def test_events_whose_names_are_alike():
+    """The answer "a|b" has the name of the event "a or b"."""
+    data = pd.DataFrame({"q": ["a", "b", "a|b"], "people": [10, 20, 70]})
+    fit = sdp.fit_categorical("q", data, count="people", population=400, rng=1)
+    tables = [sdp.compare_direct(fit, event={"q": answers}) for answers in (["a", "b"], "a|b")]
+    assert [table["statistic"][0] for table in tables] == ["q=a|b"] * 2
+    assert [table["direct_estimate"][0] for table in tables] == pytest.approx([0.3, 0.7])
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pytest
 import pysurvdp as sdp
 from pysurvdp.errors import recording
 from pysurvdp.output import report
-from pysurvdp.results.printing import statistic_title
+from pysurvdp.results.fitted import fitted_of
 from tests.results.small_fits import estimates_of, fit_towns, predict, sample, small_fit
 
 
@@ -57,8 +57,8 @@ def test_the_page_holds_the_estimates_and_all_that_surrounds_them(tmp_path):
     assert 0 < (table["cv"] > 0.4).sum() < len(table)
     assert ["no sample" in row[8] for row in rows] == list(table["town"] == "Esk")
     for words in (
-        *fit._describe().assumptions,
-        *fit._notes,
+        *fitted_of(fit).describe().assumptions,
+        *fitted_of(fit).notes,
         sdp.__version__,
         "seed was 1",
         "R-hat",
@@ -120,7 +120,7 @@ def test_figures_are_rounded_by_the_sd():
 
 def test_statistics_in_words():
     names = ["q1", "q2.5", "q12", "q22", "median", "above:3", "spread"]
-    assert [statistic_title(small_fit("one_level"), name) for name in names] == [
+    assert [fitted_of(small_fit("one_level")).estimand(name).title for name in names] == [
         *(f"{place} percentile of y" for place in ("1st", "2.5th", "12th", "22nd")),
         "Median of y",
         "Share with y above 3",

@@ -7,6 +7,7 @@ from scipy import stats
 
 import pysurvdp as sdp
 from pysurvdp.prediction.categorical import predict_shares
+from pysurvdp.results.fitted import fitted_of
 from tests.models.answer_worlds import dirichlet
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.SurveyWarning")
@@ -29,9 +30,16 @@ def simulated_fit(psus, ssus, sampled, share, kappa, eta, spread):
 
 def distance(fit, by, quantity, repeats):
     """The largest over the first and last group, and the noise that two samples of one law stay under."""
-    draws = fit._pooled(fit.posterior | fit._latent)
+    draws = fitted_of(fit)._pooled(fit.posterior | fitted_of(fit).latent)
     draws = {name: np.repeat(values, repeats, axis=0) for name, values in draws.items()}
-    arguments = (fit._sample, draws, np.array([1, 0]), 2, fit._sample.grouping(by), quantity)
+    arguments = (
+        fitted_of(fit).sample,
+        draws,
+        np.array([1, 0]),
+        2,
+        fitted_of(fit).sample.grouping(by),
+        quantity,
+    )
     pooled, exact = (
         predict_shares(*arguments, exact=exact, progress=False, rng=np.random.default_rng(exact))[
             :, [0, -1], 0

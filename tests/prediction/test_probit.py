@@ -7,6 +7,7 @@ from scipy import stats
 
 import pysurvdp as sdp
 from pysurvdp.prediction.probit import predict_probit
+from pysurvdp.results.fitted import fitted_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
 
@@ -47,15 +48,15 @@ def exact_share(draw, event, psu):
                                    ("expected", 5, None), ("superpopulation", 0, None)]
 )  # fmt: skip
 def test_orthant_probabilities_are_unbiased_and_add_little_noise(fit, event, quantity, group, psu):
-    draws = fit._pooled(fit.posterior | {"completed": fit._latent["completed"]})
+    draws = fitted_of(fit)._pooled(fit.posterior | {"completed": fitted_of(fit).latent["completed"]})
     draw = {name: values[[0] * 200] for name, values in draws.items()}
     arguments = (
-        fit._sample,
-        fit._latent["x"],
+        fitted_of(fit).sample,
+        fitted_of(fit).latent["x"],
         np.array([0, 0, 1, 2, 2]),
         draw,
         event,
-        fit._sample.grouping(None),
+        fitted_of(fit).sample.grouping(None),
     )
     shares = predict_probit(*arguments, quantity, progress=False, rng=np.random.default_rng(1))[:, group, 0]
     assert abs(shares.mean() - exact_share(draw, event, psu)) < 4 * shares.std() / np.sqrt(200) + 5e-5
@@ -72,8 +73,16 @@ def test_a_new_clusters_correlation_is_that_of_two_questions_among_three(fit):
         "beta": np.zeros((count, 5, 5)),
         "correlation": np.zeros((count, 5, 3)),
     }
-    sample, owner = fit._sample, np.array([0, 0, 1, 2, 2])
-    arguments = (sample, fit._latent["x"], owner, draws, {0: 1, 2: 1}, sample.grouping(None), "probability")
+    sample, owner = fitted_of(fit).sample, np.array([0, 0, 1, 2, 2])
+    arguments = (
+        sample,
+        fitted_of(fit).latent["x"],
+        owner,
+        draws,
+        {0: 1, 2: 1},
+        sample.grouping(None),
+        "probability",
+    )
     shares = predict_probit(*arguments, progress=False, rng=np.random.default_rng(1))[:, 5, 0]
     correlations = np.sin(2 * np.pi * (shares - 0.25))
     assert stats.kstest((1 + correlations) / 2, stats.beta(1.5, 1.5).cdf).pvalue > 0.001

@@ -7,7 +7,7 @@ import pandas as pd
 
 import pysurvdp as sdp
 from pysurvdp.errors import recording
-from pysurvdp.results.estimates import estimate_rows
+from pysurvdp.results.predicted import estimate_rows
 
 TOWNS = ["Ashby", "Brill", "Côte", "Dunn", "Esk", "NA"]
 """Esk has no sample."""

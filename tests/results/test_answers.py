@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pysurvdp as sdp
+from pysurvdp.results.fitted import fitted_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
 
@@ -39,16 +40,16 @@ def fitted(model, data=SAMPLE, questions=None, **changes):
 
 @each_model
 def test_a_restored_fit_is_the_same(model):
-    fit = fitted(model)
-    state = fit._state()
-    restored = type(fit)._from_state(
+    fit = fitted_of(fitted(model))
+    state = fit.state()
+    restored = type(fit).from_state(
         dataclasses.replace(state, settings=json.loads(json.dumps(state.settings)))
     )
     np.testing.assert_array_equal(restored.predict().draws, fit.predict().draws)
-    pd.testing.assert_frame_equal(restored.parameters(), fit.parameters())
-    assert restored._describe() == fit._describe() and restored._notes == fit._notes
-    assert "converged" in fit._notes[0] and fit._describe().facts["With partial answers"] == "2"
-    assert set(fit.to_arviz()["posterior"].data_vars) == set(fit.posterior)
+    pd.testing.assert_frame_equal(sdp.Fit(restored).parameters(), sdp.Fit(fit).parameters())
+    assert restored.describe() == fit.describe() and restored.notes == fit.notes
+    assert "converged" in fit.notes[0] and fit.describe().facts["With partial answers"] == "2"
+    assert set(sdp.Fit(fit).to_arviz()["posterior"].data_vars) == set(fit.posterior)
 
 
 @settings(max_examples=8)

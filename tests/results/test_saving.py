@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import pysurvdp as sdp
-from pysurvdp.results import saving
+from pysurvdp.results import archive, saving
 from tests.results.small_fits import KINDS, fit_towns, predict, repeated_summaries, sample, sizes, small_fit
 
 FIXTURES = Path(__file__).with_name("fixtures")
@@ -64,17 +64,17 @@ def test_version_1_files_still_predict_the_same(kind):
 
 def rewritten(changes, *, checksum=False):
     """A saved fit with some members replaced, or removed by None, and on request with their checksums mended."""
-    with zipfile.ZipFile(io.BytesIO(saving.dumps(small_fit("one_level")))) as archive:
-        members = {name: archive.read(name) for name in archive.namelist()} | changes
+    with zipfile.ZipFile(io.BytesIO(saving.dumps(small_fit("one_level")))) as zipped:
+        members = {name: zipped.read(name) for name in zipped.namelist()} | changes
     members = {name: content for name, content in members.items() if content is not None}
     if checksum:
         del members["sha256.txt"]
         lines = [f"{hashlib.sha256(members[name]).hexdigest()}  {name}\n" for name in sorted(members)]
         members["sha256.txt"] = "".join(lines)
     file = io.BytesIO()
-    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as zipped:
         for name, content in members.items():
-            archive.writestr(name, content)
+            zipped.writestr(name, content)
     return file.getvalue()
 
 
@@ -89,8 +89,8 @@ def test_the_format_is_the_documented_one():
 
 
 def test_a_newer_file():
-    header = json.dumps({"format": "pysurvdp fit", "version": 2, "written_by": "9.0"}).encode()
-    with pytest.raises(sdp.SurveyError, match=r"pysurvdp 9\.0 in format 2.*Upgrade"):
+    header = json.dumps({"format": "pysurvdp fit", "version": 99, "written_by": "9.0"}).encode()
+    with pytest.raises(sdp.SurveyError, match=r"pysurvdp 9\.0 in format 99.*Upgrade"):
         saving.loads(rewritten({"format.json": header, "fit.json": None}))
 
 
@@ -148,7 +148,7 @@ def test_a_wrong_shape_is_refused_before_memory_is_taken():
 
 
 def test_a_file_above_the_limit(monkeypatch):
-    monkeypatch.setattr(saving, "MOST_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(archive, "MOST_UNPACKED_BYTES", 1000)
     with pytest.raises(sdp.SurveyError, match="above the limit of 1,000"):
         saving.loads(saving.dumps(small_fit("one_level")))
 

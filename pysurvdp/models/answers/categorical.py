@@ -70,13 +70,13 @@ def kappa_prior(prior: CategoricalPrior, stages: int) -> tuple[float, float]:
 class Slots:
     """Where the informative rows of a sample lie in the sampler's slots. Saved fits rely on this order.
 
-    A complete row has one slot. A partial row has one for each person or each cell that it allows,
+    A complete row has one slot. A partial row has one for each person or each outcome that it allows,
     whichever are fewer.
     """
 
     layout: "Layout"
-    leaf_stratum: Ints
-    cell: Ints
+    leaf_cell: Ints
+    outcome: Ints
     """Of each slot; for a partial row, the first that it allows."""
     count: Ints
     partial: Ints
@@ -88,54 +88,58 @@ def arrange_slots(sample: ClusterSample) -> Slots:
 
     rows = sample.informative
     counts = sample.counts[rows]
-    leaf_stratum, leaf = np.unique(sample.stratum[rows], return_inverse=True)
-    psus, psu = np.unique(sample.clusters[leaf_stratum], return_inverse=True)
+    leaf_cell, leaf = np.unique(sample.cell[rows], return_inverse=True)
+    psus, psu = np.unique(sample.clusters[leaf_cell], return_inverse=True)
     patterns, pattern = np.unique(sample.answers[rows], axis=0, return_inverse=True)
     pattern = pattern.ravel()
     grid = np.arange(math.prod(sample.questions.shape)).reshape(sample.questions.shape)
     allowed = [np.ravel(grid[tuple(slice(None) if a == DONT_KNOW else a for a in row)]) for row in patterns]
-    choices = np.array([len(cells) for cells in allowed])
+    choices = np.array([len(outcomes) for outcomes in allowed])
     row_slots = np.concatenate([[0], np.cumsum(np.minimum(counts, choices[pattern]))])
-    leaf_rows = group_starts(leaf, len(leaf_stratum))
+    leaf_rows = group_starts(leaf, len(leaf_cell))
     layout = Layout(
         psu_leaves=group_starts(psu, len(psus)),
         leaf_rows=leaf_rows,
         leaf_slots=row_slots[leaf_rows],
-        leaf_size=group_counts(leaf, counts, len(leaf_stratum)),
+        leaf_size=group_counts(leaf, counts, len(leaf_cell)),
         row_slots=row_slots,
         row_size=counts,
         row_pattern=pattern,
         pattern_cells=np.concatenate([[0], np.cumsum(choices)]),
         allowed=np.concatenate(allowed),
-        ones=np.ones(len(leaf_stratum)),
+        ones=np.ones(len(leaf_cell)),
     )
     slot_pattern = np.repeat(pattern, np.diff(row_slots))
     count = np.zeros(len(slot_pattern), dtype=np.int64)
     count[row_slots[:-1]] = counts
-    cell = layout.allowed[layout.pattern_cells[slot_pattern]]
-    return Slots(layout, leaf_stratum, cell, count, np.flatnonzero(choices[slot_pattern] > 1))
+    outcome = layout.allowed[layout.pattern_cells[slot_pattern]]
+    return Slots(layout, leaf_cell, outcome, count, np.flatnonzero(choices[slot_pattern] > 1))
 
 
 def sample_categorical(
     sample: ClusterSample, prior: CategoricalPrior, sampling: Sampling, rng: np.random.Generator
 ) -> tuple[dict[str, Floats], dict[str, np.ndarray]]:
     """The parameters' draws, and the latent draws that prediction needs, shaped (chain, draw, ...)."""
-    stages, cells = len(sample.area) + 1, math.prod(sample.questions.shape)
-    if np.size(prior.p) not in (1, cells):
-        raise SurveyError(f"The prior's p has {np.size(prior.p)} values, but the answers make {cells} cells.")
+    stages, outcomes = len(sample.area) + 1, math.prod(sample.questions.shape)
+    if np.size(prior.p) not in (1, outcomes):
+        raise SurveyError(
+            f"The prior's p has {np.size(prior.p)} values, but the answers make {outcomes} cells."
+        )
     if stages > 1:
         _check_variation(sample, proper=kappa_prior(prior, stages) != _FLAT_ON_ROOT)
     slots = arrange_slots(sample)
     people = int(slots.layout.leaf_size.sum())
-    if prior.p == 1 and cells > max(10, people / 5):
+    if prior.p == 1 and outcomes > max(10, people / 5):
         warn(
-            f"The flat prior adds one person to each of {cells:,} cells, against {people:,} in the sample, "
+            f"The flat prior adds one person to each of {outcomes:,} cells, against {people:,} in the sample, "
             "so it pulls the estimates towards equal shares. Set a smaller p in CategoricalPrior."
         )
-    check_draws(sampling.draws, cells, "cells")
+    check_draws(sampling.draws, outcomes, "cells")
     # A slot's draws take a few bytes, where the limit counts eight.
-    check_draws(sampling.draws, (len(slots.cell) if stages == 3 else len(slots.partial)) // 2, "answer pairs")
-    chains = [_Chain(slots, stages, cells, prior, start) for start in rng.spawn(sampling.chains)]
+    check_draws(
+        sampling.draws, (len(slots.outcome) if stages == 3 else len(slots.partial)) // 2, "answer pairs"
+    )
+    chains = [_Chain(slots, stages, outcomes, prior, start) for start in rng.spawn(sampling.chains)]
     latent = run_thinned(chains, sampling, rng, stride=(4, 1, 2)[stages - 1], most=(100, 30, 20)[stages - 1])
     posterior = {"p": latent.pop("p")}
     logs = np.exp(latent.pop("logs"))
@@ -170,7 +174,7 @@ def _check_variation(sample: ClusterSample, *, proper: bool) -> None:
     """Theorem 1 of the thesis. With partial answers, some cluster must differ on one question."""
     for answers in sample.answers.T:
         given = answers != DONT_KNOW
-        pairs = np.unique(np.column_stack([sample.clusters[sample.stratum], answers])[given], axis=0)
+        pairs = np.unique(np.column_stack([sample.clusters[sample.cell], answers])[given], axis=0)
         if (np.diff(pairs[:, 0]) == 0).any():
             return
     fact = f"No cluster of {sample.area[0]!r} has two different answers to one question"
@@ -184,35 +188,35 @@ def _check_variation(sample: ClusterSample, *, proper: bool) -> None:
 
 class _Chain:
     def __init__(
-        self, slots: Slots, stages: int, cells: int, prior: CategoricalPrior, rng: np.random.Generator
+        self, slots: Slots, stages: int, outcomes: int, prior: CategoricalPrior, rng: np.random.Generator
     ) -> None:
         from pysurvdp.kernels.samplers.dirichlet_multinomial import Chain
 
         self.slots, self.stages = slots, stages
-        self.weights = np.broadcast_to(prior.p, cells).astype(float)
+        self.weights = np.broadcast_to(prior.p, outcomes).astype(float)
         self.constants = np.array([*kappa_prior(prior, stages), *prior.eta_mean, *prior.eta_shape])
-        self.cell_type = np.min_scalar_type(cells - 1)
+        self.outcome_type = np.min_scalar_type(outcomes - 1)
         psus = len(slots.layout.psu_leaves) - 1
         largest = np.add.reduceat(slots.layout.leaf_size, slots.layout.psu_leaves[:-1]).max()
         self.count_type = np.min_scalar_type(largest)
-        # Scattered starts make R-hat mean something. No table is seated in a partial answer's cell yet.
+        # Scattered starts make R-hat mean something. No table is seated in a partial answer's outcome yet.
         logs = np.log([20.0, 50.0, 2.0]) + rng.uniform(-1.5, 1.5, 3)
         tables = slots.count.copy()
         tables[slots.partial] = 0
         self.state = Chain(
-            p=rng.dirichlet(2.0 + np.bincount(slots.cell, tables, cells) / 10),
+            p=rng.dirichlet(2.0 + np.bincount(slots.outcome, tables, outcomes) / 10),
             logs=logs,
             log_eta=np.full(psus, logs[1]),
-            cell=slots.cell.copy(),
+            cell=slots.outcome.copy(),
             people=slots.count.copy(),
             merged=slots.count.copy(),
             tables=tables,
             psu_tables=np.zeros(psus, dtype=np.int64),
-            share=np.zeros(len(slots.cell)),
-            tally=np.zeros(cells, dtype=np.int64),
-            marks=np.zeros(cells, dtype=np.int64),
-            gamma=np.zeros(cells),
-            weights=np.zeros(cells),
+            share=np.zeros(len(slots.outcome)),
+            tally=np.zeros(outcomes, dtype=np.int64),
+            marks=np.zeros(outcomes, dtype=np.int64),
+            gamma=np.zeros(outcomes),
+            weights=np.zeros(outcomes),
         )
 
     def advance(self, sweeps: int, rng: np.random.Generator) -> None:
@@ -233,7 +237,7 @@ class _Chain:
         kept = {
             "p": state.p,
             "logs": state.logs,
-            "completed_cell": state.cell[partial].astype(self.cell_type),
+            "completed_outcome": state.cell[partial].astype(self.outcome_type),
             "completed_count": state.people[partial].astype(self.count_type),
         }
         if self.stages == 3:

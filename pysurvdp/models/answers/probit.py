@@ -49,8 +49,9 @@ class ProbitPrior:
                 raise SurveyError(f"The prior's {name} must be a number from 1e-6 to 1e6, not {value!r}.")
             object.__setattr__(self, name, float(value))
 
-    def _df(self, coefficients: int) -> float:
-        return coefficients + 2.0 if self.omega_df is None else self.omega_df
+
+def omega_df(prior: ProbitPrior, coefficients: int) -> float:
+    return coefficients + 2.0 if prior.omega_df is None else prior.omega_df
 
 
 def coefficient_owners(terms: Sequence[Sequence[str]]) -> Ints:
@@ -75,7 +76,7 @@ def sample_probit(
 ) -> tuple[dict[str, Floats], dict[str, np.ndarray]]:
     """The parameters' draws in the covariates' own units, and the completed answers.
 
-    `x` holds each stratum's covariates, a column for each coefficient.
+    `x` holds each cell's covariates, a column for each coefficient.
     """
     from pysurvdp.kernels.samplers.multivariate_probit import Data
 
@@ -85,15 +86,15 @@ def sample_probit(
             f"The formulas have {size:,} coefficients, above the limit of {MOST_COEFFICIENTS}. "
             "Every one varies between clusters, so use fewer terms."
         )
-    if prior._df(size) <= size - 1:
+    if omega_df(prior, size) <= size - 1:
         raise SurveyError(f"With {size} coefficients, the prior's omega_df must be above {size - 1}.")
     people = people_rows(sample)
     answers = sample.answers[people]
-    sampled, cluster = np.unique(sample.clusters[sample.stratum[people]], return_inverse=True)
+    sampled, cluster = np.unique(sample.clusters[sample.cell[people]], return_inverse=True)
     check_draws(sampling.draws, len(sampled) * (size + (not shared) * questions**2), "cluster parameters")
     check_draws(sampling.draws, int((answers == DONT_KNOW).sum()) // 8, "bytes of missing answers")
 
-    raw = x[sample.stratum[people]]
+    raw = x[sample.cell[people]]
     intercept = np.searchsorted(owner, owner)
     slope = intercept != np.arange(size)
     centre = raw.mean(axis=0) * slope
@@ -107,7 +108,7 @@ def sample_probit(
         owner=owner,
         gram=np.array([part.T @ part for part in np.split(standard, starts[1:-1])]),
         b_precision=prior.b_sd**-2,
-        omega_df=prior._df(size),
+        omega_df=omega_df(prior, size),
         omega_scale=prior.omega_scale,
     )
     chains = [_Chain(data, shared, start) for start in rng.spawn(sampling.chains)]

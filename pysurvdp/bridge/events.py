@@ -1,0 +1,35 @@
+"""The events of estimates, which R keeps beside their draws so that they can be rebuilt in another process."""
+
+import json
+import re
+from collections.abc import Sequence
+
+from pysurvdp.inputs.answers import Allowed, Questions
+from pysurvdp.results.fitted import Estimand, Fitted
+
+
+def write_events(estimands: Sequence[Estimand]) -> str:
+    return json.dumps([None if each.event is None else list(each.event.items()) for each in estimands])
+
+
+def read_estimands(fitted: Fitted, names: Sequence[str], events: str | None) -> list[Estimand]:
+    """`events` is from `write_events`. The first release of the R package kept none."""
+    allowed: list[Allowed | None] = [None] * len(names)
+    if events is not None:
+        allowed = [pairs and {q: tuple(codes) for q, codes in pairs} for pairs in json.loads(events)]
+    elif (sample := fitted.sampled_units()) and sample.questions:
+        allowed = [_event_of_first_release(sample.questions, name) for name in names]
+    return [fitted.estimand(name, event) for name, event in zip(names, allowed, strict=True)]
+
+
+def _event_of_first_release(questions: Questions, name: str) -> Allowed | None:
+    """The event that was named like "attendance=yes, party=a|b"."""
+    pattern = ""
+    for question, categories in zip(questions.names, questions.categories, strict=True):
+        answers = "".join(rf"({re.escape(category)}(?:\||, ))?" for category in categories)
+        pattern += f"(?:{re.escape(question)}={answers})?"
+    if (found := re.fullmatch(pattern, f"{name}, ")) is None:
+        return None
+    parts = iter(found.groups())
+    codes = [tuple(code for code in range(count) if next(parts) is not None) for count in questions.shape]
+    return {index: each for index, each in enumerate(codes) if each}

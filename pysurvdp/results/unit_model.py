@@ -1,0 +1,37 @@
+"""A survey with its posterior: the predictive law of the population's single units."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+from pysurvdp.inputs.arguments import Sampling, stream
+from pysurvdp.inputs.survey import Survey
+from pysurvdp.models.posterior import Posterior, UrnDraws
+from pysurvdp.models.registry import posterior_urns, sample_posterior
+from pysurvdp.models.specification import Specification
+
+
+@dataclass(frozen=True, eq=False)
+class UnitModel:
+    survey: Survey
+    specification: Specification
+    posterior: Posterior
+    sampling: Sampling
+    seed: int
+
+    @classmethod
+    def fit(cls, survey: Survey, specification: Specification, sampling: Sampling, seed: int) -> Self:
+        """Fit a checked survey, with no check of convergence."""
+        posterior = sample_posterior(survey, specification, sampling, stream(seed, "fit"))
+        return cls(survey, specification, posterior, sampling, seed)
+
+    @property
+    def model(self) -> str:
+        return self.specification.model
+
+    @cached_property
+    def urns(self) -> UrnDraws:
+        return posterior_urns(self.survey, self.specification, self.posterior)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "urns"}
