@@ -15,19 +15,14 @@ import pandas as pd
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.decoding import UNREADABLE, encoding_remedy, read_text
 from pysurvdp.files.file import File, quoted, setting
-from pysurvdp.files.headers import (
-    HEAD_ROWS,
-    Wanted,
-    check_title,
-    column_names,
-    extent,
-    find_header,
-    renamings,
-)
+from pysurvdp.files.headers import HEAD_ROWS, Wanted, column_names, extent, find_header, renamings
+from pysurvdp.files.margins import TAIL_ROWS, Heading, first_note, read_heading, warn_of_note
+from pysurvdp.files.metadata import describe_columns
 from pysurvdp.files.text_cells import (
     LEADING_ZERO,
     MISSING_NUMBER,
     decimal_marks,
+    number_pattern,
     points_may_group,
     row_index,
     rows,
@@ -37,6 +32,7 @@ from pysurvdp.limits import check_rows
 
 _DELIMITERS = ",;\t|"
 _NO_DELIMITER = "\x1f"
+_TAIL_BYTES = 1 << 17
 _PLAIN_NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?")
 # Before 3.1, pandas may misread a float's last digit unless it is told not to.
 _EXACT = {"float_precision": "round_trip"} if re.match(r"2\.|3\.0\.", pd.__version__) else {}
@@ -48,11 +44,12 @@ Record = tuple[int, int, list[str]]
 def read_delimited(file: File, wanted: Wanted) -> pd.DataFrame:
     """A text file's table, indexed by line number."""
     data, unreadable = read_text(file)
-    delimiter, (_, header_end, header), sample = _layout(data, file, wanted)
-    start = 0
-    for _ in range(header_end):
-        start = data.index(b"\n", start) + 1
-    data = data[start:]
+    data = _split_dimensions(data)
+    delimiter, heading, header_end, sample = _layout(data, file, wanted)
+    header = heading.names
+    data = data[_line_start(data, 0, header_end) :]
+    data, notes = _without_notes(data, delimiter, extent(header), header_end, file)
+    sample = sample[: data.count(b"\n")] if notes else sample
     count = data.count(b"\n")
     check_rows(count, extent(header), quoted(file))
     lines: Any = range(header_end + 1, header_end + 1 + count)
@@ -68,9 +65,35 @@ def read_delimited(file: File, wanted: Wanted) -> pd.DataFrame:
         table = type_cells(_parse(data, delimiter, names, _Plan({}), index), wanted, file, delimiter)
     assert table is not None
     table.attrs = renamings(header, names)
+    describe_columns(table, heading.descriptions, wanted)
     unnamed = [name for name, given in zip(names, header, strict=True) if not given.strip()]
     table = table.drop(columns=[name for name in unnamed if table[name].isna().all()])
     return _without_unreadable(table, wanted, file) if unreadable else table
+
+
+def _split_dimensions(data: bytes) -> bytes:
+    """Eurostat's TSV files join their first columns with commas, under a name such as sex,geo\\TIME_PERIOD."""
+    found = re.match(rb"(\w+(?:,\w+)*)\\\w+(?=\t)", data)
+    return (found[1] + data[found.end() :]).replace(b",", b"\t") if found else data
+
+
+def _line_start(data: bytes, start: int, lines: int) -> int:
+    for _ in range(lines):
+        start = data.index(b"\n", start) + 1
+    return start
+
+
+def _without_notes(data: bytes, delimiter: str, width: int, offset: int, file: File) -> tuple[bytes, bool]:
+    """The lines above the notes, and whether there were any."""
+    start = data.find(b"\n", len(data) - _TAIL_BYTES) + 1 if len(data) > _TAIL_BYTES else 0
+    tail = list(_head(data[start:], delimiter))[-TAIL_ROWS:]
+    note = first_note([fields for _, _, fields in tail], width)
+    if note == len(tail):
+        return data, False
+    end = _line_start(data, start, tail[note][0] - 1)
+    line = offset + data.count(b"\n", 0, end) + 1
+    warn_of_note(tail[note][2], f"line {line:,} of {quoted(file)}")
+    return data[:end], True
 
 
 def _records(data: bytes, delimiter: str, *, strict: bool) -> Any:
@@ -88,8 +111,8 @@ def _head(data: bytes, delimiter: str) -> Iterator[Record]:
         return
 
 
-def _layout(data: bytes, file: File, wanted: Wanted) -> tuple[str, Record, list[list[str]]]:
-    """The delimiter, the header, and the first rows below it."""
+def _layout(data: bytes, file: File, wanted: Wanted) -> tuple[str, Heading, int, list[list[str]]]:
+    """The delimiter, the heading, its last line, and the first rows below it."""
     declared = re.match(rb'"?sep=([ -~\t])"?[,;\t]*\n', data, re.IGNORECASE)
     delimiters = file.delimiter or (declared[1].decode() if declared else _DELIMITERS)
     guesses = []
@@ -102,9 +125,10 @@ def _layout(data: bytes, file: File, wanted: Wanted) -> tuple[str, Record, list[
     header, delimiter, head = max(guesses, key=lambda guess: guess[0])
     if len(head[header.row][2]) == 1 and len(delimiters) > 1:
         delimiter = _NO_DELIMITER
-    check_title([fields for _, _, fields in head], header, quoted(file))
-    below = itertools.islice(_head(data, delimiter), bool(declared) + header.row + 1, 5 * HEAD_ROWS)
-    return delimiter, head[header.row], [fields for _, _, fields in below]
+    records = list(itertools.islice(_head(data, delimiter), bool(declared), 5 * HEAD_ROWS))
+    cells = [fields for _, _, fields in records]
+    heading = read_heading(cells[: header.row + HEAD_ROWS], header.row, wanted, quoted(file))
+    return delimiter, heading, records[heading.end - 1][1], cells[heading.end :]
 
 
 class _Plan(NamedTuple):
@@ -128,9 +152,12 @@ def _plan(sample: list[list[str]], names: list[str], wanted: Wanted, file: File,
         for name, cells in columns.items()
         if all(_PLAIN_NUMBER.fullmatch(cell) for cell in cells) and not points_may_group(cells)
     }
+    # Whether the point of a count such as 1.300 is decimal depends on all of them.
+    whole = {name for name in wanted.counts if all(map(number_pattern(",").fullmatch, plain.get(name, ())))}
     marks = {name: decimal_marks(cells, file) for name, cells in plain.items()}
     if delimiter != ";" and not file.decimal and not file.thousands:
-        return _Plan({name: "if" for name, cells in plain.items() if "," not in "".join(cells)})
+        names = [name for name, cells in plain.items() if "," not in "".join(cells)]
+        return _Plan({name: "i" if name in whole else "if" for name in names})
     decimal = "," if "," in marks.values() else "."
     other = ".,".replace(decimal, "")
     kinds = {
@@ -179,33 +206,23 @@ def _regularise(
     writer = csv.writer(out, delimiter=delimiter, lineterminator="\n")
     width, named = len(header), extent(header)
     lines, last, usual = array.array("q"), 0, 0
-    notes: list[tuple[int, list[str]]] = []
-    gap = False
     try:
         for fields in reader:
             line, last = offset + last + 1, reader.line_num
             if not "".join(fields).strip():
-                gap = True
-                continue
-            if gap and lines and len(fields) == 1 < named:
-                notes.append((line, fields))
                 continue
             usual = usual or len(fields)
             # Empty fields beyond the header are harmless only if all rows have them.
             fits = named <= len(fields) <= width if usual <= width else len(fields) == usual
-            if notes or not fits or (usual > width and extent(fields) > width):
-                line, fields = notes[0] if notes else (line, fields)
+            if not fits or (usual > width and extent(fields) > width):
                 raise _ragged(line, fields, width, delimiter, file)
             writer.writerow(fields if len(fields) == width else (fields + [""] * width)[:width])
             lines.append(line)
-            gap = False
     except csv.Error as error:
         raise SurveyError(
             f"Line {offset + last + 1:,} of {quoted(file)} has a quotation mark that is not closed at the "
             "end of its field, or a field of enormous length. The file may be cut short. Correct the line."
         ) from error
-    if notes:
-        warn(f"Left out the note from line {notes[0][0]:,} of {quoted(file)} on: {notes[0][1][0][:60]!r}.")
     return out.getvalue().encode(), np.array(lines, dtype=np.int64)
 
 

@@ -1,8 +1,10 @@
 """A local file of data, with the settings that the file itself may leave open."""
 
 import codecs
+import numbers
 import os
 import re
+from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from importlib import import_module
 from types import ModuleType
@@ -10,6 +12,27 @@ from types import ModuleType
 from pysurvdp.errors import SurveyError, listing
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
+
+Code = str | float
+Codes = Code | Iterable[Code] | None
+
+
+def check_codes(codes: object) -> tuple[Code, ...] | None:
+    """The argument `missing`, which is None, one code or several, as None or a tuple."""
+    if codes is None:
+        return None
+    several = isinstance(codes, Iterable) and not isinstance(codes, str | bytes | Mapping)
+    found: list[Code] = []
+    for code in codes if several else [codes]:  # type: ignore[attr-defined]
+        if isinstance(code, str):
+            found.append(code.strip())
+        elif isinstance(code, numbers.Real) and not isinstance(code, bool):
+            found.append(float(code))
+        elif code is not None:
+            raise SurveyError(
+                f"missing (--missing) takes numbers or texts, such as [-9, 'Refused'], not {code!r}."
+            )
+    return tuple(code for code in found if code == code and code != "")
 
 
 @dataclass(frozen=True)
@@ -30,6 +53,9 @@ class File:
         The mark between groups of digits: ",", ".", " " or "'".
     sheet
         An Excel sheet's name, or its position counted from 1.
+    missing
+        The numbers or texts that stand for a missing value, such as [-9, "Refused"], in the columns whose
+        values the job analyses.
     """
 
     path: str | os.PathLike[str]
@@ -39,6 +65,7 @@ class File:
     decimal: str | None = None
     thousands: str | None = None
     sheet: str | int | None = None
+    missing: Codes = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.path, str | os.PathLike):
@@ -71,6 +98,7 @@ class File:
             raise SurveyError("decimal (--decimal) and thousands (--thousands) must differ.")
         if isinstance(self.sheet, bool) or not isinstance(self.sheet, str | int | None):
             raise SurveyError(f"sheet (--sheet) must be a name or a position from 1, not {self.sheet!r}.")
+        object.__setattr__(self, "missing", check_codes(self.missing))
 
     def __fspath__(self) -> str:
         return os.path.expanduser(os.fsdecode(self.path))

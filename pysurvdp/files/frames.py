@@ -1,20 +1,35 @@
 """Tables that come with their own types, as DataFrames of plain columns."""
 
 import os
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pysurvdp.errors import SurveyError
-from pysurvdp.files.headers import Wanted, column_names, folded, renamings
+from pysurvdp.files.file import File
+from pysurvdp.files.headers import HEAD_ROWS, Wanted, column_names, folded, renamings
+from pysurvdp.files.margins import (
+    TAIL_ROWS,
+    count_descriptions,
+    first_note,
+    warn_of_descriptions,
+    warn_of_note,
+)
+from pysurvdp.files.metadata import VALUE_CODES, VALUE_LABELS, VARIABLE_LABELS, describe_columns, label_values
+from pysurvdp.files.text_cells import rows, type_cells
 from pysurvdp.limits import check_rows
 
-VALUE_CODES = "pysurvdp value codes"
-"""The key in `DataFrame.attrs` of each labelled column's codes: {column: {label: code}}."""
-
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+
+
+class Stored(NamedTuple):
+    """A table from a format that stores its columns' types, and what it says of each column in turn."""
+
+    table: pd.DataFrame
+    descriptions: Sequence[str | None] = ()
+    value_labels: Sequence[Mapping[Any, str] | None] = ()
 
 
 def read_frame(source: Any, wanted: Wanted, role: str) -> pd.DataFrame:
@@ -31,7 +46,35 @@ def read_frame(source: Any, wanted: Wanted, role: str) -> pd.DataFrame:
         table.index = table.index.to_flat_index().rename(None)
     else:
         table.index = pd.RangeIndex(len(table), name="position from 0")
-    return table
+    return with_numeric_counts(table, wanted, f"the {role}")
+
+
+def with_numeric_counts(table: pd.DataFrame, wanted: Wanted, where: str) -> pd.DataFrame:
+    """A table whose counts another program has read as text, cleaned as its text file would have been."""
+    texts = [name for name in wanted.counts if name in table.columns and _holds_text(table[name])]
+    if not texts:
+        return table
+    head = _cells(table.iloc[:HEAD_ROWS])
+    if start := count_descriptions(head, wanted):
+        warn_of_descriptions(head[:start], where)
+        describe_columns(table, [" ".join(cells) for cells in zip(*head[:start], strict=True)], wanted)
+    tail = table.iloc[start:].iloc[-TAIL_ROWS:]
+    cells = _cells(tail)
+    note = first_note(cells, len(table.columns))
+    if note < len(tail):
+        warn_of_note(cells[note], f"{rows(tail.iloc[[note]], [True])} of {where}")
+    table = table.iloc[start : len(table) - len(tail) + note].copy()
+    typed = type_cells(table[texts].astype(object), wanted, File(""), None)
+    assert typed is not None
+    return table.assign(**{name: typed[name] for name in texts})
+
+
+def _holds_text(values: pd.Series) -> bool:
+    return values.dtype.kind == "O" and pd.api.types.infer_dtype(values) in ("string", "mixed-integer")
+
+
+def _cells(table: pd.DataFrame) -> list[list[str]]:
+    return [["" if pd.isna(v) is True else str(v) for v in row] for row in table.itertuples(index=False)]
 
 
 def _as_frame(source: Any) -> pd.DataFrame:
@@ -65,8 +108,19 @@ def tidy_frame(table: pd.DataFrame, wanted: Wanted, where: str) -> pd.DataFrame:
     }
     tidy = pd.DataFrame(plain, index=pd.RangeIndex(len(table)), copy=True)
     tidy.index = table.index
-    codes = table.attrs.get(VALUE_CODES)
-    tidy.attrs = renamings(given, names) | ({VALUE_CODES: dict(codes)} if codes else {})
+    tidy.attrs = renamings(given, names)
+    for key in (VALUE_CODES, VALUE_LABELS, VARIABLE_LABELS):
+        known = table.attrs.get(key, {})
+        if kept := {name: known[old] for name, old in zip(names, given, strict=True) if old in known}:
+            tidy.attrs[key] = kept
+    # pandas.read_spss and R's data frames bring their labels under pyreadstat's names for them.
+    if isinstance(described := table.attrs.get("column_names_to_labels"), Mapping):
+        describe_columns(tidy, map(described.get, given), wanted)
+    if isinstance(labelled := table.attrs.get("variable_value_labels"), Mapping):
+        numeric = (
+            old if tidy[name].dtype.kind in "iuf" else None for name, old in zip(names, given, strict=True)
+        )
+        label_values(tidy, list(map(labelled.get, numeric)), wanted, show=False)
     return tidy
 
 

@@ -3,17 +3,18 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.errors import SurveyError, listing
+from pysurvdp.files.marks import without_note
 
 HEAD_ROWS = 200
 """The rows among which a header is looked for."""
 
 RENAMED = "pysurvdp renamed columns"
-"""The key in `DataFrame.attrs` of the columns found in another letter case: {new name: name as given}."""
+"""The key in `DataFrame.attrs` of the columns found under another spelling: {new name: name as given}."""
 
 _NUMBER = re.compile(r"[-+]?[\d.,]+")
 
@@ -24,10 +25,14 @@ class Wanted:
 
     used: tuple[str, ...] = ()
     labels: tuple[str, ...] = ()
-    answers: tuple[str, ...] = ()
+    categories: tuple[str, ...] = ()
     """The label columns in which NA is a missing value."""
-    covariates: tuple[str, ...] = ()
-    """The columns in which 01 may be a code or a number. It stays text, for the formula to settle."""
+    codes: tuple[str, ...] = ()
+    """The columns in which 01 may be a code or a number. It stays text, for the caller to settle."""
+    counts: tuple[str, ...] = ()
+    """The columns that are expected to hold whole numbers, so that 1,300 is above a thousand."""
+    missing: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """For some columns, more texts that stand for a missing value among numbers."""
 
 
 class Header(NamedTuple):
@@ -47,6 +52,15 @@ class Header(NamedTuple):
 def folded(name: str) -> str:
     """A name without its letter case and stray spaces."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def name_forms(cell: str) -> set[str]:
+    """The folded names that a header's cell answers to: also without a footnote mark, or SDMX's ": label"."""
+    cell = cell.strip()
+    if cell.isalnum() and cell.isascii():
+        return {cell.lower()}
+    concept = re.fullmatch(r"(\w+): ?\w.*", cell)
+    return {folded(cell), folded(without_note(cell)), folded(concept[1] if concept else cell)}
 
 
 def spelled(column: str, names: Iterable[str]) -> str:
@@ -70,7 +84,7 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Wanted) -> Header | None:
     usual = max(counts, key=lambda width: (counts[width], width))
     return max(
         Header(
-            len(names.intersection(map(folded, rows[index]))),
+            len(names & _forms(rows[index])),
             width >= usual and not all(_NUMBER.fullmatch(cell.strip()) for cell in rows[index][:width]),
             width > 1,
             -index,
@@ -80,22 +94,20 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Wanted) -> Header | None:
     )
 
 
-def check_title(rows: Sequence[Sequence[str]], header: Header, where: str) -> None:
-    """Warn if what lies above the header could be data rather than a title."""
-    filled = [sum(bool(cell.strip()) for cell in row) for row in rows[: header.row + 1]]
-    full = [row for row, count in zip(rows, filled[:-1], strict=False) if count >= filled[-1]]
-    if full:
-        warn(
-            f"Left out {len(full):,} row(s) above the header of {where}, starting with "
-            f"{listing(full[0], 4)}. If they are data, move the header to the top."
-        )
+def _forms(cells: Sequence[str]) -> set[str]:
+    """The names that a row would give as a header. A title such as "Area: all" gives none by its first word."""
+    if extent(cells) < 2:
+        return set(map(folded, cells))
+    return set().union(*(name_forms(cell) for cell in set(cells)))
 
 
 def renamings(header: Iterable[object], names: Sequence[str]) -> dict[str, dict[str, str]]:
     """The `attrs` of a table whose columns were given these names."""
     given = (str(name).strip() for name in header)
     changed = {
-        new: old for old, new in zip(given, names, strict=True) if old != new and folded(old) == folded(new)
+        new: old
+        for old, new in zip(given, names, strict=True)
+        if old != new and folded(new) in name_forms(old)
     }
     return {RENAMED: changed} if changed else {}
 
@@ -105,11 +117,12 @@ def column_names(header: Iterable[object], wanted: Wanted, where: str) -> list[s
     given = [str(name) for name in header]
     names = [name.strip() for name in given]
     for name in wanted.used:
-        found = [index for index, other in enumerate(given) if other.strip() == name.strip()] or [
-            index
-            for index, other in enumerate(given)
-            if folded(other) == folded(name) and other.strip() not in wanted.used
-        ]
+        free = [(index, other) for index, other in enumerate(given) if other.strip() not in wanted.used]
+        found = (
+            [index for index, other in enumerate(given) if other.strip() == name.strip()]
+            or [index for index, other in free if folded(other) == folded(name)]
+            or [index for index, other in free if folded(name) in name_forms(other)]
+        )
         if len(found) > 1:
             raise SurveyError(
                 f"{name!r} could be any of columns {listing(index + 1 for index in found)} of {where} "

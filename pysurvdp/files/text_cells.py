@@ -2,6 +2,7 @@
 
 import functools
 import re
+import statistics
 import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,8 @@ import pandas as pd
 from pysurvdp.arrays import Bools, Ints
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.file import File, setting
-from pysurvdp.files.headers import Wanted
+from pysurvdp.files.headers import Wanted, folded
+from pysurvdp.files.marks import NIL, SYMBOLS, without_flag
 
 MISSING_TEXT = frozenset(["", "NA", "NaN", "nan", "<NA>", "#N/A"])
 MISSING_NUMBER = MISSING_TEXT | {".", "N/A", "n/a", "na", "NAN", "NULL", "null", "#NULL!"}
@@ -154,6 +156,11 @@ def type_cells(
     and another column may have a decimal comma, the result is None: all columns must then be seen as text.
     """
     columns = {name: _Column.of(table[name]) for name in table.columns if table[name].dtype == object}
+    remarks = []
+    for name in wanted.used:
+        if name in columns and name not in wanted.labels:
+            columns[name], said = _unmarked(table, name, columns[name], wanted)
+            remarks += said
     marks = {
         name: decimal_marks(column.texts, file)
         for name, column in columns.items()
@@ -166,30 +173,92 @@ def type_cells(
     ):
         return None
     certain = {mark for mark in marks.values() if len(mark) == 1} | set(proven)
+    for remark in remarks:
+        warn(remark)
     typed = {}
     for name, column in columns.items():
         if name in wanted.labels:
             # NA may be Namibia, but not among numbers.
             numbered = column.texts and all(text.isdigit() for text in column.texts)
-            missing = MISSING_TEXT if name in wanted.answers else frozenset([""])
+            missing = MISSING_TEXT if name in wanted.categories else frozenset([""])
             typed[name] = column.as_text(MISSING_NUMBER if numbered else missing)
             continue
         used = name in wanted.used
         decimal = _settle(column, marks[name], certain, delimiter)
-        if name in wanted.covariates and are_padded_codes(
-            [c for c in column.cells if c not in MISSING_NUMBER]
-        ):
+        if name in wanted.counts and len(marks[name]) == 2:
+            decimal = _settle_counts(name, column, certain, delimiter) or decimal
+        if name in wanted.codes and are_padded_codes([c for c in column.cells if c not in MISSING_NUMBER]):
             typed[name] = column.as_text(MISSING_NUMBER)
             continue
         if decimal and (used or not any(map(LEADING_ZERO.fullmatch, column.texts))):
             typed[name] = column.as_numbers(decimal)
             continue
         if used:
-            _check_text(table, name, column, marks[name], file)
+            _check_text(table, name, column, marks[name], file, name in wanted.counts)
         typed[name] = _as_words(column, used)
     return pd.DataFrame(
         {name: typed.get(name, table[name]) for name in table.columns}, table.index, copy=False
     )
+
+
+def _unmarked(table: pd.DataFrame, name: str, column: _Column, wanted: Wanted) -> tuple[_Column, list[str]]:
+    """A column of numbers without its flags, symbols and missing codes, and what to say of that.
+
+    Any other column stays as it is.
+    """
+    count = name in wanted.counts
+    odd = [text for text in column.texts if not number_pattern(".").fullmatch(text)]
+    odd = [text for text in odd if not number_pattern(",").fullmatch(text)]
+    codes = set(map(folded, wanted.missing.get(name, ())))
+    changes = dict.fromkeys((text for text in (column.texts if codes else ()) if folded(text) in codes), "")
+    symbols, flagged = [], []
+    for text in (text for text in odd if text not in changes):
+        if SYMBOLS.fullmatch(text):
+            symbols.append(text)
+            changes[text] = "0" if count and text in NIL else ""
+        elif (bare := without_flag(text, count=count)) != text:
+            flagged.append(text)
+            changes[text] = bare
+        else:
+            return column, []
+    plain = {str(cell) for cell in column.cells if cell not in MISSING_NUMBER and cell not in changes}
+    # Categories too may be written like "2 b" or "x".
+    categories = not plain or (name in wanted.codes and len(plain) <= 10)
+    if not changes or (categories and not count):
+        return column, []
+    remarks = []
+    if flagged:
+        remarks.append(
+            f"Column {name!r} is read without the flags or footnote marks of {listing(flagged, 3)} in "
+            f"{rows(table, column.having(flagged))}."
+        )
+    for value, meaning in (("0", "0"), ("", "missing")):
+        if found := [text for text in symbols if changes[text] == value and (value or not count)]:
+            place = rows(table, column.having(found))
+            remarks.append(f"In column {name!r}, {listing(found, 3)} is read as {meaning}, in {place}.")
+    return _Column([changes.get(cell, cell) for cell in column.cells], column.codes), remarks
+
+
+def _settle_counts(name: str, column: _Column, certain: set[str], delimiter: str | None) -> str:
+    """The decimal mark under which counts such as 1,300 or 1.300 are whole, unless the file speaks against it."""
+    used = [mark for mark in ".," if any(mark in text for text in column.texts)]
+    if len(used) != 1 or used[0] in certain:
+        return ""
+    mark, decimal = used[0], ".,".replace(used[0], "")
+    if certain or mark == ("." if delimiter == ";" else ","):
+        return decimal
+    # Here the mark is the one that such a file would use for decimals.
+    marked = [text for text in column.texts if mark in text]
+    small = statistics.median(abs(int(text.partition(mark)[0].replace("−", "-"))) for text in marked) < 20
+    if not points_may_group([text.replace(",", ".") for text in column.texts]) and not (
+        small and len(marked) == len(column.texts)
+    ):
+        return ""
+    warn(
+        f"Column {name!r} holds counts, so {marked[0]!r} is read as {marked[0].replace(mark, '')}. If its mark "
+        f"is decimal, say so: {setting('decimal', mark)}."
+    )
+    return decimal
 
 
 def _settle(column: _Column, marks: str, certain: set[str], delimiter: str | None) -> str:
@@ -206,7 +275,9 @@ def _settle(column: _Column, marks: str, certain: set[str], delimiter: str | Non
     return "" if "," in certain or points_may_group(column.texts) else "."
 
 
-def _check_text(table: pd.DataFrame, name: str, column: _Column, marks: str, file: File) -> None:
+def _check_text(
+    table: pd.DataFrame, name: str, column: _Column, marks: str, file: File, counts: bool
+) -> None:
     """Refuse a used column of numbers whose marks are unclear; warn of numbers spoilt by a little text."""
     if marks:
         unclear = [text for text in column.texts if "." in text or "," in text]
@@ -226,7 +297,7 @@ def _check_text(table: pd.DataFrame, name: str, column: _Column, marks: str, fil
             f"Column {name!r} has numbers with another decimal mark than expected: {listing(odd, 3)} in "
             f"{rows(table, column.having(odd))}. Write all its numbers alike. {number_remedy()}"
         )
-    if len(column.cells) - len(words) > max(10, 4 * len(words)):
+    if len(column.cells) - len(words) > max(10, 4 * len(words)) and not counts:
         warn(
             f"Column {name!r} is read as text, not numbers, because of {listing(words, 3)} in "
             f"{rows(table, column.having(words))}."

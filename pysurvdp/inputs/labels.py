@@ -10,7 +10,8 @@ import pandas as pd
 
 from pysurvdp.arrays import Ints
 from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.files.frames import VALUE_CODES, widened
+from pysurvdp.files.frames import widened
+from pysurvdp.files.metadata import VALUE_CODES
 from pysurvdp.files.text_cells import are_codes, na_remark, rows
 from pysurvdp.inputs.spelling import label_key, label_text
 

@@ -11,11 +11,13 @@ import pandas as pd
 
 from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.files.file import local_file, quoted, setting
+from pysurvdp.files.file import Codes, File, check_codes, local_file, quoted, setting
 from pysurvdp.files.formats import read_file
-from pysurvdp.files.frames import VALUE_CODES, read_frame
+from pysurvdp.files.frames import read_frame
 from pysurvdp.files.headers import Wanted, column_names
+from pysurvdp.files.metadata import VALUE_CODES
 from pysurvdp.files.text_cells import MISSING_NUMBER, decimal_marks, number_remedy, rows
+from pysurvdp.inputs.missing import blank_codes, doubt_covariate, doubt_response
 from pysurvdp.inputs.totals import without_last_total
 
 __all__ = ["find_columns", "load_table", "numeric_column", "rows"]
@@ -30,6 +32,9 @@ def load_table(
     labels: Sequence[str] = (),
     answers: Sequence[str] = (),
     covariates: Sequence[str] = (),
+    counts: Sequence[str] = (),
+    responses: Sequence[str] = (),
+    missing: Codes = None,
     keep_totals: bool = False,
 ) -> pd.DataFrame:
     """A DataFrame, anything pandas converts or a file, as a new DataFrame with all its columns.
@@ -38,23 +43,37 @@ def load_table(
     of `optional` may; they are found in any letter case, and renamed as asked. Columns in `labels` are read
     from a file as text, and so are those in `answers`, except that there NA means missing. Those in
     `covariates` stay text if they hold codes such as 01. Faults in other columns are not reported, so name
-    every column that the job uses.
+    every column that the job uses. Those in `counts` are expected to be whole numbers.
+    `responses` are made missing where they are blank or hold one of the codes in `missing`, or in the File's
+    `missing`. Values that look like other such codes get a warning, unless an empty list says there are none.
+    Without `responses`, the File's codes apply to every used column but the labels.
     The index is what messages call each row: the caller's index for a DataFrame, if it is unique, and the
     line or row number for a file. A file's last row is left out if it is a total, unless `keep_totals`.
     """
     text = (*labels, *answers)
-    wanted = Wanted(
-        tuple(dict.fromkeys([*columns, *optional, *text])), text, tuple(answers), tuple(covariates)
-    )
-    if not isinstance(source, str | os.PathLike):
+    used = tuple(dict.fromkeys([*columns, *optional, *text]))
+    given = [check_codes(missing), check_codes(source.missing) if isinstance(source, File) else None]
+    codes = [code for found in given for code in found or ()]
+    coded = responses or [name for name in used if codes and name not in labels]
+    blanks = dict.fromkeys(coded, tuple(code for code in codes if isinstance(code, str)))
+    wanted = Wanted(used, text, tuple(answers), tuple(covariates), tuple(counts), blanks)
+    if isinstance(source, str | os.PathLike):
+        file = local_file(source)
+        table = read_file(file, wanted)
+        _check_present(table, columns, f"The {role} {quoted(file)}", from_file=True)
+        _check_one_header(table)
+        table = table if keep_totals else without_last_total(table)
+    else:
         table = read_frame(source, wanted, role)
         _check_present(table, columns, f"The {role}")
-        return table
-    file = local_file(source)
-    table = read_file(file, wanted)
-    _check_present(table, columns, f"The {role} {quoted(file)}", from_file=True)
-    _check_one_header(table)
-    return table if keep_totals else without_last_total(table)
+    for name in table.columns.intersection(coded):
+        blank_codes(table, name, codes)
+    if codes or () not in given:
+        for name in table.columns.intersection(responses):
+            doubt_response(table, name)
+        for name in table.columns.intersection(covariates).difference(text) if responses else ():
+            doubt_covariate(table, name, role)
+    return table
 
 
 def find_columns(table: pd.DataFrame, columns: Sequence[str], *, role: str) -> pd.DataFrame:

@@ -182,7 +182,9 @@ def labelled_haven(path):
 def test_value_labels_and_declared_missing_values(name, save, tmp_path):
     save(tmp_path / name)
     with pytest.warns(DataWarning, match="500 = 500 or more"):
-        table = load_table(tmp_path / name, role="sample", columns=["area", "answer", "y"], labels=["area"])
+        table = load_table(
+            tmp_path / name, role="sample", columns=["area", "answer", "y"], labels=["area"], responses=["y"]
+        )
     assert table["area"].tolist() == ["East", "North", "East"]
     assert table["answer"].cat.categories.tolist() == ["yes", "no"]
     np.testing.assert_array_equal(table["y"], [3.5, np.nan, 500])
@@ -225,8 +227,11 @@ def test_r_types(tmp_path):
 
 @pytest.mark.parametrize(
     ("expression", "message"),
-    [("1:3", "does not hold a data frame"), ("data.frame(y = 1, y = 2, check.names = FALSE)", "repeats")],
+    [
+        ("1:3", "does not hold a data frame"),
+        ("data.frame(y = 1, y = 2, check.names = FALSE)", "columns 1, 2"),
+    ],
 )
 def test_other_r_objects_are_refused(expression, message, tmp_path):
     with pytest.raises(SurveyError, match=message):
-        load_table(from_r(expression, tmp_path / "t.rds"), role="sample")
+        load_table(from_r(expression, tmp_path / "t.rds"), role="sample", columns=["y"])
