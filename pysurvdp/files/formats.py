@@ -70,7 +70,7 @@ def read_file(file: File, wanted: Wanted) -> pd.DataFrame:
             remedy = f"Give its encoding, as in {setting('encoding', 'cp1252')}."
         cause = str(error).strip().rstrip(".")[:200] or type(error).__name__
         raise SurveyError(f"Cannot read {quoted(file)} as {_NAMES[kind]} file ({cause}). {remedy}") from error
-    check_rows(*stored.table.shape, quoted(file))
+    check_rows(len(stored.table), len(stored.table.columns), quoted(file))
     table = tidy_frame(stored.table, wanted, quoted(file))
     table.index = row_index(range(1, len(table) + 1), "row", quoted(file))
     label_values(table, stored.value_labels, wanted, show=True)
