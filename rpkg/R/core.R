@@ -1,7 +1,6 @@
 # Starts Python on first use, sends it requests, and turns its replies into values and conditions.
 
 protocol <- 1L # pysurvdp.bridge.PROTOCOL
-default_environment <- "r-survdp"
 session <- new.env(parent = emptyenv())
 
 .onLoad <- function(libname, pkgname) { # nolint: object_name_linter.
@@ -14,19 +13,6 @@ bridge <- function() {
     reg.finalizer(session, function(ending) if (!forked()) ending$bridge$stop_workers(), onexit = TRUE)
   }
   session$bridge
-}
-
-import_bridge <- function() {
-  tryCatch({
-    if (!reticulate::py_available() && reticulate::virtualenv_exists(default_environment)) {
-      reticulate::use_virtualenv(default_environment, required = FALSE)
-    }
-    with_own_libpython(reticulate::import("pysurvdp.bridge", convert = FALSE))
-  }, error = function(error) {
-    python <- if (reticulate::py_available()) reticulate::py_config()$python else "Python"
-    core_error("survdp needs the Python package pysurvdp, which ", python, " could not load: ",
-               trimws(conditionMessage(error)), if (!reticulate::py_available()) paste0("\n", old_reticulate))
-  })
 }
 
 # R on Linux puts the system's folders on LD_LIBRARY_PATH, so a Python that it starts (pip, or a worker) may load
@@ -43,18 +29,14 @@ with_own_libpython <- function(code) {
 }
 
 check_protocol <- function(module) {
+  force(module) # as in call_core()
   found <- reticulate::py_to_r(module$PROTOCOL)
   if (!identical(found, protocol)) {
     core_error("The Python package pysurvdp is too ", if (found < protocol) "old" else "new", " for survdp ",
-               format(utils::packageVersion("survdp")), ". Install both from the same source.")
+               format(utils::packageVersion("survdp")), ". Install both from the same source.",
+               chooser = session$chooser)
   }
   module
-}
-
-core_error <- function(...) {
-  refuse(..., "\nRun survdp::install_survdp(\"<the path or git URL of pysurvdp's source>\") and restart R. ",
-         "To use a Python of your own, set RETICULATE_PYTHON to it before R starts Python.",
-         class = "survdp_setup_error")
 }
 
 forked <- function() !identical(Sys.getpid(), session$pid)
@@ -66,7 +48,8 @@ call_core <- function(name, arguments = list(), on = NULL) {
   }
   given <- Filter(Negate(is.null), arguments)
   request <- encode(list(name = name, arguments = as_mapping(given), on = on, forked = forked()))
-  reply <- reticulate::py_to_r(bridge()$call(request))
+  core <- bridge() # first, since py_to_r() would start a Python of reticulate's choice
+  reply <- reticulate::py_to_r(core$call(request))
   for (found in lapply(reply[["warnings"]], decode)) {
     caution(found$message, class = warning_classes[intersect(found$classes, names(warning_classes))])
   }

@@ -1,10 +1,11 @@
 #' Install the Python core
 #'
 #' `install_survdp()` makes a Python virtual environment and installs pysurvdp into it from its source, with
-#' its dependencies. survdp finds the environment `"r-survdp"` by itself. The environment variable
-#' `RETICULATE_PYTHON` overrides it.
+#' its dependencies. survdp uses the environment `"r-survdp"` if it exists, even beside an active virtual
+#' environment or a project's `.venv`. `RETICULATE_PYTHON`, `RETICULATE_PYTHON_ENV` and [reticulate::use_python()]
+#' override it. survdp does not let reticulate download a Python.
 #'
-#' `survdp_available()` starts Python, and says whether a matching pysurvdp is there.
+#' `survdp_available()` says whether a matching pysurvdp is there. It may start Python.
 #'
 #' @param source The folder of pysurvdp's source, a wheel, or a git URL, which may end in `@tag`.
 #' @param envname The environment's name or path. For any but the default, call
@@ -29,7 +30,11 @@ install_survdp <- function(source, envname = "r-survdp", extras = character(), p
     refuse("pip could not install pysurvdp from ", quoted(source), ". Its messages are above.",
            class = "survdp_setup_error")
   }
-  message("pysurvdp is installed for ", target, ".", if (reticulate::py_available()) " Restart R to use it.")
+  chooser <- python_chooser()
+  message("pysurvdp is installed for ", target, ".", if (reticulate::py_available()) " Restart R to use it.",
+          if (chooser %in% overrides && envname == default_environment) {
+            paste0(" survdp will not use it while ", chooser, " chooses another Python.")
+          })
   invisible(target)
 }
 

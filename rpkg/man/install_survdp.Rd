@@ -30,11 +30,12 @@ survdp_available()
 }
 \description{
 \code{install_survdp()} makes a Python virtual environment and installs pysurvdp into it from its source, with
-its dependencies. survdp finds the environment \code{"r-survdp"} by itself. The environment variable
-\code{RETICULATE_PYTHON} overrides it.
+its dependencies. survdp uses the environment \code{"r-survdp"} if it exists, even beside an active virtual
+environment or a project's \code{.venv}. \code{RETICULATE_PYTHON}, \code{RETICULATE_PYTHON_ENV} and \code{\link[reticulate:use_python]{reticulate::use_python()}}
+override it. survdp does not let reticulate download a Python.
 }
 \details{
-\code{survdp_available()} starts Python, and says whether a matching pysurvdp is there.
+\code{survdp_available()} says whether a matching pysurvdp is there. It may start Python.
 }
 \examples{
 \dontrun{

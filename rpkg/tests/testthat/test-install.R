@@ -29,15 +29,50 @@ test_that("a mismatched core gets a message that says what to run", {
   expect_error(check_protocol(older), "too old.*install_survdp", class = "survdp_setup_error")
 })
 
-test_that("so does a missing one", {
-  need_core()
-  folder <- tempfile()
+empty_environment <- function(folder = tempfile()) {
   system2(reticulate::py_config()$python, c("-m", "venv", "--without-pip", shQuote(folder)))
+  folder
+}
+
+test_that("so does a missing one, with what chose its Python", {
+  need_core()
   output <- in_new_r({
     Sys.setenv(RETICULATE_PYTHON = reticulate::virtualenv_python(commandArgs(TRUE)), PYTHONPATH = "")
     cat(survdp::survdp_available(), tryCatch(survdp::survdp_data(), survdp_setup_error = conditionMessage))
-  }, folder)
-  expect_match(paste(output, collapse = " "), "FALSE survdp needs the Python package pysurvdp.*install_survdp")
+  }, empty_environment())
+  expect_match(paste(output, collapse = " "),
+               "FALSE survdp needs the Python package pysurvdp.*RETICULATE_PYTHON chose this.*install_survdp")
+})
+
+test_that("r-survdp outranks what reticulate finds, but not the user's choice; nothing is downloaded", {
+  need_core()
+  home <- tempfile()
+  empty_environment(file.path(home, "r-survdp"))
+  output <- in_new_r({
+    other <- commandArgs(TRUE)[2]
+    say <- function(...) cat(..., fill = 1e4)
+    attempt <- function() gsub("\n", " ", tryCatch(survdp::survdp_data(), survdp_setup_error = conditionMessage))
+    Sys.unsetenv(c("RETICULATE_PYTHON", "RETICULATE_PYTHON_ENV", "RETICULATE_USE_MANAGED_VENV"))
+    # The fallback outranks a hint in old versions of reticulate, as VIRTUAL_ENV does in new ones.
+    Sys.setenv(VIRTUAL_ENV = other, RETICULATE_PYTHON_FALLBACK = reticulate::virtualenv_python(other),
+               PYTHONPATH = "", WORKON_HOME = tempfile())
+    suppressMessages(trace("py_discover_config", print = FALSE, where = asNamespace("reticulate"),
+                           quote(cat("managed:", Sys.getenv("RETICULATE_USE_MANAGED_VENV"), ""))))
+    say(attempt(), reticulate::py_available())
+    Sys.setenv(WORKON_HOME = commandArgs(TRUE)[1])
+    say(attempt())
+    say("left:", any(nzchar(Sys.getenv(c("RETICULATE_PYTHON", "RETICULATE_USE_MANAGED_VENV")))))
+  }, home, empty_environment())
+  expect_match(output, "managed: no .*not installed for.*Run survdp::install_survdp.* FALSE$", all = FALSE)
+  expect_match(output, "r-survdp.* could not load.*install_survdp.*restart R", all = FALSE)
+  expect_match(output, "left: FALSE", all = FALSE)
+  chooser <- in_new_r({
+    Sys.unsetenv(c("RETICULATE_PYTHON", "RETICULATE_PYTHON_ENV"))
+    Sys.setenv(WORKON_HOME = commandArgs(TRUE)[1])
+    reticulate::use_python(commandArgs(TRUE)[2], required = TRUE)
+    cat(asNamespace("survdp")$python_chooser())
+  }, home, reticulate::py_config()$python)
+  expect_match(chooser, "use_python", all = FALSE)
 })
 
 test_that("the package masks nothing that R attaches", {
