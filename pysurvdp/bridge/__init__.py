@@ -53,8 +53,7 @@ def _run(name: str, arguments: dict[str, Any], on: Any, forked: bool) -> Node:
     if str(arguments.get("engine")).strip().lower() == "r":
         # rpy2 would call back into the R that is waiting for this reply, which ends the process.
         raise SurveyError(
-            "engine='r' is for Python. In R, call the survey package itself, such as survey::svyquantile() "
-            "for percentiles."
+            "engine='r' is for Python. Leave it out: the default engine gives the same figures."
         )
     if name in _FOR_R:
         function, arguments = _FOR_R[name], arguments if on is None else {"on": on} | arguments

@@ -26,7 +26,7 @@ def _number_or_word(text: str) -> float | str:
     multiple=True,
     default=["mean"],
     show_default=True,
-    help="mean, total, below:X, above:X or poverty_gap:X; with --engine r, also median or q85.",
+    help="Any statistic of a model, such as mean, total, median, q85, gini, below:500 or below:60%median.",
 )
 @click.option(
     "--categorical/--numeric", default=None, help="How to read the response.  [default: by its type]"
@@ -51,9 +51,32 @@ def _number_or_word(text: str) -> float | str:
     show_default=True,
     help="The intervals' degrees of freedom: a number, design or domain.",
 )
+@click.option(
+    "--interval",
+    default="wald",
+    show_default=True,
+    help="For proportions: wald, or to stay within 0 and 1, logit, beta or wilson.",
+)
+@click.option(
+    "--replicate-weights", multiple=True, help="A column of replicate weights, or a range such as w1-w80."
+)
+@click.option("--replicate-method", help="jk1, jk2, jkn, brr, fay, bootstrap, sdr, acs or other.")
+@click.option(
+    "--replicate-scale",
+    multiple=True,
+    type=float,
+    help="The squared deviations' multiplier; once, or once per replicate.  [default: the method's]",
+)
+@click.option("--fay", type=float, help="Fay's factor for BRR, such as 0.5.")
+@click.option(
+    "--mse/--no-mse",
+    default=None,
+    help="Take deviations from the full estimate, not the replicates' mean.  [default: for acs]",
+)
 @click.option("--engine", default="native", show_default=True, help="native, or r for R's survey package.")
 @table_options
 def command(fpc: tuple[str, ...], df: str, out: str | None, **arguments: Any) -> None:
     """Design-based estimates and design effects from the sample in DATA."""
     corrections = [_number_or_word(value) for value in fpc]
+    arguments["replicate_scale"] = arguments["replicate_scale"] or None
     deliver(pysurvdp.direct(fpc=corrections, df=_number_or_word(df), **arguments), out)

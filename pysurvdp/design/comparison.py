@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Floats
-from pysurvdp.design.direct import FIGURES, Estimator, check_df, direct, warn_of_open_intervals
+from pysurvdp.design.direct import check_df, direct, warn_of_open_intervals
 from pysurvdp.design.domains import Domains
+from pysurvdp.design.estimator import FIGURES, Estimator
 from pysurvdp.design.fitted_sample import fitted_sample
-from pysurvdp.design.measures import check_statistics
+from pysurvdp.design.measures import check_interval, check_statistics
+from pysurvdp.design.proportions import INTERVALS
 from pysurvdp.design.r_survey import require_survey
 from pysurvdp.design.sampling import LONELY_RULES
 from pysurvdp.errors import SurveyError, listing
@@ -43,6 +45,12 @@ def compare_direct(
     df: float | str = math.inf,
     engine: str = "native",
     rng: Seed = None,
+    interval: str = "wald",
+    replicate_weights: Columns = None,
+    replicate_method: str | None = None,
+    replicate_scale: float | Iterable[float] | None = None,
+    fay: float | None = None,
+    mse: bool | None = None,
 ) -> pd.DataFrame:
     """A fit's estimates and the direct ones, side by side, with the gain in precision.
 
@@ -62,7 +70,7 @@ def compare_direct(
         The sample of a continuous fit, when `strata`, `clusters`, `weights` and `fpc` name its columns.
     strata, clusters
         As in `direct`. Without `data` they say which of the fit's area columns are which.
-    weights, fpc, lonely_psu, df, engine
+    weights, fpc, lonely_psu, df, engine, interval, replicate_weights, replicate_method, replicate_scale, fay, mse
         As in `direct`.
     rng
         As in `predict`.
@@ -76,8 +84,13 @@ def compare_direct(
     level, df = check_level(level), check_df(df)
     engine = check_choice(engine, ("native", "r"), "engine")
     lonely_psu = check_choice(lonely_psu, LONELY_RULES, "lonely_psu")
-    if data is None and (weights is not None or fpc is not None):
-        raise SurveyError("weights and fpc describe a sample's table. Pass that table as data.")
+    interval = check_choice(interval, INTERVALS, "interval")
+    of_data: dict[str, Any] = {"fpc": fpc, "replicate_weights": replicate_weights, "fay": fay, "mse": mse}
+    of_data |= {"replicate_method": replicate_method, "replicate_scale": replicate_scale}
+    if data is None and any(setting is not None for setting in (weights, *of_data.values())):
+        raise SurveyError(
+            "Weights, replicate weights and fpc describe a sample's table. Pass that table as data."
+        )
     if engine == "r":
         require_survey()
     fitted = fitted_of(fit, "compare_direct takes a fitted model")
@@ -93,11 +106,11 @@ def compare_direct(
         if event is not None:
             raise SurveyError("An event needs a fit of categorical answers. Ask for statistics instead.")
         wanted = parse_statistics(statistics)
-        check_statistics(wanted, engine)
+        check_statistics(wanted)
         estimates = predicted_of(fitted.predict([statistic.name for statistic in wanted], by=by, rng=rng))
     names = estimates.names
     settings: dict[str, Any] = {"strata": strata, "clusters": clusters, "lonely_psu": lonely_psu}
-    settings |= {"level": level, "df": df, "engine": engine}
+    settings |= {"level": level, "df": df, "engine": engine, "interval": interval}
     if data is None:
         return beside_direct(estimates, estimates.estimands, **settings)
     weights = sample.weights_column if weights is None else weights
@@ -108,7 +121,7 @@ def compare_direct(
         statistics=names,
         categorical=False,
         weights=weights,
-        fpc=fpc,
+        **of_data,
         **settings,
     )
     groups = estimates.groups
@@ -123,13 +136,13 @@ def compare_direct(
 
 
 def directly_estimable(estimates: Predicted) -> list[Estimand]:
-    """The estimands that the native engine can estimate from the fit's sample."""
+    """The estimands that can be estimated from the fit's sample."""
 
     def possible(estimand: Estimand) -> bool:
         if estimand.statistic is None:
             return estimand.event is not None
         try:
-            check_statistics([estimand.statistic], "native")
+            check_statistics([estimand.statistic])
         except SurveyError:
             return False
         return True
@@ -153,6 +166,7 @@ def beside_direct(
     lonely_psu: str = "adjust",
     df: float | str = math.inf,
     engine: str = "native",
+    interval: str = "wald",
     quiet: bool = False,
 ) -> pd.DataFrame:
     """The comparison of some statistics of `estimates`, in their order there, under the fit's own design.
@@ -163,14 +177,16 @@ def beside_direct(
     design = sample.design(strata, clusters, lonely_psu)
     sizes, names = estimates.sizes, [estimand.name for estimand in estimands]
     figures = np.empty((len(groups), len(names), len(_COLUMNS)))
-    domains = None
+    domains, proportions = None, []
     for index, (used, measure) in enumerate(map(sample.measure, estimands)):
         if domains is None or (used != domains.used).any():
             domains = Domains(design, sample.unit_group, len(groups), used)
-            estimator = Estimator(domains, engine, level, df, sizes)
+            estimator = Estimator(domains, engine, level, df, sizes, interval)
+        proportions.append(measure.proportion)
         figures[:, index] = np.vstack([domains.n, estimator.figures(measure)]).T
         if measure.name == "total":  # The model knows each group's size, so its rival may too.
             figures[:, index, 1:5] *= sizes[:, None]
+    check_interval(interval, proportions)
     figures[figures[:, :, 0] == 0, 1:] = np.nan
     if not quiet:
         warn_of_open_intervals(groups[(np.isnan(figures[:, :, 3]) & (figures[:, :, 0] > 0)).any(axis=1)])

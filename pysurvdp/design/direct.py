@@ -1,4 +1,4 @@
-"""Design-based estimates of means, totals, proportions and percentiles, for a whole sample or its domains."""
+"""Design-based estimates of means, totals, proportions, percentiles and indicators, by domain."""
 
 import math
 import numbers
@@ -10,9 +10,12 @@ import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats
 from pysurvdp.design.domains import Domains
-from pysurvdp.design.linearisation import estimate_linear
-from pysurvdp.design.measures import Measure, check_statistics, read_response
-from pysurvdp.design.r_survey import RSurvey, require_survey
+from pysurvdp.design.estimator import FIGURES, Estimator
+from pysurvdp.design.indicators import INDICATORS
+from pysurvdp.design.measures import check_interval, check_statistics, read_response
+from pysurvdp.design.proportions import INTERVALS
+from pysurvdp.design.r_survey import require_survey
+from pysurvdp.design.replicates import check_replicates
 from pysurvdp.design.sampling import LONELY_RULES, Design, check_design_columns, read_design
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.inputs.arguments import Columns, check_choice, check_columns, check_level
@@ -20,11 +23,7 @@ from pysurvdp.inputs.labels import code_labels, label_names
 from pysurvdp.inputs.tables import load_table, rows
 from pysurvdp.prediction.statistics import parse_statistics
 
-FIGURES = ("estimate", "sd", "lower", "upper", "deff")
 _OWN_COLUMNS = ("statistic", "n", *FIGURES, "deff_kish")
-
-# A standard error below this share of the values' size is rounding error.
-_ROUNDING = 1e-13
 
 
 def direct(
@@ -42,6 +41,12 @@ def direct(
     categorical: bool | None = None,
     lonely_psu: str = "fail",
     df: float | str = math.inf,
+    interval: str = "wald",
+    replicate_weights: Columns = None,
+    replicate_method: str | None = None,
+    replicate_scale: float | Iterable[float] | None = None,
+    fay: float | None = None,
+    mse: bool | None = None,
 ) -> pd.DataFrame:
     """Design-based estimates with their standard errors, intervals and design effects.
 
@@ -65,10 +70,9 @@ def direct(
     level
         The intervals' confidence level.
     engine
-        "native", or "r" for R's survey package through rpy2.
+        "native", or "r" for variances from R's survey package, through rpy2.
     statistics
-        Any of "mean", "total", "below:500", "above:30", "poverty_gap:500" and, with engine="r", "median"
-        and percentiles such as "q85".
+        Any that `predict` takes by name, such as "mean", "total", "q85", "gini" or "below:60%median".
     categorical
         Whether the response holds categories. By default, text, booleans and pandas categoricals do.
     lonely_psu
@@ -77,6 +81,21 @@ def direct(
     df
         The intervals' degrees of freedom: a number, "design" (PSUs less strata) or "domain" (those in which
         the domain has answers). The default gives the normal interval, as survey's `confint` does.
+    interval
+        For proportions: "wald" (the estimate ± a multiple of `sd`), or one that stays within 0 and 1: "logit",
+        "beta" (Korn and Graubard's) or "wilson".
+    replicate_weights
+        Their columns, or a range such as "pwgtp1-pwgtp80". They take the place of `strata`, `clusters` and `fpc`.
+    replicate_method
+        How they were made: "jk1", "jk2", "jkn", "brr", "fay", "bootstrap", "sdr" (successive differences), "acs"
+        or "other".
+    replicate_scale
+        The multiplier of a replicate's squared deviation, or one for each, in place of the method's.
+    fay
+        Fay's factor for BRR, such as 0.5.
+    mse
+        Whether the deviations are from the full sample's estimate, rather than from the replicates' mean. By
+        default they are for "acs" alone, as in survey.
 
     Returns
     -------
@@ -88,13 +107,17 @@ def direct(
     if categorical not in (None, True, False):
         raise SurveyError(f"categorical must be True, False or None, not {categorical!r}.")
     groups = _check_by(by)
-    columns = check_design_columns(strata, clusters, weights, fpc)
+    replicates = check_replicates(replicate_weights, replicate_method, fay, replicate_scale, mse)
+    columns = check_design_columns(strata, clusters, weights, fpc, replicates)
     level, df = check_level(level), check_df(df)
     engine = check_choice(engine, ("native", "r"), "engine")
     lonely_psu = check_choice(lonely_psu, LONELY_RULES, "lonely_psu")
+    interval = check_choice(interval, INTERVALS, "interval")
     wanted = parse_statistics(statistics)
-    check_statistics(wanted, engine)
+    check_statistics(wanted)
     if engine == "r":
+        if replicates is not None:
+            raise SurveyError("Replicate weights are for the native engine. Leave engine='r' out.")
         require_survey()
 
     text = list(dict.fromkeys([*groups, *columns.labels]))
@@ -102,6 +125,7 @@ def direct(
     needed = list(dict.fromkeys([response, *text, *columns.numbers]))
     table = load_table(data, role="sample", columns=needed, labels=text, answers=coded)
     answers = read_response(table, response, wanted, categorical)
+    check_interval(interval, map(answers.is_proportion, wanted))
     design = read_design(table, columns, lonely_psu)
     labels, codes = code_labels(table, groups, role="sample")
     domains = Domains(design, codes, len(labels), answers.answered)
@@ -111,88 +135,41 @@ def direct(
     _check_weights(design, weights, totals)
     _report_unused(table, response, answers.answered, design, totals)
 
-    estimator = Estimator(domains, engine, level, df)
+    estimator = Estimator(domains, engine, level, df, interval=interval)
     found = {measure.name: estimator.figures(measure) for measure in answers.measures(wanted, domains.used)}
+    if estimator.short_of_replicates.any():
+        warn(
+            f"Some replicates give no estimate for {_named(labels[estimator.short_of_replicates])}, and are "
+            "left out. The variance there may be too small."
+        )
+    for statistic in wanted:
+        if statistic.name in found:
+            warn_of_undefined(labels[np.isnan(found[statistic.name][0]) & (domains.n > 0)], statistic.name)
     return _tabulate(labels, domains, found)
 
 
-class Estimator:
-    """Either engine's figures, under one set of rules for what cannot be estimated.
-
-    The domains' known `sizes` reveal the units that lie in strata without a sample, which no design shows.
-    """
-
-    def __init__(
-        self, domains: Domains, engine: str, level: float, df: float | str, sizes: Floats | None = None
-    ) -> None:
-        from scipy.special import ndtri, stdtrit
-
-        self._domains, self._level = domains, level
-        self._survey = RSurvey(domains) if engine == "r" else None
-        self._enumerated = domains.enumerated()
-        if sizes is not None:
-            self._enumerated &= domains.n == sizes
-        self._in_one_unit = domains.in_one_unit()
-        self._df = _degrees_of_freedom(domains, df)
-        tail = (1 - level) / 2
-        self._critical = -np.where(np.isinf(self._df), ndtri(tail), stdtrit(self._df, tail))
-
-    def figures(self, measure: Measure) -> Floats:
-        """A row for each of `FIGURES`, with a column for each domain."""
-        domains, survey, values = self._domains, self._survey, measure.values
-        if survey is not None and measure.probability is not None:
-            estimate, sd, deff, lower, upper = survey.quantile(
-                values, measure.probability, self._level, self._df
-            )
-            flat = lower == upper
-        else:
-            if survey is None:
-                estimate, sd, deff = estimate_linear(domains, values, total=measure.total)
-            else:
-                estimate, sd, deff = survey.linear(values, total=measure.total)
-            lower, upper = estimate - self._critical * sd, estimate + self._critical * sd
-            magnitude = domains.sums(domains.weights * np.abs(values))
-            flat = sd * (1 if measure.total else domains.size) <= _ROUNDING * magnitude
-        estimate[domains.n == 0] = np.nan
-        sd[flat | (domains.n == 0)] = np.nan
-        # One unit says nothing of how means differ between units. A total has the other units' zeros.
-        unknown = flat | (domains.n == 0) | (self._in_one_unit & (not measure.total))
-        lower[unknown] = upper[unknown] = np.nan
-        comparable = domains.design.relative | (domains.size > domains.n * (1 + 1e-12))
-        deff[np.isnan(sd) | ~comparable | ~np.isfinite(deff) | self._constant(values)] = np.nan
-        exact = self._enumerated
-        sd[exact], deff[exact] = 0, np.nan
-        lower[exact] = upper[exact] = estimate[exact]
-        return np.array([estimate, sd, lower, upper, deff])
-
-    def _constant(self, values: Floats) -> Bools:
-        domains = self._domains
-        example = np.zeros(domains.count)
-        example[domains.domain] = values
-        return domains.sums(np.abs(values - example[domains.domain])) == 0
+def _named(labels: pd.DataFrame) -> str:
+    return listing(label_names(labels), 5)
 
 
-def _degrees_of_freedom(domains: Domains, df: float | str) -> Floats:
-    if df == "domain":
-        return domains.degrees_of_freedom()
-    if df == "design":
-        first = domains.design.stages[0]
-        units = np.unique(first.unit[domains.design.weights > 0])
-        df = len(units) - len(np.unique(first.stratum[units]))
-    return np.full(domains.count, float(df))
+def warn_of_undefined(labels: pd.DataFrame, name: str) -> None:
+    if len(labels):
+        needs = INDICATORS[name].needs if name in INDICATORS else "a positive line"
+        warn(f"The direct estimate of {name!r} is NaN for {_named(labels)}: it needs {needs}.")
 
 
 def warn_of_open_intervals(labels: pd.DataFrame) -> None:
     if len(labels):
         warn(
             f"The direct interval cannot be estimated, and has NaN bounds, for some statistic of "
-            f"{listing(label_names(labels), 5)}: the answers are too few, all alike, or from a single PSU."
+            f"{_named(labels)}: the answers are too few, all alike, or from a single PSU."
         )
 
 
 def _tabulate(labels: pd.DataFrame, domains: Domains, found: dict[str, Floats]) -> pd.DataFrame:
     figures = dict(zip(FIGURES, np.stack(list(found.values()), axis=-1), strict=True))
-    open_ended = (np.isnan(figures["lower"]) | np.isnan(figures["upper"])).any(axis=1)
+    undefined = np.isnan(figures["estimate"]) & (domains.n > 0)[:, None]
+    open_ended = ((np.isnan(figures["lower"]) | np.isnan(figures["upper"])) & ~undefined).any(axis=1)
     warn_of_open_intervals(labels[open_ended])
     with np.errstate(invalid="ignore"):
         kish = domains.n * domains.sums(domains.weights**2) / domains.size**2

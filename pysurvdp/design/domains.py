@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pysurvdp.arrays import Bools, Floats, Ints, group_sums
+from pysurvdp.arrays import Bools, Floats, Ints, group_starts, group_sums
 from pysurvdp.design.sampling import Design, Stage
 
 
@@ -55,10 +55,22 @@ class Domains:
     def _any(self, domain: Ints) -> Bools:
         return np.bincount(domain, minlength=self.count) > 0
 
+    @cached_property
     def degrees_of_freedom(self) -> Floats:
-        """The number of PSUs less the number of strata, of those in which a domain has answers."""
+        """The PSUs less the strata in which a domain has answers, or the rank of their replicate weights less 1."""
+        if (replicates := self.design.replicates) is not None:
+            ordered = np.flatnonzero(self.used)[np.argsort(self.domain)]
+            parts = np.split(ordered, group_starts(self.domain, self.count)[1:-1])
+            return np.array([max(replicates.rank(part) - 1.0, 0) for part in parts])
         first = self.cells[0]
         return group_sums(first.domain, (first.occupied - 1).astype(np.float64), self.count)
+
+    def effective_units(self) -> Floats:
+        """Kish's effective number of PSUs in each domain. Replicate weights show at most their rank of them."""
+        first = self.cells[0]
+        totals = group_sums(first.cell, self.weights, len(first.block))
+        units = self.size**2 / group_sums(first.domain[first.block], totals**2, self.count)
+        return units if self.design.replicates is None else np.minimum(units, self.degrees_of_freedom + 1)
 
     def in_one_unit(self) -> Bools:
         """The domains whose answers all come from one unit of a stage at which units were sampled."""

@@ -41,7 +41,7 @@ class FittedSample:
         if (event := estimand.event) is not None:
             used = (self.values[:, list(event)] != DONT_KNOW).all(axis=1)
             inside = np.all([np.isin(self.values[used, q], codes) for q, codes in event.items()], axis=0)
-            return used, Measure(estimand.name, inside.astype(np.float64))
+            return used, Measure(estimand.name, inside.astype(np.float64), proportion=True)
         assert estimand.statistic is not None
         used = np.ones(len(self.values), dtype=bool)
         (measure,) = Response("", self.values, None).measures([estimand.statistic], used)

@@ -1,12 +1,13 @@
 """A response and the statistics asked of it, as the variables whose means, totals or quantiles are wanted."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats
+from pysurvdp.design.indicators import INDICATORS, LINE_KINDS, RelativeLine, at_line
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.labels import code_labels, label_names
 from pysurvdp.inputs.tables import numeric_column
@@ -18,12 +19,15 @@ _NUMBER = r"[-+$€£.\s]*\d[\d.,\s]*(?:[eE][-+]?\d+)?[%€\s]*"
 
 @dataclass(frozen=True)
 class Measure:
-    """The mean of `values`, or their total, or their quantile at `probability`."""
+    """The mean of `values`, their total, their quantile at `probability`, an `indicator`, or a figure at a `line`."""
 
     name: str
     values: Floats
     total: bool = False
     probability: float | None = None
+    indicator: str | None = None
+    line: RelativeLine | None = None
+    proportion: bool = False
 
 
 @dataclass(frozen=True)
@@ -38,31 +42,41 @@ class Response:
     def answered(self) -> Bools:
         return ~np.isnan(self.values)
 
+    def is_proportion(self, statistic: Statistic) -> bool:
+        if statistic.kind == "mean":
+            return self.categories is not None or bool(np.isin(self.values[self.answered], (0, 1)).all())
+        return statistic.kind in ("below", "above")
+
     def measures(self, statistics: Sequence[Statistic], used: Bools) -> Iterator[Measure]:
         """What to estimate from the rows that `used` marks, one variable at a time to spare memory."""
         values = self.values[used]
         for statistic in statistics:
             if self.categories is None:
-                yield _numeric_measure(statistic, values)
+                yield _numeric_measure(statistic, values, self.is_proportion(statistic))
                 continue
             total = statistic.kind == "total"
             for code, category in enumerate(self.categories):
                 name = f"{'total:' if total else ''}{self.column}={category}"
-                yield Measure(name, (values == code).astype(np.float64), total)
+                yield Measure(name, (values == code).astype(np.float64), total, proportion=not total)
 
 
-def check_statistics(statistics: Sequence[Statistic], engine: str) -> None:
-    """Refuse the statistics that an engine has no estimator for."""
+def check_statistics(statistics: Sequence[Statistic]) -> None:
+    """Refuse the statistics that have no direct estimator."""
     for statistic in statistics:
-        if statistic.kind not in ("mean", "total", "quantile", "below", "above", "poverty_gap"):
+        if statistic.kind not in ("mean", "total", "quantile", *LINE_KINDS, *INDICATORS):
             raise SurveyError(
-                f"There is no direct estimator of {statistic.name!r}. Choose from mean, total, below:x, "
-                "above:x, poverty_gap:x and, with engine='r', median and percentiles such as q85."
+                f"There is no direct estimator of {statistic.name!r}. Choose from mean, total, median, a "
+                f"percentile such as q85, {', '.join([f'{kind}:x' for kind in LINE_KINDS] + list(INDICATORS))}."
             )
-        if statistic.kind == "quantile" and engine != "r":
-            raise SurveyError(
-                f"The percentile {statistic.name!r} comes from R's survey: set engine='r' (--engine r)."
-            )
+
+
+def check_interval(interval: str, proportions: Iterable[bool]) -> None:
+    """Refuse an interval for proportions if no statistic is one."""
+    if interval != "wald" and not any(proportions):
+        raise SurveyError(
+            f"interval={interval!r} is for proportions: below:x, above:x, or the mean of categories or of a "
+            "column of 0 and 1. None of these is asked for."
+        )
 
 
 def read_response(
@@ -108,13 +122,15 @@ def _holds_categories(answers: pd.Series) -> bool:
     return bool(answers.str.fullmatch(_NUMBER).mean() < 0.5)
 
 
-def _numeric_measure(statistic: Statistic, values: Floats) -> Measure:
-    if statistic.kind == "quantile":
-        return Measure(statistic.name, values, probability=statistic.value)
-    if statistic.kind == "below":
-        values = (values < statistic.value).astype(np.float64)
-    elif statistic.kind == "above":
-        values = (values > statistic.value).astype(np.float64)
-    elif statistic.kind == "poverty_gap":
-        values = np.maximum(1 - values / statistic.value, 0)
-    return Measure(statistic.name, values, statistic.kind == "total")
+def _numeric_measure(statistic: Statistic, values: Floats, proportion: bool) -> Measure:
+    name, kind = statistic.name, statistic.kind
+    if kind == "quantile":
+        return Measure(name, values, probability=statistic.value)
+    if kind in INDICATORS:
+        return Measure(name, values, indicator=kind)
+    if kind not in LINE_KINDS:
+        return Measure(name, values, total=kind == "total", proportion=proportion)
+    if (reference := getattr(statistic, "reference", None)) is None:
+        return Measure(name, at_line(kind, values, statistic.value), proportion=proportion)
+    line = RelativeLine(kind, statistic.value, None if reference.kind == "mean" else reference.value)
+    return Measure(name, values, line=line, proportion=proportion)

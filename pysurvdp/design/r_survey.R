@@ -5,8 +5,8 @@ list(
     requireNamespace("survey", quietly = TRUE) && utils::packageVersion("survey") >= "4.1"
   },
 
-  # One design per domain. `units` and `sizes` hold one stage after another. `domain` runs over the rows
-  # that `used` marks, as do the values that are estimated later.
+  # The design of all answering rows, and one per domain. `units` and `sizes` hold one stage after another.
+  # `domain` runs over the rows that `used` marks, as do the values that are estimated later.
   designs = function(stratum, units, sizes, weights, used, domain, count) {
     stages <- function(x) as.data.frame(matrix(x, nrow = length(weights)))
     design <- survey::svydesign(
@@ -18,31 +18,31 @@ list(
       nest = TRUE
     )
     rows <- split(which(used == 1), factor(as.integer(domain), levels = seq_len(count) - 1L))
-    lapply(rows, function(chosen) if (length(chosen)) design[chosen, ])
+    list(whole = design[used == 1, ], parts = lapply(rows, function(chosen) if (length(chosen)) design[chosen, ]))
   },
 
-  # Five numbers per domain: estimate, standard error, design effect, and a quantile's two bounds.
-  estimate = function(designs, values, kind, lonely, replace, probability, level, df) {
+  # Each domain's variance of a mean or total. With `slopes`, a mean also has that multiple of the `shared` scores.
+  variances = function(designs, values, kind, lonely, shared = NULL, slopes = NULL) {
     before <- options(
       survey.lonely.psu = lonely, survey.adjust.domain.lonely = FALSE, survey.ultimate.cluster = FALSE
     )
     on.exit(options(before))
     one <- function(i) {
-      design <- designs[[i]]
+      design <- designs$parts[[i]]
       if (is.null(design)) {
-        return(rep(NaN, 5))
+        return(NaN)
       }
-      design$variables$y <- values[design$variables$place]
-      if (kind == "quantile") {
-        found <- survey::svyquantile(~y, design, probability, alpha = 1 - level, df = df[i], qrule = "math")$y
-        return(c(found[1], found[4], NaN, found[2], found[3]))
+      place <- design$variables$place
+      y <- values[place]
+      if (is.null(slopes)) {
+        return(stats::vcov(if (kind == "total") survey::svytotal(y, design) else survey::svymean(y, design)))
       }
-      estimator <- if (kind == "total") survey::svytotal else survey::svymean
-      found <- estimator(~y, design, deff = if (replace == 1) "replace" else TRUE)
-      c(stats::coef(found), survey::SE(found), survey::deff(found), NaN, NaN)
+      z <- slopes[i] * shared * designs$whole$prob
+      z[place] <- z[place] + (y - stats::weighted.mean(y, 1 / design$prob)) / sum(1 / design$prob)
+      stats::vcov(survey::svytotal(z, designs$whole))
     }
     # survey warns of the undefined figures that the caller reports in its own words.
-    found <- as.vector(suppressWarnings(vapply(seq_along(designs), one, numeric(5))))
+    found <- suppressWarnings(vapply(seq_along(designs$parts), one, numeric(1)))
     found[is.na(found)] <- NaN
     found
   },

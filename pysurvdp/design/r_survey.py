@@ -1,4 +1,4 @@
-"""Direct estimates from R's survey package, through rpy2.
+"""Variances from R's survey package, through rpy2.
 
 Only rpy2's low-level interface is used, so converters that the caller has switched on play no part.
 """
@@ -15,6 +15,7 @@ import numpy as np
 
 from pysurvdp.arrays import Floats
 from pysurvdp.design.domains import Domains
+from pysurvdp.design.linearisation import Shared
 from pysurvdp.errors import SurveyError
 
 _INSTALL_R = "Install R with its survey package (on Debian or Ubuntu: apt install r-base-core r-cran-survey)"
@@ -95,7 +96,8 @@ class RSurvey:
             sizes = [(stage.sampled / stage.fraction)[stage.row_stratum] for stage in design.stages]
         # survey refuses sizes that are all 1. This little more still counts as taking every unit.
         sizes[0] = np.maximum(sizes[0], 1 + 1e-12)
-        self._rules = (design.lonely_psu, design.relative)
+        # What "adjust" adds depends on survey's version, so the caller adds it by the current rule.
+        self._lonely = "remove" if design.lonely_psu == "adjust" else design.lonely_psu
         self._designs = _call(
             "designs",
             design.stages[0].row_stratum,
@@ -107,14 +109,8 @@ class RSurvey:
             domains.count,
         )
 
-    def linear(self, values: Floats, *, total: bool) -> Floats:
-        """Rows of estimates, standard errors and design effects, with a column for each domain."""
-        return self._estimate(values, "total" if total else "mean")[:3]
-
-    def quantile(self, values: Floats, probability: float, level: float, df: Floats) -> Floats:
-        """As `linear`, followed by the bounds of Woodruff's interval."""
-        return self._estimate(values, "quantile", probability, level, df)
-
-    def _estimate(self, values: Floats, kind: str, *interval: Any) -> Floats:
-        found = _call("estimate", self._designs, values, kind, *self._rules, *interval)
-        return np.array(list(found), dtype=np.float64).reshape(-1, 5).T
+    def variance(self, values: Floats, *, total: bool, shared: Shared | None) -> Floats:
+        """Each domain's variance of a mean or total, but for `linearisation.lonely_variance`."""
+        more = () if shared is None else (shared.scores, shared.slopes)
+        found = _call("variances", self._designs, values, "total" if total else "mean", self._lonely, *more)
+        return np.array(list(found), dtype=np.float64)

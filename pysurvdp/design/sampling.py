@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints
+from pysurvdp.design.replicates import ReplicateColumns, Replicates, read_replicates
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.arguments import Columns, check_columns
 from pysurvdp.inputs.labels import code_labels, label_names
@@ -53,6 +54,16 @@ class Design:
     stages: tuple[Stage, ...]
     weights: Floats
     lonely_psu: str
+    replicates: Replicates | None = None
+    """If given, they alone carry the variance, and the only stage is that of the rows."""
+
+    def degrees_of_freedom(self) -> int:
+        """The PSUs less the strata, or the rank of the replicate weights less 1."""
+        if self.replicates is not None:
+            return self.replicates.rank(np.flatnonzero(self.weights)) - 1
+        first = self.stages[0]
+        units = np.unique(first.unit[self.weights > 0])
+        return len(units) - len(np.unique(first.stratum[units]))
 
     @property
     def relative(self) -> bool:
@@ -68,6 +79,7 @@ class DesignColumns:
     clusters: tuple[str, ...]
     weights: str | None
     fpc: tuple[str | float, ...]
+    replicates: ReplicateColumns | None = None
 
     @property
     def labels(self) -> list[str]:
@@ -75,10 +87,17 @@ class DesignColumns:
 
     @property
     def numbers(self) -> list[str]:
-        return [column for column in (self.weights, *self.fpc) if isinstance(column, str)]
+        replicates = self.replicates.names if self.replicates else ()
+        return [column for column in (self.weights, *self.fpc, *replicates) if isinstance(column, str)]
 
 
-def check_design_columns(strata: Columns, clusters: Columns, weights: object, fpc: object) -> DesignColumns:
+def check_design_columns(
+    strata: Columns,
+    clusters: Columns,
+    weights: object,
+    fpc: object,
+    replicates: ReplicateColumns | None = None,
+) -> DesignColumns:
     if weights is not None and not isinstance(weights, str):
         raise SurveyError(f"weights must be a column's name, not {type(weights).__name__}.")
     nested = check_columns(clusters, "clusters")
@@ -89,7 +108,15 @@ def check_design_columns(strata: Columns, clusters: Columns, weights: object, fp
             f"fpc has {len(corrections)} entries, but clusters names {len(nested)} column(s). "
             "Give one fpc for each stage, outermost first."
         )
-    return DesignColumns(check_columns(strata, "strata"), nested, weights, corrections)
+    columns = DesignColumns(check_columns(strata, "strata"), nested, weights, corrections, replicates)
+    if replicates is not None:
+        if columns.labels or corrections:
+            raise SurveyError("Replicate weights carry the whole design. Leave out strata, clusters and fpc.")
+        if weights is None or weights.casefold() in map(str.casefold, replicates.names):
+            raise SurveyError(
+                "Replicate weights need the full sample's weights too, in a column of their own: give weights."
+            )
+    return columns
 
 
 def _check_correction(value: object) -> str | float:
@@ -130,7 +157,10 @@ def read_design(table: pd.DataFrame, columns: DesignColumns, lonely_psu: str) ->
         if lonely_psu == "fail" and stages[-1].lonely.any():
             raise SurveyError(_lonely_message(labels[stages[-1].lonely], index))
         labels, parent = unit_labels, unit
-    return Design(tuple(stages), _weights(table, columns, stages), lonely_psu)
+    weights = _weights(table, columns, stages)
+    if columns.replicates is None:
+        return Design(tuple(stages), weights, lonely_psu)
+    return Design(tuple(stages), weights, "remove", read_replicates(table, columns.replicates, weights))
 
 
 def _amounts(table: pd.DataFrame, source: str | float) -> Floats:

@@ -91,10 +91,7 @@ def direct(
         given = predicted_of(estimates, f"{_NEED}, or the table of compare_direct")
         estimand = given.choose(statistic)
         if estimand not in directly_estimable(given):
-            raise SurveyError(
-                f"{estimand.name!r} has no native direct estimator. For a percentile, plot the table of "
-                "compare_direct(..., engine='r')."
-            )
+            raise SurveyError(f"{estimand.name!r} has no direct estimator.")
         table, doubts = own_comparison(given, [estimand], 0.95)
         name = estimand.title
         for doubt in doubts:

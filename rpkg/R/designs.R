@@ -67,7 +67,8 @@ doubt_clusters <- function(design, table, kept, area) {
 # The arguments of direct(), with a design replaced by the columns that reproduce its estimates and variances.
 design_arguments <- function(arguments) {
   if (!is_design(arguments[["data"]])) return(arguments)
-  own <- design_columns(arguments[["data"]])
+  design <- arguments[["data"]]
+  own <- if (inherits(design, "svyrep.design")) replicate_columns(design) else design_columns(design)
   others <- arguments[names(arguments) != "data"]
   repeated <- intersect(names(own), names(others))
   if (length(repeated)) refuse("The design already gives ", quoted(repeated), ". Leave it out, or give a data frame.")
@@ -97,13 +98,13 @@ design_columns <- function(design) {
 
 check_plain_design <- function(design) {
   kinds <- c(
-    "replicate weights" = inherits(design, "svyrep.design"),
     "calibration or post-stratification" = !is.null(design[["postStrata"]]),
     "a PPS variance" = inherits(design, "pps") || isTRUE(design[["pps"]]),
     "two phases" = inherits(design, c("twophase", "twophase2"))
   )
   if (any(kinds)) {
-    refuse("direct() cannot honour a design with ", names(which(kinds))[1], ". Use survey::svymean() on it.")
+    refuse("direct() cannot honour a design with ", names(which(kinds))[1], ". Use survey::svymean() on it",
+           if (kinds[1]) ", or make a replicate design with survey::as.svrepdesign() and calibrate that", ".")
   }
   design_variables(design)
   if (isTRUE(getOption("survey.adjust.domain.lonely"))) {

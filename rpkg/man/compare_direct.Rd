@@ -14,10 +14,11 @@ compare_direct(fit, statistics = NULL, by = NULL, data = NULL, ...)
 \item{by}{Columns of the population table. The default is the outermost area; \code{~1} or \code{character()} is the
 whole population.}
 
-\item{data}{For another design, a \code{\link[survey:svydesign]{survey::svydesign()}} of the same sample, or its data frame.}
+\item{data}{For another design, a \code{\link[survey:svydesign]{survey::svydesign()}} or \code{\link[survey:svrepdesign]{survey::svrepdesign()}} of the same sample, or its
+data frame.}
 
 \item{...}{Any other argument of \code{pysurvdp.compare_direct}, by name: \code{level}, \code{event}, \code{rng}, and as in
-\code{\link[=direct]{direct()}}, \code{strata}, \code{clusters}, \code{weights}, \code{fpc}, \code{lonely_psu} and \code{df}.}
+\code{\link[=direct]{direct()}}, \code{strata}, \code{clusters}, \code{weights}, \code{fpc}, \code{lonely_psu}, \code{df}, \code{interval} and the replicate weights.}
 }
 \value{
 A data frame with the columns of \link[=predict.survdp_fit]{predict()}, the direct figures, Cochran's

@@ -13,24 +13,29 @@ direct(response, data, by = NULL, ...)
 
 \item{by}{The columns whose combinations are the domains.}
 
-\item{...}{Any other argument of \code{pysurvdp.direct}, by name: \code{statistics}, \code{level}, \code{df}, \code{categorical} and
-\code{lonely_psu}; and unless \code{data} is a design, the columns \code{strata}, \code{clusters}, \code{weights} and \code{fpc}.}
+\item{...}{Any other argument of \code{pysurvdp.direct}, by name: \code{statistics}, \code{level}, \code{interval}, \code{df},
+\code{categorical} and \code{lonely_psu}; and unless \code{data} is a design, the columns \code{strata}, \code{clusters}, \code{weights},
+\code{fpc} and \code{replicate_weights}, with \code{replicate_method}, \code{replicate_scale}, \code{fay} and \code{mse}.}
 }
 \value{
 A data frame with the \code{by} columns, \code{statistic}, \code{n}, \code{estimate}, \code{sd}, \code{lower}, \code{upper}, \code{deff} and
 \code{deff_kish}.
 }
 \description{
-Means, totals and proportions, with the standard errors and design effects of the survey package.
+Means, totals, proportions, percentiles and indicators of poverty and inequality, with the standard errors and
+design effects of the survey package.
 }
 \details{
 A \code{\link[survey:svydesign]{survey::svydesign()}} gives its strata, clusters, weights and fpc, and the option \code{survey.lonely.psu} is
-followed. Designs with replicate weights, calibration, a PPS variance, two phases or strata after the first
-stage are refused. So is a subset that has lost sampling units: give the whole design, and use \code{by}.
-For percentiles, call \code{\link[survey:svyquantile]{survey::svyquantile()}}.
+followed. Such a design is refused if it has calibration, a PPS variance, two phases or strata after the first
+stage. So is a subset that has lost sampling units: give the whole design, and use \code{by}.
+
+A \code{\link[survey:svrepdesign]{survey::svrepdesign()}} gives its weights, replicate weights, scales and \code{mse}. It may be calibrated, or a
+subset.
 }
 \examples{
 \dontshow{if (survdp_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
-direct(~api00, survdp_data("apistrat"), strata = ~stype, weights = ~pw, fpc = ~fpc)
+direct(~api00, survdp_data("apistrat"), strata = ~stype, weights = ~pw, fpc = ~fpc,
+       statistics = c("mean", "median", "gini"))
 \dontshow{\}) # examplesIf}
 }

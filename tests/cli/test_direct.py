@@ -44,6 +44,25 @@ def test_percentiles_from_r():
     assert "653" in result.stdout
 
 
+def test_replicate_weights_indicators_and_intervals(tmp_path):
+    table = sdp.datasets.load("apiclus1")
+    for index, district in enumerate(table.dnum.unique()):
+        table[f"rw{index + 1:02}"] = table.pw * (table.dnum != district) * 15 / 14
+    table.to_csv(tmp_path / "schools.csv", index=False)
+    options = (
+        "--response api00 --weights pw --replicate-weights RW01-RW15 --replicate-method JK1 --mse "
+        "--stat q85 --stat gini --stat below:500 --interval beta"
+    )
+    out = tmp_path / "direct.csv"
+    result = CliRunner().invoke(
+        main, ["direct", str(tmp_path / "schools.csv"), *options.split(), "--out", str(out)]
+    )
+    assert result.exit_code == 0, result.output
+    arguments = {"weights": "pw", "replicate_weights": list(table.columns[-15:]), "replicate_scale": 14 / 15}
+    arguments |= {"statistics": ["q85", "gini", "below:500"], "interval": "beta", "mse": True}
+    pd.testing.assert_frame_equal(pd.read_csv(out), sdp.direct("api00", table, **arguments), rtol=1e-10)
+
+
 @pytest.mark.filterwarnings("always::pysurvdp.DataWarning")
 def test_lonely_psus_are_an_error_until_a_rule_is_chosen():
     options = "--response api00 --strata county --by county --weights pw"

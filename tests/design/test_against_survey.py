@@ -69,12 +69,38 @@ def _cases():
 CASES = _cases()
 SCRIPT = """
 suppressMessages(library(survey))
+
+# Does "adjust" still centre a lonely PSU at 0, as before version 4.4?
+options(survey.lonely.psu = "adjust")
+probe <- svydesign(~1, strata = ~h, weights = ~w, data = data.frame(h = c(1, 1, 2), w = 1))
+centres_at_zero <- SE(svytotal(~w, probe)) > 0.5
+
+# The current rule, from an older survey: a lonely PSU's distance from the mean PSU total is added to "remove".
+adjusted <- function(f) function(y, design, ...) {
+  found <- f(y, design, ...)
+  design <- design[!is.na(design$variables[[all.vars(y)]]), ]
+  z <- design$variables[[all.vars(y)]] * weights(design)
+  if (attr(found, "statistic") == "mean") z <- (z - coef(found) * weights(design)) / sum(weights(design))
+  first <- function(x) tapply(x[, 1], design$strata[, 1], head, 1)
+  n <- first(design$fpc$sampsize)
+  distances <- tapply(z, design$strata[, 1], sum) - sum(z) / sum(n)
+  added <- sum(((1 - n / first(design$fpc$popsize)) * distances^2)[n == 1])
+  attr(found, "deff") <- attr(found, "deff") * (1 + added / vcov(found))
+  attr(found, "var") <- vcov(found) + added
+  found
+}
+
 run <- function(name, y, by, lonely, ids, ...) {
-  options(survey.lonely.psu = lonely)
+  estimators <- c(mean = svymean, total = svytotal)
+  if (lonely == "adjust" && centres_at_zero) {
+    estimators <- lapply(estimators, adjusted)
+    lonely <- "remove"
+  }
+  options(survey.lonely.psu = lonely, survey.use_rcpp = FALSE)
   data <- read.csv(paste0(name, ".csv"))
   data$all <- "all"
   design <- svydesign(ids = if (is.null(ids)) ~1 else ids, data = data, nest = TRUE, ...)
-  found <- lapply(c(mean = svymean, total = svytotal), function(f) {
+  found <- lapply(estimators, function(f) {
     x <- svyby(y, by, design, f, na.rm = anyNA(data[all.vars(y)]), deff = TRUE)
     data.frame(domain = x[[1]], estimate = coef(x), sd = SE(x), lower = confint(x)[, 1],
                upper = confint(x)[, 2], deff = deff(x))
@@ -125,5 +151,7 @@ def test_native_equals_survey(name, survey_results):
 @pytest.mark.parametrize("name", [name for name in CASES if not name.endswith(("None", "-1", "-2"))])
 def test_the_engines_give_one_table(name):
     require_rpy2()
-    case = CASES[name]
-    pd.testing.assert_frame_equal(case.direct(engine="r", df="domain"), case.direct(df="domain"), rtol=1e-10)
+    case, options = CASES[name], {"df": "domain"}
+    if case.by == "area":
+        options["statistics"] = ["mean", "total", "q30", "gini"]
+    pd.testing.assert_frame_equal(case.direct(engine="r", **options), case.direct(**options), rtol=1e-10)

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,6 +28,21 @@ def test_areas_are_strata_and_unsampled_ones_stay():
         np.testing.assert_allclose(rows["direct_upper"], scale * (y["mean"] + 1.6448536 * np.sqrt(variance)))
         np.testing.assert_allclose(rows["gain"], scale**2 * variance.to_numpy() / rows["sd"] ** 2)
     assert table.loc[8, ["town", "direct_n"]].tolist() == ["Esk", 0]
+
+
+def test_indicators_intervals_and_replicates_pass_through():
+    fit, options = (
+        small_fit("bootstrap"),
+        {"statistics": ["median", "gini", "sd", "below:50"], "interval": "wilson"},
+    )
+    with warnings.catch_warnings(action="ignore", category=sdp.DataWarning):
+        expected = sdp.direct("y", sample(), by="town", strata="town", fpc=60, **options)
+        assert_direct(sdp.compare_direct(fit, **options), expected)
+        data = sample().assign(
+            w=6.0, **{f"w{k}": 9.0 * (np.arange(len(sample())) % 3 != k) for k in range(3)}
+        )
+        options |= {"data": data, "weights": "w", "replicate_weights": "w0-w2", "replicate_method": "jk1"}
+        assert_direct(sdp.compare_direct(fit, **options), sdp.direct("y", by="town", **options))
 
 
 def test_a_group_with_an_unsampled_stratum_is_reported():
@@ -143,8 +160,9 @@ def test_events_whose_names_are_alike():
 @pytest.mark.parametrize(
     ("kind", "settings", "message"),
     [
-        ("bootstrap", {"statistics": "gini"}, "no direct estimator"),
-        ("bootstrap", {"statistics": "median"}, "engine='r'"),
+        ("bootstrap", {"statistics": max}, "no direct estimator"),
+        ("bootstrap", {"interval": "beta"}, "is for proportions"),
+        ("bootstrap", {"replicate_weights": "w1-w9"}, "Pass that table"),
         ("bootstrap", {"strata": "region"}, "Pass the sample as data"),
         ("bootstrap", {"weights": "w"}, "Pass that table as data"),
         ("bootstrap", {"event": {"votes": "yes"}}, "needs a fit of categorical answers"),

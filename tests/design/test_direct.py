@@ -165,7 +165,7 @@ def test_lonely_psus(small):
     expected = {
         "remove": others,
         "certainty": others,
-        "adjust": others + 0.9 * 90**2,
+        "adjust": others + 0.9 * (90 - (90 + 80 + 90 + 8) / 8) ** 2,  # from the mean of the 8 PSUs' totals
         "average": others * 4 / 3,
     }
     for rule, variance in expected.items():
@@ -206,8 +206,9 @@ def test_row_order_labels_and_units_do_not_matter(seed, scale, shift):
         ({}, {"fpc": [80, 80]}, "one fpc for each stage"),
         ({"id": range(8)}, {"clusters": ["area", "id"], "fpc": 9, "lonely_psu": "remove"}, "Give weights"),
         ({}, {"statistics": "total"}, "Give weights or fpc"),
-        ({}, {"statistics": "median"}, "engine='r'"),
-        ({}, {"statistics": "gini"}, "no direct estimator"),
+        ({}, {"statistics": max}, "no direct estimator"),
+        ({}, {"interval": "logit"}, "is for proportions"),
+        ({}, {"interval": "exact"}, "'wilson'"),
         ({"y": list("abababab")}, {"statistics": "below:3"}, "holds categories"),
         ({"y": [*"1234567", "refused"]}, {}, "refused"),
         ({"y": [f"${k}" for k in range(8)]}, {}, r"\$0"),

@@ -4,10 +4,8 @@ import os
 import subprocess
 import sys
 
-import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 
 import pysurvdp as sdp
 from pysurvdp.design.r_survey import start_r
@@ -20,28 +18,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.DataWarning")
 def run_in_r(code):
     r = start_r()
     return r.baseenv["eval"](r.parse(code), r.globalenv)
-
-
-def test_percentiles_are_those_of_svyquantile():
-    # The expected figures are from svyquantile of survey 4.1.1.
-    require_rpy2()
-    design = {"data": sdp.datasets.load("apiclus2"), "engine": "r", **CALIFORNIA["apiclus2"]}
-    columns = ["estimate", "lower", "upper", "sd"]
-    whole = sdp.direct("api00", statistics=["median", "q85"], **design)
-    assert_allclose(whole[columns], [[653, 580, 756, 44.89878420937], [840, 807, 927, 30.61280741548]])
-    assert whole.deff.isna().all()
-    types = sdp.direct("enroll", by="stype", statistics="median", level=0.9, df="domain", **design)
-    assert_allclose(types.loc[0, columns].astype(float), [298, 175, 455, 82.65005605214])
-
-
-@pytest.mark.parametrize("df", [np.inf, "domain"])
-def test_percentiles_of_lone_empty_and_enumerated_areas(df):
-    require_rpy2()
-    table = {"y": [9, None, None, 3, 5, 8], "area": list("abbccc"), "N": [10, 7, 7, 3, 3, 3]}
-    design = {"by": "area", "strata": "area", "fpc": "N", "lonely_psu": "remove", "df": df}
-    found = sdp.direct("y", table, statistics="median", engine="r", **design)
-    expected = [[9, np.nan, np.nan, np.nan], [np.nan] * 4, [5, 0, 5, 5]]
-    assert_allclose(found[["estimate", "sd", "lower", "upper"]], expected)
 
 
 @pytest.mark.parametrize(

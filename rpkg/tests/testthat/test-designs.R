@@ -22,6 +22,19 @@ test_that("direct() reproduces survey on its designs", {
   expect_as_survey(update(stratified, design_weight = 1, Design_Stratum = 1))
 })
 
+test_that("direct() reproduces survey on replicate designs, calibrated or subset", {
+  set.seed(1)
+  jackknife <- survey::as.svrepdesign(clustered)
+  totals <- data.frame(stype = c("E", "H", "M"), Freq = c(4421, 755, 1018))
+  expect_as_survey(jackknife)
+  expect_as_survey(survey::postStratify(jackknife, ~stype, totals))
+  expect_as_survey(survey::as.svrepdesign(stratified, type = "JKn", mse = TRUE))
+  expect_as_survey(subset(survey::as.svrepdesign(stratified, type = "bootstrap", replicates = 20), api00 > 600))
+  expected <- survey::svyquantile(~api00, jackknife, 0.5)$api00
+  found <- direct(~api00, jackknife, statistics = "median", df = "design")
+  expect_equal(unlist(found[c("estimate", "lower", "upper", "sd")]), expected[1, ], ignore_attr = TRUE)
+})
+
 test_that("direct() follows survey's options", {
   before <- options(survey.ultimate.cluster = TRUE, survey.lonely.psu = "fail")
   on.exit(options(before))
@@ -35,11 +48,11 @@ test_that("direct() follows survey's options", {
 test_that("direct() refuses what it cannot honour", {
   totals <- data.frame(stype = c("E", "H", "M"), Freq = c(4421, 755, 1018))
   expect_error(direct(~api00, survey::postStratify(clustered, ~stype, totals)), "calibration")
-  expect_error(direct(~api00, survey::as.svrepdesign(clustered)), "replicate weights")
+  expect_error(direct(~api00, survey::as.svrepdesign(clustered), fay = 0.5), "already gives 'fay'")
   expect_error(direct(~api00, survey::svydesign(~1, fpc = ~I(1 / pw), data = api$apistrat, pps = "brewer")), "PPS")
   expect_error(direct(~api00, subset(stratified, api00 > 600)), "whole design")
   expect_error(direct(~api00, stratified, weights = ~pw), "already gives 'weights'")
-  expect_error(direct(~api00, stratified, statistics = "median", engine = "R"), "survey::svyquantile")
+  expect_error(direct(~api00, stratified, statistics = "median", engine = "R"), "is for Python")
   deep <- survey::svydesign(~dnum + snum, strata = ~one + stype, fpc = ~fpc + many,
                             data = transform(api$apiclus1, one = 1, many = 500))
   expect_error(direct(~api00, deep), "strata at stage 2")
