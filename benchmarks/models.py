@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 
 import pysurvdp as sdp
-from pysurvdp.models.specification import BASELINES, STACKS
+from pysurvdp.models.registry import BASELINES
+from pysurvdp.models.specification import STACKS
 
 AREA_LEVEL = ("mu", "area_mu", "alpha")
 

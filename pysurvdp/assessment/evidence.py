@@ -15,7 +15,7 @@ from scipy import special
 from pysurvdp.arrays import Floats, group_starts, group_sums
 from pysurvdp.assessment.likelihood import Likelihood, log_v
 from pysurvdp.errors import SurveyError
-from pysurvdp.kernels.criteria.marginal_likelihood import Stack, log_gains
+from pysurvdp.kernels.criteria.marginal_likelihood import SETTINGS, Levels, log_integrated_likelihoods
 from pysurvdp.runtime import run_tasks
 
 TARGET_ERROR = 0.02
@@ -72,7 +72,7 @@ class _Target:
     """
 
     def __init__(self, likelihood: Likelihood) -> None:
-        self.likelihood, tree, draws = likelihood, likelihood.tree, likelihood.draws
+        self.likelihood, hierarchy, draws = likelihood, likelihood.hierarchy, likelihood.draws
         self.location = (likelihood.prior.location - likelihood.centre) / likelihood.unit
         self.scale = likelihood.prior.scale / likelihood.unit
         if likelihood.gamma:
@@ -90,49 +90,51 @@ class _Target:
         self.draws = np.column_stack([free, *(np.log(np.maximum(x, 1e-300)) for x in positive.values())])
 
         # The filter does best when it seats the weightiest items first.
-        areas = len(tree.areas)
-        rank = np.argsort(np.argsort(-group_sums(tree.parent, likelihood.weight, areas), kind="stable"))
-        self.order = np.lexsort([-likelihood.weight, rank[tree.parent]])
-        low_items = int(np.diff(tree.area_start).max()) if "area_gamma" in draws else 1
+        areas = len(hierarchy.areas)
+        rank = np.argsort(np.argsort(-group_sums(hierarchy.parent, likelihood.weight, areas), kind="stable"))
+        self.order = np.lexsort([-likelihood.weight, rank[hierarchy.parent]])
+        low_items = int(np.diff(hierarchy.area_start).max()) if "area_gamma" in draws else 1
         if (items := max(low_items, areas * ("gamma" in draws))) > MOST_ITEMS:
             raise SurveyError(f"it is not estimated for a Dirichlet process on {items:,} areas")
-        starts = group_starts(rank[tree.parent], areas)
-        self.stack = Stack(
+        starts = group_starts(rank[hierarchy.parent], areas)
+        self.levels = Levels(
             likelihood.gamma, low_items > 1, "gamma" in draws, starts, _new_cluster_odds(low_items)
         )
 
     def log_density(self, x: Floats, particles: int, rng: Generator) -> tuple[Floats, float]:
         """An unbiased estimate's log at each row of x, and the work per row."""
         likelihood, free, logs = self.likelihood, x[:, : self.free], x[:, self.free :]
-        heights = (logs - 2 * np.logaddexp(0, logs)).sum(axis=1)
-        heights -= (np.log(np.pi * self.scale) + np.log1p((free / self.scale) ** 2)).sum(axis=1)
+        log_p = (logs - 2 * np.logaddexp(0, logs)).sum(axis=1)
+        log_p -= (np.log(np.pi * self.scale) + np.log1p((free / self.scale) ** 2)).sum(axis=1)
         # Only lgamma's differences need a limit; the posterior is nowhere near the wider one.
         farthest = _FARTHEST if likelihood.gamma else 4 * _FARTHEST
-        heights[(np.abs(logs) > farthest).any(axis=1)] = -np.inf
+        log_p[(np.abs(logs) > farthest).any(axis=1)] = -np.inf
         at = dict(zip(self.names, np.exp(np.clip(logs, -farthest, farthest)).T, strict=True))
-        zeros = np.zeros(len(x))
+        settings = np.zeros(len(x), SETTINGS)
+        settings["gamma"] = at.get("gamma", 0.0)
         if likelihood.gamma:
-            heights += likelihood.gamma_terms(at["shape"])
+            log_p += likelihood.gamma_terms(at["shape"])
             weight, means = at["shape"][:, None] * likelihood.weight, likelihood.means[:, -1]
-            settings = [zeros, 2 + at["b"], (1 + at["b"]) * at["theta"]]
+            settings["shape"], settings["scale"] = 2 + at["b"], (1 + at["b"]) * at["theta"]
         else:
             beta, theta, sigma2 = free[:, :-1], free[:, -1:] + self.location, at["variance"] * self.scale**2
-            heights += likelihood.normal_terms(beta, theta, sigma2)
+            log_p += likelihood.normal_terms(beta, theta, sigma2)
             weight, means = np.tile(likelihood.weight, (len(x), 1)), likelihood.residuals(beta) - theta
-            settings = [at.get("low", zeros), at["top"], sigma2]
-        gains, table = np.empty(len(x)), np.column_stack([*settings, at.get("gamma", zeros)])
+            settings["leaf_ratio"], settings["area_ratio"] = at.get("low", 0.0), at["top"]
+            settings["sigma2"] = sigma2
+        integrated = np.empty(len(x))
         weight, total = (np.array(part[:, self.order], order="C") for part in (weight, weight * means))
-        work = log_gains(self.stack, weight, total, table, particles, gains, rng)
-        # Far below every posterior draw's variance, the gains and the squares cancel to noise.
-        noisy = ~np.isfinite(gains) | (np.abs(gains) > 1e13)
-        return np.where(noisy, -np.inf, heights + gains), work / len(x)
+        work = log_integrated_likelihoods(self.levels, weight, total, settings, particles, integrated, rng)
+        # Far below every posterior draw's variance, the integrated terms and the squares cancel to noise.
+        noisy = ~np.isfinite(integrated) | (np.abs(integrated) > 1e13)
+        return np.where(noisy, -np.inf, log_p + integrated), work / len(x)
 
     def choose_particles(self, rng: Generator) -> tuple[int, float]:
         """Enough particles for the log estimates to vary by about 1, and the work that each estimate then takes."""
         points = np.repeat(self.draws[np.linspace(0, len(self.draws) - 1, 8).astype(int)], 3, axis=0)
         for particles in (1, 4, 16, 64, 256):
-            heights, work = self.log_density(points, particles, rng)
-            if heights.reshape(-1, 3).var(axis=1, ddof=1).mean() < 0.7 or 4 * work > MOST_WORK / 200:
+            log_p, work = self.log_density(points, particles, rng)
+            if log_p.reshape(-1, 3).var(axis=1, ddof=1).mean() < 0.7 or 4 * work > MOST_WORK / 200:
                 break
         return particles, work
 

@@ -14,7 +14,7 @@ from pysurvdp.arrays import Floats, Ints
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.partitions.concentration import log_partition_weights
-from pysurvdp.models.hierarchy import SampledTree
+from pysurvdp.models.hierarchy import AreaHierarchy
 from pysurvdp.models.prior import Prior
 from pysurvdp.results.unit_model import UnitModel
 
@@ -23,12 +23,8 @@ LEAST_DRAWS = 1000
 
 def obstacle(fit: UnitModel) -> str:
     """Why a fit has no likelihood to compare; empty if it has one."""
-    if fit.model == "adaptive":
-        return "the adaptive model is a sequence of steps, with no likelihood"
-    if fit.model == "bootstrap":
-        return "the bootstrap has no likelihood"
-    if fit.survey.levels == 1:
-        return "the likelihood's measures are for models with areas"
+    if reason := fit.specification.entry.no_likelihood:
+        return reason
     if not np.allclose(fit.survey.weights, 1.0, rtol=0, atol=1e-9):
         return "a weighted likelihood is not the probability of the sample"
     return ""
@@ -49,7 +45,7 @@ class Likelihood:
     def __init__(self, fit: UnitModel, seed: int) -> None:
         self.survey, specification = fit.survey, fit.specification
         self.baseline, self.tied = specification.baseline, specification.stack[0]
-        self.gamma, self.tree = self.baseline == "gamma", SampledTree.of(self.survey)
+        self.gamma, self.hierarchy = self.baseline == "gamma", AreaHierarchy.of(self.survey)
         values = np.log(self.survey.values) if self.baseline == "lognormal" else self.survey.values
         self.prior = specification.prior or Prior(float(values.mean()), float(values.std(ddof=1)))
         self._specification = dataclasses.replace(specification, prior=self.prior)
@@ -62,8 +58,8 @@ class Likelihood:
         """One unit for each observation, and each unit's observation."""
         self.columns = np.column_stack([self.survey.covariates, self.values])[self.first]
         leaf, ones = self.survey.leaf[self.first], np.ones(len(self.first))
-        self.leaf = np.searchsorted(self.tree.leaves, leaf)
-        self.weight, self.means, deviations = self.tree.summarise(leaf, ones, self.columns)
+        self.leaf = np.searchsorted(self.hierarchy.leaves, leaf)
+        self.weight, self.means, deviations = self.hierarchy.summarise(leaf, ones, self.columns)
         self.within = deviations.T @ deviations
         self.log_jacobian = -np.log(self.unit) - (
             values[self.first] if self.baseline == "lognormal" else 0 * ones
@@ -78,12 +74,12 @@ class Likelihood:
     def standardised(self, fit: UnitModel) -> dict[str, Floats]:
         """The posterior for the sampled areas and leaves, with `ratios` r₁ and r₂ in place of ρ."""
         draws, count = dict(fit.posterior.parameters), fit.sampling.draws
-        draws["area_mu"] = draws.get("area_mu", draws["mu"])[:, self.tree.areas]
-        draws["mu"] = draws["mu"][:, self.tree.leaves]
+        draws["area_mu"] = draws.get("area_mu", draws["mu"])[:, self.hierarchy.areas]
+        draws["mu"] = draws["mu"][:, self.hierarchy.leaves]
         draws |= {name: (draws[name] - self.centre) / self.unit for name in ("theta", "mu", "area_mu")}
         draws["beta"] = draws.get("beta", np.zeros((count, 0))) * self.survey.covariate_scales / self.unit
         if "area_gamma" in draws:
-            draws["area_gamma"] = draws["area_gamma"][:, self.tree.areas]
+            draws["area_gamma"] = draws["area_gamma"][:, self.hierarchy.areas]
         if not self.gamma:
             rho = np.column_stack([np.zeros(count), draws.pop("rho")])[:, -2:]
             draws |= {"sigma2": draws["sigma2"] / self.unit**2, "ratios": rho / np.maximum(1 - rho, 1e-16)}
@@ -126,7 +122,7 @@ class Likelihood:
         at = {name: np.concatenate([self.draws[name], self.draws[name].mean(axis=0)[None]]) for name in names}
         if self.gamma:
             rest = (np.log(at["mu"]) + self.means[:, -1] / at["mu"]) @ self.weight
-            heights = self.gamma_terms(at["shape"]) - at["shape"] * rest
+            log_p = self.gamma_terms(at["shape"]) - at["shape"] * rest
         else:
-            heights = self.normal_terms(**at)
-        return float(-2 * (self.constant + 2 * heights[:-1].mean() - heights[-1]))
+            log_p = self.normal_terms(**at)
+        return float(-2 * (self.constant + 2 * log_p[:-1].mean() - log_p[-1]))

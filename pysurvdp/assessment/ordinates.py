@@ -44,12 +44,12 @@ class Ordinates:
 
 
 def conditional_ordinates(likelihood: Likelihood, rng: Generator) -> Ordinates:
-    tree, count = likelihood.tree, len(likelihood.first)
+    hierarchy, count = likelihood.hierarchy, len(likelihood.first)
     alone = np.bincount(likelihood.place) == 1
     data = Data(
         likelihood.gamma,
-        tree.area_start,
-        tree.parent,
+        hierarchy.area_start,
+        hierarchy.parent,
         likelihood.weight,
         np.array(likelihood.means, order="C"),
         likelihood.leaf,
@@ -114,7 +114,7 @@ def _kernel_draws(likelihood: Likelihood, draws: dict[str, Floats]) -> Draws:
         hyper = np.column_stack([theta, draws["shape"], 0 * theta, draws["area_shape"]])
     else:
         hyper = np.column_stack([theta, draws["sigma2"], draws["ratios"] * draws["sigma2"][:, None]])
-    order = np.lexsort([mu, np.broadcast_to(likelihood.tree.parent, mu.shape)], axis=1)
+    order = np.lexsort([mu, np.broadcast_to(likelihood.hierarchy.parent, mu.shape)], axis=1)
     arrays = (
         hyper,
         draws["beta"],

@@ -20,7 +20,7 @@ from pysurvdp.kernels.partitions.collapsed_gibbs import seat_newcomers
 from pysurvdp.kernels.prediction.units import Contents
 from pysurvdp.limits import MOST_CELLS, MOST_ROWS
 from pysurvdp.models.papers import one_level
-from pysurvdp.models.specification import OFFERED, STACKS, choose_model
+from pysurvdp.models.registry import find_model
 from pysurvdp.results.fit import Fit
 from pysurvdp.results.fitted import unit_model_of
 from pysurvdp.results.unit_model import UnitModel
@@ -80,10 +80,11 @@ def simulate(
         raise SurveyError(f"area takes one column or two, outermost first, not {listing(areas)}.")
     if population is None:
         raise SurveyError("Give the population: its size, each area's size, or a table.")
-    name = choose_model(model, len(areas) + 1)
-    family = check_choice("normal" if baseline is None else baseline, OFFERED[len(areas) + 1], "baseline")
-    stack = STACKS[len(areas) + 1].get(name)
-    if stack is None or family == "kernel":
+    entry = find_model(model, len(areas) + 1)
+    name = entry.name
+    family = check_choice("normal" if baseline is None else baseline, entry.modules, "baseline")
+    stack = entry.stack
+    if not stack or family == "kernel":
         raise SurveyError(
             f"{'kernel' if stack else name!r} takes its shape from a sample, not from parameters. Fit it, and "
             "pass the fit to simulate."

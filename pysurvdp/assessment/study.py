@@ -34,7 +34,8 @@ from pysurvdp.inputs.labels import code_labels, label_names
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import load_table, numeric_column, rows
 from pysurvdp.limits import MOST_ROWS
-from pysurvdp.models.specification import BASELINES, choose_model, specify
+from pysurvdp.models.registry import BASELINES, find_model
+from pysurvdp.models.specification import specify
 from pysurvdp.prediction.statistics import Statistic, Statistics, parse_statistics
 from pysurvdp.results.continuous import FittedContinuous
 from pysurvdp.results.predicted import check_group_columns
@@ -259,7 +260,7 @@ def _frame(table: pd.DataFrame, area: tuple[str, ...], columns: list[str]) -> pd
 
 def _read_models(models: Any, defaults: dict[str, Any], response: str) -> dict[str, _Model]:
     if models is None or isinstance(models, str):
-        models = [choose_model(models, min(len(defaults["area"]), 2) + 1) if models is None else models]
+        models = [find_model(models, min(len(defaults["area"]), 2) + 1).name if models is None else models]
     if not isinstance(models, Mapping):
         names = list(models) if isinstance(models, Iterable) else [models]
         if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
@@ -288,7 +289,7 @@ def _read_model(label: str, given: Any, defaults: dict[str, Any], response: str)
     weighting = check_choice(settings["weighting"], ("likelihood", "covariate"), "weighting")
     return _Model(
         _Reading(settings["formula"], area, weights, weighting == "covariate"),
-        choose_model(settings["model"], len(area) + 1),
+        find_model(settings["model"], len(area) + 1).name,
         (settings["baseline"], settings["prior"], settings["bounds"]),
         check_sampling(settings["draws"], settings["chains"], False),
     )

@@ -74,17 +74,18 @@ def command(
 def _settings(models: tuple[str, ...], arguments: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """Each model's arguments of `fit`. A baseline, prior or bounds go to the models that take them, if any does."""
     from pysurvdp.models.prior import Prior
-    from pysurvdp.models.specification import STACKS, choose_model, model_names
+    from pysurvdp.models.registry import find_model, models_at
 
     levels = min(len(arguments["area"]), 2) + 1
     if len(set(models)) < len(models):
         raise click.UsageError("A --model is given twice.")
     shared = arguments | {"prior": arguments["prior"] and Prior(*arguments["prior"])}
     settings = {}
-    for label in models or model_names(levels):
+    for label in models or models_at(levels):
         name = label.partition(":")[0]
-        settings[label] = shared | {"model": choose_model(name, levels)}
-    for option, takers in (("baseline", STACKS[levels]), ("prior", STACKS[levels]), ("bounds", ["adaptive"])):
+        settings[label] = shared | {"model": find_model(name, levels).name}
+    for option in ("baseline", "prior", "bounds"):
+        takers = [name for name, model in models_at(levels).items() if option in model.options]
         if any(own["model"] in takers for own in settings.values()):
             for own in settings.values():
                 own[option] = own[option] if own["model"] in takers else None

@@ -1,4 +1,4 @@
-"""The sampled part of a survey as a tree of sufficient statistics, and the way back to all its areas."""
+"""The sampled part of a survey as a hierarchy of areas, and the way back to all its areas."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ from pysurvdp.kernels.partitions.concentration import log_partition_weights
 
 
 @dataclass(frozen=True)
-class SampledTree:
+class AreaHierarchy:
     """The leaves and areas that have a sample, numbered among themselves."""
 
     leaves: Ints
@@ -24,7 +24,7 @@ class SampledTree:
     area_start: Ints
 
     @classmethod
-    def of(cls, survey: Survey) -> "SampledTree":
+    def of(cls, survey: Survey) -> "AreaHierarchy":
         leaves = np.flatnonzero(survey.sampled)
         areas, parent = np.unique(survey.parent[leaves], return_inverse=True)
         if survey.levels > 1 and len(areas) < 2:

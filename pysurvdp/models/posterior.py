@@ -111,7 +111,7 @@ class UrnDraws:
     baseline: BaselineDraws = field(default_factory=BaselineDraws)
     slopes: Floats | None = None
     """(draw, covariate), on the latent scale, for the survey's standardised covariates."""
-    gains: Floats | None = None
+    slope_factors: Floats | None = None
     """(draw, leaf): what multiplies x'β, where that is not 1. Only a model with a table for its link has them."""
     scores: Floats | None = None
     """The sampled units on the latent scale, where that is not the response's."""
@@ -125,6 +125,6 @@ class UrnDraws:
         if self.slopes is None:
             return np.zeros((1, len(leaf)))
         offsets = np.einsum("dp,up->du", self.slopes[draws], covariates, order="C")
-        if self.gains is not None:
-            offsets *= self.gains[draws].take(leaf, axis=1)
+        if self.slope_factors is not None:
+            offsets *= self.slope_factors[draws].take(leaf, axis=1)
         return offsets

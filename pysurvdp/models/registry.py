@@ -1,34 +1,128 @@
-"""The one way into the continuous models: a survey and a specification in, draws and urns out."""
+"""The models that `fit` offers. A model is one entry here, and a module with its `sample` and `urns`."""
 
-from importlib import import_module
-from types import ModuleType
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
 
-from numpy.random import Generator
+from pysurvdp.errors import SurveyError, listing
 
-from pysurvdp.inputs.arguments import Sampling
-from pysurvdp.inputs.survey import Survey
-from pysurvdp.limits import check_draws
-from pysurvdp.models.posterior import Posterior, UrnDraws
-from pysurvdp.models.specification import Specification
-
-
-def sample_posterior(
-    survey: Survey, specification: Specification, sampling: Sampling, rng: Generator
-) -> Posterior:
-    check_draws(sampling.draws, len(survey.leaves), "areas")
-    return _family(specification).sample(survey, specification, sampling, rng)
+BASELINES = ("normal", "lognormal", "gamma", "inverse_gaussian", "mixture", "skew_normal", "kernel")
+POSITIVE_BASELINES = ("lognormal", "gamma", "inverse_gaussian")
+DEPTHS = {1: "without areas", 2: "with one area column", 3: "with two area columns"}
 
 
-def posterior_urns(survey: Survey, specification: Specification, posterior: Posterior) -> UrnDraws:
-    return _family(specification).urns(survey, specification, posterior)
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    name: str
+    levels: int
+    """1 without areas, 2 with one area column, and 3 with two."""
+    modules: Mapping[str, str]
+    """For each baseline, the module under `pysurvdp.models` that fits it. It is imported on first use."""
+    options: tuple[str, ...] = ()
+    """Those of `fit`'s baseline, prior and bounds that it takes."""
+    covariates: Literal["linear", "latent"] | None = None
+    """The scale on which covariates act, if it takes any. Areas' mean covariates suffice only if it is linear."""
+    stack: tuple[bool, ...] = ()
+    """Of the papers' models: whether each level is a Dirichlet process, responses first."""
+    pools: bool = True
+    """Whether areas borrow from each other."""
+    aliases: tuple[str, ...] = ()
+    default: bool = False
+    no_likelihood: str = ""
+    """Why there is no likelihood to compare, if there is none."""
+    assumptions: tuple[str, ...] = ()
+    """Sentences on the responses within an area. {within} and {curve} stand for the area and the baseline."""
 
 
-def _family(specification: Specification) -> ModuleType:
-    """The module with the model's `sample` and `urns`; only its kernels are loaded."""
-    if specification.model in ("adaptive", "bootstrap"):
-        name = specification.model
-    elif specification.levels == 1:
-        name = "one_level"
-    else:
-        name = "gamma" if specification.baseline == "gamma" else "stacked"
-    return import_module(f"pysurvdp.models.{name}")
+def _paper_model(name: str, stack: tuple[bool, ...], *aliases: str, default: bool = False) -> Model:
+    levels = len(stack)
+    modules = {
+        1: dict.fromkeys(BASELINES, "papers.one_level"),
+        2: {"normal": "papers.nested_error", "lognormal": "papers.nested_error", "gamma": "papers.gamma"},
+        3: {"normal": "papers.nested_error"},
+    }
+    sentence = (
+        "{within}, an unsampled unit repeats a value already seen or takes a new one from {curve}. "
+        "The more ties, the more repeats."
+        if stack[0]
+        else "{within}, the responses follow {curve}. Percentiles depend heavily on this."
+    )
+    return Model(
+        name=name,
+        levels=levels,
+        modules=modules[levels],
+        options=("baseline", "prior"),
+        covariates="linear" if levels > 1 else None,
+        stack=stack,
+        aliases=aliases,
+        default=default,
+        no_likelihood="" if levels > 1 else "the likelihood's measures are for models with areas",
+        assumptions=(sentence,),
+    )
+
+
+MODELS = [
+    *(
+        Model(
+            name="adaptive",
+            levels=levels,
+            modules={"normal": "latent.adaptive"},
+            options=("bounds",),
+            covariates="latent",
+            default=True,
+            no_likelihood="the adaptive model is a sequence of steps, with no likelihood",
+            assumptions=(
+                "The shape of the responses (skewness, heaps, bounds) is learned from all areas together. Each area "
+                "has its own level and spread, and departs from the common shape as far as the data show that "
+                "areas do.",
+                "The model is a sequence of steps, not one joint posterior. Its warrant is the coverage that its "
+                "intervals reach on real populations.",
+            ),
+        )
+        for levels in (2, 3)
+    ),
+    _paper_model("normal", (False,)),
+    _paper_model("dp", (True,), default=True),
+    _paper_model("normal", (False, False), "scott-smith"),
+    _paper_model("dpm", (False, True)),
+    _paper_model("dpnormal", (True, False), "dpg"),
+    _paper_model("dpdp", (True, True)),
+    *(
+        _paper_model("".join("dp" if dp else "n" for dp in stack), stack, *([] if any(stack) else ["normal"]))
+        for stack in itertools.product((False, True), repeat=3)
+    ),
+    *(
+        Model(
+            name="bootstrap",
+            levels=levels,
+            modules={"normal": "papers.bootstrap"},
+            pools=False,
+            aliases=("polya",),
+            no_likelihood="the bootstrap has no likelihood",
+            assumptions=(
+                "{within}, every unsampled unit has one of the sampled values. "
+                "Small samples give intervals that are too short.",
+            ),
+        )
+        for levels in DEPTHS
+    ),
+]
+
+
+def models_at(levels: int) -> dict[str, Model]:
+    return {model.name: model for model in MODELS if model.levels == levels}
+
+
+def find_model(name: object, levels: int) -> Model:
+    """The model with this name or alias, in any letter case; the default for None."""
+    offered = models_at(levels)
+    if name is None:
+        return next(model for model in offered.values() if model.default)
+    spelled = name.strip().lower() if isinstance(name, str) else ""
+    named = [model for model in MODELS if spelled in (model.name, *model.aliases)]
+    if found := [model for model in named if model.levels == levels]:
+        return found[0]
+    fault = f"Model {name!r} is not offered" if named else f"Unknown model {name!r}"
+    aliases = [alias for model in offered.values() for alias in model.aliases]
+    raise SurveyError(f"{fault} {DEPTHS[levels]}. Choose from {listing([*offered, *aliases], 30)}.")

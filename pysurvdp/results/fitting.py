@@ -9,7 +9,8 @@ from pysurvdp.errors import SurveyError, recording, warn
 from pysurvdp.inputs.arguments import Columns, Seed, check_choice, check_level, check_sampling, check_seed
 from pysurvdp.inputs.continuous import read_survey
 from pysurvdp.models.prior import Prior
-from pysurvdp.models.specification import BASELINES, specify
+from pysurvdp.models.registry import BASELINES
+from pysurvdp.models.specification import specify
 from pysurvdp.prediction.statistics import Statistics, parse_statistics
 from pysurvdp.results.continuous import FittedContinuous
 from pysurvdp.results.fit import Fit

@@ -7,8 +7,7 @@ from typing import Any, Self
 from pysurvdp.inputs.arguments import Sampling, stream
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.models.posterior import Posterior, UrnDraws
-from pysurvdp.models.registry import posterior_urns, sample_posterior
-from pysurvdp.models.specification import Specification
+from pysurvdp.models.specification import Specification, posterior_urns, sample_posterior
 
 
 @dataclass(frozen=True, eq=False)

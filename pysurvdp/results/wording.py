@@ -69,35 +69,17 @@ def _assumptions(survey: Survey, specification: Specification) -> list[str]:
         + (f", once {' and '.join(allowing)} are allowed for." if allowing else ".")
     ]
     curve = _CURVES[specification.baseline]
-    if specification.model == "bootstrap":
-        return [
-            *sentences,
-            f"{within}, every unsampled unit has one of the sampled values. "
-            "Small samples give intervals that are too short.",
-        ]
-    if specification.model == "adaptive":
-        sentences += [
-            "The shape of the responses (skewness, heaps, bounds) is learned from all areas together. Each area has "
-            "its own level and spread, and departs from the common shape as far as the data show that areas do.",
-            "The model is a sequence of steps, not one joint posterior. Its warrant is the coverage that its "
-            "intervals reach on real populations.",
-        ]
-    elif specification.stack[0]:
-        sentences.append(
-            f"{within}, an unsampled unit repeats a value already seen or takes a new one from {curve}. "
-            "The more ties, the more repeats."
-        )
-    else:
-        sentences.append(f"{within}, the responses follow {curve}. Percentiles depend heavily on this.")
+    entry = specification.entry
+    sentences += [sentence.format(within=within, curve=curve) for sentence in entry.assumptions]
     if survey.coefficients:
         sentences.append(
             "The covariates act linearly on a latent scale, more strongly in some areas than in others."
-            if specification.model == "adaptive"
+            if entry.covariates == "latent"
             else "The covariates have the same linear effect in every area."
         )
-    names = ["sub-areas of an area", "areas"][3 - survey.levels :]
+    names = ["sub-areas of an area", "areas"][3 - survey.levels :] if entry.pools else []
     for name, dp in zip(names, specification.stack[1:] or [False] * len(names), strict=True):
-        how = "fall into clusters with equal means" if dp else "vary about a common mean"
+        how = "fall into groups with equal means" if dp else "vary about a common mean"
         sentences.append(
             f"The {name} {how}, so those with few sampled units, or none, borrow from the others."
         )

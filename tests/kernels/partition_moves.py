@@ -7,7 +7,7 @@ from pysurvdp.kernels.partitions.collapsed_gibbs import (
     split_or_merge,
     update_partition,
 )
-from pysurvdp.kernels.partitions.sequential_imputation import reseat
+from pysurvdp.kernels.partitions.sequential_imputation import impute_partition
 
 GIBBS, METROPOLIS, SPLIT_MERGE, RESEAT, SWEEP = range(5)
 
@@ -19,14 +19,14 @@ def repeat(move, prior, weight, total, log_v, thin, labels, counts, rng):
     for draw in range(len(labels)):
         for _ in range(thin):
             if move == SPLIT_MERGE:
-                count = split_or_merge(prior, weight, total, label, log_v, count, scratch.clusters, rng)
+                count = split_or_merge(prior, weight, total, label, log_v, count, scratch.components, rng)
             elif move == RESEAT:
-                count = reseat(prior, weight, total, label, count, scratch.seats, scratch.grid, rng)
+                count = impute_partition(prior, weight, total, label, count, scratch.seats, scratch.grid, rng)
             elif move == SWEEP:
                 count = update_partition(prior, weight, total, label, log_v, scratch, rng)
             else:
                 most = len(weight) if move == GIBBS else 0
-                count = reassign(prior, weight, total, label, log_v, most, scratch.clusters, rng)
+                count = reassign(prior, weight, total, label, log_v, most, scratch.components, rng)
         counts[draw] = count
         for item in range(len(label)):
             labels[draw, item] = label[item]

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pysurvdp.kernels.partitions.conjugate import Prior
+from pysurvdp.kernels.partitions.conjugate import BaseMeasure
 from pysurvdp.models.hierarchy import partition_weights
 from tests.kernels import partition_moves as moves
 from tests.models import oracles
 
 MEANS = np.array([0.9, 1.3, 1.5, 2.6, 3.4])
 WEIGHTS = np.array([3.0, 1.0, 12.0, 2.5, 6.0])
-NORMAL, GAMMA = Prior(False, 1.7, 0.8, 1.0), Prior(True, 2.5, 3.0, 0.0)
+NORMAL, GAMMA = BaseMeasure(False, 1.0, 1.7, 0.8), BaseMeasure(True, shape=2.5, scale=3.0)
 
 
 def run(move, prior, weights, means, draws, thin):
@@ -26,15 +26,15 @@ def run(move, prior, weights, means, draws, thin):
 
 def area_likelihoods(prior, weights, means):
     """On a grid of the atom: its prior mass, and each item's log likelihood."""
-    if prior.gamma:
+    if prior.is_gamma:
         x = np.exp(np.arange(-5, 8, 0.005))
-        mass = x * stats.invgamma.pdf(x, prior.first, scale=prior.second)
+        mass = x * stats.invgamma.pdf(x, prior.shape, scale=prior.scale)
         return mass / mass.sum(), stats.gamma.logpdf(
             means[:, None], weights[:, None], scale=x / weights[:, None]
         )
     x = np.arange(-10, 12, 0.005)
-    mass = stats.norm.pdf(x, prior.centre, np.sqrt(prior.first * prior.second))
-    return mass / mass.sum(), stats.norm.logpdf(means[:, None], x, np.sqrt(prior.second / weights[:, None]))
+    mass = stats.norm.pdf(x, prior.centre, np.sqrt(prior.ratio * prior.variance))
+    return mass / mass.sum(), stats.norm.logpdf(means[:, None], x, np.sqrt(prior.variance / weights[:, None]))
 
 
 @cache
@@ -92,6 +92,6 @@ def test_many_items_of_two_kinds(prior):
 def test_reseating_keeps_many_clusters_mixing():
     """One item at a time, the autocorrelation after ten sweeps would be above 0.8."""
     means = np.random.default_rng(3).normal(1.0, 1.0, 1000)
-    counts = run(moves.SWEEP, Prior(False, 0.9, 1.0, 1.0), np.full(1000, 10.0), means, 260, 10)[1][60:]
+    counts = run(moves.SWEEP, BaseMeasure(False, 1.0, 0.9, 1.0), np.full(1000, 10.0), means, 260, 10)[1][60:]
     assert np.median(counts) > 200
     assert np.corrcoef(counts[1:], counts[:-1])[0, 1] < 0.6

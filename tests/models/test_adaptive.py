@@ -12,9 +12,9 @@ import pysurvdp as sdp
 from pysurvdp.arrays import kish_weights
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.kernels.numerics.message_passing import Nodes
-from pysurvdp.kernels.samplers.random_slopes import Gains, propose_stretch
+from pysurvdp.kernels.samplers.random_slopes import RandomSlopes, propose_rescaling
 from pysurvdp.kernels.samplers.replicate_scores import Leaves, Units, replicate_quantiles
-from pysurvdp.models.hierarchy import SampledTree
+from pysurvdp.models.hierarchy import AreaHierarchy
 from pysurvdp.models.latent.adaptive import draw_baselines
 from pysurvdp.models.latent.concentration import LOG_ALPHA, concentration_chances
 from pysurvdp.models.latent.sampler import Design, sample_latent
@@ -30,12 +30,12 @@ def calibration_ranks(three_levels, replicates):
     """Where each true value ranks among the draws, for data from the latent model, censored below 0."""
     rng = np.random.default_rng(1)
     parent = np.repeat(np.arange(4), 2) if three_levels else np.arange(6)
-    tree = SampledTree(
+    tree = AreaHierarchy(
         np.arange(len(parent)), np.unique(parent), parent, np.searchsorted(parent, range(parent[-1] + 2))
     )
     leaf = np.repeat(np.arange(len(parent)), np.resize([1, 4, 7], len(parent)))
     units, ranks = Units(leaf, np.ones(len(leaf)), rng.normal(size=(len(leaf), 1))), []
-    design = Design(tree, three_levels, units, rng.normal(size=(len(tree.areas), 1)), with_gains=True)
+    design = Design(tree, three_levels, units, rng.normal(size=(len(tree.areas), 1)), with_random_slopes=True)
     pivots = design.pivots[parent[leaf], 0]
     while len(ranks) < replicates:
         (low, typical), top = 1 / rng.random(2) - 1, 4 / rng.random() - 4
@@ -51,9 +51,14 @@ def calibration_ranks(three_levels, replicates):
         if np.mean(z < 0) > 0.6 or np.abs(z).max() > 30:
             continue
         ends = np.where(z < 0, -1e6, z), np.maximum(z, 0)
-        found = sample_latent(design, *ends, Sampling(1, 39, False), rng, warmup=150, thin=8)
-        effects = found.area_means[:, 0], found.means[:, 1], found.variances[:, 2], found.gains[:, 2]
-        draws = np.column_stack([found.scalars, found.slopes, found.theta, *effects])
+        found = sample_latent(design, *ends, Sampling(1, 39, False), rng, warmup=150, thin=8).draws
+        effects = (
+            found.area_means[:, 0],
+            found.leaf_means[:, 1],
+            found.leaf_variances[:, 2],
+            found.slope_factors[:, 2],
+        )
+        draws = np.column_stack([found.variances.tolist(), found.slopes, found.theta, *effects])
         truth = [low, top, typical, freedom, spread, slope, theta, areas[0], means[1], variances[2], gains[2]]
         ranks.append((draws < truth).sum(axis=0)[not three_levels :])
     return np.array(ranks)
@@ -71,9 +76,9 @@ def test_the_latent_sampler_is_calibrated(three_levels, replicates):
 @numba.njit
 def stretch_often(gains, slopes, means, rng):
     for _ in range(20):
-        factor = propose_stretch(gains, 0.2, slopes, means, 0.5, 2.0, rng)
+        factor = propose_rescaling(gains, 0.2, slopes, means, 0.5, 2.0, rng)
         means += (1 - factor) * gains.pivots[:, 0] * slopes[0]
-        gains.values[:] /= factor
+        gains.factors[:] /= factor
         slopes *= factor
 
 
@@ -84,7 +89,7 @@ def test_the_stretch_keeps_the_prior():
     states = [law.rvs((20_000, width), random_state=rng) for law, width in zip(laws, (4, 1, 4), strict=True)]
     first = states[1].copy()
     for values, slopes, means in zip(*states, strict=True):
-        stretch_often(Gains(pivots, unused, Nodes(np.zeros(4), unused), values), slopes, means, rng)
+        stretch_often(RandomSlopes(pivots, unused, Nodes(np.zeros(4), unused), values), slopes, means, rng)
     assert np.mean(states[1] != first) > 0.9
     for law, found in zip(laws, states, strict=True):
         assert stats.kstest(found[:, -1], law.cdf).pvalue > 1e-3

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import pysurvdp as sdp
-from pysurvdp.models.specification import BASELINES, STACKS
+from pysurvdp.models.registry import BASELINES
+from pysurvdp.models.specification import STACKS
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning", "error::RuntimeWarning")
 

@@ -1,7 +1,11 @@
-"""The algebra of a Gaussian tree: sub-areas within areas, either of which may be merged into clusters.
+"""Gaussian message passing in a hierarchy of areas: sub-areas (leaves) within areas.
 
-With the effects integrated out, a node tells its parent a precision (in units of 1/σ²) and a mean.
-Merging nodes adds their precisions; passing an effect of variance rσ² turns a precision w into w/(1 + wr).
+A Dirichlet process may merge the nodes of either level into components that share one effect. With the effects
+integrated out, a node's message to its parent is a precision w, in units of 1/σ², and a mean m:
+
+    merging nodes:                   w = Σwᵢ,  m = Σwᵢmᵢ/w
+    an effect of variance rσ²:       w becomes w/(1 + wr), and the likelihood gains (1 + wr)^(−1/2)
+
 Means have a column for each covariate and then the response, or just one for the residual.
 """
 
@@ -17,38 +21,40 @@ from pysurvdp.kernels.jit import hot
 
 class Nodes(NamedTuple):
     weight: Floats
+    """Each node's precision w."""
     mean: Floats
 
 
-class Tree(NamedTuple):
-    """The sampled sub-areas (leaves) from the bottom up, and where each node goes next."""
+class Messages(NamedTuple):
+    """The nodes from the sampled leaves upwards, and where each one's message goes."""
 
     leaves: Nodes
-    leaf_cluster: Ints
-    """A leaf's cluster has the number of some leaf of the same area."""
-    low: Nodes
+    leaf_component: Ints
+    """A leaf's component has the number of some leaf of the same area."""
+    leaf_components: Nodes
     parent: Ints
     areas: Nodes
-    area_cluster: Ints
-    top: Nodes
+    area_component: Ints
+    area_components: Nodes
     squares: Floats
     """Cross-products about the nodes' means, gathered on the way up."""
 
 
-def new_tree(weight: Floats, mean: Floats, leaf_cluster: Ints, parent: Ints, area_cluster: Ints) -> Tree:
+def new_messages(
+    weight: Floats, mean: Floats, leaf_component: Ints, parent: Ints, area_component: Ints
+) -> Messages:
     def nodes(count: int) -> Nodes:
         return Nodes(np.zeros(count), np.zeros((count, mean.shape[1])))
 
-    areas, squares = len(area_cluster), np.zeros((mean.shape[1], mean.shape[1]))
-    return Tree(
-        Nodes(weight, mean),
-        leaf_cluster,
-        nodes(len(parent)),
-        parent,
-        nodes(areas),
-        area_cluster,
-        nodes(areas),
-        squares,
+    return Messages(
+        leaves=Nodes(weight, mean),
+        leaf_component=leaf_component,
+        leaf_components=nodes(len(parent)),
+        parent=parent,
+        areas=nodes(len(area_component)),
+        area_component=area_component,
+        area_components=nodes(len(area_component)),
+        squares=np.zeros((mean.shape[1], mean.shape[1])),
     )
 
 
@@ -78,25 +84,27 @@ def merge(items: Nodes, ratio: float, label: Ints, merged: Nodes, squares: Float
 
 
 @hot
-def climb(tree: Tree, low_ratio: float) -> float:
-    """Merge from the leaves to the top clusters. Returns the log determinant so far, and sets `squares`."""
-    for a in range(len(tree.squares)):
-        for b in range(len(tree.squares)):
-            tree.squares[a, b] = 0.0
+def upward_pass(messages: Messages, leaf_ratio: float) -> float:
+    """Merge from the leaves to the areas' components. Returns the log determinant so far, and sets `squares`."""
+    for a in range(len(messages.squares)):
+        for b in range(len(messages.squares)):
+            messages.squares[a, b] = 0.0
     none = np.float64(0.0)
-    merge(tree.leaves, none, tree.leaf_cluster, tree.low, tree.squares)
-    log_determinant = merge(tree.low, low_ratio, tree.parent, tree.areas, tree.squares)
-    merge(tree.areas, none, tree.area_cluster, tree.top, tree.squares)
+    merge(messages.leaves, none, messages.leaf_component, messages.leaf_components, messages.squares)
+    log_determinant = merge(
+        messages.leaf_components, leaf_ratio, messages.parent, messages.areas, messages.squares
+    )
+    merge(messages.areas, none, messages.area_component, messages.area_components, messages.squares)
     return log_determinant
 
 
 @hot
-def summit(top: Nodes, ratio: float, centre: float) -> tuple[float, float]:
-    """The top clusters' log determinant and sum of squares about `centre`."""
+def root_terms(root: Nodes, ratio: float, centre: float) -> tuple[float, float]:
+    """Σ log(1 + wr) and Σ w(m − centre)²/(1 + wr), over the nodes under the root."""
     log_determinant, product, squares = 0.0, 1.0, 0.0
-    for node in range(len(top.weight)):
-        spread = 1.0 + top.weight[node] * ratio
-        squares += top.weight[node] * (top.mean[node, 0] - centre) ** 2 / spread
+    for node in range(len(root.weight)):
+        spread = 1.0 + root.weight[node] * ratio
+        squares += root.weight[node] * (root.mean[node, 0] - centre) ** 2 / spread
         product *= spread
         if product > 1e100:
             log_determinant, product = log_determinant + math.log(product), 1.0
@@ -105,7 +113,7 @@ def summit(top: Nodes, ratio: float, centre: float) -> tuple[float, float]:
 
 @hot
 def draw_coefficients(
-    tree: Tree,
+    messages: Messages,
     within: Floats,
     ratio: float,
     variance: float,
@@ -115,21 +123,22 @@ def draw_coefficients(
     work: Floats,
     rng: Generator,
 ) -> None:
-    """Draw the slopes and, last, the intercept, with every effect integrated out. Call `climb` first.
+    """Draw the slopes and, last, the intercept, with every effect integrated out. Call `upward_pass` first.
 
-    Their priors are normal, about 0 for the slopes and `centre` for the intercept. `within` is the
-    cross-products within leaves, and `work` has a row per coefficient and one column more.
+    They are N(P⁻¹h, P⁻¹), with P = X'V⁻¹X + D⁻¹ and h = X'V⁻¹y + D⁻¹b for the data's covariance V and the prior
+    N(b, D). b is 0 for the slopes and `centre` for the intercept. `within` is the cross-products within leaves, and
+    `work` has a row per coefficient and one column more.
     """
-    size, top = len(coefficients), tree.top
+    size, root = len(coefficients), messages.area_components
     for a in range(size):
         for b in range(a, size + 1):
             # Column `size` of the work is the response; column size − 1, the intercept, varies within nothing.
             source = min(b, size - 1)
-            total = 0.0 if size - 1 in (a, b) else within[a, source] + tree.squares[a, source]
-            for node in range(len(top.weight)):
-                left = 1.0 if a == size - 1 else top.mean[node, a]
-                right = 1.0 if b == size - 1 else top.mean[node, source]
-                total += left * right * top.weight[node] / (1.0 + top.weight[node] * ratio)
+            total = 0.0 if size - 1 in (a, b) else within[a, source] + messages.squares[a, source]
+            for node in range(len(root.weight)):
+                left = 1.0 if a == size - 1 else root.mean[node, a]
+                right = 1.0 if b == size - 1 else root.mean[node, source]
+                total += left * right * root.weight[node] / (1.0 + root.weight[node] * ratio)
             work[a, b] = total / variance
         work[a, a] += 1.0 / prior_variance[a]
     work[size - 1, size] += centre / prior_variance[size - 1]
@@ -177,7 +186,10 @@ def residual_squares(within: Floats, coefficients: Floats) -> float:
 def draw_effect(
     weight: float, mean: float, centre: float, ratio: float, variance: float, rng: Generator
 ) -> float:
-    """An effect with prior N(centre, ratio × variance), given its node's precision and mean."""
+    """An effect with prior N(centre, ratio × variance), given its node's precision w and mean m.
+
+    It is N(centre + wλ(m − centre), λ × variance), with λ = ratio/(1 + w × ratio).
+    """
     left = ratio / (1.0 + weight * ratio)
     return centre + weight * left * (mean - centre) + math.sqrt(variance * left) * rng.standard_normal()
 
@@ -186,7 +198,7 @@ def draw_effect(
 def draw_cauchy_variances(
     coefficients: Floats, centre: float, scale: float, out: Floats, rng: Generator
 ) -> None:
-    """A Cauchy prior is a normal one whose variance is inverse gamma; draw those variances."""
+    """A Cauchy prior is normal given a variance. Draw each from InverseGamma(1, (scale² + gap²)/2)."""
     for a in range(len(coefficients)):
         gap = coefficients[a] - (centre if a == len(coefficients) - 1 else 0.0)
         out[a] = 0.5 * (scale * scale + gap * gap) / rng.standard_exponential()

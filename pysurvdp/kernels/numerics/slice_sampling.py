@@ -25,20 +25,20 @@ def slice_step(
     right_steps = _MOST_STEPS - 1 - left_steps
     level, point, phase = 0.0, x, 0
     while True:
-        height = log_density(point, context)
+        log_p = log_density(point, context)
         if phase == 0:
-            level, phase = height - rng.standard_exponential(), 1
+            level, phase = log_p - rng.standard_exponential(), 1
         elif phase == 1:
-            if left_steps > 0 and height > level:
+            if left_steps > 0 and log_p > level:
                 left, left_steps = left - width, left_steps - 1
             else:
                 phase = 2
         elif phase == 2:
-            if right_steps > 0 and height > level:
+            if right_steps > 0 and log_p > level:
                 right, right_steps = right + width, right_steps - 1
             else:
                 phase = 3
-        elif height >= level or not abs(point - x) > 0.0:
+        elif log_p >= level or not abs(point - x) > 0.0:
             break
         elif point < x:
             left = point

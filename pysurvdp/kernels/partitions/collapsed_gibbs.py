@@ -1,7 +1,17 @@
-"""Updates of a Dirichlet process's partition, with the clusters' values and the concentration integrated out.
+"""Updates of a Dirichlet process's partition, with the components' values and the concentration integrated out.
 
-A sweep is collapsed Gibbs sampling (Neal 2000, algorithm 3), a split or merge by sequential allocation
-(Dahl 2003), and for many items `reseating`. Its cost is linear in the items, whatever the clusters.
+The model is Yin and Nandram (2020), equations 4 to 6: items' means μᵢ ~ G, with G ~ DP(γ, base measure). With γ
+integrated out, a partition of n items into k components of sizes n_c has the prior V(n, k) Π (n_c − 1)!. So, given
+the other items in k components, item i joins
+
+    component c        with odds  n_c p(yᵢ | the items of c)
+    a new component    with odds  p(yᵢ) V(n, k + 1)/V(n, k)
+
+where p is `conjugate.predictive`, log V(n, k) is log_v[k − 1], and the ratio of the V is γ's posterior mean given k.
+
+A sweep draws that for each item (`reassign`; Neal 2000, algorithm 3), proposes a split or merge by sequential
+allocation (Dahl 2003), and for many items proposes a whole partition (`sequential_imputation`). Its cost is linear
+in the items, whatever the components.
 """
 
 import math
@@ -12,10 +22,10 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import helper, hot, integer, kernel
-from pysurvdp.kernels.partitions.conjugate import Prior, log_marginal, predictive
-from pysurvdp.kernels.partitions.sequential_imputation import NODE, NODES, SEAT, reseat
+from pysurvdp.kernels.partitions.conjugate import BaseMeasure, log_marginal, predictive
+from pysurvdp.kernels.partitions.sequential_imputation import NODE, NODES, SEAT, impute_partition
 
-CLUSTER = np.dtype(
+COMPONENT = np.dtype(
     [
         ("size", "i8"),
         ("weight", "f8"),
@@ -29,139 +39,145 @@ CLUSTER = np.dtype(
 """A row per item and one more. `list`, `odds` and `factor` are lists of their own; `place` is the row's in `list`."""
 
 MOST_SCANNED = 8
-LEAST_RESEATED = 20
+LEAST_IMPUTED = 20
 
 
 class Scratch(NamedTuple):
-    clusters: np.ndarray
+    components: np.ndarray
     seats: np.ndarray
     grid: np.ndarray
 
 
 @helper
 def new_scratch(items: int) -> Scratch:
-    return Scratch(np.zeros(items + 1, CLUSTER), np.zeros(items, SEAT), np.zeros(NODES, NODE))
+    return Scratch(np.zeros(items + 1, COMPONENT), np.zeros(items, SEAT), np.zeros(NODES, NODE))
 
 
 @hot
 def update_partition(
-    prior: Prior, weight: Floats, total: Floats, label: Ints, log_v: Floats, scratch: Scratch, rng: Generator
+    prior: BaseMeasure,
+    weight: Floats,
+    total: Floats,
+    label: Ints,
+    log_v: Floats,
+    scratch: Scratch,
+    rng: Generator,
 ) -> int:
-    """One sweep over the items, whose labels run from 0 to their number. Returns the number of clusters.
+    """One sweep over the items, whose labels run from 0 to their number. Returns the number of components.
 
-    log_v[k − 1] is the log prior weight of a partition into k blocks.
+    log_v[k − 1] is the log prior weight of a partition into k components.
     """
     if len(label) == 1:
         return 1
-    count = reassign(prior, weight, total, label, log_v, integer(MOST_SCANNED), scratch.clusters, rng)
-    count = split_or_merge(prior, weight, total, label, log_v, count, scratch.clusters, rng)
-    if len(label) >= LEAST_RESEATED:
-        count = reseat(prior, weight, total, label, count, scratch.seats, scratch.grid, rng)
+    count = reassign(prior, weight, total, label, log_v, integer(MOST_SCANNED), scratch.components, rng)
+    count = split_or_merge(prior, weight, total, label, log_v, count, scratch.components, rng)
+    if len(label) >= LEAST_IMPUTED:
+        count = impute_partition(prior, weight, total, label, count, scratch.seats, scratch.grid, rng)
     return count
 
 
 @hot
 def reassign(
-    prior: Prior,
+    prior: BaseMeasure,
     weight: Floats,
     total: Floats,
     label: Ints,
     log_v: Floats,
     most: int,
-    clusters: np.ndarray,
+    components: np.ndarray,
     rng: Generator,
 ) -> int:
-    """Move each item in turn. If the others form k > `most` clusters, only a share most/2k weigh them all."""
+    """Move each item in turn. If the others form k > `most` components, only a share most/2k weigh them all."""
     items = len(label)
     for slot in range(items):
-        clusters[slot].size, clusters[slot].weight, clusters[slot].total = 0, 0.0, 0.0
+        components[slot].size, components[slot].weight, components[slot].total = 0, 0.0, 0.0
     for item in range(items):
-        _join(clusters[label[item]], weight[item], total[item])
-    # The list holds the occupied clusters first, then the free ones.
+        _join(components[label[item]], weight[item], total[item])
+    # The list holds the occupied components first, then the free ones.
     count, free = 0, items
     for slot in range(items):
-        if clusters[slot].size > 0:
+        if components[slot].size > 0:
             at, count = count, count + 1
         else:
             at = free = free - 1
-        clusters[at].list, clusters[slot].place = slot, at
+        components[at].list, components[slot].place = slot, at
     for item in range(items):
         slot, w, t = label[item], weight[item], total[item]
-        own = clusters[slot]
+        own = components[slot]
         own.size, own.weight, own.total = own.size - 1, own.weight - w, own.total - t
         if own.size == 0:
             own.weight, own.total, count = 0.0, 0.0, count - 1
-            other = clusters[count].list
-            clusters[own.place].list, clusters[other].place = other, own.place
-            clusters[count].list, own.place = slot, count
+            other = components[count].list
+            components[own.place].list, components[other].place = other, own.place
+            components[count].list, own.place = slot, count
         log_gamma = log_v[count] - log_v[count - 1]
         if count <= most or count * rng.random() < most / 2:
-            slot = _weigh_all(prior, w, t, log_gamma, count, clusters, rng)
+            slot = _weigh_all(prior, w, t, log_gamma, count, components, rng)
         else:
-            slot = _try_few(prior, w, t, math.exp(log_gamma), item, label, count, clusters, rng)
-        label[item], count = slot, count + (clusters[slot].size == 0)
-        _join(clusters[slot], w, t)
+            slot = _try_few(prior, w, t, math.exp(log_gamma), item, label, count, components, rng)
+        label[item], count = slot, count + (components[slot].size == 0)
+        _join(components[slot], w, t)
     return count
 
 
 @hot
-def _join(cluster: Any, weight: float, total: float) -> None:
-    cluster.size += 1
-    cluster.weight += weight
-    cluster.total += total
+def _join(component: Any, weight: float, total: float) -> None:
+    component.size += 1
+    component.weight += weight
+    component.total += total
 
 
 @hot
 def _weigh_all(
-    prior: Prior,
+    prior: BaseMeasure,
     weight: float,
     total: float,
     log_gamma: float,
     count: int,
-    clusters: np.ndarray,
+    components: np.ndarray,
     rng: Generator,
 ) -> int:
-    """A Gibbs draw among the `count` occupied clusters and a free one."""
+    """A Gibbs draw among the `count` occupied components and a free one."""
     top = -math.inf
     for at in range(count + 1):
-        cluster = clusters[clusters[at].list]
-        exponent, factor = predictive(prior, cluster.weight, cluster.total, weight, total)
-        clusters[at].odds = exponent + log_gamma if at == count else exponent
-        clusters[at].factor = factor * max(cluster.size, 1)
-        top = max(top, clusters[at].odds)
+        component = components[components[at].list]
+        exponent, factor = predictive(prior, component.weight, component.total, weight, total)
+        components[at].odds = exponent + log_gamma if at == count else exponent
+        components[at].factor = factor * max(component.size, 1)
+        top = max(top, components[at].odds)
     running = 0.0
     for at in range(count + 1):
-        if clusters[at].odds > top - 50.0:
-            running += clusters[at].factor * math.exp(clusters[at].odds - top)
-        clusters[at].odds = running
+        if components[at].odds > top - 50.0:
+            running += components[at].factor * math.exp(components[at].odds - top)
+        components[at].odds = running
     running *= rng.random()
     at = 0
-    while at < count and clusters[at].odds <= running:
+    while at < count and components[at].odds <= running:
         at += 1
-    return clusters[at].list
+    return components[at].list
 
 
 @hot
 def _try_few(
-    prior: Prior,
+    prior: BaseMeasure,
     weight: float,
     total: float,
     gamma: float,
     item: int,
     label: Ints,
     count: int,
-    clusters: np.ndarray,
+    components: np.ndarray,
     rng: Generator,
 ) -> int:
     """Metropolis-Hastings steps that propose by the Chinese restaurant rule (Neal 2000, algorithm 5)."""
     slot, others = label[item], len(label) - 1
-    exponent, factor = predictive(prior, clusters[slot].weight, clusters[slot].total, weight, total)
+    exponent, factor = predictive(prior, components[slot].weight, components[slot].total, weight, total)
     for _ in range(3):
         u = (others + gamma) * rng.random()
-        new = label[int(u) + (int(u) >= item)] if u < others else clusters[count].list
+        new = label[int(u) + (int(u) >= item)] if u < others else components[count].list
         if new != slot:
             new_exponent, new_factor = predictive(
-                prior, clusters[new].weight, clusters[new].total, weight, total
+                prior, components[new].weight, components[new].total, weight, total
             )
             if factor * rng.random() < new_factor * math.exp(new_exponent - exponent):
                 slot, exponent, factor = new, new_exponent, new_factor
@@ -170,16 +186,16 @@ def _try_few(
 
 @hot
 def split_or_merge(
-    prior: Prior,
+    prior: BaseMeasure,
     weight: Floats,
     total: Floats,
     label: Ints,
     log_v: Floats,
     count: int,
-    clusters: np.ndarray,
+    components: np.ndarray,
     rng: Generator,
 ) -> int:
-    """Pick two items; propose to split their cluster between them, or to merge their two clusters."""
+    """Pick two items; propose to split their component between them, or to merge their two components."""
     items = len(label)
     first, second = int(items * rng.random()), int((items - 1) * rng.random())
     second += second >= first
@@ -187,14 +203,14 @@ def split_or_merge(
     for item in range(items):
         if item != first and item != second and label[item] in (label[first], label[second]):
             other = int((members + 1) * rng.random())
-            clusters[members].list = clusters[other].list
-            clusters[other].list, members = item, members + 1
-    a, b = clusters[0], clusters[1]
+            components[members].list = components[other].list
+            components[other].list, members = item, members + 1
+    a, b = components[0], components[1]
     a.size, a.weight, a.total = 1, weight[first], total[first]
     b.size, b.weight, b.total = 1, weight[second], total[second]
     log_proposal, product = 0.0, 1.0
     for at in range(members):
-        item = clusters[at].list
+        item = components[at].list
         with_a, factor_a = predictive(prior, a.weight, a.total, weight[item], total[item])
         with_b, factor_b = predictive(prior, b.weight, b.total, weight[item], total[item])
         odds = b.size * factor_b / (a.size * factor_a) * math.exp(min(max(with_b - with_a, -30.0), 30.0))
@@ -203,28 +219,28 @@ def split_or_merge(
         if product < 1e-100:
             log_proposal, product = log_proposal + math.log(product), 1.0
         _join(b if to_b else a, weight[item], total[item])
-        clusters[at].odds = to_b
+        components[at].odds = to_b
     log_proposal += math.log(product)
     merged = count if split else count - 1
-    gain = log_marginal(prior, a.weight, a.total) + log_marginal(prior, b.weight, b.total)
-    gain -= log_marginal(prior, a.weight + b.weight, a.total + b.total)
-    gain += math.lgamma(a.size) + math.lgamma(b.size) - math.lgamma(a.size + b.size)
-    gain += log_v[merged] - log_v[merged - 1] - log_proposal
-    if not (gain if split else -gain) > -rng.standard_exponential():
+    log_ratio = log_marginal(prior, a.weight, a.total) + log_marginal(prior, b.weight, b.total)
+    log_ratio -= log_marginal(prior, a.weight + b.weight, a.total + b.total)
+    log_ratio += math.lgamma(a.size) + math.lgamma(b.size) - math.lgamma(a.size + b.size)
+    log_ratio += log_v[merged] - log_v[merged - 1] - log_proposal
+    if not (log_ratio if split else -log_ratio) > -rng.standard_exponential():
         return count
     new = label[first]
     if split:
         for slot in range(items):
-            clusters[slot].size = 0
+            components[slot].size = 0
         for item in range(items):
-            clusters[label[item]].size = 1
+            components[label[item]].size = 1
         new = 0
-        while clusters[new].size:
+        while components[new].size:
             new += 1
     label[second] = new
     for at in range(members):
-        if clusters[at].odds:
-            label[clusters[at].list] = new
+        if components[at].odds:
+            label[components[at].list] = new
     return count + 1 if split else count - 1
 
 

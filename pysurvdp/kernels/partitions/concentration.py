@@ -1,6 +1,8 @@
 """The concentration α of a Dirichlet process that gave k distinct values in n draws (Antoniak 1974).
 
-Under the prior 1/(1 + α)², ψ = log α has the concave log density
+Its posterior is ∝ αᵏ Γ(α)/(Γ(α + n)(1 + α)²): Nandram and Yin (2016), equation 6.
+
+So ψ = log α has the concave log density
 kψ − Σ_{j=1}^{n−1} log(j + e^ψ) − 2 log(1 + e^ψ).
 """
 
@@ -28,8 +30,8 @@ def log_density(psi: float, n: int, k: int) -> float:
 
 
 @hot
-def outline(n: int, k: int) -> tuple[float, float, float, float]:
-    """The mode, its height, and distances to its left and right at which the log density is at least 1 lower."""
+def envelope(n: int, k: int) -> tuple[float, float, float, float]:
+    """The mode, its log density, and distances to its left and right at which the log density is at least 1 lower."""
     low, high, mode, top, curvature = -10.0, 50.0, math.log(k * n / (n - k + 1.0) / 2.0), 0.0, 1.0
     for _ in range(60):  # Newton's method, kept inside a shrinking bracket
         below, top, above = (
@@ -53,7 +55,7 @@ def outline(n: int, k: int) -> tuple[float, float, float, float]:
 
 @hot
 def draw_log_concentration(n: int, k: int, shape: tuple[float, float, float, float], rng: Generator) -> float:
-    """An exact draw of ψ, given its `outline`.
+    """An exact draw of ψ, given its `envelope`.
 
     By concavity the density lies under a flat top with an exponential tail on either side.
     """
@@ -74,12 +76,12 @@ def draw_concentrations(n: Ints, k: Ints, out: Floats, rng: Generator) -> None:
         least = most = k[0, column]
         for draw in range(len(k)):
             least, most = min(least, k[draw, column]), max(most, k[draw, column])
-        outlines = np.zeros((most - least + 1, 4))
+        envelopes = np.zeros((most - least + 1, 4))
         for draw in range(len(out)):
             distinct = k[min(draw, len(k) - 1), column]
-            known = outlines[distinct - least]
+            known = envelopes[distinct - least]
             if known[2] == 0.0:
-                known[0], known[1], known[2], known[3] = outline(n[column], distinct)
+                known[0], known[1], known[2], known[3] = envelope(n[column], distinct)
             shape = known[0], known[1], known[2], known[3]
             out[draw, column] = math.exp(draw_log_concentration(n[column], distinct, shape, rng))
 
@@ -89,7 +91,7 @@ def log_partition_weights(n: Ints, k: Ints) -> Floats:
     """log V(n, k): a partition into k blocks of sizes nⱼ has prior probability V(n, k) Π (nⱼ − 1)!."""
     out = np.empty(len(n))
     for at in range(len(n)):
-        mode, top, left, right = outline(n[at], k[at])
+        mode, top, left, right = envelope(n[at], k[at])
         step, total = min(left, right) / 4.0, 1.0
         for direction in (-step, step):
             psi, term = mode, 1.0
@@ -104,7 +106,7 @@ def log_partition_weights(n: Ints, k: Ints) -> Floats:
 @kernel
 def concentration_grid(n: int, k: int) -> tuple[float, Floats, Floats]:
     """The mode of log α, and nodes α with weights for integrating over its posterior."""
-    mode, top, left, right = outline(n, k)
+    mode, top, left, right = envelope(n, k)
     nodes, weights = np.empty(2001), np.empty(2001)
     for at in range(2001):
         psi = mode - 30.0 * left + 30.0 * (left + right) * at / 2000.0

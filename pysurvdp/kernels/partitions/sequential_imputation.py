@@ -1,9 +1,9 @@
 """A Metropolis-Hastings move that proposes a new concentration and a whole new partition, in linear time.
 
-With k clusters, moving one item at a time shifts log γ by about 1/√k a sweep, which is too slow for many
+With k components, moving one item at a time shifts log γ by about 1/√k a sweep, which is too slow for many
 areas. Here the items are seated afresh, one by one, each given the atoms so far (sequential imputation,
 Liu 1996). A seating's weight is the product of its items' predictive densities, and varies little
-between seatings when the clusters are many.
+between seatings when the components are many.
 
 To avoid a sum over all atoms, an item sees them through its likelihood interpolated linearly on a grid.
 The weight corrects for that, so the grid affects only how often the move is accepted.
@@ -18,9 +18,9 @@ from numpy.random import Generator
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import hot
 from pysurvdp.kernels.numerics.special import log1p_exp
-from pysurvdp.kernels.partitions.concentration import draw_log_concentration, outline
+from pysurvdp.kernels.partitions.concentration import draw_log_concentration, envelope
 from pysurvdp.kernels.partitions.conjugate import (
-    Prior,
+    BaseMeasure,
     draw_atom,
     likelihood_peak,
     mean_relative_likelihood,
@@ -29,7 +29,7 @@ from pysurvdp.kernels.partitions.conjugate import (
 )
 
 NODES = 512
-NODE = np.dtype([("old", "f8"), ("new", "f8"), ("height", "f8"), ("head", "i8")])
+NODE = np.dtype([("old", "f8"), ("new", "f8"), ("likelihood", "f8"), ("head", "i8")])
 """A grid node: the seated items' mass in either seating, an item's likelihood, and the last atom to its right."""
 SEAT = np.dtype(
     [
@@ -43,14 +43,14 @@ SEAT = np.dtype(
         ("next", "i8"),
     ]
 )
-"""Two lists over items, and then a row per old and per new cluster. Atoms are in grid steps from the first node."""
+"""Two lists over items, and then a row per old and per new component. Atoms are in grid steps from the first node."""
 
 _REACH = 4.5
 
 
 @hot
-def reseat(
-    prior: Prior,
+def impute_partition(
+    prior: BaseMeasure,
     weight: Floats,
     total: Floats,
     label: Ints,
@@ -59,11 +59,14 @@ def reseat(
     grid: np.ndarray,
     rng: Generator,
 ) -> int:
-    """Returns the number of clusters, which was `count`."""
+    """Returns the number of components, which was `count`.
+
+    The move is accepted with the ratio, new to old, of π(log γ) Πᵢ [γp(yᵢ) + Σ_{j<i} p(yᵢ | μⱼ)]/(γ + i − 1).
+    """
     items = len(label)
     origin, step, nodes = _lay_grid(prior, weight, total, grid)
     _draw_old_atoms(prior, weight, total, label, origin, step, seats, rng)
-    psi = draw_log_concentration(items, count, outline(items, count), rng)
+    psi = draw_log_concentration(items, count, envelope(items, count), rng)
     new_psi = psi + rng.standard_normal()
     log_ratio = new_psi - psi - 2.0 * (log1p_exp(new_psi) - log1p_exp(psi))
     old_gamma, new_gamma, ratio, opened = math.exp(psi), math.exp(new_psi), 1.0, 0
@@ -75,7 +78,7 @@ def reseat(
             int(min(max(peak - reach + 1.0, 0.0), nodes)),
             int(max(min(peak + reach + 1.0, nodes), 0.0)),
         )
-        old_sum, new_sum = _look(prior, weight[item], peak, step, first, last, grid)
+        old_sum, new_sum = _weigh_grid(prior, weight[item], peak, step, first, last, grid)
         alone = mean_relative_likelihood(prior, weight[item], total[item])
         if not alone > 1e-100:
             return count
@@ -121,7 +124,9 @@ def reseat(
 
 
 @hot
-def _lay_grid(prior: Prior, weight: Floats, total: Floats, grid: np.ndarray) -> tuple[float, float, int]:
+def _lay_grid(
+    prior: BaseMeasure, weight: Floats, total: Floats, grid: np.ndarray
+) -> tuple[float, float, int]:
     """The first node, the step and the number of nodes.
 
     Interpolation adds about Σ (step/error)⁴/50 to the variance of a log weight, which sets the step.
@@ -130,7 +135,7 @@ def _lay_grid(prior: Prior, weight: Floats, total: Floats, grid: np.ndarray) -> 
     for item in range(len(weight)):
         middle, sd = posterior_spread(prior, weight[item], total[item])
         low, high = min(low, middle - 5.0 * sd), max(high, middle + 5.0 * sd)
-        sharpness += (weight[item] if prior.gamma else weight[item] / prior.second) ** 2
+        sharpness += (weight[item] if prior.is_gamma else weight[item] / prior.variance) ** 2
     wanted = (high - low) * (sharpness / 6.0) ** 0.25 + 3.0
     nodes = int(wanted) if wanted < NODES else NODES
     for node in range(nodes):
@@ -140,7 +145,7 @@ def _lay_grid(prior: Prior, weight: Floats, total: Floats, grid: np.ndarray) -> 
 
 @hot
 def _draw_old_atoms(
-    prior: Prior,
+    prior: BaseMeasure,
     weight: Floats,
     total: Floats,
     label: Ints,
@@ -149,7 +154,7 @@ def _draw_old_atoms(
     seats: np.ndarray,
     rng: Generator,
 ) -> None:
-    """Give each present cluster an atom, and shuffle the items."""
+    """Give each present component an atom, and shuffle the items."""
     for item in range(len(label)):
         seats[item].old_weight, seats[item].old_total = 0.0, 0.0
         other = int((item + 1) * rng.random())
@@ -165,22 +170,22 @@ def _draw_old_atoms(
 
 
 @hot
-def _look(
-    prior: Prior, weight: float, peak: float, step: float, first: int, last: int, grid: np.ndarray
+def _weigh_grid(
+    prior: BaseMeasure, weight: float, peak: float, step: float, first: int, last: int, grid: np.ndarray
 ) -> tuple[float, float]:
     """Set an item's likelihood at nodes first to last. Returns its sum over the items seated in either seating."""
-    curvature = weight * step * step / prior.second
-    recur = not prior.gamma and curvature < 16.0
-    height = rise = bend = old_sum = new_sum = 0.0
+    curvature = weight * step * step / prior.variance
+    recur = not prior.is_gamma and curvature < 16.0
+    likelihood = rise = bend = old_sum = new_sum = 0.0
     if recur:
-        height = math.exp(-0.5 * curvature * (first - peak) ** 2)
+        likelihood = math.exp(-0.5 * curvature * (first - peak) ** 2)
         rise, bend = math.exp(-curvature * (first - peak + 0.5)), math.exp(-curvature)
     for node in range(first, last):
         if not recur:
-            height = relative_likelihood(prior, weight, (node - peak) * step)
-        grid[node].height = height
-        old_sum, new_sum = old_sum + height * grid[node].old, new_sum + height * grid[node].new
-        height, rise = height * rise, rise * bend
+            likelihood = relative_likelihood(prior, weight, (node - peak) * step)
+        grid[node].likelihood = likelihood
+        old_sum, new_sum = old_sum + likelihood * grid[node].old, new_sum + likelihood * grid[node].new
+        likelihood, rise = likelihood * rise, rise * bend
     return old_sum, new_sum
 
 
@@ -190,17 +195,17 @@ def _interpolate(atom: float, first: int, last: int, grid: np.ndarray) -> float:
     if not 0.0 <= atom < last:
         return 0.0
     node = int(atom)
-    left = grid[node].height if node >= first else 0.0
-    right = grid[node + 1].height if first <= node + 1 < last else 0.0
+    left = grid[node].likelihood if node >= first else 0.0
+    right = grid[node + 1].likelihood if first <= node + 1 < last else 0.0
     return left * (node + 1.0 - atom) + right * (atom - node)
 
 
 @hot
 def _choose(u: float, first: int, last: int, seats: Any, grid: np.ndarray, rng: Generator) -> int:
-    """A node by its mass times the likelihood, whose sum bounds u; then a cluster by its part of that mass."""
+    """A node by its mass times the likelihood, whose sum bounds u; then a component by its part of that mass."""
     node, running = first, 0.0
     for node in range(first, last):
-        running += grid[node].height * grid[node].new
+        running += grid[node].likelihood * grid[node].new
         if running > u:
             break
     u, chosen = grid[node].new * rng.random(), 0

@@ -1,12 +1,17 @@
 """Gibbs samplers for the Dirichlet-multinomial models of Schuckers (1999), chapters 2 and 3.
 
 One stage:     counts ~ Multinomial(p).
-Two stages:    cluster j has θ_j ~ Dirichlet(κp).
+Two stages:    cluster j has θ_j ~ Dirichlet(κp) (equations 2.2 to 2.5).
 Three stages:  PSU j has γ_j ~ Dirichlet(κp) and η_j ~ Gamma(shape m, mean μ);
-               its SSUs have θ ~ Dirichlet(η_j γ_j).
+               its SSUs have θ ~ Dirichlet(η_j γ_j) (equations 3.1 to 3.5).
 
 θ is always integrated out. The table counts of the Chinese restaurant franchise (Teh et al. 2006) make p
-and γ conjugate, and each concentration is updated with the tables below it summed out.
+and γ conjugate, and each concentration is updated with the tables below it summed out:
+
+    tables | rest  ~ those that a cell's count fills in a Chinese restaurant of concentration κp_i, or η_j γ_ji
+    p | rest       ~ Dirichlet(prior + tables),    γ_j | rest ~ Dirichlet(κp + the SSUs' tables)
+    κ | rest       ∝ prior × Π_j Γ(κ)/Γ(κ + n_j) Π_i Γ(κp_i + n_ji)/Γ(κp_i)  (equation 2.9), and η_j likewise
+    partial answers | rest  ~ the leaf's Pólya urn, within the cells that they allow (equation 3.28)
 
 Counts are sparse. A leaf (an innermost cluster) has rows, each some people who gave the same answers. A
 row has slots, as many as the cells that its people can fill, and a slot holds a cell and a count.
@@ -29,6 +34,17 @@ from pysurvdp.kernels.numerics.dirichlet import (
 from pysurvdp.kernels.numerics.slice_sampling import slice_step
 
 LOG_KAPPA, LOG_MEAN, LOG_SHAPE = range(3)
+
+
+class Hyperpriors(NamedTuple):
+    """The gamma priors of κ and m, and the inverse gamma prior of μ."""
+
+    kappa_shape: float
+    kappa_rate: float
+    mean_shape: float
+    mean_scale: float
+    shape_shape: float
+    shape_rate: float
 
 
 class Layout(NamedTuple):
@@ -81,23 +97,21 @@ def sweep_one_stage(data: Layout, chain: Chain, prior: Floats, sweeps: int, rng:
 
 @kernel
 def sweep_two_stages(
-    data: Layout, chain: Chain, prior: Floats, constants: Floats, sweeps: int, rng: Generator
+    data: Layout, chain: Chain, prior: Floats, hyperpriors: Hyperpriors, sweeps: int, rng: Generator
 ) -> None:
-    """`constants` are the shape and rate of κ's prior."""
     for _ in range(sweeps):
         kappa = concentration(chain.logs[LOG_KAPPA])
         for leaf in range(len(data.leaf_size)):
             _complete_leaf(data, chain, leaf, kappa, chain.p, rng)
         for slot in range(len(chain.cell)):
             chain.tables[slot] = chain.merged[slot]
-        _update_top(data, chain, prior, constants, rng)
+        _update_top(data, chain, prior, hyperpriors, rng)
 
 
 @kernel
 def sweep_three_stages(
-    data: Layout, chain: Chain, prior: Floats, constants: Floats, sweeps: int, rng: Generator
+    data: Layout, chain: Chain, prior: Floats, hyperpriors: Hyperpriors, sweeps: int, rng: Generator
 ) -> None:
-    """`constants` are the two numbers of the priors of κ, μ and m, in this order."""
     psus = len(chain.log_eta)
     for _ in range(sweeps):
         for psu in range(psus):
@@ -105,7 +119,7 @@ def sweep_three_stages(
             eta = concentration(chain.log_eta[psu])
             for leaf in range(data.psu_leaves[psu], data.psu_leaves[psu + 1]):
                 _complete_leaf(data, chain, leaf, eta, chain.gamma, rng)
-        _update_eta(data, chain, constants, rng)
+        _update_eta(data, chain, hyperpriors, rng)
         for psu in range(psus):
             start, stop = _slots(data, psu)
             eta = concentration(chain.log_eta[psu])
@@ -113,7 +127,7 @@ def sweep_three_stages(
                 people = chain.merged[slot]
                 chain.tables[slot] = draw_tables(people, eta * chain.share[slot], rng) if people else 0
             _merge(chain, chain.tables, start, stop)
-        _update_top(data, chain, prior, constants, rng)
+        _update_top(data, chain, prior, hyperpriors, rng)
 
 
 @hot
@@ -198,9 +212,9 @@ def _draw_gamma(data: Layout, chain: Chain, psu: int, rng: Generator) -> None:
 
 
 @hot
-def _update_top(data: Layout, chain: Chain, prior: Floats, constants: Floats, rng: Generator) -> None:
+def _update_top(data: Layout, chain: Chain, prior: Floats, hyperpriors: Hyperpriors, rng: Generator) -> None:
     """κ and then p, given `tables`."""
-    power = constants[0]
+    power = hyperpriors.kappa_shape
     for psu in range(len(chain.psu_tables)):
         start, stop = _slots(data, psu)
         chain.psu_tables[psu] = 0
@@ -209,7 +223,7 @@ def _update_top(data: Layout, chain: Chain, prior: Floats, constants: Floats, rn
             chain.psu_tables[psu] += chain.tables[slot]
             chain.share[slot] = chain.p[chain.cell[slot]]
             power += chain.tables[slot] > 0
-    context = (chain.share, chain.tables, data.ones, chain.psu_tables, power, constants[1])
+    context = (chain.share, chain.tables, data.ones, chain.psu_tables, power, hyperpriors.kappa_rate)
     chain.logs[LOG_KAPPA] = slice_step(_kappa_density, chain.logs[LOG_KAPPA], 2.0, context, rng)
     kappa = concentration(chain.logs[LOG_KAPPA])
     for cell in range(len(prior)):
@@ -263,15 +277,15 @@ def _hyper_density(x: float, context: Any) -> float:
 
     A carried η keeps its standard score, so the Jacobian is the stretch to the power of the PSUs.
     """
-    data, chain, constants, which, carried = context
+    data, chain, hyperpriors, which, carried = context
     if abs(x) > 300.0:
         return -math.inf
     log_mean = x if which == LOG_MEAN else chain.logs[LOG_MEAN]
     log_shape = x if which == LOG_SHAPE else chain.logs[LOG_SHAPE]
     shift, stretch = _carry(chain, log_mean, log_shape) if carried else (0.0, 1.0)
     shape, psus = math.exp(log_shape), len(chain.log_eta)
-    total = constants[4] * log_shape - constants[5] * shape
-    total -= constants[2] * log_mean + constants[3] * math.exp(-log_mean)
+    total = hyperpriors.shape_shape * log_shape - hyperpriors.shape_rate * shape
+    total -= hyperpriors.mean_shape * log_mean + hyperpriors.mean_scale * math.exp(-log_mean)
     total += psus * (shape * log_shape - math.lgamma(shape) + math.log(stretch))
     for psu in range(psus):
         log_eta = shift + stretch * chain.log_eta[psu]
@@ -290,7 +304,7 @@ def _carry(chain: Chain, log_mean: float, log_shape: float) -> tuple[float, floa
 
 
 @hot
-def _update_eta(data: Layout, chain: Chain, constants: Floats, rng: Generator) -> None:
+def _update_eta(data: Layout, chain: Chain, hyperpriors: Hyperpriors, rng: Generator) -> None:
     """Each η, then μ and m both with the η kept and with them carried along (Yu and Meng 2011).
 
     Small SSUs say little about their η. Then the η pin μ and m down, and only the second move travels.
@@ -302,7 +316,7 @@ def _update_eta(data: Layout, chain: Chain, constants: Floats, rng: Generator) -
         )
     for move in range(4):
         which, carried = LOG_MEAN + move % 2, move >= 2
-        context = (data, chain, constants, which, carried)
+        context = (data, chain, hyperpriors, which, carried)
         x = slice_step(_hyper_density, chain.logs[which], 1.5, context, rng)
         if carried:
             log_mean = x if which == LOG_MEAN else chain.logs[LOG_MEAN]

@@ -6,11 +6,11 @@
 δ₁² and s² have the prior 1/(1 + x)², log ν is uniform, and the coefficients are Cauchy. δ₂² has the wider prior
 1/(1 + x/4)², since the scores' sd of 1 says little of how far apart a few areas could have been. A unit
 in a heap of equal responses has no score of its own, only the heap's interval, and is redrawn within it.
-Each area has its own gain on x'β (`kernels.samplers.random_slopes`).
+Each area has its own factor on x'β (`kernels.samplers.random_slopes`).
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -18,20 +18,29 @@ from numpy.random import Generator
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import hot, kernel
 from pysurvdp.kernels.numerics.message_passing import (
-    Tree,
-    climb,
+    Messages,
     draw_cauchy_variances,
     draw_coefficients,
     draw_effect,
     residual_squares,
-    summit,
+    root_terms,
     take_residuals,
+    upward_pass,
 )
 from pysurvdp.kernels.numerics.slice_sampling import slice_step
 from pysurvdp.kernels.numerics.special import log1p_exp, normal_cdf, normal_quantile
-from pysurvdp.kernels.samplers.random_slopes import Gains, draw_gains, pivot_part, propose_stretch, weigh_leaf
+from pysurvdp.kernels.samplers.random_slopes import (
+    RandomSlopes,
+    draw_slope_factors,
+    pivot_part,
+    propose_rescaling,
+    weigh_leaf,
+)
 
-LOW_VARIANCE, TOP_VARIANCE, TYPICAL_VARIANCE, FREEDOM, GAIN_VARIANCE = range(5)
+VARIANCES = np.dtype(
+    [(name, "f8") for name in ("between_leaves", "between_areas", "within", "freedom", "slopes")]
+)
+"""δ₁², δ₂², s², ν and τ²."""
 LEAST_FREEDOM, MOST_FREEDOM = 2.0, 2000.0
 
 
@@ -48,7 +57,7 @@ class Heaped(NamedTuple):
 
 class Scores(NamedTuple):
     three_levels: bool
-    with_gains: bool
+    with_random_slopes: bool
     size: Floats
     """Each leaf's total weight."""
     sums: Floats
@@ -59,47 +68,54 @@ class Scores(NamedTuple):
 
 
 class Chain(NamedTuple):
-    full: Tree
-    residual: Tree
-    scalars: Floats
-    """δ₁², δ₂², s², ν and τ²."""
+    full: Messages
+    residual: Messages
+    variances: np.ndarray
+    """One record of VARIANCES."""
     coefficients: Floats
     """The slopes, then θ."""
     area_means: Floats
     leaf_means: Floats
     leaf_variances: Floats
-    gains: Gains
+    random_slopes: RandomSlopes
+
+
+class Draws(NamedTuple):
+    """A row per draw, for the sampled areas and leaves."""
+
+    variances: np.ndarray
+    theta: Floats
+    slopes: Floats
+    area_means: Floats
+    leaf_means: Floats
+    leaf_variances: Floats
+    slope_factors: Floats
 
 
 @kernel
-def run_adaptive_chain(
-    scores: Scores,
-    chain: Chain,
-    thin: int,
-    hyper: Floats,
-    areas: Floats,
-    leaves: Floats,
-    variances: Floats,
-    gains: Floats,
-    rng: Generator,
+def run_latent_chain(
+    scores: Scores, chain: Chain, start: int, stop: int, thin: int, draws: Draws, rng: Generator
 ) -> None:
-    """Fill the rows of the outputs, `thin` sweeps apart. `hyper` takes the scalars, then the coefficients."""
+    """Fill rows start to stop of the draws, `thin` sweeps apart."""
     size, count = len(chain.coefficients), len(scores.size)
     products, within = np.empty((count, size, size)), np.empty((size, size))
     work, prior_variance, squares = np.zeros((size, size + 1)), np.empty(size), np.empty(count)
-    for draw in range(len(hyper)):
+    for draw in range(start, stop):
         for _ in range(thin):
             _redraw_heaps(scores, chain, products, within, rng)
             _update_means(scores, chain, within, work, prior_variance, rng)
             _update_variances(scores, chain, products, squares, work[0], rng)
-            if scores.with_gains:
-                _update_gains(scores, chain, products, rng)
-        for at in range(5 + size):
-            hyper[draw, at] = chain.scalars[at] if at < 5 else chain.coefficients[at - 5]
+            if scores.with_random_slopes:
+                _update_random_slopes(scores, chain, products, rng)
+        draws.variances[draw], draws.theta[draw] = chain.variances[0], chain.coefficients[-1]
+        for at in range(size - 1):
+            draws.slopes[draw, at] = chain.coefficients[at]
         for area in range(len(chain.area_means)):
-            areas[draw, area], gains[draw, area] = chain.area_means[area], chain.gains.values[area]
+            draws.area_means[draw, area] = chain.area_means[area]
+            draws.slope_factors[draw, area] = chain.random_slopes.factors[area]
         for leaf in range(count):
-            leaves[draw, leaf], variances[draw, leaf] = chain.leaf_means[leaf], chain.leaf_variances[leaf]
+            draws.leaf_means[draw, leaf] = chain.leaf_means[leaf]
+            draws.leaf_variances[draw, leaf] = chain.leaf_variances[leaf]
 
 
 @hot
@@ -116,14 +132,17 @@ def draw_between(low: float, high: float, rng: Generator) -> float:
 
 @hot
 def _redraw_heaps(scores: Scores, chain: Chain, products: Floats, within: Floats, rng: Generator) -> None:
-    """New scores for the heaped units; then each leaf's precision, mean score and cross-products."""
+    """New scores for the heaped units; then each leaf's precision, mean score and cross-products.
+
+    A heaped unit's z is N(μ_leaf + x'β, σ²_leaf), truncated to the heap's interval.
+    """
     last, means, heaped = len(within) - 1, chain.full.leaves.mean, scores.heaped
-    gains, parent = chain.gains, chain.full.parent
+    varying, parent = chain.random_slopes, chain.full.parent
     for leaf in range(len(means)):
         means[leaf, last] = scores.sums[leaf]
         for a in range(last):
             means[leaf, a] = (
-                gains.pivots[parent[leaf], a] + gains.values[parent[leaf]] * gains.offsets[leaf, a]
+                varying.pivots[parent[leaf], a] + varying.factors[parent[leaf]] * varying.offsets[leaf, a]
             )
         for a in range(last + 1):
             for b in range(a, last + 1):
@@ -133,7 +152,7 @@ def _redraw_heaps(scores: Scores, chain: Chain, products: Floats, within: Floats
         centre, sd = chain.leaf_means[leaf], math.sqrt(chain.leaf_variances[leaf])
         for a in range(last):
             centre += (
-                means[leaf, a] + gains.values[parent[leaf]] * heaped.deviations[unit, a]
+                means[leaf, a] + varying.factors[parent[leaf]] * heaped.deviations[unit, a]
             ) * chain.coefficients[a]
         z = centre + sd * draw_between(
             (heaped.low[unit] - centre) / sd, (heaped.high[unit] - centre) / sd, rng
@@ -151,82 +170,100 @@ def _redraw_heaps(scores: Scores, chain: Chain, products: Floats, within: Floats
         chain.full.leaves.weight[leaf] = scores.size[leaf] / chain.leaf_variances[leaf]
         for a in range(last + 1):
             for b in range(a, last + 1):
-                gain = gains.values[parent[leaf]] ** ((a < last) + (b < last))
-                within[a, b] += gain * products[leaf, a, b] / chain.leaf_variances[leaf]
+                factor = varying.factors[parent[leaf]] ** ((a < last) + (b < last))
+                within[a, b] += factor * products[leaf, a, b] / chain.leaf_variances[leaf]
 
 
 @hot
 def _update_means(
     scores: Scores, chain: Chain, within: Floats, work: Floats, prior_variance: Floats, rng: Generator
 ) -> None:
-    """The coefficients, δ₁² and δ₂² with the effects integrated out; then the effects."""
-    tree, scalars, coefficients = chain.residual, chain.scalars, chain.coefficients
+    """The coefficients, δ₁² and δ₂² with the effects integrated out; then the effects.
+
+    δ² | rest ∝ prior × Π N(m; parent's mean, δ² + 1/w), over the messages (w, m) of that level's nodes.
+    """
+    messages, variances, coefficients = chain.residual, chain.variances[0], chain.coefficients
     zero, one = np.float64(0.0), np.float64(1.0)
     draw_cauchy_variances(coefficients, zero, one, prior_variance, rng)
-    climb(chain.full, scalars[LOW_VARIANCE])
+    upward_pass(chain.full, variances.between_leaves)
     draw_coefficients(
-        chain.full, within, scalars[TOP_VARIANCE], one, zero, prior_variance, coefficients, work, rng
+        chain.full, within, variances.between_areas, one, zero, prior_variance, coefficients, work, rng
     )
-    take_residuals(chain.full.leaves.mean, coefficients, tree.leaves.mean)
-    climb(tree, scalars[LOW_VARIANCE])
-    for level in range(LOW_VARIANCE if scores.three_levels else TOP_VARIANCE, TOP_VARIANCE + 1):
-        slice_step(
-            _log_level_density, math.log(scalars[level]), 1.5, (tree, scalars, level, coefficients[-1]), rng
-        )
+    take_residuals(chain.full.leaves.mean, coefficients, messages.leaves.mean)
+    upward_pass(messages, variances.between_leaves)
+    for of_leaves in (True, False):
+        if scores.three_levels or not of_leaves:
+            x = math.log(variances.between_leaves if of_leaves else variances.between_areas)
+            slice_step(_log_level_density, x, 1.5, (messages, variances, of_leaves, coefficients[-1]), rng)
     for area in range(len(chain.area_means)):
-        weight, mean = tree.areas.weight[area], tree.areas.mean[area, 0]
-        chain.area_means[area] = draw_effect(weight, mean, coefficients[-1], scalars[TOP_VARIANCE], one, rng)
+        weight, mean = messages.areas.weight[area], messages.areas.mean[area, 0]
+        chain.area_means[area] = draw_effect(
+            weight, mean, coefficients[-1], variances.between_areas, one, rng
+        )
     for leaf in range(len(chain.leaf_means)):
         weight, mean, centre = (
-            tree.leaves.weight[leaf],
-            tree.leaves.mean[leaf, 0],
-            chain.area_means[tree.parent[leaf]],
+            messages.leaves.weight[leaf],
+            messages.leaves.mean[leaf, 0],
+            chain.area_means[messages.parent[leaf]],
         )
-        chain.leaf_means[leaf] = draw_effect(weight, mean, centre, scalars[LOW_VARIANCE], one, rng)
+        chain.leaf_means[leaf] = draw_effect(weight, mean, centre, variances.between_leaves, one, rng)
 
 
 @hot
-def _log_level_density(x: float, context: tuple[Tree, Floats, int, float]) -> float:
-    tree, scalars, level, centre = context
-    scalars[level] = math.exp(x)
-    below = climb(tree, scalars[LOW_VARIANCE]) if level == LOW_VARIANCE else 0.0
-    above, squares = summit(tree.top, scalars[TOP_VARIANCE], centre)
-    log_prior = x - 2.0 * log1p_exp(x if level == LOW_VARIANCE else x - math.log(4.0))
-    return log_prior - 0.5 * (below + above + tree.squares[0, 0] + squares)
+def _log_level_density(x: float, context: tuple[Messages, Any, bool, float]) -> float:
+    messages, variances, of_leaves, centre = context
+    if of_leaves:
+        variances.between_leaves = math.exp(x)
+    else:
+        variances.between_areas = math.exp(x)
+    below = upward_pass(messages, variances.between_leaves) if of_leaves else 0.0
+    above, squares = root_terms(messages.area_components, variances.between_areas, centre)
+    log_prior = x - 2.0 * log1p_exp(x if of_leaves else x - math.log(4.0))
+    return log_prior - 0.5 * (below + above + messages.squares[0, 0] + squares)
 
 
 @hot
 def _update_variances(
     scores: Scores, chain: Chain, products: Floats, squares: Floats, slopes: Floats, rng: Generator
 ) -> None:
-    """s² and ν with the leaves' variances integrated out; then those."""
-    scalars = chain.scalars
+    """s² and ν with the leaves' variances integrated out; then those.
+
+    With a leaf's total weight n and sum of squares S:
+
+        s², ν | rest    ∝ prior × Π Γ((ν + n)/2) (νs²)^(ν/2) / (Γ(ν/2) (νs² + S)^((ν + n)/2))
+        σ²_leaf | rest  ~ InverseGamma((ν + n)/2, (νs² + S)/2)
+    """
+    variances = chain.variances[0]
     for leaf in range(len(squares)):
         miss = chain.residual.leaves.mean[leaf, 0] - chain.leaf_means[leaf]
         for a in range(len(chain.coefficients)):
-            slopes[a] = chain.coefficients[a] * chain.gains.values[chain.full.parent[leaf]]
+            slopes[a] = chain.coefficients[a] * chain.random_slopes.factors[chain.full.parent[leaf]]
         squares[leaf] = residual_squares(products[leaf], slopes) + scores.size[leaf] * miss * miss
-    for which in range(TYPICAL_VARIANCE, FREEDOM + 1):
-        width = 2.0 if which == FREEDOM else 2.0 / math.sqrt(len(squares))
-        slice_step(
-            _log_spread_density, math.log(scalars[which]), width, (scalars, which, scores.size, squares), rng
-        )
+    for of_freedom in (False, True):
+        width = 2.0 if of_freedom else 2.0 / math.sqrt(len(squares))
+        x = math.log(variances.freedom if of_freedom else variances.within)
+        slice_step(_log_spread_density, x, width, (variances, of_freedom, scores.size, squares), rng)
     for leaf in range(len(squares)):
-        rate = 0.5 * (scalars[FREEDOM] * scalars[TYPICAL_VARIANCE] + squares[leaf])
-        chain.leaf_variances[leaf] = rate / rng.standard_gamma(0.5 * (scalars[FREEDOM] + scores.size[leaf]))
+        rate = 0.5 * (variances.freedom * variances.within + squares[leaf])
+        chain.leaf_variances[leaf] = rate / rng.standard_gamma(0.5 * (variances.freedom + scores.size[leaf]))
 
 
 @hot
-def _update_gains(scores: Scores, chain: Chain, products: Floats, rng: Generator) -> None:
-    gains, scalars, parent, slopes = chain.gains, chain.scalars, chain.full.parent, chain.coefficients[:-1]
+def _update_random_slopes(scores: Scores, chain: Chain, products: Floats, rng: Generator) -> None:
+    varying, variances, parent, slopes = (
+        chain.random_slopes,
+        chain.variances[0],
+        chain.full.parent,
+        chain.coefficients[:-1],
+    )
     for leaf in range(len(parent)):
         rest = (
             chain.full.leaves.mean[leaf, -1]
             - chain.leaf_means[leaf]
-            - pivot_part(gains, parent[leaf], slopes)
+            - pivot_part(varying, parent[leaf], slopes)
         )
         weigh_leaf(
-            gains,
+            varying,
             leaf,
             parent[leaf],
             products[leaf],
@@ -235,32 +272,35 @@ def _update_gains(scores: Scores, chain: Chain, products: Floats, rng: Generator
             chain.leaf_variances[leaf],
             slopes,
         )
-    scalars[GAIN_VARIANCE] = draw_gains(gains, scalars[GAIN_VARIANCE], rng)
+    variances.slopes = draw_slope_factors(varying, variances.slopes, rng)
     centre = chain.coefficients[-1]
-    factor = propose_stretch(
-        gains, scalars[GAIN_VARIANCE], slopes, chain.area_means, centre, scalars[TOP_VARIANCE], rng
+    factor = propose_rescaling(
+        varying, variances.slopes, slopes, chain.area_means, centre, variances.between_areas, rng
     )
     for leaf in range(len(parent)):
-        chain.leaf_means[leaf] += (1.0 - factor) * pivot_part(gains, parent[leaf], slopes)
-    for area in range(len(gains.values)):
-        chain.area_means[area] += (1.0 - factor) * pivot_part(gains, area, slopes)
-        gains.values[area] /= factor
+        chain.leaf_means[leaf] += (1.0 - factor) * pivot_part(varying, parent[leaf], slopes)
+    for area in range(len(varying.factors)):
+        chain.area_means[area] += (1.0 - factor) * pivot_part(varying, area, slopes)
+        varying.factors[area] /= factor
     for a in range(len(slopes)):
         slopes[a] *= factor
 
 
 @hot
-def _log_spread_density(x: float, context: tuple[Floats, int, Floats, Floats]) -> float:
-    scalars, which, size, squares = context
-    scalars[which] = math.exp(x)
-    freedom = scalars[FREEDOM]
+def _log_spread_density(x: float, context: tuple[Any, bool, Floats, Floats]) -> float:
+    variances, of_freedom, size, squares = context
+    if of_freedom:
+        variances.freedom = math.exp(x)
+    else:
+        variances.within = math.exp(x)
+    freedom = variances.freedom
     if not LEAST_FREEDOM <= freedom <= MOST_FREEDOM:
         return -math.inf
-    total = freedom * scalars[TYPICAL_VARIANCE]
+    total = freedom * variances.within
     log_total = math.log(total)
-    height = -len(size) * math.lgamma(0.5 * freedom) if which == FREEDOM else x - 2.0 * log1p_exp(x)
+    log_p = -len(size) * math.lgamma(0.5 * freedom) if of_freedom else x - 2.0 * log1p_exp(x)
     for leaf in range(len(size)):
-        height += 0.5 * (freedom * log_total - (freedom + size[leaf]) * math.log(total + squares[leaf]))
-        if which == FREEDOM:
-            height += math.lgamma(0.5 * (freedom + size[leaf]))
-    return height
+        log_p += 0.5 * (freedom * log_total - (freedom + size[leaf]) * math.log(total + squares[leaf]))
+        if of_freedom:
+            log_p += math.lgamma(0.5 * (freedom + size[leaf]))
+    return log_p

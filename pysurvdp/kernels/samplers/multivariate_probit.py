@@ -1,10 +1,16 @@
 """A Gibbs sampler for the hierarchical multivariate probit of Schuckers (1999), chapter 4.
 
-Person k of cluster j has latent w ~ N(X'β_j, V), and says yes where w > 0 (Chib and Greenberg 1998).
+Person k of cluster j has latent w ~ N(X'β_j, V), and says yes where w > 0 (equation 4.2; Chib and Greenberg 1998).
 β_j ~ N(b, Ω), b ~ N(0, s²I), Ω ~ InverseWishart(δ, ψI), and V is uniform over correlation matrices.
 
 X has one nonzero entry in each row, so a person's covariates are one vector x, in which coefficient a
-belongs to question `owner[a]`. The sampler works with Λ = Ω⁻¹.
+belongs to question `owner[a]`. The sampler works with Λ = Ω⁻¹. From the joint
+posterior, equation 4.7:
+
+    w | rest    ~ N(X'β_j, V), each question given the others, truncated as in equations 4.10 and 4.11
+    β_j | rest  ~ N(D(Λb + ΣXV⁻¹w), D),  D = (Λ + ΣXV⁻¹X')⁻¹
+    Λ | rest    ~ Wishart(δ + J, (ψI + Σ(β_j − b)(β_j − b)')⁻¹)
+    V | rest    ∝ |V|^(−n/2) exp(−tr(V⁻¹Σee')/2),  e = w − X'β_j
 """
 
 import math

@@ -27,11 +27,11 @@ class Units(NamedTuple):
 
 
 class Leaves(NamedTuple):
-    """In each draw, a unit's score is normal about its leaf's mean plus its leaf's gain times x'β."""
+    """In each draw, a unit's score is normal about its leaf's mean plus its leaf's slope factor times x'β."""
 
     means: Floats
     variances: Floats
-    gains: Floats
+    slope_factors: Floats
     slopes: Floats
 
 
@@ -59,7 +59,7 @@ def replicate_quantiles(
             for unit in range(len(own)):
                 own[unit] = mean + sd * own[unit]
             for a in range(len(columns)):
-                slope = leaves.gains[draw, leaf] * leaves.slopes[draw, a]
+                slope = leaves.slope_factors[draw, leaf] * leaves.slopes[draw, a]
                 x = columns[a, starts[leaf] : starts[leaf + 1]]
                 for unit in range(len(own)):
                     own[unit] += slope * x[unit]
@@ -88,7 +88,7 @@ def complete_scores(
         leaf = units.leaf[unit]
         centre, sd = leaves.means[0, leaf], math.sqrt(leaves.variances[0, leaf])
         for a in range(leaves.slopes.shape[1]):
-            centre += leaves.gains[0, leaf] * units.covariates[unit, a] * leaves.slopes[0, a]
+            centre += leaves.slope_factors[0, leaf] * units.covariates[unit, a] * leaves.slopes[0, a]
         residual = (low[unit] - centre) / sd
         if high[unit] > low[unit]:
             residual = draw_between(residual, (high[unit] - centre) / sd, rng)

@@ -13,7 +13,7 @@ from pysurvdp.inputs.answers import DONT_KNOW
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.cluster_sample import ClusterSample
 from pysurvdp.limits import check_draws
-from pysurvdp.models.thinning import run_thinned
+from pysurvdp.models.chains import Advance, AutoThin, KeptDraws, run_chains
 
 if TYPE_CHECKING:
     from pysurvdp.kernels.samplers.dirichlet_multinomial import Layout
@@ -139,8 +139,19 @@ def sample_categorical(
     check_draws(
         sampling.draws, (len(slots.outcome) if stages == 3 else len(slots.partial)) // 2, "answer pairs"
     )
-    chains = [_Chain(slots, stages, outcomes, prior, start) for start in rng.spawn(sampling.chains)]
-    latent = run_thinned(chains, sampling, rng, stride=(4, 1, 2)[stages - 1], most=(100, 30, 20)[stages - 1])
+    kept, stride = KeptDraws(sampling), (4, 1, 2)[stages - 1]
+
+    def start_chain(stream: np.random.Generator) -> Advance:
+        chain = _Chain(slots, stages, outcomes, prior, stream)
+        return kept.follow(chain.advance, chain.draw)
+
+    def watched(row: int) -> Floats:
+        logs, p = kept.rows["logs"][row], kept.rows["p"][row]
+        return np.concatenate([logs[: (0, 1, 3)[stages - 1]], p[:: -(-len(p) // 64)]])
+
+    thin = AutoThin(stride, (100, 30, 20)[stages - 1], watched)
+    run_chains(start_chain, sampling, rng, warmup=100 * stride, thin=thin)
+    latent = kept.by_chain()
     posterior = {"p": latent.pop("p")}
     logs = np.exp(latent.pop("logs"))
     if stages > 1:
@@ -190,11 +201,11 @@ class _Chain:
     def __init__(
         self, slots: Slots, stages: int, outcomes: int, prior: CategoricalPrior, rng: np.random.Generator
     ) -> None:
-        from pysurvdp.kernels.samplers.dirichlet_multinomial import Chain
+        from pysurvdp.kernels.samplers.dirichlet_multinomial import Chain, Hyperpriors
 
         self.slots, self.stages = slots, stages
         self.weights = np.broadcast_to(prior.p, outcomes).astype(float)
-        self.constants = np.array([*kappa_prior(prior, stages), *prior.eta_mean, *prior.eta_shape])
+        self.hyperpriors = Hyperpriors(*kappa_prior(prior, stages), *prior.eta_mean, *prior.eta_shape)
         self.outcome_type = np.min_scalar_type(outcomes - 1)
         psus = len(slots.layout.psu_leaves) - 1
         largest = np.add.reduceat(slots.layout.leaf_size, slots.layout.psu_leaves[:-1]).max()
@@ -220,17 +231,13 @@ class _Chain:
         )
 
     def advance(self, sweeps: int, rng: np.random.Generator) -> None:
-        from pysurvdp.kernels.samplers import dirichlet_multinomial as categorical
+        from pysurvdp.kernels.samplers import dirichlet_multinomial as kernels
 
         if self.stages == 1:
-            categorical.sweep_one_stage(self.slots.layout, self.state, self.weights, sweeps, rng)
+            kernels.sweep_one_stage(self.slots.layout, self.state, self.weights, sweeps, rng)
         else:
-            sweep = categorical.sweep_two_stages if self.stages == 2 else categorical.sweep_three_stages
-            sweep(self.slots.layout, self.state, self.weights, self.constants, sweeps, rng)
-
-    def watched(self) -> Floats:
-        p = self.state.p
-        return np.concatenate([self.state.logs[: (0, 1, 3)[self.stages - 1]], p[:: -(-len(p) // 64)]])
+            sweep = kernels.sweep_two_stages if self.stages == 2 else kernels.sweep_three_stages
+            sweep(self.slots.layout, self.state, self.weights, self.hyperpriors, sweeps, rng)
 
     def draw(self) -> dict[str, np.ndarray]:
         state, partial = self.state, self.slots.partial

@@ -14,7 +14,7 @@ from pysurvdp.inputs.answers import DONT_KNOW
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.cluster_sample import ClusterSample
 from pysurvdp.limits import check_draws
-from pysurvdp.models.thinning import run_thinned
+from pysurvdp.models.chains import Advance, AutoThin, KeptDraws, run_chains
 
 if TYPE_CHECKING:
     from pysurvdp.kernels.samplers.multivariate_probit import Data
@@ -111,8 +111,18 @@ def sample_probit(
         omega_df=omega_df(prior, size),
         omega_scale=prior.omega_scale,
     )
-    chains = [_Chain(data, shared, start) for start in rng.spawn(sampling.chains)]
-    kept = run_thinned(chains, sampling, rng, stride=4, most=40)
+    draws = KeptDraws(sampling)
+
+    def start_chain(stream: np.random.Generator) -> Advance:
+        chain = _Chain(data, shared, stream)
+        return draws.follow(chain.advance, chain.draw)
+
+    def watched(row: int) -> Floats:
+        b, precision, correlation = (draws.rows[name][row] for name in ("b", "precision", "correlation"))
+        return np.concatenate([b, np.linalg.inv(precision).diagonal(), correlation.mean(axis=0)])
+
+    run_chains(start_chain, sampling, rng, warmup=400, thin=AutoThin(stride=4, most=40, watched=watched))
+    kept = draws.by_chain()
 
     to_own_units = np.diag(1 / spread)
     to_own_units[intercept, np.arange(size)] -= centre / spread
@@ -146,11 +156,6 @@ class _Chain:
         from pysurvdp.kernels.samplers.multivariate_probit import sweep
 
         sweep(self.data, self.state, sweeps, rng)
-
-    def watched(self) -> Floats:
-        state = self.state
-        variances = np.linalg.inv(state.precision).diagonal()
-        return np.concatenate([state.b, variances, state.correlation.mean(axis=0)[self.pairs]])
 
     def draw(self) -> dict[str, np.ndarray]:
         state = self.state

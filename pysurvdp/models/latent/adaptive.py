@@ -19,15 +19,8 @@ from pysurvdp.arrays import Floats, group_counts, group_sums
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction.baseline import TABLE
-from pysurvdp.kernels.samplers.latent_hierarchy import (
-    FREEDOM,
-    GAIN_VARIANCE,
-    LOW_VARIANCE,
-    TOP_VARIANCE,
-    TYPICAL_VARIANCE,
-)
 from pysurvdp.kernels.samplers.replicate_scores import Units
-from pysurvdp.models.hierarchy import SampledTree, add_unsampled, check_variation
+from pysurvdp.models.hierarchy import AreaHierarchy, add_unsampled, check_variation
 from pysurvdp.models.latent.concentration import draw_concentration
 from pysurvdp.models.latent.sampler import Design, Latent, sample_latent, unpivot
 from pysurvdp.models.latent.scores import find_scores, weighting_effect
@@ -40,16 +33,18 @@ _SIZE_SCALE = 0.15
 
 
 def sample(survey: Survey, specification: Specification, sampling: Sampling, rng: Generator) -> Posterior:
-    tree, three_levels = SampledTree.of(survey), survey.levels == 3
+    hierarchy, three_levels = AreaHierarchy.of(survey), survey.levels == 3
     check_variation(survey, survey.observations(distinct=False), merges=False)
-    leaf = np.searchsorted(tree.leaves, survey.leaf)
+    leaf = np.searchsorted(hierarchy.leaves, survey.leaf)
     size_term, size_pivot = _size_term(survey)
     covariates = np.column_stack([survey.covariates, size_term[survey.leaf]])
     ranking = Ranking.of(survey.values, survey.weights, rng)
     weights = survey.weights / weighting_effect(ranking, leaf, survey.weights)
     units = Units(leaf, weights, np.array(covariates, order="C"))
     pivots = np.column_stack([_pivots(survey), size_pivot])
-    design = Design(tree, three_levels, units, pivots[tree.areas], with_gains=bool(survey.coefficients))
+    design = Design(
+        hierarchy, three_levels, units, pivots[hierarchy.areas], with_random_slopes=bool(survey.coefficients)
+    )
     scores, low, high = find_scores(design, ranking, rng)
     # Scores redrawn in heaps, and sub-areas of one or two units, slow the chains down.
     thin = 2 + 2 * three_levels + bool(survey.coefficients) + round(6 * float(np.mean(high > low)) ** 2)
@@ -72,17 +67,17 @@ def urns(survey: Survey, specification: Specification, posterior: Posterior) -> 
         lattice=(origin, step, divisor),
         grain=grain(survey.values, step / divisor),
     )
-    location, slopes, gains = parameters["mu"], None, None
+    location, slopes, factors = parameters["mu"], None, None
     if survey.coefficients:
         slopes = parameters["beta"] * survey.covariate_scales
-        location, gains = unpivot(location, parameters["area_gain"], slopes, _pivots(survey), survey.parent)
+        location, factors = unpivot(location, parameters["area_gain"], slopes, _pivots(survey), survey.parent)
     return UrnDraws(
         location,
         np.sqrt(parameters["area_sigma2"]),
         parameters["alpha"][:, None],
         baseline,
         slopes=slopes,
-        gains=gains,
+        slope_factors=factors,
         scores=extras["scores"],
     )
 
@@ -111,41 +106,46 @@ def _size_term(survey: Survey) -> tuple[Floats, Floats]:
 
 def _parameters(survey: Survey, latent: Latent, alpha: Floats, rng: Generator) -> dict[str, Floats]:
     """The hierarchy's draws by name, with the unsampled areas and leaves drawn from the levels above them."""
-    tree, theta = latent.design.tree, latent.theta[:, None]
-    low, top, typical, freedom, spread = (
-        latent.scalars[:, [column]]
-        for column in (LOW_VARIANCE, TOP_VARIANCE, TYPICAL_VARIANCE, FREEDOM, GAIN_VARIANCE)
+    hierarchy, draws = latent.design.hierarchy, latent.draws
+    theta, given = draws.theta[:, None], draws.variances[:, None]
+    between_leaves, between_areas, typical, freedom = (
+        given["between_leaves"],
+        given["between_areas"],
+        given["within"],
+        given["freedom"],
     )
-    shape = (len(theta), len(survey.outer[0]) - len(tree.areas))
+    shape = (len(theta), len(survey.outer[0]) - len(hierarchy.areas))
     area_means = add_unsampled(
-        latent.area_means, tree.areas, rng.normal(theta, np.sqrt(top), shape), None, rng
+        draws.area_means, hierarchy.areas, rng.normal(theta, np.sqrt(between_areas), shape), None, rng
     )
-    fresh = rng.normal(area_means[:, survey.parent[survey.sampled == 0]], np.sqrt(low))
-    means = add_unsampled(latent.means, tree.leaves, fresh, None, rng)
+    fresh = rng.normal(area_means[:, survey.parent[survey.sampled == 0]], np.sqrt(between_leaves))
+    means = add_unsampled(draws.leaf_means, hierarchy.leaves, fresh, None, rng)
     fresh = freedom * typical / rng.chisquare(freedom, fresh.shape)
-    variances = add_unsampled(latent.variances, tree.leaves, fresh, None, rng)
-    parent, between = (area_means[:, survey.parent], low) if survey.levels == 3 else (theta, top)
+    variances = add_unsampled(draws.leaf_variances, hierarchy.leaves, fresh, None, rng)
+    parent, between = (
+        (area_means[:, survey.parent], between_leaves) if survey.levels == 3 else (theta, between_areas)
+    )
     means, variances = draw_baselines(means, variances, parent, between, alpha[:, None], rng)
 
-    rho = np.hstack([low / (low + typical), top / (top + typical)])
+    rho = np.hstack([between_leaves / (between_leaves + typical), between_areas / (between_areas + typical)])
     parameters = {
-        "theta": latent.theta,
+        "theta": draws.theta,
         "sigma2": typical[:, 0],
         "rho": rho if survey.levels == 3 else rho[:, 1],
         "nu": freedom[:, 0],
     }
     if survey.coefficients:
-        tau = np.sqrt(spread)
-        parameters |= {"beta": latent.slopes[:, :-1] / survey.covariate_scales, "tau": tau[:, 0]}
+        tau = np.sqrt(given["slopes"])
+        parameters |= {"beta": draws.slopes[:, :-1] / survey.covariate_scales, "tau": tau[:, 0]}
         parameters["area_gain"] = add_unsampled(
-            latent.gains, tree.areas, rng.normal(1, tau, shape), None, rng
+            draws.slope_factors, hierarchy.areas, rng.normal(1, tau, shape), None, rng
         )
-    (term, pivot), slope = _size_term(survey), latent.slopes[:, -1:]
+    (term, pivot), slope = _size_term(survey), draws.slopes[:, -1:]
     parameters["size_slope"] = _SIZE_SCALE * slope[:, 0]
     if survey.levels == 3:
         parameters["area_mu"] = area_means + slope * pivot
-    gains = parameters["area_gain"][:, survey.parent] if survey.coefficients else 1.0
-    size_part = slope * (pivot[survey.parent] + gains * (term - pivot[survey.parent]))
+    factors = parameters["area_gain"][:, survey.parent] if survey.coefficients else 1.0
+    size_part = slope * (pivot[survey.parent] + factors * (term - pivot[survey.parent]))
     return parameters | {"mu": means + size_part, "area_sigma2": variances, "alpha": alpha}
 
 

@@ -18,7 +18,7 @@ LOG_ALPHA, _STEP = np.linspace(-3, 14, 69, retstep=True)
 
 def draw_concentration(latent: Latent, low: Floats, high: Floats, rng: Generator) -> tuple[Floats, Floats]:
     """Draws of α, from its posteriors given a dozen draws of the hierarchy; and the units' scores in one of those."""
-    count, scores = len(latent.theta), np.empty(len(low))
+    count, scores = len(latent.draws.theta), np.empty(len(low))
     chosen, chances = np.linspace(0, count - 1, 12).astype(int), np.empty((12, len(LOG_ALPHA)))
 
     def work(block: slice, stream: Generator) -> None:
@@ -36,8 +36,8 @@ def draw_concentration(latent: Latent, low: Floats, high: Floats, rng: Generator
 
 def concentration_chances(counts: Floats) -> Floats:
     """The posterior probability of each of LOG_ALPHA, given counts shaped (leaf, bin)."""
-    alpha, heights = np.exp(LOG_ALPHA)[:, None], np.minimum(LOG_ALPHA, -LOG_ALPHA / 2)
+    alpha, log_p = np.exp(LOG_ALPHA)[:, None], np.minimum(LOG_ALPHA, -LOG_ALPHA / 2)
     for found, mass, sign in ((counts, alpha / 6, 1), (counts.sum(axis=1), alpha, -1)):
         values, repeats = np.unique(np.round(found, 2), return_counts=True)
-        heights += sign * (special.gammaln(mass + values) - special.gammaln(mass)) @ repeats
-    return special.softmax(heights)
+        log_p += sign * (special.gammaln(mass + values) - special.gammaln(mass)) @ repeats
+    return special.softmax(log_p)

@@ -5,7 +5,6 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_sums
 from pysurvdp.inputs.arguments import Sampling
-from pysurvdp.kernels.samplers.latent_hierarchy import TYPICAL_VARIANCE
 from pysurvdp.models.latent.sampler import Design, sample_latent
 from pysurvdp.models.latent.transform import Ranking
 
@@ -24,7 +23,7 @@ def find_scores(design: Design, ranking: Ranking, rng: Generator) -> tuple[Float
         scores = latent.replicate(ranking.middles, rng).mean(axis=0)
         scores, spread = (
             _standardised(scores),
-            np.sqrt(latent.scalars[:, TYPICAL_VARIANCE].mean()) / scores.std(),
+            np.sqrt(latent.draws.variances["within"].mean()) / scores.std(),
         )
     return scores, *_intervals(ranking, scores, spread)
 

@@ -158,8 +158,8 @@ def draw_tail(values: Floats, scores: Floats, draws: int, rng: Generator) -> Flo
     places = (scores[:-1] + scores[1:]) / 2 - scores[-1]
     bends = np.linspace(-1.5, 1.5, 120)
     totals = (slopes * np.exp(-bends[:, None] * places)).sum(axis=1)
-    heights = -count * np.log(totals / totals[0]) - bends * places.sum() - 0.5 * (bends / 0.5) ** 2
-    chosen = rng.choice(len(bends), draws, p=special.softmax(heights))
+    log_p = -count * np.log(totals / totals[0]) - bends * places.sum() - 0.5 * (bends / 0.5) ** 2
+    chosen = rng.choice(len(bends), draws, p=special.softmax(log_p))
     slope, bend = (totals[chosen] / rng.standard_gamma(max(count, 3), draws))[:, None], bends[chosen, None]
     curved = np.minimum(TAIL_STEPS, _CURVED)
     return slope * (np.expm1(bend * curved) / bend + np.exp(bend * _CURVED) * (TAIL_STEPS - curved))

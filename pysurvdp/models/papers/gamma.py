@@ -10,10 +10,10 @@ from pysurvdp.errors import SurveyError
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction.baseline import GAMMA
-from pysurvdp.kernels.samplers.gamma_hierarchy import Areas, run_gamma_chain
+from pysurvdp.kernels.samplers.gamma_hierarchy import HYPERPARAMETERS, Areas, run_gamma_chain
 from pysurvdp.models.chains import Advance, concentrations, run_chains
 from pysurvdp.models.hierarchy import (
-    SampledTree,
+    AreaHierarchy,
     add_unsampled,
     check_prior_size,
     check_variation,
@@ -36,12 +36,12 @@ def prior_unit(survey: Survey, specification: Specification) -> float:
 
 def sample(survey: Survey, specification: Specification, sampling: Sampling, rng: Generator) -> Posterior:
     dp_responses, dp_areas = specification.stack
-    tree, data = SampledTree.of(survey), survey.observations(distinct=dp_responses)
+    hierarchy, data = AreaHierarchy.of(survey), survey.observations(distinct=dp_responses)
     check_variation(survey, data, merges=dp_areas)
-    unit, size, count = prior_unit(survey, specification), len(tree.areas), sampling.draws
+    unit, size, count = prior_unit(survey, specification), len(hierarchy.areas), sampling.draws
     values = data.values / unit
     check_prior_size(values.mean(), values.mean(), survey)
-    weight, area_means, deviations = tree.summarise(data.leaf, data.weights, values[:, None])
+    weight, area_means, deviations = hierarchy.summarise(data.leaf, data.weights, values[:, None])
     if np.abs(deviations[:, 0] / values).max() < LEAST_VARIATION:
         raise SurveyError(
             f"Within areas {survey.response!r} varies by under {LEAST_VARIATION:.2%} of its size, which is too little "
@@ -49,8 +49,8 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
         )
     log_v = partition_weights(np.array([size])) if dp_areas else np.zeros(0)
     areas = Areas(weight, weight * area_means[:, 0], float(data.weights @ np.log(values)), log_v)
-    hyper, means, clusters = (
-        np.empty((count, 3)),
+    hyper, means, components = (
+        np.empty(count, HYPERPARAMETERS),
         np.empty((count, size)),
         np.zeros((count, 1), dtype=np.int64),
     )
@@ -58,18 +58,18 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     def start_chain(stream: Generator) -> Advance:
         logs = np.array([0.0, 0.0, np.log(values.mean())]) + stream.normal(size=3)
         label = starting_partition(area_means[:, 0], stream) if dp_areas else np.arange(size)
-        return lambda a, b, thin: run_gamma_chain(
-            areas, logs, label, thin, hyper[a:b], means[a:b], clusters[a:b], stream
+        return lambda a, b, thin, stream: run_gamma_chain(
+            areas, logs, label, thin, hyper[a:b], means[a:b], components[a:b], stream
         )
 
     thin = sweeps_per_draw(size * dp_areas, dp_areas)
     run_chains(start_chain, sampling, rng, warmup=100 * thin, thin=thin, cost=3000.0 * size)
-    b, theta = hyper[:, [1]], hyper[:, [2]] * unit
-    parameters = {"theta": theta[:, 0], "shape": hyper[:, 0], "area_shape": 2 + b[:, 0]}
+    b, theta = hyper["b"][:, None], hyper["theta"][:, None] * unit
+    parameters = {"theta": theta[:, 0], "shape": hyper["a"], "area_shape": 2 + b[:, 0]}
     if dp_areas:
-        parameters["gamma"] = concentrations(np.array([size]), clusters, count, rng)[:, 0]
+        parameters["gamma"] = concentrations(np.array([size]), components, count, rng)[:, 0]
     fresh = (1 + b) * theta / rng.standard_gamma(2 + b, (count, len(survey.leaves) - size))
-    parameters["mu"] = add_unsampled(means * unit, tree.areas, fresh, parameters.get("gamma"), rng)
+    parameters["mu"] = add_unsampled(means * unit, hierarchy.areas, fresh, parameters.get("gamma"), rng)
     if dp_responses:
         parameters["alpha"] = concentrations(survey.sampled, survey.distinct, count, rng)
     return Posterior(parameters)

@@ -22,14 +22,14 @@ def draw_from_density(
 
     while True:
         grid = np.linspace(low, high, points)
-        heights = log_density(grid)
-        heights = np.maximum(heights - heights.max(), -1e3)
-        inside = np.flatnonzero(heights > -18)
+        logs = log_density(grid)
+        logs = np.maximum(logs - logs.max(), -1e3)
+        inside = np.flatnonzero(logs > -18)
         first, last = max(inside[0] - 1, 0), min(inside[-1] + 1, points - 1)
         if last - first > points // 2:
             break
         low, high = grid[first], grid[last]
     fine = np.linspace(grid[first], grid[last], 8193)
-    density = np.exp(Akima1DInterpolator(grid, heights)(fine))
+    density = np.exp(Akima1DInterpolator(grid, logs)(fine))
     running = np.concatenate([[0.0], np.cumsum(density[1:] + density[:-1])])
     return np.interp(rng.random(draws) * running[-1], running, fine)

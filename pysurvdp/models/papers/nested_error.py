@@ -12,12 +12,13 @@ from pysurvdp.arrays import Floats, group_starts
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
-from pysurvdp.kernels.numerics.message_passing import new_tree
+from pysurvdp.kernels.numerics.message_passing import new_messages
 from pysurvdp.kernels.prediction.baseline import EXP, IDENTITY
 from pysurvdp.kernels.samplers.nested_error import (
     ABSENT,
     DP_LEVEL,
     NORMAL_LEVEL,
+    VARIANCES,
     Chain,
     Draws,
     Model,
@@ -25,7 +26,7 @@ from pysurvdp.kernels.samplers.nested_error import (
 )
 from pysurvdp.models.chains import Advance, concentrations, run_chains
 from pysurvdp.models.hierarchy import (
-    SampledTree,
+    AreaHierarchy,
     add_unsampled,
     check_prior_size,
     check_variation,
@@ -44,7 +45,7 @@ LOGNORMAL_TAILS = "the lognormal baseline's tail is too heavy"
 class Problem:
     """A survey as the sampler sees it. The response (or its log) is standardised by `centre` and `unit`."""
 
-    tree: SampledTree
+    hierarchy: AreaHierarchy
     model: Model
     weight: Floats
     means: Floats
@@ -53,7 +54,7 @@ class Problem:
 
 
 def pose(survey: Survey, specification: Specification) -> Problem:
-    stack, tree = specification.stack, SampledTree.of(survey)
+    stack, hierarchy = specification.stack, AreaHierarchy.of(survey)
     data = survey.observations(distinct=stack[0])
     check_variation(survey, data, merges=any(stack[1:]))
     transform = np.log if specification.baseline == "lognormal" else np.asarray
@@ -61,7 +62,7 @@ def pose(survey: Survey, specification: Specification) -> Problem:
     prior = specification.prior or Prior(centre, unit)
     check_prior_size(max(abs(prior.location - centre), prior.scale) / unit, prior.scale / unit, survey)
     columns = np.column_stack([data.covariates, (transform(data.values) - centre) / unit])
-    weight, means, deviations = tree.summarise(data.leaf, data.weights, columns)
+    weight, means, deviations = hierarchy.summarise(data.leaf, data.weights, columns)
     within = np.einsum("ij,ik->jk", deviations * data.weights[:, None], deviations)
     if survey.coefficients:
         _check_residuals(survey, within, len(columns) - len(weight))
@@ -73,41 +74,42 @@ def pose(survey: Survey, specification: Specification) -> Problem:
         (prior.location - centre) / unit,
         prior.scale / unit,
         np.ascontiguousarray(within),
-        tree.area_start,
-        partition_weights(np.diff(tree.area_start)) if low == DP_LEVEL else np.zeros(0),
-        partition_weights(np.array([len(tree.areas)])) if top == DP_LEVEL else np.zeros(0),
+        hierarchy.area_start,
+        partition_weights(np.diff(hierarchy.area_start)) if low == DP_LEVEL else np.zeros(0),
+        partition_weights(np.array([len(hierarchy.areas)])) if top == DP_LEVEL else np.zeros(0),
     )
-    return Problem(tree, model, weight, means, centre, unit)
+    return Problem(hierarchy, model, weight, means, centre, unit)
 
 
 def sample(survey: Survey, specification: Specification, sampling: Sampling, rng: Generator) -> Posterior:
     problem = pose(survey, specification)
     draws = run(problem, sampling, rng)
-    model, tree, count = problem.model, problem.tree, sampling.draws
-    ratios, variance = draws.scalars[:, :2], draws.scalars[:, 2] * problem.unit**2
-    theta = problem.centre + problem.unit * draws.coefficients[:, -1]
-    low_sd, top_sd = np.sqrt(ratios * variance[:, None]).T
+    model, hierarchy, count = problem.model, problem.hierarchy, sampling.draws
+    ratios = np.column_stack([draws.variances["leaf_ratio"], draws.variances["area_ratio"]])
+    variance = draws.variances["sigma2"] * problem.unit**2
+    theta = problem.centre + problem.unit * draws.theta
+    leaf_sd, area_sd = np.sqrt(ratios * variance[:, None]).T
     parameters = {"theta": theta, "sigma2": variance}
     if survey.levels > 1:
         parameters["rho"] = (ratios / (1 + ratios))[:, slice(None) if survey.levels == 3 else 1]
     if survey.coefficients:
-        parameters["beta"] = draws.coefficients[:, :-1] * problem.unit / survey.covariate_scales
-    if model.top == DP_LEVEL:
-        parameters["gamma"] = concentrations(np.array([len(tree.areas)]), draws.top_clusters, count, rng)[
+        parameters["beta"] = draws.slopes * problem.unit / survey.covariate_scales
+    if model.area_level == DP_LEVEL:
+        parameters["gamma"] = concentrations(np.array([len(hierarchy.areas)]), draws.area_counts, count, rng)[
             :, 0
         ]
     areas = len(survey.outer[0])
-    fresh = rng.normal(theta[:, None], top_sd[:, None], (count, areas - len(tree.areas)))
+    fresh = rng.normal(theta[:, None], area_sd[:, None], (count, areas - len(hierarchy.areas)))
     known = problem.centre + problem.unit * draws.area_means
-    mu = add_unsampled(known, tree.areas, fresh, parameters.get("gamma"), rng)
+    mu = add_unsampled(known, hierarchy.areas, fresh, parameters.get("gamma"), rng)
     if survey.levels == 3:
         parameters["area_mu"] = mu
-        if model.low == DP_LEVEL:
+        if model.leaf_level == DP_LEVEL:
             n, k = np.zeros(areas, dtype=np.int64), np.zeros((count, areas), dtype=np.int64)
-            n[tree.areas], k[:, tree.areas] = np.diff(tree.area_start), draws.low_clusters
+            n[hierarchy.areas], k[:, hierarchy.areas] = np.diff(hierarchy.area_start), draws.leaf_counts
             parameters["area_gamma"] = concentrations(n, k, count, rng)
         known = problem.centre + problem.unit * draws.leaf_means
-        mu = _all_leaves(survey, tree, known, mu, low_sd, parameters.get("area_gamma"), rng)
+        mu = _all_leaves(survey, hierarchy, known, mu, leaf_sd, parameters.get("area_gamma"), rng)
     parameters["mu"] = mu
     if specification.stack[0]:
         parameters["alpha"] = concentrations(survey.sampled, survey.distinct, count, rng)
@@ -116,37 +118,40 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
 
 def run(problem: Problem, sampling: Sampling, rng: Generator) -> Draws:
     """The chains' draws, in standardised units and for sampled areas only."""
-    model, tree, count = problem.model, problem.tree, sampling.draws
-    leaves, areas, size = len(tree.leaves), len(tree.areas), problem.means.shape[1]
+    model, hierarchy, count = problem.model, problem.hierarchy, sampling.draws
+    leaves, areas, size = len(hierarchy.leaves), len(hierarchy.areas), problem.means.shape[1]
     draws = Draws(
-        scalars=np.empty((count, 3)),
-        coefficients=np.empty((count, size)),
+        variances=np.empty(count, VARIANCES),
+        theta=np.empty(count),
+        slopes=np.empty((count, size - 1)),
         leaf_means=np.empty((count, leaves)),
         area_means=np.empty((count, areas)),
-        low_clusters=np.zeros((count, areas), dtype=np.int64),
-        top_clusters=np.zeros((count, 1), dtype=np.int64),
+        leaf_counts=np.zeros((count, areas), dtype=np.int64),
+        area_counts=np.zeros((count, 1), dtype=np.int64),
     )
 
     def start_chain(stream: Generator) -> Advance:
         low, top = np.arange(leaves), np.arange(areas)
-        if model.low == DP_LEVEL:
-            ends = zip(tree.area_start[:-1], tree.area_start[1:], strict=True)
+        if model.leaf_level == DP_LEVEL:
+            ends = zip(hierarchy.area_start[:-1], hierarchy.area_start[1:], strict=True)
             low = np.concatenate([a + starting_partition(problem.means[a:b, -1], stream) for a, b in ends])
-        if model.top == DP_LEVEL:
+        if model.area_level == DP_LEVEL:
             top = starting_partition(
-                np.add.reduceat(problem.means[:, -1], tree.area_start[:-1]) / np.diff(tree.area_start), stream
+                np.add.reduceat(problem.means[:, -1], hierarchy.area_start[:-1])
+                / np.diff(hierarchy.area_start),
+                stream,
             )
-        present = np.array([model.low != ABSENT, model.top != ABSENT, True])
+        present = np.array([model.leaf_level != ABSENT, model.area_level != ABSENT, True])
         chain = Chain(
-            new_tree(problem.weight, problem.means, low, tree.parent, top),
-            new_tree(problem.weight, np.zeros((leaves, 1)), low, tree.parent, top),
-            present * stream.lognormal(-0.5, 1.0, 3),
+            new_messages(problem.weight, problem.means, low, hierarchy.parent, top),
+            new_messages(problem.weight, np.zeros((leaves, 1)), low, hierarchy.parent, top),
+            (present * stream.lognormal(-0.5, 1.0, 3)).view(VARIANCES),
             stream.normal(np.zeros(size), 0.5),
         )
-        return lambda start, stop, thin: run_chain(model, chain, start, stop, thin, draws, stream)
+        return lambda start, stop, thin, stream: run_chain(model, chain, start, stop, thin, draws, stream)
 
-    partitions = DP_LEVEL in (model.low, model.top)
-    thin = sweeps_per_draw(areas if model.top == DP_LEVEL else 0, partitions)
+    partitions = DP_LEVEL in (model.leaf_level, model.area_level)
+    thin = sweeps_per_draw(areas if model.area_level == DP_LEVEL else 0, partitions)
     cost = 2000 + 150 * leaves * size + partitions * 600 * leaves
     run_chains(start_chain, sampling, rng, warmup=75 * thin if partitions else 100, thin=thin, cost=cost)
     return draws
@@ -166,7 +171,7 @@ def urns(survey: Survey, specification: Specification, posterior: Posterior) -> 
 
 def _all_leaves(
     survey: Survey,
-    tree: SampledTree,
+    hierarchy: AreaHierarchy,
     known: Floats,
     area_mu: Floats,
     sd: Floats,
@@ -176,12 +181,12 @@ def _all_leaves(
     mu = np.empty((len(known), len(survey.leaves)))
     starts = group_starts(survey.parent, area_mu.shape[1])
     for area in range(area_mu.shape[1]):
-        own = slice(*np.searchsorted(tree.leaves, starts[area : area + 2]))
+        own = slice(*np.searchsorted(hierarchy.leaves, starts[area : area + 2]))
         shape = (len(known), starts[area + 1] - starts[area] - (own.stop - own.start))
         fresh = rng.normal(area_mu[:, [area]], sd[:, None], shape)
         mu[:, starts[area] : starts[area + 1]] = add_unsampled(
             known[:, own],
-            tree.leaves[own] - starts[area],
+            hierarchy.leaves[own] - starts[area],
             fresh,
             None if gamma is None else gamma[:, area],
             rng,

@@ -16,9 +16,16 @@ from pysurvdp.errors import SurveyError
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction import baseline as kinds
-from pysurvdp.kernels.samplers.baseline_posteriors import leave_one_out_log_likelihood, run_shape_chain
+from pysurvdp.kernels.samplers.baseline_posteriors import (
+    LOCATION,
+    SHARE,
+    SIGMA,
+    UPPER_LOCATION,
+    leave_one_out_log_likelihood,
+    run_baseline_chain,
+)
 from pysurvdp.models.chains import Advance, concentrations, run_chains
-from pysurvdp.models.papers import nested_error as stacked
+from pysurvdp.models.papers import nested_error
 from pysurvdp.models.papers.grid import draw_from_density
 from pysurvdp.models.posterior import BaselineDraws, Posterior, UrnDraws
 from pysurvdp.models.specification import Specification
@@ -70,10 +77,10 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     if specification.prior is None:
         parameters = family.draw(data, sampling, rng)
     else:
-        problem = stacked.pose(survey, specification)
-        draws = stacked.run(problem, sampling, rng)
-        mu = problem.centre + problem.unit * draws.coefficients[:, 0]
-        parameters = {"mu": mu, "sigma2": draws.scalars[:, 2] * problem.unit**2}
+        problem = nested_error.pose(survey, specification)
+        draws = nested_error.run(problem, sampling, rng)
+        mu = problem.centre + problem.unit * draws.theta
+        parameters = {"mu": mu, "sigma2": draws.variances["sigma2"] * problem.unit**2}
     if specification.stack[0]:
         parameters["alpha"] = concentrations(survey.sampled, survey.distinct, sampling.draws, rng)[:, 0]
     return Posterior(parameters)
@@ -85,7 +92,7 @@ def urns(survey: Survey, specification: Specification, posterior: Posterior) -> 
     alpha = posterior.parameters.get("alpha", np.inf)
     heavy_tails = "the baseline rests on three values or fewer" if data.size <= 3 else ""
     if specification.baseline == "lognormal":
-        heavy_tails = stacked.LOGNORMAL_TAILS
+        heavy_tails = nested_error.LOGNORMAL_TAILS
     if (
         specification.baseline == "gamma"
         and np.quantile(posterior.parameters["shape"], 0.001) * data.size <= 2
@@ -101,7 +108,7 @@ def _fitted_values(survey: Survey, specification: Specification) -> _Values:
 
 
 def _draw_normal(data: _Values, sampling: Sampling, rng: Generator) -> Parameters:
-    """Prior 1/σ²."""
+    """Prior 1/σ² (Nandram and Yin 2016, equation 3): σ² ~ Σw(y − ȳ)²/χ²(n − 1), and μ | σ² ~ N(ȳ, σ²/n)."""
     _, centre, unit = data.standardised()
     variance = data.size * unit**2 / rng.chisquare(data.size - 1, sampling.draws)
     return {"mu": rng.normal(centre, np.sqrt(variance / data.size)), "sigma2": variance}
@@ -188,7 +195,7 @@ def _log_kve(order: float, x: Floats) -> Floats:
     return np.where(np.isfinite(exact) & (order < 50), exact, debye)
 
 
-def _run_shape_chains(
+def _run_baseline_chains(
     data: _Values, coordinates: int, sampling: Sampling, rng: Generator
 ) -> tuple[Floats, float, float]:
     counts, data = np.unique(data.values, return_counts=True)[1].astype(float), data.merged()
@@ -197,7 +204,7 @@ def _run_shape_chains(
 
     def start_chain(stream: Generator) -> Advance:
         state = stream.normal(size=coordinates) * [0.1, 0.1, 1.0, 1.0][:coordinates]
-        return lambda start, stop, thin: run_shape_chain(
+        return lambda start, stop, thin, stream: run_baseline_chain(
             values, weights, counts, state, thin, out[start:stop], stream
         )
 
@@ -206,14 +213,18 @@ def _run_shape_chains(
 
 
 def _draw_skew_normal(data: _Values, sampling: Sampling, rng: Generator) -> Parameters:
-    out, centre, unit = _run_shape_chains(data, 3, sampling, rng)
-    return {"mu": centre + unit * out[:, 0], "sigma2": (unit * out[:, 1]) ** 2, "skew": out[:, 2]}
+    out, centre, unit = _run_baseline_chains(data, 3, sampling, rng)
+    return {
+        "mu": centre + unit * out[:, LOCATION],
+        "sigma2": (unit * out[:, SIGMA]) ** 2,
+        "skew": out[:, SHARE],
+    }
 
 
 def _draw_mixture(data: _Values, sampling: Sampling, rng: Generator) -> Parameters:
-    out, centre, unit = _run_shape_chains(data, 4, sampling, rng)
-    means = {"mu_lower": centre + unit * out[:, 0], "mu_upper": centre + unit * out[:, 3]}
-    return means | {"sigma2": (unit * out[:, 1]) ** 2, "upper_share": out[:, 2]}
+    out, centre, unit = _run_baseline_chains(data, 4, sampling, rng)
+    means = {"mu_lower": centre + unit * out[:, LOCATION], "mu_upper": centre + unit * out[:, UPPER_LOCATION]}
+    return means | {"sigma2": (unit * out[:, SIGMA]) ** 2, "upper_share": out[:, SHARE]}
 
 
 def _draw_kernel(data: _Values, sampling: Sampling, rng: Generator) -> Parameters:
