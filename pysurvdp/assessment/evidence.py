@@ -111,7 +111,7 @@ class _Target:
         log_p[(np.abs(logs) > farthest).any(axis=1)] = -np.inf
         at = dict(zip(self.names, np.exp(np.clip(logs, -farthest, farthest)).T, strict=True))
         settings = np.zeros(len(x), SETTINGS)
-        settings["gamma"] = at.get("gamma", 0.0)
+        settings["gamma"], settings["sigma2"] = at.get("gamma", 0.0), 1.0
         if likelihood.gamma:
             log_p += likelihood.gamma_terms(at["shape"])
             weight, means = at["shape"][:, None] * likelihood.weight, likelihood.means[:, -1]
