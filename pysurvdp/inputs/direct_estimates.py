@@ -1,0 +1,279 @@
+"""A table of direct estimates and their standard errors, checked and ready for an area-level model."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Bools, Floats, Ints
+from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.files.frames import VALUE_CODES
+from pysurvdp.inputs.arguments import Columns, check_choice, check_columns
+from pysurvdp.inputs.formulas import Formula, design_matrices, parse_formula
+from pysurvdp.inputs.labels import code_labels, label_names
+from pysurvdp.inputs.neighbours import read_neighbours
+from pysurvdp.inputs.periods import period_positions
+from pysurvdp.inputs.tables import load_table, numeric_column, rows
+
+TRANSFORMS = ("log", "logit", "arcsine")
+_ROLE = "data"
+_LEAST_AREAS = 3
+_ROUNDING = 1e-12
+"""A standard error below this share of its estimate, or of the usual one, is a 0 with rounding error."""
+
+
+@dataclass(frozen=True)
+class DirectEstimates:
+    """One row for each area and period, sorted by area and then by time."""
+
+    response: str
+    terms: str
+    statistic: str
+    """What was estimated: the table's own `statistic`, or else "mean"."""
+    area: tuple[str, ...]
+    time: str | None
+    transform: str | None
+    estimated_sds: bool
+    """Whether the error of the standard errors is modelled."""
+    coefficients: tuple[str, ...]
+    """Without the intercept."""
+    table: pd.DataFrame
+    """The user's columns, by which rows can be grouped."""
+    estimates: Floats
+    """NaN in a row to be predicted."""
+    sds: Floats
+    """NaN where none can be used."""
+    sampled: Floats
+    """This and the next two are NaN throughout if they were not given."""
+    df: Floats
+    sizes: Floats
+    covariates: Floats
+    row_area: Ints
+    row_period: Ints
+    positions: Floats
+    """Each period's place in time, ascending; a single one without `time`."""
+    pairs: Ints
+    """The neighbouring areas; empty without neighbours."""
+
+    @property
+    def keys(self) -> list[str]:
+        """The columns that name a row."""
+        return [*self.area, *([] if self.time is None else [self.time])]
+
+    @property
+    def observed(self) -> Bools:
+        return ~np.isnan(self.estimates)
+
+
+def read_direct_estimates(
+    formula: str,
+    data: Any,
+    *,
+    area: Columns,
+    sd: str,
+    size: str | None = None,
+    n: str | float | None = None,
+    df: str | float | None = None,
+    transform: str | None = None,
+    neighbours: Any = None,
+    time: str | None = None,
+) -> DirectEstimates:
+    parsed, areas = parse_formula(formula), check_columns(area, "area")
+    transform = None if transform is None else check_choice(transform, TRANSFORMS, "transform")
+    if not areas:
+        raise SurveyError("area must name the column of the areas' labels.")
+    for name, value in (("sd", sd), ("size", size), ("time", time)):
+        if not (isinstance(value, str) or (value is None and name != "sd")):
+            raise SurveyError(f"{name} must be a column's name, not {type(value).__name__}.")
+    keys = [*areas, *([] if time is None else [time])]
+    roles = [*keys, parsed.response, sd]
+    if repeated := [column for column in dict.fromkeys(roles) if roles.count(column) > 1]:
+        raise SurveyError(
+            f"Column {listing(repeated)} can be only one of the area, the time, the estimate and sd."
+        )
+    figures = [column for column in (size, n, df) if isinstance(column, str)]
+    table = load_table(
+        data,
+        role=_ROLE,
+        columns=[*roles, *figures, *parsed.columns],
+        labels=[column for column in keys if column not in parsed.columns],
+        covariates=parsed.columns,
+    )
+    table = table.loc[:, [kind.name != "geometry" for kind in table.dtypes]]
+    labels, row_area = code_labels(table, areas, role=_ROLE)
+    positions, row_period = _read_periods(table, time)
+    _check_distinct(table, keys, row_area * len(positions) + row_period, time)
+    order = np.lexsort([row_period, row_area])
+    table, row_area, row_period = table.iloc[order], row_area[order], row_period[order]
+
+    estimates = _read_estimates(table, parsed.response, transform)
+    observed = ~np.isnan(estimates)
+    if (count := len(set(row_area[observed]))) < _LEAST_AREAS:
+        raise SurveyError(
+            f"Column {parsed.response!r} has estimates for {count} of the areas, and pooling needs at least "
+            f"{_LEAST_AREAS}."
+        )
+    sampled = _read_figure(table, n, "n", observed, least=1) if n is not None else _own_n(table, observed)
+    sds, degrees = _read_sds(table, sd, estimates, transform), _read_figure(table, df, "df", observed, least=0)
+    sds[degrees == 0] = np.nan
+    _report_smoothing(table[keys], sd, observed & np.isnan(sds), sds, sampled, transform)
+    coefficients, covariates = _covariates(parsed, table, observed)
+    labels.attrs = {VALUE_CODES: table.attrs.get(VALUE_CODES, {})}
+    return DirectEstimates(
+        response=parsed.response,
+        terms=parsed.terms,
+        statistic=_statistic(table, keys),
+        area=areas,
+        time=time,
+        transform=transform,
+        estimated_sds=(n is not None or df is not None) and not np.isnan(sds).all(),
+        coefficients=tuple(coefficients),
+        table=table.reset_index(drop=True),
+        estimates=estimates,
+        sds=sds,
+        sampled=sampled,
+        df=degrees,
+        sizes=_read_sizes(table, size, sampled if n is not None else None),
+        covariates=covariates,
+        row_area=row_area,
+        row_period=row_period,
+        positions=positions,
+        pairs=np.empty((0, 2), np.int64) if neighbours is None else read_neighbours(neighbours, labels),
+    )
+
+
+def _read_periods(table: pd.DataFrame, time: str | None) -> tuple[Floats, Ints]:
+    if time is None:
+        return np.zeros(1), np.zeros(len(table), dtype=np.int64)
+    labels, codes = code_labels(table, [time], role=_ROLE, quiet=True)
+    positions, period = np.unique(period_positions(labels[time]), return_inverse=True)
+    return positions, period[codes]
+
+
+def _check_distinct(table: pd.DataFrame, keys: list[str], place: Ints, time: str | None) -> None:
+    repeated = pd.Series(place).duplicated(keep=False).to_numpy()
+    if not repeated.any():
+        return
+    remedy = "Keep one row for each" + (", or name the column of periods in time." if time is None else ".")
+    if "statistic" in table.columns and len(names := table["statistic"].dropna().astype(str).unique()) > 1:
+        remedy = f"The table holds the statistics {listing(names)}: keep the rows of one."
+    raise SurveyError(
+        f"The data have repeated rows for {listing(keys)} "
+        f"{listing(dict.fromkeys(label_names(table.loc[repeated, keys])), 5)} ({rows(table, repeated)}). {remedy}"
+    )
+
+
+def _statistic(table: pd.DataFrame, keys: list[str]) -> str:
+    if "statistic" not in table.columns or "statistic" in keys:
+        return "mean"
+    names = table["statistic"].dropna().astype(str).unique()
+    if len(names) > 1:
+        raise SurveyError(f"The table holds the statistics {listing(names)}. Keep the rows of one.")
+    return str(names[0]) if len(names) else "mean"
+
+
+def _refuse(table: pd.DataFrame, column: str, bad: Bools, what: str, remedy: str) -> None:
+    if bad.any():
+        values = listing(table[column][bad].dropna().unique(), 3)
+        raise SurveyError(
+            f"Column {column!r} {what}{f' ({values})' * bool(values)} in {rows(table, bad)}. {remedy}"
+        )
+
+
+def _read_estimates(table: pd.DataFrame, column: str, transform: str | None) -> Floats:
+    estimates = numeric_column(table, column, role=_ROLE)
+    _refuse(table, column, np.abs(estimates) > 1e100, "has values too large to square", "Rescale them.")
+    if transform == "log":
+        remedy = "The log scale needs positive estimates; for rates that reach 0, use logit or arcsine."
+        _refuse(table, column, estimates <= 0, "is 0 or negative", remedy)
+    elif transform is not None:
+        remedy = f"The {transform} scale needs rates from 0 to 1. Divide percentages, and their sd, by 100."
+        _refuse(table, column, (estimates < -_ROUNDING) | (estimates > 1 + _ROUNDING), "is outside 0 to 1", remedy)
+        estimates[estimates < _ROUNDING], estimates[estimates > 1 - _ROUNDING] = 0.0, 1.0
+    return estimates
+
+
+def _read_sds(table: pd.DataFrame, column: str, estimates: Floats, transform: str | None) -> Floats:
+    sds = numeric_column(table, column, role=_ROLE)
+    remedy = "Correct them, or leave them empty to have them smoothed."
+    _refuse(table, column, sds < 0, "has negative standard errors", remedy)
+    _refuse(table, column, sds > 1e100, "has values too large to square", remedy)
+    usable = (sds > _ROUNDING * np.abs(estimates)) & (sds > 1e-100)
+    if transform in ("logit", "arcsine"):
+        remedy = "Give standard errors of the rates themselves, not of percentages or of logits."
+        _refuse(table, column, usable & (sds > 1), "is above 1", remedy)
+        usable &= (estimates > 0) & (estimates < 1)
+    if usable.any():
+        usable &= sds > _ROUNDING * np.quantile(sds[usable], 0.9, method="lower")
+    return np.where(usable, sds, np.nan)
+
+
+def _read_figure(table: pd.DataFrame, source: object, name: str, needed: Bools, *, least: int) -> Floats:
+    """A column, or one number for all the rows that need it. The others get 0."""
+    if source is None:
+        return np.full(len(table), np.nan)
+    if isinstance(source, str):
+        values = numeric_column(table, source, role=_ROLE)
+        remedy = f"Every row with an estimate needs {name} of at least {least}."
+        _refuse(table, source, needed & np.isnan(values), "is empty", remedy)
+        _refuse(table, source, needed & (values < least), f"is below {least}", remedy)
+        return np.where(needed, values, 0.0)
+    if isinstance(source, numbers.Real) and not isinstance(source, bool) and 1 <= float(source) < np.inf:
+        return np.where(needed, float(source), 0.0)
+    raise SurveyError(f"{name} must be a column's name or a finite number of at least 1, not {source!r}.")
+
+
+def _own_n(table: pd.DataFrame, observed: Bools) -> Floats:
+    """A column `n` of sample sizes, such as `direct` gives, serves for smoothing even if it is not named."""
+    try:
+        return _read_figure(table, "n" if "n" in table.columns else None, "n", observed, least=1)
+    except SurveyError:
+        return np.full(len(table), np.nan)
+
+
+def _read_sizes(table: pd.DataFrame, column: str | None, sampled: Floats | None) -> Floats:
+    if column is None:
+        return np.full(len(table), np.nan)
+    sizes = numeric_column(table, column, role=_ROLE)
+    _refuse(table, column, np.isnan(sizes), "is empty", "Give every row its population size.")
+    _refuse(table, column, sizes < 0, "is negative", "Correct the population sizes.")
+    if sampled is not None and (over := sampled > sizes).any():
+        warn(
+            f"Column {column!r} is below the sample size in {rows(table, over)}. That is harmless if it counts "
+            "thousands, but totals are then in thousands too."
+        )
+    return sizes
+
+
+def _report_smoothing(
+    labels: pd.DataFrame, column: str, smoothed: Bools, sds: Floats, sampled: Floats, transform: str | None
+) -> None:
+    if not smoothed.any():
+        return
+    source = "a smoothed one, from the other rows"
+    if np.isnan(sds).all():
+        if transform not in ("logit", "arcsine") or np.isnan(sampled).all():
+            raise SurveyError(
+                f"Column {column!r} has no positive standard error beside an estimate, so there is none to "
+                "smooth the others from."
+            )
+        source = "that of a simple random sample"
+    elif np.isnan(sampled).all():
+        source += ". Sample sizes in n would make it better"
+    warn(
+        f"The standard error is zero or missing for {smoothed.sum():,} of the estimates: "
+        f"{listing(label_names(labels[smoothed]), 8)}. Each gets {source}."
+    )
+
+
+def _covariates(formula: Formula, table: pd.DataFrame, observed: Bools) -> tuple[Sequence[str], Floats]:
+    try:
+        names, _, covariates = design_matrices(formula, table[observed], table)
+    except SurveyError as error:
+        raise SurveyError(
+            f"{error} (The sample here is the rows with an estimate, and the population all rows.)"
+        ) from None
+    return names, covariates

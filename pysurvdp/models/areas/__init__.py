@@ -1,0 +1,1 @@
+"""Models of direct estimates: the latent Gaussian field, observed with known or estimated variances."""

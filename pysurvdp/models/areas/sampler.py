@@ -1,0 +1,174 @@
+"""The sampler of every area-level model.
+
+Row r has the true value g⁻¹(ηᵣ), where g is the scale and ηᵣ = xᵣ′β + its effects. Its estimate yᵣ has
+g(yᵣ) ~ N(ηᵣ, vᵣ), as in Fay and Herriot (1979). A sweep draws
+
+1. the effects' hyperparameters, with β and all Gaussian effects integrated out;
+2. β and those effects jointly (`GaussianField`);
+3. under `t`, each area's relative precision λ ~ Gamma(5/2, rate 1 + effect²/2σ²), whose prior Gamma(2, 1) makes
+   the effect a t with 4 degrees of freedom and variance σ²; under `dpm`, the `MixtureEffects`;
+4. where the standard errors are estimates, the vᵣ (`EstimatedVariances`).
+
+One pilot chain learns the hyperparameters' posterior roughly, and the chains proper start far out in it.
+"""
+
+import copy
+import dataclasses
+from collections.abc import Iterator
+from typing import Self
+
+import numpy as np
+from numpy.random import Generator
+
+from pysurvdp.arrays import Floats
+from pysurvdp.inputs.arguments import Sampling
+from pysurvdp.inputs.direct_estimates import DirectEstimates
+from pysurvdp.limits import check_draws
+from pysurvdp.models.areas.effects import effect_terms
+from pysurvdp.models.areas.hyperparameters import Hyperparameters, Values
+from pysurvdp.models.areas.sampling_errors import EstimatedVariances, observations
+from pysurvdp.models.areas.scales import SCALES
+from pysurvdp.models.chains import Advance, AutoThin, KeptDraws, run_chains
+from pysurvdp.models.latent.field import GaussianField
+from pysurvdp.runtime import run_tasks
+
+_PILOT_STAGES = (12, 12, 25, 50, 100)
+"""The sweeps of each stage, for each hyperparameter."""
+_MOST_DOUBLES = 25_000_000
+"""More draws of the rows than this are kept in single precision."""
+
+
+def sample_areas(data: DirectEstimates, model: str, sampling: Sampling, rng: Generator) -> dict[str, Floats]:
+    """The posterior, as arrays shaped (chain, draw, ...). `mu` holds the rows' true values."""
+    check_draws(sampling.draws, len(data.estimates), "rows")
+    pilot, kept = _Chain(data, model), KeptDraws(sampling)
+    stages = [sweeps * max(map(len, pilot.blocks)) for sweeps in _PILOT_STAGES]
+
+    def learn(stream: Generator) -> Iterator[int]:
+        for sweeps in stages:
+            for _ in range(sweeps):
+                pilot.sweep(1, stream)
+                yield 1
+            for block in pilot.blocks:
+                block.learn()
+
+    run_tasks([learn], rng, steps=sum(stages), label="Warming up", progress=sampling.progress)
+    if sampling.draws * len(data.estimates) > _MOST_DOUBLES and _single_precision_suffices(data):
+        pilot.precision = np.float32
+
+    def start(stream: Generator) -> Advance:
+        chain = pilot.dispersed(stream)
+        chain.sweep(1, stream)
+        return kept.follow(chain.sweep, chain.state)
+
+    def watched(row: int) -> Floats:
+        return np.concatenate([np.ravel(draws[row]) for name, draws in kept.rows.items() if name != "mu"])
+
+    thin = AutoThin(1, 8, watched) if model == "dpm" else 1
+    run_chains(start, sampling, rng, warmup=20 if pilot.is_gaussian else 100, thin=thin, cost=3 * pilot.cost)
+    return {name: kept.by_chain()[name] for name in pilot.state()}
+
+
+def _single_precision_suffices(data: DirectEstimates) -> bool:
+    """Whether rounding stays below a hundredth of every standard error, and nothing overflows."""
+    sizes = np.abs(data.estimates)
+    return not ((data.sds < 1e-5 * sizes).any() or (data.sds < 1e-25).any() or (sizes > 1e15).any())
+
+
+class _Chain:
+    def __init__(self, data: DirectEstimates, model: str) -> None:
+        self._data, self._heavy_tailed = data, model == "t"
+        self._observed = observed = observations(data)
+        self._covariates, self._to_coefficients = _orthonormal(data.covariates, observed.rows)
+        self._terms, priors = effect_terms(data, model)
+        self._field = GaussianField(self._covariates, [(term.index, term.structure) for term in self._terms])
+        self._hyperparameters = Hyperparameters(priors)
+        self._variances = EstimatedVariances(data, observed) if data.estimated_sds else None
+        self._mixture = None
+        if model == "dpm":
+            from pysurvdp.models.areas.mixture import MixtureEffects
+
+            areas, rows = int(data.row_area.max()) + 1, observed.rows
+            self._mixture = MixtureEffects(data.row_area[rows], areas, self._covariates[rows])
+        self.is_gaussian = model == "normal" and self._variances is None
+        self.precision: type = np.float64
+        self._values, self._weights = np.zeros((2, len(data.estimates)))
+        self._values[observed.rows] = observed.values
+        self._weights[observed.rows] = observed.precisions(observed.unit_variances)
+        self._field.observe(self._values, self._weights)
+        self._means, self._beta = self._values, np.zeros(self._covariates.shape[1])
+
+    @property
+    def blocks(self) -> list[Hyperparameters]:
+        others = (part.hyperparameters for part in (self._mixture, self._variances) if part is not None)
+        return [self._hyperparameters, *others]
+
+    @property
+    def cost(self) -> float:
+        return self._field.cost
+
+    def dispersed(self, rng: Generator) -> Self:
+        other = copy.copy(self)
+        other._field, other._terms, other._weights = self._field.twin(), self._terms[:], self._weights.copy()
+        other._field.observe(other._values, other._weights)
+        other._hyperparameters = self._hyperparameters.dispersed(rng)
+        other._mixture = self._mixture and self._mixture.dispersed(rng)
+        other._variances = self._variances and self._variances.dispersed(rng)
+        return other
+
+    def sweep(self, count: int, rng: Generator) -> None:
+        field, rows, area = self._field, self._observed.rows, self._data.row_area
+        for _ in range(count):
+            if not self.is_gaussian:
+                offsets = 0.0 if self._mixture is None else self._mixture.effects[area]
+                field.observe(self._values - offsets, None if self._variances is None else self._weights)
+            for step in range(max(1, len(self._hyperparameters) // 2)):
+                self._hyperparameters.step(self._log_marginal, rng, changed=not (step or self.is_gaussian))
+            self._means, self._beta = field.draw(rng), field.coefficients
+            if self._heavy_tailed:
+                self._draw_relative_precisions(rng)
+            if self._mixture is not None:
+                others = self._means - self._covariates @ self._beta
+                left = (self._values - others)[rows]
+                self._beta = self._mixture.draw(left, self._weights[rows], self._beta, rng)
+                self._means = others + self._covariates @ self._beta + self._mixture.effects[area]
+            if self._variances is not None:
+                self._weights[rows] = self._variances.draw((self._values - self._means)[rows], rng)
+
+    def _log_marginal(self, values: Values) -> float:
+        total = 0.0
+        for number, term in enumerate(self._terms):
+            structure, variance, log_determinant = term.prior(values)
+            self._field.set_prior(number, structure, variance)
+            total += log_determinant / 2
+        return total + self._field.integrate()
+
+    def _draw_relative_precisions(self, rng: Generator) -> None:
+        own = self._terms[0]
+        rates = 1 + self._field.effects(0) ** 2 / (2 * own.variance(self._hyperparameters.values))
+        structure = dataclasses.replace(own.structure, own_weights=rng.standard_gamma(2.5, len(rates)) / rates)
+        self._terms[0] = dataclasses.replace(own, structure=structure)
+
+    def state(self) -> dict[str, np.ndarray]:
+        centre, unit = self._observed.centre, self._observed.unit
+        beta = unit * (self._to_coefficients @ self._beta)
+        beta[0] += centre
+        found = {"beta": beta}
+        for block in self.blocks:
+            for name, value in block.values.items():
+                found[name] = np.asarray(value * unit if name.startswith("sigma") else value)
+        if self._mixture is not None:
+            found["gamma"] = np.asarray(self._mixture.concentration)
+            found["components"] = np.asarray(float(self._mixture.components))
+        means = SCALES[self._data.transform].back(centre + unit * self._means)
+        return found | {"mu": means.astype(self.precision, copy=False)}
+
+
+def _orthonormal(covariates: Floats, rows: np.ndarray) -> tuple[Floats, Floats]:
+    """The intercept and covariates as columns that are orthogonal in `rows`, and the map from their β to the user's."""
+    centres, width = covariates[rows].mean(axis=0), covariates.shape[1] + 1
+    centred = np.column_stack([np.ones(len(covariates)), covariates - centres])
+    change = np.linalg.inv(np.linalg.qr(centred[rows], mode="r")) * np.sqrt(len(rows))
+    uncentre = np.eye(width)
+    uncentre[0, 1:] = -centres
+    return centred @ change, uncentre @ change
