@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from pysurvdp.models.answers.categorical import CategoricalPrior
     from pysurvdp.models.answers.probit import ProbitPrior
     from pysurvdp.models.prior import Prior
+    from pysurvdp.results.areas import fit_areas
     from pysurvdp.results.categorical import fit_categorical
     from pysurvdp.results.estimates import Estimates
     from pysurvdp.results.fit import Fit
@@ -44,6 +45,7 @@ _HOMES = {
     "direct": "design.direct",
     "equal_clusters": "inputs.clusters",
     "fit": "results.fitting",
+    "fit_areas": "results.areas",
     "fit_categorical": "results.categorical",
     "fit_probit": "results.probit",
     "load": "results.saving",
@@ -73,6 +75,7 @@ __all__ = [
     "direct",
     "equal_clusters",
     "fit",
+    "fit_areas",
     "fit_categorical",
     "fit_probit",
     "load",

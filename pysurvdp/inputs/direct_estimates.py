@@ -10,7 +10,8 @@ import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints
 from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.files.frames import VALUE_CODES
+from pysurvdp.files.file import Codes
+from pysurvdp.files.metadata import VALUE_CODES
 from pysurvdp.inputs.arguments import Columns, check_choice, check_columns
 from pysurvdp.inputs.formulas import Formula, design_matrices, parse_formula
 from pysurvdp.inputs.labels import code_labels, label_names
@@ -80,6 +81,7 @@ def read_direct_estimates(
     transform: str | None = None,
     neighbours: Any = None,
     time: str | None = None,
+    missing: Codes = None,
 ) -> DirectEstimates:
     parsed, areas = parse_formula(formula), check_columns(area, "area")
     transform = None if transform is None else check_choice(transform, TRANSFORMS, "transform")
@@ -101,6 +103,9 @@ def read_direct_estimates(
         columns=[*roles, *figures, *parsed.columns],
         labels=[column for column in keys if column not in parsed.columns],
         covariates=parsed.columns,
+        counts=[column for column in (size, n) if isinstance(column, str)],
+        responses=[parsed.response, sd],
+        missing=missing,
     )
     table = table.loc[:, [kind.name != "geometry" for kind in table.dtypes]]
     labels, row_area = code_labels(table, areas, role=_ROLE)
@@ -117,7 +122,10 @@ def read_direct_estimates(
             f"{_LEAST_AREAS}."
         )
     sampled = _read_figure(table, n, "n", observed, least=1) if n is not None else _own_n(table, observed)
-    sds, degrees = _read_sds(table, sd, estimates, transform), _read_figure(table, df, "df", observed, least=0)
+    sds, degrees = (
+        _read_sds(table, sd, estimates, transform),
+        _read_figure(table, df, "df", observed, least=0),
+    )
     sds[degrees == 0] = np.nan
     _report_smoothing(table[keys], sd, observed & np.isnan(sds), sds, sampled, transform)
     coefficients, covariates = _covariates(parsed, table, observed)
@@ -191,7 +199,9 @@ def _read_estimates(table: pd.DataFrame, column: str, transform: str | None) -> 
         _refuse(table, column, estimates <= 0, "is 0 or negative", remedy)
     elif transform is not None:
         remedy = f"The {transform} scale needs rates from 0 to 1. Divide percentages, and their sd, by 100."
-        _refuse(table, column, (estimates < -_ROUNDING) | (estimates > 1 + _ROUNDING), "is outside 0 to 1", remedy)
+        _refuse(
+            table, column, (estimates < -_ROUNDING) | (estimates > 1 + _ROUNDING), "is outside 0 to 1", remedy
+        )
         estimates[estimates < _ROUNDING], estimates[estimates > 1 - _ROUNDING] = 0.0, 1.0
     return estimates
 

@@ -26,7 +26,9 @@ def describe_areas(data: DirectEstimates, model: str, chains: int, length: int) 
         f"Areas ({' / '.join(data.area)})": f"{areas:,}, of which {len(set(data.row_area[observed])):,} estimated"
     }
     if data.time is not None:
-        first, last = data.table[data.time].iloc[[data.row_period.argmin(), data.row_period.argmax()]].astype(str)
+        first, last = (
+            data.table[data.time].iloc[[data.row_period.argmin(), data.row_period.argmax()]].astype(str)
+        )
         facts[f"Periods ({data.time})"] = f"{len(data.positions):,}, from {first} to {last}"
     if len(data.pairs):
         islands = areas - len(np.unique(data.pairs))

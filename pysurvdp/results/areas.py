@@ -8,6 +8,7 @@ import pandas as pd
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_sums
 from pysurvdp.errors import SurveyError, listing, recording, warn
+from pysurvdp.files.file import Codes
 from pysurvdp.files.headers import spelled
 from pysurvdp.inputs.answers import Allowed
 from pysurvdp.inputs.arguments import (
@@ -30,6 +31,8 @@ from pysurvdp.results.predicted import check_group_columns, estimate_rows
 from pysurvdp.results.schema import DIRECT_ESTIMATES, State
 
 MODELS = ("normal", "t", "dpm")
+_LINEAR = ("mean", "total", "below", "above", "poverty_gap", "poverty_severity", "share", "count")
+"""The statistics that are means or sums over units."""
 
 
 def fit_areas(
@@ -49,6 +52,7 @@ def fit_areas(
     chains: int = 4,
     rng: Seed = None,
     progress: bool | None = None,
+    missing: Codes = None,
 ) -> Fit:
     """Fit an area-level model to direct estimates and their standard errors.
 
@@ -76,7 +80,7 @@ def fit_areas(
         A table of pairs, a dict, a labelled square matrix, a GAL file, a libpysal graph, or shapes.
     time
         The column of periods: numbers, dates, labels such as "2019Q1", or an ordered categorical.
-    draws, chains, rng, progress
+    draws, chains, rng, progress, missing
         As in `fit`.
     """
     from pysurvdp.models.areas.sampler import sample_areas
@@ -95,6 +99,7 @@ def fit_areas(
             transform=transform,
             neighbours=neighbours,
             time=time,
+            missing=missing,
         )
         check_group_columns(given.keys)
         fitted = FittedAreas(given, model, sample_areas(given, model, sampling, stream(seed, "fit")), seed)
@@ -227,7 +232,9 @@ class FittedAreas(Fitted):
         labels, group = self._group(by)
         shares = self._shares(data.statistic, group, len(labels))
         figures = {"n": data.sampled, "estimate": shares * data.estimates, "sd": (shares * data.sds) ** 2}
-        table = pd.DataFrame({name: group_sums(group, values, len(labels)) for name, values in figures.items()})
+        table = pd.DataFrame(
+            {name: group_sums(group, values, len(labels)) for name, values in figures.items()}
+        )
         return table.assign(statistic=data.statistic, sd=np.sqrt(table["sd"]))
 
     def estimand(self, name: str, event: Allowed | None = None) -> Estimand:
@@ -260,11 +267,9 @@ class FittedAreas(Fitted):
     @classmethod
     def from_state(cls, state: State) -> Self:
         data, settings = DirectEstimates(**state.get(DIRECT_ESTIMATES)), state.settings
-        return cls(data, settings["model"], state.get_arrays("posterior/"), settings["seed"], settings["notes"])
-
-
-_LINEAR = ("mean", "total", "below", "above", "poverty_gap", "poverty_severity", "share", "count")
-"""The statistics that are means or sums over units."""
+        return cls(
+            data, settings["model"], state.get_arrays("posterior/"), settings["seed"], settings["notes"]
+        )
 
 
 def _whole(counts: Floats) -> Any:

@@ -9,7 +9,13 @@ from pysurvdp.arrays import Bools, Floats
 from pysurvdp.atomic import Path
 from pysurvdp.errors import SurveyError, recording
 from pysurvdp.inputs.arguments import check_choice, check_level
-from pysurvdp.results.contrasts import benchmark_draws, check_number, find_groups, rank_columns, share_above
+from pysurvdp.results.contrasts import (
+    benchmark_draws,
+    check_number,
+    find_references,
+    rank_columns,
+    share_above,
+)
 from pysurvdp.results.fitted import Estimand, fitted_of
 from pysurvdp.results.predicted import Predicted
 from pysurvdp.results.printing import estimates_html, estimates_text
@@ -51,13 +57,20 @@ class Estimates:
         return self._predicted.summary(level)
 
     def differences(self, reference: object, level: float = 0.95) -> pd.DataFrame:
-        """Each other group less the group labelled `reference`; `probability` is that of a positive difference."""
-        grid = self._predicted.grid
-        (index,) = find_groups(self._predicted.groups, [reference])
-        gaps = self._predicted.with_draws(grid - grid[:, [index]])
-        table = gaps.summary(level)
-        table = _with_columns(table.drop(columns="cv"), {"probability": share_above(gaps.draws, 0.0)})
-        return table[table.index // grid.shape[2] != index].reset_index(drop=True)
+        """Each other group less the group labelled `reference`; `probability` is that of a positive difference.
+
+        With several `by` columns, `reference` may be a label of one of them, such as 2019 or {"year": 2019}. Each
+        group is then compared with the one that differs only there, which gives each area's change since 2019.
+        """
+        own = self._predicted
+        references = find_references(own.groups, reference, own.fitted.time)
+        grid, others = own.grid, references != np.arange(len(references))
+        gaps = np.take(grid, references, axis=1)
+        np.subtract(grid, gaps, out=gaps)
+        gaps[:, references < 0] = np.nan
+        table = own.with_draws(gaps).summary(level).drop(columns="cv")
+        table = _with_columns(table, {"probability": share_above(gaps.reshape(self.draws.shape), 0.0)})
+        return table[others.repeat(grid.shape[2])].reset_index(drop=True)
 
     def ranks(self, level: float = 0.95) -> pd.DataFrame:
         """Each group's mean `rank` (1 is the largest), its interval, and the chances of being highest and lowest."""

@@ -64,6 +64,8 @@ class Fitted(ABC):
 
     area: tuple[str, ...]
     """The area columns, outermost first."""
+    time: str | None = None
+    """The column of periods, if there is one."""
     subject: str
     """What was measured, for a heading: the response's name, or the questions'."""
     unit_model: UnitModel | None = None
@@ -110,6 +112,10 @@ class Fitted(ABC):
 
     def sampled_units(self) -> SampledUnits | None:
         """The sample, for direct estimates and plots; None if the fit never saw single units."""
+        return None
+
+    def given_estimates(self, by: Sequence[str]) -> pd.DataFrame | None:
+        """Each group's `statistic`, `n`, `estimate` and `sd`, if the fit was given direct estimates for a sample."""
         return None
 
     def design_effect(self) -> float | None:

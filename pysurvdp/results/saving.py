@@ -12,6 +12,7 @@ from pysurvdp.results.fit import Fit
 from pysurvdp.results.fitted import fitted_of
 
 KINDS = {
+    "areas": "pysurvdp.results.areas.FittedAreas",
     "continuous": "pysurvdp.results.continuous.FittedContinuous",
     "categorical": "pysurvdp.results.categorical.FittedCategorical",
     "probit": "pysurvdp.results.probit.FittedProbit",

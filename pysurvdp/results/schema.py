@@ -54,6 +54,27 @@ CLUSTER_SAMPLE: dict[str, Form] = {
     "answers": "array",
     "counts": "array",
 }
+DIRECT_ESTIMATES: dict[str, Form] = {
+    "response": "value",
+    "terms": "value",
+    "statistic": "value",
+    "area": "tuple",
+    "time": "value",
+    "transform": "value",
+    "estimated_sds": "value",
+    "coefficients": "tuple",
+    "table": "table",
+    "estimates": "array",
+    "sds": "array",
+    "sampled": "array",
+    "df": "array",
+    "sizes": "array",
+    "covariates": "array",
+    "row_area": "array",
+    "row_period": "array",
+    "positions": "array",
+    "pairs": "array",
+}
 QUESTIONS: dict[str, Form] = {"names": "tuple", "categories": "tuple"}
 SAMPLING: dict[str, Form] = {"chains": "value", "draws_per_chain": "value"}
 

@@ -146,7 +146,9 @@ class _Chain:
     def _draw_relative_precisions(self, rng: Generator) -> None:
         own = self._terms[0]
         rates = 1 + self._field.effects(0) ** 2 / (2 * own.variance(self._hyperparameters.values))
-        structure = dataclasses.replace(own.structure, own_weights=rng.standard_gamma(2.5, len(rates)) / rates)
+        structure = dataclasses.replace(
+            own.structure, own_weights=rng.standard_gamma(2.5, len(rates)) / rates
+        )
         self._terms[0] = dataclasses.replace(own, structure=structure)
 
     def state(self) -> dict[str, np.ndarray]:
