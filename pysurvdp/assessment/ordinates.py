@@ -20,7 +20,7 @@ from pysurvdp.assessment.evidence import log_marginal_likelihood
 from pysurvdp.assessment.likelihood import Likelihood, log_v
 from pysurvdp.errors import SurveyError, recording
 from pysurvdp.inputs.arguments import check_seed
-from pysurvdp.kernels.criteria.ordinates import Data, Draws, predict_left_out
+from pysurvdp.kernels.criteria.ordinates import HYPERPARAMETERS, Data, Draws, predict_left_out
 from pysurvdp.runtime import run_tasks
 
 MOST_DRAWS = 2000
@@ -110,10 +110,18 @@ def _kernel_draws(likelihood: Likelihood, draws: dict[str, Floats]) -> Draws:
     step = -(-len(draws["theta"]) // MOST_DRAWS)
     draws = {name: values[::step] for name, values in draws.items()}
     theta, mu, area_mu = draws["theta"], draws["mu"], draws["area_mu"]
+    hyper = np.zeros(len(theta), HYPERPARAMETERS)
+    hyper["theta"] = theta
     if likelihood.gamma:
-        hyper = np.column_stack([theta, draws["shape"], 0 * theta, draws["area_shape"]])
+        # Its areas vary too, which is all that the mixture's own variance must say.
+        hyper["unit_shape"], hyper["area_shape"], hyper["between_areas"] = (
+            draws["shape"],
+            draws["area_shape"],
+            1.0,
+        )
     else:
-        hyper = np.column_stack([theta, draws["sigma2"], draws["ratios"] * draws["sigma2"][:, None]])
+        hyper["sigma2"] = draws["sigma2"]
+        hyper["between_leaves"], hyper["between_areas"] = draws["ratios"].T * draws["sigma2"]
     order = np.lexsort([mu, np.broadcast_to(likelihood.hierarchy.parent, mu.shape)], axis=1)
     arrays = (
         hyper,

@@ -117,6 +117,8 @@ class UrnDraws:
     """The sampled units on the latent scale, where that is not the response's."""
     donors: Ints | None = None
     """(draw, leaf): the leaf whose sample fills the urn, where that is not its own."""
+    tilts: Floats | None = None
+    """(draw, leaf): t, where each sampled value's mass is multiplied by exp(t × its normal score in its urn)."""
     heavy_tails: str = ""
     """Why means and percentiles have no posterior mean, if they have none."""
 

@@ -5,7 +5,7 @@ leaf's effect then has a mixture as its prior: point masses from a Dirichlet pro
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -16,6 +16,14 @@ from pysurvdp.kernels.numerics.special import gamma_cdf, normal_cdf
 
 LOG_WEIGHT, MEAN, VARIANCE = range(3)
 """A component's columns. A point mass has variance 0."""
+
+HYPERPARAMETERS = np.dtype(
+    [
+        (name, "f8")
+        for name in ("theta", "sigma2", "between_leaves", "between_areas", "unit_shape", "area_shape")
+    ]
+)
+"""θ; σ², r₁σ² and r₂σ² of a normal baseline; a and 2 + b of a gamma baseline."""
 
 
 class Data(NamedTuple):
@@ -33,8 +41,8 @@ class Data(NamedTuple):
 
 
 class Draws(NamedTuple):
-    hyper: Floats
-    """θ, σ², r₁σ² and r₂σ²; or under the gamma baseline θ, the shape, 0 and the areas' shape."""
+    hyper: np.ndarray
+    """Records of HYPERPARAMETERS."""
     slopes: Floats
     leaf_means: Floats
     area_means: Floats
@@ -66,8 +74,10 @@ def predict_left_out(data: Data, draws: Draws, out: Floats, rng: Generator) -> N
                 if data.gamma:
                     _gamma_part(prior[part], draws.hyper[draw], weight, total, value, work[part], rng)
                 else:
-                    _normal_part(prior[part], draws.hyper[draw, 1], weight, total, value, work[part])
-            out[0, draw, at], out[1, draw, at], mean = _mix(work, count, data.gamma, draws.hyper[draw, 1])
+                    _normal_part(prior[part], draws.hyper[draw].sigma2, weight, total, value, work[part])
+            out[0, draw, at], out[1, draw, at], mean = _mix(
+                work, count, data.gamma, draws.hyper[draw].unit_shape
+            )
             out[2, draw, at] = mean + offset
 
 
@@ -99,7 +109,7 @@ def _leaf_prior(data: Data, draws: Draws, draw: int, leaf: int, residuals: Float
     """Write the mixture for a leaf's effect given all but its own data, and return the number of components."""
     area, hyper = data.parent[leaf], draws.hyper[draw]
     start, stop, count = data.area_start[area], data.area_start[area + 1], integer(1)
-    prior[0, LOG_WEIGHT], prior[0, MEAN], prior[0, VARIANCE] = 0.0, hyper[0], hyper[3]
+    prior[0, LOG_WEIGHT], prior[0, MEAN], prior[0, VARIANCE] = 0.0, hyper.theta, hyper.between_areas
     if not math.isinf(draws.top_concentration[draw]):
         prior[0, LOG_WEIGHT] = math.log(draws.top_concentration[draw])
         count = _add_atoms(draws.sorted_area_means[draw], draws.area_means[draw, area], prior, count)
@@ -109,19 +119,22 @@ def _leaf_prior(data: Data, draws: Draws, draw: int, leaf: int, residuals: Float
         concentration = 1.0
         for other in range(start, stop):
             if other != leaf:
-                own = 1.0 / (hyper[2] + hyper[1] / data.weight[other])
+                own = 1.0 / (hyper.between_leaves + hyper.sigma2 / data.weight[other])
                 precision, total = precision + own, total + own * residuals[other]
     else:
         end = _add_atoms(
             draws.sorted_leaf_means[draw, start:stop], draws.leaf_means[draw, leaf], prior, count
         )
         for part in range(count, end):
-            precision, total = precision + 1.0 / hyper[2], total + prior[part, MEAN] / hyper[2]
+            precision, total = (
+                precision + 1.0 / hyper.between_leaves,
+                total + prior[part, MEAN] / hyper.between_leaves,
+            )
     largest, reach = -math.inf, 0.0
     for part in range(count):
         row = prior[part]
         row[LOG_WEIGHT], row[MEAN], row[VARIANCE] = _update(row, precision, total)
-        row[VARIANCE] += hyper[2]
+        row[VARIANCE] += hyper.between_leaves
         largest = max(largest, row[LOG_WEIGHT])
     for part in range(count):
         reach += math.exp(prior[part, LOG_WEIGHT] - largest)
@@ -154,17 +167,17 @@ def _normal_part(
 
 @hot
 def _gamma_part(
-    part: Floats, hyper: Floats, weight: float, total: float, value: float, out: Floats, rng: Generator
+    part: Floats, hyper: Any, weight: float, total: float, value: float, out: Floats, rng: Generator
 ) -> None:
     """Like `_normal_part`. The inverse gamma component's CDF is averaged over a random mean."""
-    a, mean = hyper[1], part[MEAN]
+    a, mean = hyper.unit_shape, part[MEAN]
     total = max(total, 0.0) if weight > 0.0 else 0.0
     out[1] = a * math.log(a * value) - math.log(value) - math.lgamma(a)
     if part[VARIANCE] == 0.0:
         out[0], out[3] = part[LOG_WEIGHT] - a * (weight * math.log(mean) + total / mean), mean
         out[1] -= a * (math.log(mean) + value / mean)
     else:
-        before, base = hyper[3], (hyper[3] - 1.0) * hyper[0]
+        before, base = hyper.area_shape, (hyper.area_shape - 1.0) * hyper.theta
         shape, scale = before + a * weight, base + a * total
         out[0] = part[LOG_WEIGHT] + math.lgamma(shape) - math.lgamma(before)
         out[0] -= before * math.log1p(a * total / base) + a * weight * math.log(scale)

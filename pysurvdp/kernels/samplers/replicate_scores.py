@@ -35,12 +35,25 @@ class Leaves(NamedTuple):
     slopes: Floats
 
 
+class Clustering(NamedTuple):
+    """A unit's standardised residual is √ρ c + √(1 − ρ) e, with one c for each part: a cluster's units in one leaf."""
+
+    part: Ints
+    """Of each unit; empty without clusters."""
+    correlations: Floats
+    """Equally likely values of ρ."""
+
+
+UNCLUSTERED = Clustering(np.zeros(0, dtype=np.int64), np.zeros(0))
+
+
 @kernel
 def replicate_quantiles(
     starts: Ints,
     weights: Floats,
     columns: Floats,
     leaves: Leaves,
+    clustering: Clustering,
     shares: Floats,
     out: Floats,
     rng: Generator,
@@ -51,8 +64,18 @@ def replicate_quantiles(
     are in units of weight. A fine histogram stands in for sorting.
     """
     scores, cells = np.empty(len(weights)), np.empty(2048)
+    parts = 0
+    for part in clustering.part:
+        parts = max(parts, part + 1)
+    effects = np.empty(parts)
     for draw in range(len(out)):
         _fill_normals(scores, rng)
+        if parts:
+            _fill_normals(effects, rng)
+            rho = clustering.correlations[int(len(clustering.correlations) * rng.random())]
+            between, within = math.sqrt(rho), math.sqrt(1.0 - rho)
+            for unit in range(len(scores)):
+                scores[unit] = between * effects[clustering.part[unit]] + within * scores[unit]
         for leaf in range(len(starts) - 1):
             own, mean = scores[starts[leaf] : starts[leaf + 1]], leaves.means[draw, leaf]
             sd = math.sqrt(leaves.variances[draw, leaf])

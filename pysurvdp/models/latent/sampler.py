@@ -20,7 +20,13 @@ from pysurvdp.kernels.samplers.latent_hierarchy import (
     run_latent_chain,
 )
 from pysurvdp.kernels.samplers.random_slopes import RandomSlopes
-from pysurvdp.kernels.samplers.replicate_scores import Leaves, Units, replicate_quantiles
+from pysurvdp.kernels.samplers.replicate_scores import (
+    UNCLUSTERED,
+    Clustering,
+    Leaves,
+    Units,
+    replicate_quantiles,
+)
 from pysurvdp.models.chains import Advance, run_chains
 from pysurvdp.models.hierarchy import AreaHierarchy
 from pysurvdp.runtime import run_blocks
@@ -37,6 +43,7 @@ class Design:
     """Each sampled area's mean covariates in the population."""
     with_random_slopes: bool
     """If not, every slope factor is 1."""
+    clustering: Clustering = UNCLUSTERED
 
 
 @dataclass(frozen=True)
@@ -64,7 +71,16 @@ class Latent:
         columns = np.array(units.covariates.T, order="C")
 
         def work(draws: slice, stream: Generator) -> None:
-            replicate_quantiles(starts, units.weight, columns, self.at(draws), weights, out[draws], stream)
+            replicate_quantiles(
+                starts,
+                units.weight,
+                columns,
+                self.at(draws),
+                self.design.clustering,
+                weights,
+                out[draws],
+                stream,
+            )
 
         run_blocks(work, len(out), 6.0 * (len(units.leaf) + len(shares)) + 5000, rng)
         return out
