@@ -11,7 +11,7 @@ import pandas as pd
 from pysurvdp.arrays import Ints
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.frames import widened
-from pysurvdp.files.metadata import VALUE_CODES
+from pysurvdp.files.metadata import VALUE_CODES, VALUE_LABELS
 from pysurvdp.files.text_cells import are_codes, na_remark, rows
 from pysurvdp.inputs.spelling import label_key, label_text
 
@@ -33,6 +33,10 @@ class _Levels:
         given = table[column]
         self.numeric = given.dtype.kind in "iuf"
         self.declared: dict[str, Any] = table.attrs.get(VALUE_CODES, {}).get(column, {})
+        self.named = {
+            label_text(v): text for text, v in table.attrs.get(VALUE_LABELS, {}).get(column, {}).items()
+        }
+        """The value labels of a column that shows its codes."""
         try:
             codes, distinct = pd.factorize(given, sort=self.numeric)
         except TypeError:
@@ -235,6 +239,11 @@ def _shared_numbers(known: _Levels, found: _Levels) -> tuple[Ints, Ints]:
         coded_keys = [[label_key(text) for text in side] for side in coded]
         if not (known.declared and found.declared) and set(coded_keys[1]) <= set(coded_keys[0]):
             texts, keys = coded[0] + coded[1], coded_keys[0] + coded_keys[1]
+    if (known.named or found.named) and not set(keys[len(known.keys) :]) <= set(keys[: len(known.keys)]):
+        worded = [[label_text(side.named.get(text, text)) for text in side.texts] for side in (known, found)]
+        if set(map(label_key, worded[1])) <= set(map(label_key, worded[0])):
+            texts = worded[0] + worded[1]
+            keys = list(map(label_key, texts))
     spellings, likeness = _numbered(texts), _numbered(keys)
     if found.numeric:
         # The number 1 has no spelling that could choose between "1" and "01".

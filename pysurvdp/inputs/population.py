@@ -1,5 +1,6 @@
 """Every form of the `population` argument, as one table with a size for each row."""
 
+import itertools
 import numbers
 import os
 import re
@@ -10,19 +11,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysurvdp.arrays import Bools, Ints
+from pysurvdp.arrays import Ints
 from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.files.file import setting
-from pysurvdp.files.headers import RENAMED
+from pysurvdp.files.headers import RENAMED, folded
+from pysurvdp.files.metadata import rename_column
+from pysurvdp.inputs.arguments import Columns, check_columns
+from pysurvdp.inputs.breakdowns import hidden_counts
 from pysurvdp.inputs.labels import code_labels, label_names
-from pysurvdp.inputs.tables import load_table, numeric_column, rows
-from pysurvdp.inputs.totals import check_no_totals, total_rows, without_last_total
-
-MOST_UNITS = 10**13
+from pysurvdp.inputs.respelling import without_marks
+from pysurvdp.inputs.sizes import read_sizes
+from pysurvdp.inputs.tables import load_table, rows
+from pysurvdp.inputs.totals import check_no_totals, without_last_total
 
 _SIZE_NAME = re.compile(
     r"n[hid]?|n[ _.].*|.*[ _.]n|(.*[ _.])?pop(ulation)?([ _.\d].*|size|total|n)?|"
-    r"sizes?|counts?|freq(uency)?|total|units|number|inhabitants",
+    r"sizes?|counts?|freq(uency)?|total|units|number|inhabitants|obs_?value(:.*)?|observations?|"
+    r"(number|no\.?|count) of (persons|people|residents)|popestimate\d*|tot_pop|[bc]\d{5}[a-i]?_\d{3}e|"
+    r"(.*_)?anzahl|einwohner|bev(ö|oe)lkerung|effectifs?|poblaci[oó]n|popolazione|habitante?s",
     re.IGNORECASE,
 )
 _NAME_THE_SIZE = "If a column holds the sizes, name it with size (--size), or call it 'N'."
@@ -39,44 +44,100 @@ class Population:
 
 
 def load_population(
-    population: Any, *, area: Sequence[str], size: str | None, covariates: Sequence[str] = ()
+    population: Any,
+    *,
+    area: Sequence[str],
+    size: str | None,
+    covariates: Sequence[str] = (),
+    population_area: Columns = None,
+    sample: pd.DataFrame | None = None,
 ) -> Population:
-    """Read and check a population. Rows with sizes must differ in their area or covariate columns.
+    """Read and check a population. `population_area` names its area columns, which are renamed as in `area`.
 
-    Rows that are totals of other rows are left out, with a warning.
+    Rows that count the units of other rows again are left out, with a warning. The loaded `sample` helps to
+    tell them, since a sampled area or category is no total. Rows with sizes may be finer than the job's cells.
     """
     column = "N" if size is None else size
+    own = _own_names(area, population_area)
     keys = list(dict.fromkeys([*area, *covariates]))
-    if size in keys:
+    if size in keys or size in own:
         raise SurveyError(f"Column {size!r} cannot be both the size and an area or covariate. Rename one.")
-    table = load_table(
-        _as_table(population, area, column),
-        role="population",
-        columns=[*keys, *([] if size is None else [size])],
-        optional=[column],
-        labels=area,
-        covariates=covariates,
-        keep_totals=True,
-    )
+    needed = [*own, *(name for name in covariates if name not in area)]
+    try:
+        table = load_table(
+            _as_table(population, own, column),
+            role="population",
+            columns=[*needed, *([] if size is None else [size])],
+            optional=[column],
+            labels=own,
+            covariates=covariates,
+            counts=[] if column in needed else [column],
+            keep_totals=True,
+        )
+    except SurveyError as error:
+        if population_area is None and any(f"no column {name!r}" in str(error) for name in area):
+            raise SurveyError(
+                f"{error} If the area column has another name there, give it as population_area "
+                "(--population-area)."
+            ) from None
+        raise
     if not len(table):
         raise SurveyError("The population has no rows.")
-    if column not in table.columns or column in keys:
+    table = _renamed(table, own, area)
+    census = column not in table.columns or column in keys
+    if not census:
+        table = _filled_down(table, column)
+    for name in keys:
+        table = without_marks(table, name, sample)
+    if census:
         if isinstance(population, str | os.PathLike):
             table = without_last_total(table)
         check_no_totals(table, area)
-        _check_census(table, area, keys)
+        _check_census(table, area, keys, sample)
         return Population(table, np.ones(len(table), dtype=np.int64), census=True)
     if size is None and table.attrs.get(RENAMED, {}).get(column) == "n":
         _check_small_n(table, keys)
-    totals = total_rows(table, area, covariates, numeric_column(table, column, role="population"))
-    if totals.any():
-        table = _without_totals(table, totals, covariates)
-    sizes = _check_sizes(table, column, area)
-    cells, codes = code_labels(table, keys, role="population", quiet=True)
-    repeated = np.bincount(codes) > 1
-    if repeated.any():
-        raise _repeated_sizes(table.drop(columns=column), keys, cells[repeated], bool(covariates))
-    return Population(table.drop(columns=column), sizes, census=False)
+    return Population(*read_sizes(table, column, area, covariates, sample), census=False)
+
+
+def _own_names(area: Sequence[str], population_area: Columns) -> Sequence[str]:
+    own = check_columns(population_area, "population_area")
+    if own and len(own) != len(area):
+        raise SurveyError(
+            f"population_area (--population-area) names {len(own)} column(s), but area names {len(area)}. "
+            "Give the population's name for each of the sample's area columns, in the same order."
+        )
+    return own or area
+
+
+def _renamed(table: pd.DataFrame, own: Sequence[str], area: Sequence[str]) -> pd.DataFrame:
+    """The table with its area columns called as the sample's. Another column of that name makes way."""
+    changes = {old: new for old, new in zip(own, area, strict=True) if old != new}
+    for name in [name for name in table.columns if name in changes or name in changes.values()]:
+        table = rename_column(table, name, f"{name} (population)")
+    for old, new in changes.items():
+        table = rename_column(table, f"{old} (population)", new)
+    return table
+
+
+def _filled_down(table: pd.DataFrame, size: str) -> pd.DataFrame:
+    """A table whose first columns give each label once, above blank cells, with the label in every row."""
+    names = list(table.columns)
+    for name, following in itertools.pairwise(names[: names.index(size)]):
+        given = table[name].notna().to_numpy()
+        if table[name].dtype.kind == "O":
+            given = given & (table[name] != "").to_numpy(dtype=bool, na_value=False)
+        outer = table[names[: names.index(name) + 1]]
+        runs = np.count_nonzero(given[:-1] & ~given[1:])
+        if not given[0] or given.mean() > 2 / 3 or 2 * runs < given.sum() or table[following].isna().all():
+            break
+        if outer[given].astype(str).duplicated().any():
+            break
+        warn(
+            f"Blank cells in column {name!r} of the population repeat the label above, in {rows(table, ~given)}."
+        )
+        table = table.assign(**{name: table[name].where(given).ffill()})
+    return table
 
 
 def check_sample_fits(labels: pd.DataFrame, sampled: Ints, sizes: Ints) -> None:
@@ -124,35 +185,13 @@ def _as_table(population: Any, area: Sequence[str], column: str) -> Any:
     return population
 
 
-def _repeated_sizes(
-    table: pd.DataFrame, keys: Sequence[str], cells: pd.DataFrame, covariates: bool
-) -> SurveyError:
-    if not keys:
-        return SurveyError(
-            f"The population has {len(table):,} sizes, but no area is named. Name the area's column with "
-            f"area (--area), or give their sum. Its other columns are {listing(table.columns) or 'none'}."
-        )
-    texts = table.astype(str)
-    distinct = len(texts[list(keys)].drop_duplicates())
-    differing = [
-        name
-        for name in table.columns
-        if name not in keys and len(texts[[*keys, name]].drop_duplicates()) > distinct
-    ]
-    remedy = (
-        f" The rows differ in {listing(differing, 5)}: add them up, or use that as an area or a covariate."
-    )
-    return SurveyError(
-        f"The population's sizes are repeated for {listing(label_names(cells))}. "
-        f"Give one row for each {'area and covariate cell' if covariates else 'area'}.{remedy * bool(differing)}"
-    )
-
-
 def _size_like(table: pd.DataFrame, keys: Sequence[str]) -> list[str]:
     return [name for name in table.columns if name not in keys and _SIZE_NAME.fullmatch(name)]
 
 
-def _check_census(table: pd.DataFrame, area: Sequence[str], keys: Sequence[str]) -> None:
+def _check_census(
+    table: pd.DataFrame, area: Sequence[str], keys: Sequence[str], sample: pd.DataFrame | None
+) -> None:
     """Refuse, or report, a table of sizes that is about to be taken for a census."""
     others = [name for name in table.columns if name not in keys]
     likely = _size_like(table, keys)
@@ -163,10 +202,18 @@ def _check_census(table: pd.DataFrame, area: Sequence[str], keys: Sequence[str])
             + (f" It could be {listing(likely or others)}." if others else "")
         )
     likely = [name for name in likely if table[name].dtype.kind in "iuf"]
+    # What the sample has measured of each unit is no count.
+    measured = set(map(folded, () if sample is None else sample.columns))
     if likely:
         warn(
             f"The population is read as a census, one row per unit, although it has a column "
             f"{listing(likely)}. {_NAME_THE_SIZE}"
+        )
+    elif counts := hidden_counts(table, keys, [name for name in others if folded(name) in measured]):
+        warn(
+            "The population is read as a census, one row per unit, although it looks like a table of counts: it "
+            f"has one row for each combination of its categories, and numbers in {listing(counts[::-1], 5)}. "
+            + _NAME_THE_SIZE
         )
 
 
@@ -181,40 +228,3 @@ def _check_small_n(table: pd.DataFrame, keys: Sequence[str]) -> None:
         "The population has no column 'N', so its column 'n' is taken as the population's sizes. "
         "Name the size column with size (--size) to confirm or correct this."
     )
-
-
-def _without_totals(table: pd.DataFrame, totals: Bools, covariates: Sequence[str]) -> pd.DataFrame:
-    kept = table[~totals].copy()
-    for name in covariates:
-        # The word "Total" will have turned a column of numbers into text.
-        if table[name].dtype.kind == "O" and not isinstance(table[name].dtype, pd.CategoricalDtype):
-            before, after = (
-                pd.to_numeric(part[name].astype(object), errors="coerce") for part in (table, kept)
-            )
-            if after.notna().all() and (before.isna() & table[name].notna()).any():
-                kept[name] = numeric_column(kept, name, role="population")
-    return kept
-
-
-def _check_sizes(table: pd.DataFrame, column: str, area: Sequence[str]) -> Ints:
-    sizes = numeric_column(table, column, role="population")
-    if table[column].dtype.kind == "b":
-        raise SurveyError(f"The population's size {column!r} is true or false. Give whole numbers of units.")
-    faults = {
-        "missing": np.isnan(sizes),
-        "negative": sizes < 0,
-        "fractional": sizes != np.floor(sizes),
-    }
-    for fault, bad in faults.items():
-        if bad.any():
-            where = rows(table, bad)
-            if area:
-                where = f"{listing(label_names(table.loc[bad, list(area)]))} ({where})"
-            marks = f" If a point separates thousands, say so: {setting('thousands', '.')}."
-            raise SurveyError(
-                f"The population's size {column!r} is {fault} for {where}. "
-                f"Each size must be a whole number of units.{marks if fault == 'fractional' else ''}"
-            )
-    if not 0 < sizes.sum() <= MOST_UNITS:
-        raise SurveyError(f"The population has {sizes.sum():,.0f} units; it must have 1 to {MOST_UNITS:,}.")
-    return sizes.astype(np.int64)

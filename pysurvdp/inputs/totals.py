@@ -10,19 +10,22 @@ import pandas as pd
 from pysurvdp.arrays import Bools, Floats
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.text_cells import rows
+from pysurvdp.inputs.rounding import Rounding
 from pysurvdp.inputs.spelling import label_text
 
-_WORDS = (
+TOTAL_WORDS = (
     r"(?:grand |sub[- ]?)?totals?|total g[eé]n[eé]ral|totale|totaal|totalt|gesamt(?:ergebnis|summe)?|"
     r"insgesamt|summe|ogółem|итого|всего|合计|总计|合計|総数|합계"
 )
-_TOTAL = re.compile(rf"\W*(?:{_WORDS})\W*", re.IGNORECASE)
+_TOTAL = re.compile(rf"\W*(?:{TOTAL_WORDS})\W*", re.IGNORECASE)
 """A label that can only be a total."""
-_NAMED_TOTAL = re.compile(rf"\W*(?:{_WORDS})\b(?: for| of)?\W*(.+)|(.+?)\W*\b(?:{_WORDS})\W*", re.IGNORECASE)
+_NAMED_TOTAL = re.compile(
+    rf"\W*(?:{TOTAL_WORDS})\b(?: for| of)?\W*(.+)|(.+?)\W*\b(?:{TOTAL_WORDS})\W*", re.IGNORECASE
+)
 """A label such as "Alameda Total"."""
 _PERHAPS = re.compile(r"\W*(?:all\b.*|sum|overall|national|ensemble|whole .*)\W*", re.IGNORECASE)
 _AVERAGE = re.compile(r"\W*(?:average|avg|mean|mittelwert|moyenne|promedio)\W*", re.IGNORECASE)
-_HINT = re.compile(rf"{_WORDS}|all|sum|national|ensemble|whole", re.IGNORECASE)
+_HINT = re.compile(rf"{TOTAL_WORDS}|all|sum|national|ensemble|whole", re.IGNORECASE)
 
 
 def without_last_total(table: pd.DataFrame) -> pd.DataFrame:
@@ -107,10 +110,21 @@ def check_no_totals(table: pd.DataFrame, area: Sequence[str]) -> None:
                 )
 
 
-def total_rows(table: pd.DataFrame, area: Sequence[str], covariates: Sequence[str], sizes: Floats) -> Bools:
-    """The rows of a table of sizes that are totals or subtotals, reported in a warning.
+def named_totals(table: pd.DataFrame, keys: Sequence[str]) -> Bools:
+    """The rows with a label that is blank or has a word for a total."""
+    named = np.zeros(len(table), dtype=bool)
+    for column in keys:
+        marked = _marked(table[column], is_area=True)
+        texts = _texts(table[column][marked])
+        named[marked] |= np.array([not _PERHAPS.fullmatch(text) for text in texts], dtype=bool)
+    return named
 
-    A total has a label such as "Total" or none, and the summed size of the rows that share its other labels.
+
+def total_rows(table: pd.DataFrame, area: Sequence[str], covariates: Sequence[str], sizes: Floats) -> Bools:
+    """The rows of a table of sizes that are totals or subtotals by their labels.
+
+    A total has a label such as "Total" or none, and the summed size of the rows that share its other labels,
+    up to rounding.
     A row called "Total" with any other size is refused.
     """
     keys = [*area, *covariates]
@@ -120,13 +134,16 @@ def total_rows(table: pd.DataFrame, area: Sequence[str], covariates: Sequence[st
     totals = np.zeros(len(table), dtype=bool)
     if suspect.any() and not suspect.all():
         texts = pd.DataFrame({column: _texts(table[column]) for column in keys})
-        parts = _Parts(texts[~suspect], sizes[~suspect])
+        parts, rounding = _Parts(texts[~suspect], sizes[~suspect]), Rounding.of(sizes)
         for position in np.flatnonzero(suspect):
             labels = texts.iloc[position]
             count, size = parts.covered_by(labels)
             certain = any(_TOTAL.fullmatch(labels[column]) for column in area)
-            clear = certain or any(not text or re.search(_WORDS, text, re.IGNORECASE) for text in labels)
-            totals[position] = (sizes[position] == size and count > (0 if clear else 1)) or (
+            clear = certain or any(not text or re.search(TOTAL_WORDS, text, re.IGNORECASE) for text in labels)
+            adds = rounding.agrees(sizes[position], size, count) or (
+                all(labels) and _is_rounded(sizes[position], size)
+            )
+            totals[position] = (adds and count > (0 if clear else 1)) or (
                 certain and np.isnan(sizes[position])
             )
             place = f"{' / '.join(labels)!r} in {rows(table.iloc[[position]], [True])}"
@@ -137,14 +154,16 @@ def total_rows(table: pd.DataFrame, area: Sequence[str], covariates: Sequence[st
                 )
             if not totals[position] and all(labels) and count and sizes[position] > 0.9 * size and clear:
                 warn(f"The population's {place} is taken as an area. If it is a total, remove it.")
-    if totals.any():
-        warn(f"Left out the population's totals, in {rows(table, totals)}.")
-    elif len(sizes) > 4 and 0 < sizes.max() == sizes.sum() / 2 and np.count_nonzero(sizes) > 4:
-        warn(
-            f"The population's size in {rows(table, sizes == sizes.max())} is the sum of all the others. "
-            "It is taken as an area; if it is a total, remove it."
-        )
     return totals
+
+
+def _is_rounded(total: float, summed: float) -> bool:
+    """Whether a total is its parts' sum with fewer digits, or with the little noise that protects privacy."""
+    if not total > 0 or not np.isfinite(summed):
+        return False
+    return abs(total - summed) <= max(
+        min(Rounding.of(np.array([total])).unit / 2, 0.01 * total), 0.0005 * total
+    )
 
 
 def _texts(values: pd.Series) -> np.ndarray:
