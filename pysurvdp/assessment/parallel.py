@@ -55,7 +55,11 @@ def run_jobs(
             workers = thread_count() if n_jobs == -1 else n_jobs
             # Batches keep down the copies of `work`, which may hold a census.
             size = max(1, (len(jobs) - here) // (10 * max(effective_n_jobs(workers), 1)))
-            pool = Parallel(workers, prefer=prefer, return_as="generator", batch_size=1, max_nbytes=None)
+            settings = {"n_jobs": workers, "prefer": prefer, "batch_size": 1, "max_nbytes": None}
+            try:
+                pool = Parallel(return_as="generator", **settings)
+            except ValueError:  # Some backends, such as multiprocessing, give their results only at the end.
+                pool = Parallel(**settings)
             starts = range(here, len(jobs), size)
             for batch in pool(delayed(_run_batch)(work, jobs[at : at + size]) for at in starts):
                 keep(batch)

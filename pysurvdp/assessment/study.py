@@ -245,6 +245,7 @@ def _read(reading: _Reading, sample: pd.DataFrame, frame: pd.DataFrame) -> tuple
             area=reading.area,
             weights=reading.weights,
             weight_as_covariate=reading.as_covariate,
+            missing=(),  # The population's values are the truth, whatever they look like.
         )
     return survey, notes
 

@@ -52,6 +52,18 @@ def read_column(node: Node) -> pd.Series:
     return column if kind == "long" and missing.any() else column.infer_objects()
 
 
+def read_labels(names: Iterable[str], columns: Iterable[Node]) -> dict[str, Any]:
+    """The variable and value labels that haven gives a data frame's columns, as the `attrs` of a table."""
+    descriptions, values = {}, {}
+    for name, node in zip(names, columns, strict=True):
+        if "label" in node:
+            descriptions[name] = read_texts(node["label"])[0]
+        if "codes" in node:
+            values[name] = dict(zip(read_column(node["codes"]), read_texts(node["meanings"]), strict=True))
+    found = {"column_names_to_labels": descriptions, "variable_value_labels": values}
+    return {key: labels for key, labels in found.items() if labels}
+
+
 def write_column(values: pd.Series) -> Node:
     """A column for R. Whole numbers beyond its integers become doubles, and text where those would round."""
     if isinstance(values.dtype, pd.CategoricalDtype):

@@ -15,6 +15,7 @@ from pysurvdp.bridge.columns import (
     Node,
     read_array,
     read_column,
+    read_labels,
     read_texts,
     write_array,
     write_column,
@@ -52,7 +53,9 @@ def from_r(node: Node) -> Any:
             columns = dict(enumerate(map(read_column, node["columns"])))
             index = pd.Index(read_column(node["rows"]))
             table = pd.DataFrame(columns, index=pd.RangeIndex(len(index)))
-            return table.set_axis(read_texts(node["names"]), axis=1).set_axis(index)
+            table = table.set_axis(read_texts(node["names"]), axis=1).set_axis(index)
+            table.attrs = read_labels(table.columns, node["columns"])
+            return table
         case "list":
             items = [from_r(item) for item in node["items"]]
             return dict(zip(read_texts(node["names"]), items, strict=True)) if "names" in node else items

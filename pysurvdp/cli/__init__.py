@@ -1,6 +1,7 @@
 """The command line: one module per command, each imported only when it is asked for."""
 
 import gc
+import io
 import sys
 import warnings
 from importlib import import_module
@@ -36,6 +37,10 @@ class _Commands(click.Group):
             _check_given_once(ctx, command, rest)
         return name, command, rest
 
+    def main(self, *args: Any, **options: Any) -> Any:
+        _escape_unprintable()
+        return super().main(*args, **options)
+
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -60,6 +65,13 @@ def _check_given_once(parent: click.Context, command: click.Command, args: list[
             and given.count(option) > 1
         ):
             raise SurveyError(f"{option.opts[0]} is given more than once, but takes one value. Keep one.")
+
+
+def _escape_unprintable() -> None:
+    """Print Łódź as \\u0141ód\\u017a on a stream whose code page lacks its letters, as Windows gives a pipe."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="backslashreplace")
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

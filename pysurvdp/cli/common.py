@@ -144,8 +144,17 @@ survey_options = options(
         help="A file of sizes or a census; without areas, the population's size.",
     ),
     click.option("--area", multiple=True, help="The area column; twice, outermost first, for three levels."),
+    click.option(
+        "--population-area", multiple=True, help="The population's name for each --area, if it has another."
+    ),
     click.option("--size", help="The population's size column.  [default: N]"),
     file_options,
+)
+missing_option = click.option(
+    "--missing",
+    multiple=True,
+    callback=lambda _context, _option, codes: codes or None,
+    help="A number, text or value label that means no response; repeat for several, or give '' for none.",
 )
 progress_option = click.option("--progress/--no-progress", default=None, help="[default: on a terminal]")
 sampling_options = options(

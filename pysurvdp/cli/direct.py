@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 import pysurvdp
-from pysurvdp.cli.common import data_argument, deliver, table_options
+from pysurvdp.cli.common import data_argument, deliver, missing_option, table_options
 
 
 def _number_or_word(text: str) -> float | str:
@@ -31,6 +31,7 @@ def _number_or_word(text: str) -> float | str:
 @click.option(
     "--categorical/--numeric", default=None, help="How to read the response.  [default: by its type]"
 )
+@missing_option
 @click.option("--strata", multiple=True, help="A column that names the strata.")
 @click.option("--clusters", multiple=True, help="A stage's sampling units; once per stage, outermost first.")
 @click.option("--weights", help="The column of sampling weights.  [default: from --fpc, or equal]")

@@ -28,6 +28,7 @@ model_options = common.options(
         "--baseline",
         help="normal, lognormal or gamma; without areas also inverse_gaussian, mixture, skew_normal, kernel.",
     ),
+    common.missing_option,
     click.option("--weights", help="The sample's column of survey weights."),
     click.option("--weighting", default="likelihood", show_default=True, help="Or 'covariate'."),
     click.option("--id", help="A column of both files that links the sample to a census."),

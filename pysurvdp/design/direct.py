@@ -18,6 +18,7 @@ from pysurvdp.design.r_survey import require_survey
 from pysurvdp.design.replicates import check_replicates
 from pysurvdp.design.sampling import LONELY_RULES, Design, check_design_columns, read_design
 from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.files.file import Codes
 from pysurvdp.inputs.arguments import Columns, check_choice, check_columns, check_level
 from pysurvdp.inputs.labels import code_labels, label_names
 from pysurvdp.inputs.tables import load_table, rows
@@ -47,6 +48,7 @@ def direct(
     replicate_scale: float | Iterable[float] | None = None,
     fay: float | None = None,
     mse: bool | None = None,
+    missing: Codes = None,
 ) -> pd.DataFrame:
     """Design-based estimates with their standard errors, intervals and design effects.
 
@@ -96,6 +98,9 @@ def direct(
     mse
         Whether the deviations are from the full sample's estimate, rather than from the replicates' mean. By
         default they are for "acs" alone, as in survey.
+    missing
+        The codes that mean no response: numbers, texts or value labels, such as [97, 98, 99]. An empty list
+        says that there are none, which silences the warning about values that look like such codes.
 
     Returns
     -------
@@ -123,7 +128,9 @@ def direct(
     text = list(dict.fromkeys([*groups, *columns.labels]))
     coded = [response] if categorical and response not in text else []
     needed = list(dict.fromkeys([response, *text, *columns.numbers]))
-    table = load_table(data, role="sample", columns=needed, labels=text, answers=coded)
+    table = load_table(
+        data, role="sample", columns=needed, labels=text, answers=coded, responses=[response], missing=missing
+    )
     answers = read_response(table, response, wanted, categorical)
     check_interval(interval, map(answers.is_proportion, wanted))
     design = read_design(table, columns, lonely_psu)

@@ -117,10 +117,7 @@ def tidy_frame(table: pd.DataFrame, wanted: Wanted, where: str) -> pd.DataFrame:
     if isinstance(described := table.attrs.get("column_names_to_labels"), Mapping):
         describe_columns(tidy, map(described.get, given), wanted)
     if isinstance(labelled := table.attrs.get("variable_value_labels"), Mapping):
-        numeric = (
-            old if tidy[name].dtype.kind in "iuf" else None for name, old in zip(names, given, strict=True)
-        )
-        label_values(tidy, list(map(labelled.get, numeric)), wanted, show=False)
+        label_values(tidy, map(labelled.get, given), wanted, show=False)
     return tidy
 
 

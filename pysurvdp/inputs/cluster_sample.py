@@ -19,6 +19,7 @@ from pysurvdp.files.headers import spelled
 from pysurvdp.inputs.answers import DONT_KNOW, Questions, code_answers, read_counts
 from pysurvdp.inputs.arguments import Columns, check_columns
 from pysurvdp.inputs.labels import check_nesting, code_labels, match_labels
+from pysurvdp.inputs.missing import doubt_categories, with_labels
 from pysurvdp.inputs.population import Population, check_sample_fits
 from pysurvdp.inputs.tables import load_table
 
@@ -125,13 +126,24 @@ def load_responses(
             "a covariate and the count."
         )
     table = load_table(
-        data, role="sample", columns=columns, labels=[*area, *questions], covariates=covariates
+        data,
+        role="sample",
+        columns=columns,
+        labels=[*area, *questions],
+        covariates=covariates,
+        counts=[count] if count else [],
+        responses=questions,
+        doubt=False,
     )
+    missing = with_labels(missing, table, questions)
     counts = read_counts(table, count, most=most)
     from_file = isinstance(data, str | os.PathLike)
     coded, answers = code_answers(
         table, questions, missing=missing, categories=categories, from_file=from_file
     )
+    for name, found in zip(questions, coded.categories, strict=True):
+        if name not in (categories or ()):
+            doubt_categories(table, name, found)
     kept = counts > 0
     if complete_cases:
         kept &= (answers != DONT_KNOW).all(axis=1)

@@ -7,12 +7,14 @@ import pandas as pd
 
 from pysurvdp.arrays import Floats, Ints, group_counts, group_sums
 from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.files.file import Codes
 from pysurvdp.files.headers import spelled
 from pysurvdp.inputs.arguments import Columns, check_columns
 from pysurvdp.inputs.covariates import code_covariates, link_units, load_frame, place_units
 from pysurvdp.inputs.formulas import parse_formula
 from pysurvdp.inputs.labels import check_nesting, match_labels
 from pysurvdp.inputs.population import check_sample_fits
+from pysurvdp.inputs.respelling import as_in_population
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import load_table, numeric_column, rows
 
@@ -29,6 +31,8 @@ def read_survey(
     weights: str | None = None,
     id: str | None = None,
     weight_as_covariate: bool = False,
+    missing: Codes = None,
+    population_area: Columns = None,
 ) -> Survey:
     parsed, areas = parse_formula(formula), check_columns(area, "area")
     if len(areas) > 2:
@@ -40,8 +44,17 @@ def read_survey(
         raise SurveyError(f"{parsed.response!r} is both the response and an area. Name another column.")
     ids = [] if id is None else [id]
     needed = [parsed.response, *areas, *parsed.columns, *ids, *([] if weights is None else [weights])]
-    table = load_table(data, role="sample", columns=needed, labels=[*areas, *ids], covariates=parsed.columns)
-    frame = load_frame(population, areas, size, parsed, id)
+    table = load_table(
+        data,
+        role="sample",
+        columns=needed,
+        labels=[*areas, *ids],
+        covariates=parsed.columns,
+        responses=[parsed.response],
+        missing=missing,
+    )
+    frame = load_frame(population, areas, size, parsed, id, population_area=population_area, sample=table)
+    table = as_in_population(table, frame.table, parsed.columns)
 
     values = _read_response(table, parsed.response)
     # A row without a response needs no area, but one that it names must exist.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_counts, group_starts
-from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.errors import SurveyError, listing, recording, warn
 from pysurvdp.inputs.formulas import Formula, design_matrices
 from pysurvdp.inputs.labels import Matched, match_labels
 from pysurvdp.inputs.population import Population, check_sample_fits, load_population
@@ -18,21 +18,28 @@ _SAME = 1e-9
 
 
 def load_frame(
-    population: Any, area: Sequence[str], size: str | None, formula: Formula, id: str | None
+    population: Any, area: Sequence[str], size: str | None, formula: Formula, id: str | None, **options: Any
 ) -> Population:
     """The population table. A table of area means may hold terms, such as stype[T.H], in place of covariates."""
+    options |= {"area": area, "size": size}
     try:
-        return load_population(
-            population, area=area, size=size, covariates=[*formula.columns, *([id] if id else [])]
-        )
+        with recording() as said:
+            return load_population(
+                population, covariates=[*formula.columns, *([id] if id else [])], **options
+            )
     except SurveyError as error:
         try:
-            frame = load_population(population, area=area, size=size)
+            with recording(silent=True) as notes:
+                frame = load_population(population, **options)
         except SurveyError:
             raise error from None
         names = " ".join(map(str, frame.table.columns))
-        if id or frame.census or not all(column in names for column in formula.columns):
+        means = not frame.census and not (area and frame.table.duplicated(list(area)).any())
+        if id or not means or not all(column in names for column in formula.columns):
             raise
+        for note in notes:
+            if note not in said:
+                warn(note)
         return frame
 
 

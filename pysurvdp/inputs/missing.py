@@ -1,7 +1,7 @@
 """Codes that mean no response: those that the user names, and those that the data betray."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,32 @@ def blank_codes(table: pd.DataFrame, column: str, codes: Sequence[Code]) -> None
             table[column] = (
                 values.cat.remove_categories(gone) if categorical else values.mask(values.isin(gone))
             )
+
+
+def with_labels(codes: Any, table: pd.DataFrame, columns: Sequence[str]) -> list[Any]:
+    """One code or several, and the value labels or codes under which these columns show them."""
+    given = list(codes) if isinstance(codes, Iterable) and not isinstance(codes, str | bytes) else [codes]
+    texts = set(map(label_text, given))
+    for column in columns:
+        shown = column in table.attrs.get(VALUE_CODES, {})
+        for label, code in value_labels(table, column).items():
+            if label_text(code if shown else label) in texts:
+                given.append(label if shown else code)
+    return given
+
+
+def doubt_categories(table: pd.DataFrame, column: str, categories: Sequence[str]) -> None:
+    """Warn of a question's categories whose value labels say that they are no answer."""
+    found = [
+        label
+        for label, code in value_labels(table, column).items()
+        if _NO_ANSWER.search(label) and {label, label_text(code)} & set(categories)
+    ]
+    if found:
+        warn(
+            f'{listing(found)} counts as an answer to {column!r}. If it means "don\'t know", name it in '
+            "missing; if not, declare the categories to silence this."
+        )
 
 
 def _check_lists(codes: Sequence[Code], present: set[str]) -> None:

@@ -66,7 +66,7 @@ def in_units(table: pd.DataFrame, column: str, given_name: str, sizes: Floats) -
         if power or _THOUSANDS.search(text):
             factor = 10 ** int(power[0]) if power else 1000
             warn(f"The population's sizes are multiplied by {factor:,}, since {source} says {text[:60]!r}.")
-            return np.round(sizes * factor, 6)
+            return np.round(sizes * float(factor), 6)
     return sizes
 
 

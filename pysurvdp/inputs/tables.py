@@ -35,6 +35,7 @@ def load_table(
     counts: Sequence[str] = (),
     responses: Sequence[str] = (),
     missing: Codes = None,
+    doubt: bool = True,
     keep_totals: bool = False,
 ) -> pd.DataFrame:
     """A DataFrame, anything pandas converts or a file, as a new DataFrame with all its columns.
@@ -45,7 +46,7 @@ def load_table(
     `covariates` stay text if they hold codes such as 01. Faults in other columns are not reported, so name
     every column that the job uses. Those in `counts` are expected to be whole numbers.
     `responses` are made missing where they are blank or hold one of the codes in `missing`, or in the File's
-    `missing`. Values that look like other such codes get a warning, unless an empty list says there are none.
+    `missing`. Values that look like other such codes get a warning, if `doubt` and no list is empty.
     Without `responses`, the File's codes apply to every used column but the labels.
     The index is what messages call each row: the caller's index for a DataFrame, if it is unique, and the
     line or row number for a file. A file's last row is left out if it is a total, unless `keep_totals`.
@@ -68,7 +69,7 @@ def load_table(
         _check_present(table, columns, f"The {role}")
     for name in table.columns.intersection(coded):
         blank_codes(table, name, codes)
-    if codes or () not in given:
+    if doubt and (codes or () not in given):
         for name in table.columns.intersection(responses):
             doubt_response(table, name)
         for name in table.columns.intersection(covariates).difference(text) if responses else ():

@@ -19,7 +19,8 @@ from pysurvdp.inputs.arguments import (
     stream,
 )
 from pysurvdp.inputs.cluster_sample import load_responses, place_sample
-from pysurvdp.inputs.population import MOST_UNITS, load_population
+from pysurvdp.inputs.population import load_population
+from pysurvdp.inputs.sizes import MOST_UNITS
 from pysurvdp.models.answers.categorical import CategoricalPrior, kappa_prior, sample_categorical
 from pysurvdp.prediction.categorical import QUANTITIES, predict_shares
 from pysurvdp.results.answers import FittedAnswers
@@ -142,6 +143,7 @@ def fit_categorical(
     chains: int = 4,
     rng: Seed = None,
     progress: bool | None = None,
+    population_area: Columns = None,
 ) -> Fit:
     """Fit the answers of a simple, two-stage or three-stage sample (Schuckers 1999).
 
@@ -172,6 +174,8 @@ def fit_categorical(
         The draws kept over all the chains.
     rng
         A seed or a Generator.
+    population_area
+        The population's names for the area columns, if they differ from the sample's.
     """
     sampling, seed = check_sampling(draws, chains, progress), check_seed(rng)
     names, levels = check_columns(questions, "questions"), check_columns(area, "area")
@@ -192,7 +196,10 @@ def fit_categorical(
             complete_cases=complete_cases,
             most=_MOST_CLUSTERED_PEOPLE if levels else MOST_UNITS,
         )
-        sample = place_sample(responses, load_population(population, area=levels, size=size), levels)
+        frame = load_population(
+            population, area=levels, size=size, population_area=population_area, sample=responses.table
+        )
+        sample = place_sample(responses, frame, levels)
         posterior, latent = sample_categorical(sample, prior, sampling, stream(seed, "fit"))
         numbers = {name: np.asarray(value).tolist() for name, value in dataclasses.asdict(prior).items()}
         settings = {"complete_cases": bool(complete_cases), "prior": numbers}

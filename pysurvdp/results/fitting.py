@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from pysurvdp.errors import SurveyError, recording, warn
+from pysurvdp.files.file import Codes
 from pysurvdp.inputs.arguments import Columns, Seed, check_choice, check_level, check_sampling, check_seed
 from pysurvdp.inputs.continuous import read_survey
 from pysurvdp.models.prior import Prior
@@ -36,6 +37,8 @@ def fit(
     id: str | None = None,
     bounds: Sequence[float | None] | None = None,
     weighting: str = "likelihood",
+    missing: Codes = None,
+    population_area: Columns = None,
 ) -> Fit:
     """Fit a model of a continuous response to a sample from a finite population.
 
@@ -73,6 +76,11 @@ def fit(
         (lower, upper) limits of the response under the adaptive model. None leaves an end to the data.
     weighting
         "likelihood", or "covariate" to use the weight as a covariate instead, for means and totals.
+    missing
+        The codes that mean no response: numbers, texts or value labels, such as [97, 98, 99]. An empty list
+        says that there are none, which silences the warning about values that look like such codes.
+    population_area
+        The population's names for the area columns, if they differ from the sample's.
     """
     sampling, seed = check_sampling(draws, chains, progress), check_seed(rng)
     as_covariate = check_choice(weighting, ("likelihood", "covariate"), "weighting") == "covariate"
@@ -86,6 +94,8 @@ def fit(
             weights=weights,
             id=id,
             weight_as_covariate=as_covariate,
+            missing=missing,
+            population_area=population_area,
         )
         check_group_columns(survey.area)
         specification = specify(survey, model, baseline, prior, bounds)
@@ -105,6 +115,7 @@ def baseline_sensitivity(
     level: float = 0.95,
     draws: int = 4000,
     rng: Seed = None,
+    missing: Codes = None,
 ) -> pd.DataFrame:
     """One population's estimates under the bootstrap and under `dp` with each baseline, indexed by `baseline`.
 
@@ -112,7 +123,8 @@ def baseline_sensitivity(
     """
     sampling, seed = check_sampling(draws, 4), check_seed(rng)
     wanted = [statistic.function or statistic.name for statistic in parse_statistics(statistics)]
-    level, survey = check_level(level), read_survey(response, data, population=population, weights=weights)
+    level = check_level(level)
+    survey = read_survey(response, data, population=population, weights=weights, missing=missing)
     tables = {}
     for name in ("bootstrap", *BASELINES):
         try:

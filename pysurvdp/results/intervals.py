@@ -8,6 +8,7 @@ from scipy import special
 
 from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError
+from pysurvdp.files.file import Codes
 from pysurvdp.inputs.arguments import Seed, check_count, check_level, check_sampling, check_seed, stream
 from pysurvdp.inputs.continuous import read_survey
 from pysurvdp.kernels.partitions.concentration import concentration_grid
@@ -17,18 +18,18 @@ from pysurvdp.results.unit_model import UnitModel
 
 
 def mean_intervals(
-    y: Any, N: int, *, level: float = 0.95, draws: int = 10_000, rng: Seed = None
+    y: Any, N: int, *, level: float = 0.95, draws: int = 10_000, rng: Seed = None, missing: Codes = None
 ) -> pd.DataFrame:
     """The mean of a population of `N` from the simple random sample `y`, in five ways.
 
     The rows are dbi (design-based), ebi (empirical Bayes, at the parameters' modes), emi (the exact
     posterior moments), abi (normal given the parameters) and fbi (the full Dirichlet-process posterior).
-    ebi is there for comparison: it is too short, and far too short for data without ties.
+    ebi is there for comparison: it is too short, and far too short for data without ties. `missing` is as in `fit`.
     """
     level, sampling, seed = check_level(level), check_sampling(draws, 1), check_seed(rng)
     if np.ndim(y) != 1:
         raise SurveyError("y must be one list, array or Series of responses.")
-    survey = read_survey("y", pd.DataFrame({"y": y}), population=check_count(N, "N"))
+    survey = read_survey("y", pd.DataFrame({"y": y}), population=check_count(N, "N"), missing=missing)
     values, size = survey.values, int(survey.sizes[0])
     distinct = np.unique(values)
     n, k = len(values), len(distinct)

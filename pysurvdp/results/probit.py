@@ -22,6 +22,7 @@ from pysurvdp.inputs.cluster_sample import load_responses, place_sample
 from pysurvdp.inputs.formulas import design_matrices, parse_formula
 from pysurvdp.inputs.labels import label_names
 from pysurvdp.inputs.population import load_population
+from pysurvdp.inputs.respelling import as_in_population
 from pysurvdp.models.answers.probit import ProbitPrior, coefficient_owners, omega_df, sample_probit
 from pysurvdp.prediction.categorical import QUANTITIES
 from pysurvdp.prediction.probit import predict_probit
@@ -137,6 +138,7 @@ def fit_probit(
     chains: int = 4,
     rng: Seed = None,
     progress: bool | None = None,
+    population_area: Columns = None,
 ) -> Fit:
     """Fit yes/no answers with covariates, from a two-stage sample (Schuckers 1999, chapter 4).
 
@@ -186,7 +188,17 @@ def fit_probit(
                     f"The probit needs two answers to {name!r}, but there are {listing(answers)}. Name "
                     'those that mean "don\'t know" in missing, or use fit_categorical.'
                 )
-        frame = load_population(population, area=levels, size=size, covariates=covariates)
+        frame = load_population(
+            population,
+            area=levels,
+            size=size,
+            covariates=covariates,
+            population_area=population_area,
+            sample=responses.table,
+        )
+        responses = dataclasses.replace(
+            responses, table=as_in_population(responses.table, frame.table, covariates)
+        )
         people = responses.table[covariates].iloc[
             np.repeat(np.arange(len(responses.counts)), responses.counts)
         ]

@@ -26,7 +26,20 @@ read_texts <- function(data) {
   x
 }
 
-encode_column <- function(x) {
+encode_column <- function(x) c(encode_values(x), haven_labels(x))
+
+haven_labels <- function(x) {
+  label <- attr(x, "label", exact = TRUE)
+  codes <- attr(x, "labels", exact = TRUE)
+  c(
+    if (is.character(label) && length(label) == 1) list(label = write_texts(label)),
+    if (is_flat(codes) && !is.null(names(codes))) {
+      list(codes = encode_plain(as.vector(unclass(codes))), meanings = write_texts(names(codes)))
+    }
+  )
+}
+
+encode_values <- function(x) {
   if (inherits(x, "POSIXt")) x <- as.character(x)
   # Python refuses a column of lists or matrices only if the job uses it.
   if (!is_flat(x)) return(list(type = "nested", data = write_numbers(integer(NROW(x)))))

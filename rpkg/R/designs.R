@@ -41,7 +41,9 @@ model_arguments <- function(arguments, weighted) {
     doubt_clusters(design, arguments$data, kept, as_columns(arguments[["area"]]))
   }
   for (role in intersect(c("data", "population"), names(arguments))) {
-    arguments[role] <- list(with_neutral_levels(arguments[[role]], arguments[["area"]]))
+    renamed <- role == "population" && !is.null(arguments[["population_area"]])
+    area <- arguments[[if (renamed) "population_area" else "area"]]
+    arguments[role] <- list(with_neutral_levels(arguments[[role]], area))
   }
   arguments
 }

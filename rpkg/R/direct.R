@@ -13,7 +13,7 @@
 #' @inheritParams survdp
 #' @param response A column's name, or a formula such as `~api00`. A factor gives each level's proportion.
 #' @param by The columns whose combinations are the domains.
-#' @param ... Any other argument of `pysurvdp.direct`, by name: `statistics`, `level`, `interval`, `df`,
+#' @param ... Any other argument of `pysurvdp.direct`, by name: `statistics`, `level`, `interval`, `df`, `missing`,
 #'   `categorical` and `lonely_psu`; and unless `data` is a design, the columns `strata`, `clusters`, `weights`,
 #'   `fpc` and `replicate_weights`, with `replicate_method`, `replicate_scale`, `fay` and `mse`.
 #' @return A data frame with the `by` columns, `statistic`, `n`, `estimate`, `sd`, `lower`, `upper`, `deff` and

@@ -55,7 +55,7 @@ ProbitPrior <- function(...) settings("ProbitPrior", list(...))
 #' It is accepted wherever a path is. What is not set is detected.
 #'
 #' @param path A local CSV, TSV, Excel, SPSS, Stata, SAS, Parquet or RDS file.
-#' @param ... By name: `encoding`, `delimiter`, `decimal`, `thousands` and `sheet`.
+#' @param ... By name: `encoding`, `delimiter`, `decimal`, `thousands`, `sheet` and `missing`.
 #' @return A list of settings.
 #' @examples
 #' File("sample.csv", delimiter = ";", decimal = ",")

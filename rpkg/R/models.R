@@ -18,6 +18,7 @@
 #' @param model `"adaptive"` (the default with areas), `"bootstrap"` or `"normal"`; without areas `"dp"` (the
 #'   default); with one area column `"dpm"`, `"dpnormal"` or `"dpdp"`; with two, `"nnn"` to `"dpdpdp"`.
 #' @param ... Any other argument of `pysurvdp.fit`, by name: `size` (the population's size column),
+#'   `population_area` (its names for the area columns), `missing` (codes for no response, such as `97:99`),
 #'   `baseline`, `weights` (a column), `weighting`, `prior` (a [Prior()]), `bounds`, `id`, `draws` (4000 over
 #'   all chains), `chains` (4) and `progress`.
 #' @param rng A seed, which gives the same numbers as in Python. By default it is drawn from R's generator,
@@ -47,9 +48,9 @@ call_seeded <- function(name, arguments, rng) call_core(name, c(arguments, list(
 #' @param questions The columns of answers: names, or a formula such as `~attendance + independence`.
 #' @param formulas A formula for each question, in a list. The coefficients raise the chance of the second level.
 #' @param area The cluster's column, or for `fit_categorical()` none, or those of the PSU and the SSU.
-#' @param ... Any other argument of the Python function, by name: `size`, `count` (a column of frequencies),
-#'   `missing` (other answers that mean "don't know"), `categories`, `complete_cases`, `prior` (see [Prior()]),
-#'   `draws`, `chains`, `progress`, and for the probit `correlation`.
+#' @param ... Any other argument of the Python function, by name: `size`, `population_area`, `count` (a column
+#'   of frequencies), `missing` (other answers that mean "don't know"), `categories`, `complete_cases`,
+#'   `prior` (see [Prior()]), `draws`, `chains`, `progress`, and for the probit `correlation`.
 #' @return A [survdp_fit].
 #' @seealso [equal_clusters()]
 #' @examplesIf survdp_available()
@@ -78,7 +79,7 @@ fit_probit <- function(formulas, data, population, area, ..., rng = NULL) {
 #' @inheritParams survdp
 #' @param y The responses.
 #' @param N The population's size.
-#' @param ... `level` and `draws`.
+#' @param ... `level`, `draws` and `missing`.
 #' @return A data frame with `method`, `estimate`, `sd`, `lower` and `upper`.
 #' @examplesIf survdp_available()
 #' mean_intervals(survdp_data("family_income")$income, N = 648, rng = 1)
@@ -94,7 +95,7 @@ mean_intervals <- function(y, N, ..., rng = NULL) { # nolint: object_name_linter
 #' @inheritParams survdp
 #' @param response A column's name, or a formula such as `~income`.
 #' @param population The population's size.
-#' @param ... `statistics`, `weights`, `level` and `draws`.
+#' @param ... `statistics`, `weights`, `missing`, `level` and `draws`.
 #' @return A data frame with `baseline` and the columns of [predict()][predict.survdp_fit].
 #' @examplesIf survdp_available()
 #' baseline_sensitivity(~income, survdp_data("family_income"), population = 648, rng = 1)

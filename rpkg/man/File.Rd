@@ -9,7 +9,7 @@ File(path, ...)
 \arguments{
 \item{path}{A local CSV, TSV, Excel, SPSS, Stata, SAS, Parquet or RDS file.}
 
-\item{...}{By name: \code{encoding}, \code{delimiter}, \code{decimal}, \code{thousands} and \code{sheet}.}
+\item{...}{By name: \code{encoding}, \code{delimiter}, \code{decimal}, \code{thousands}, \code{sheet} and \code{missing}.}
 }
 \value{
 A list of settings.

@@ -13,7 +13,7 @@ direct(response, data, by = NULL, ...)
 
 \item{by}{The columns whose combinations are the domains.}
 
-\item{...}{Any other argument of \code{pysurvdp.direct}, by name: \code{statistics}, \code{level}, \code{interval}, \code{df},
+\item{...}{Any other argument of \code{pysurvdp.direct}, by name: \code{statistics}, \code{level}, \code{interval}, \code{df}, \code{missing},
 \code{categorical} and \code{lonely_psu}; and unless \code{data} is a design, the columns \code{strata}, \code{clusters}, \code{weights},
 \code{fpc} and \code{replicate_weights}, with \code{replicate_method}, \code{replicate_scale}, \code{fay} and \code{mse}.}
 }

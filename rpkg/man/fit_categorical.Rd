@@ -20,9 +20,9 @@ include the sampled units.}
 
 \item{area}{The cluster's column, or for \code{fit_categorical()} none, or those of the PSU and the SSU.}
 
-\item{...}{Any other argument of the Python function, by name: \code{size}, \code{count} (a column of frequencies),
-\code{missing} (other answers that mean "don't know"), \code{categories}, \code{complete_cases}, \code{prior} (see \code{\link[=Prior]{Prior()}}),
-\code{draws}, \code{chains}, \code{progress}, and for the probit \code{correlation}.}
+\item{...}{Any other argument of the Python function, by name: \code{size}, \code{population_area}, \code{count} (a column
+of frequencies), \code{missing} (other answers that mean "don't know"), \code{categories}, \code{complete_cases},
+\code{prior} (see \code{\link[=Prior]{Prior()}}), \code{draws}, \code{chains}, \code{progress}, and for the probit \code{correlation}.}
 
 \item{rng}{A seed, which gives the same numbers as in Python. By default it is drawn from R's generator,
 so that \code{\link[=set.seed]{set.seed()}} repeats the fit.}

@@ -11,7 +11,7 @@ mean_intervals(y, N, ..., rng = NULL)
 
 \item{N}{The population's size.}
 
-\item{...}{\code{level} and \code{draws}.}
+\item{...}{\code{level}, \code{draws} and \code{missing}.}
 
 \item{rng}{A seed, which gives the same numbers as in Python. By default it is drawn from R's generator,
 so that \code{\link[=set.seed]{set.seed()}} repeats the fit.}

@@ -22,6 +22,7 @@ include the sampled units.}
 default); with one area column \code{"dpm"}, \code{"dpnormal"} or \code{"dpdp"}; with two, \code{"nnn"} to \code{"dpdpdp"}.}
 
 \item{...}{Any other argument of \code{pysurvdp.fit}, by name: \code{size} (the population's size column),
+\code{population_area} (its names for the area columns), \code{missing} (codes for no response, such as \code{97:99}),
 \code{baseline}, \code{weights} (a column), \code{weighting}, \code{prior} (a \code{\link[=Prior]{Prior()}}), \code{bounds}, \code{id}, \code{draws} (4000 over
 all chains), \code{chains} (4) and \code{progress}.}
 

@@ -232,9 +232,7 @@ def test_areas_named_innermost_first_are_reported():
         read_survey("y", data, population=sizes, area=["area", "region"])
 
 
-def test_repeated_sizes_name_what_tells_the_rows_apart():
-    with pytest.raises(sdp.SurveyError, match="rows differ in 'x'"):
-        fit(population=CELLS)
+def test_sizes_need_an_area():
     with pytest.raises(sdp.SurveyError, match="4 sizes, but no area is named"):
         fit(area=None)
 

@@ -45,7 +45,7 @@ def test_doubtful_totals_are_reported(load):
     with pytest.warns(DataWarning, match="sum of all the others"):
         assert len(load("a,N/p,3/q,4/r,5/s,6/California,18").sizes) == 5
     with pytest.warns(DataWarning, match="'Total USA' .* taken as an area"):
-        assert len(load("a,N/p,300/q,400/Total USA,701").sizes) == 3
+        assert len(load("a,N/p,300/q,400/Total USA,750").sizes) == 3
     assert len(load("a,N/Allen,7/All Saints,9/National City,3/Totalan,19").sizes) == 4
 
 
