@@ -30,6 +30,8 @@ model_options = common.options(
     ),
     common.missing_option,
     click.option("--weights", help="The sample's column of survey weights."),
+    click.option("--clusters", multiple=True, help="The sample's column of clusters (PSUs)."),
+    click.option("--strata", multiple=True, help="The sample's column of strata; repeat for several."),
     click.option("--weighting", default="likelihood", show_default=True, help="Or 'covariate'."),
     click.option("--id", help="A column of both files that links the sample to a census."),
     click.option(

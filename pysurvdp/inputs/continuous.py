@@ -11,10 +11,12 @@ from pysurvdp.files.file import Codes
 from pysurvdp.files.headers import spelled
 from pysurvdp.inputs.arguments import Columns, check_columns
 from pysurvdp.inputs.covariates import code_covariates, link_units, load_frame, place_units
+from pysurvdp.inputs.design_effects import DesignEffects
 from pysurvdp.inputs.formulas import parse_formula
 from pysurvdp.inputs.labels import check_nesting, match_labels
 from pysurvdp.inputs.population import check_sample_fits
 from pysurvdp.inputs.respelling import as_in_population
+from pysurvdp.inputs.sample_design import DesignLabels, with_design_effects
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import load_table, numeric_column, rows
 
@@ -29,6 +31,8 @@ def read_survey(
     area: Columns = None,
     size: str | None = None,
     weights: str | None = None,
+    clusters: Columns = None,
+    strata: Columns = None,
     id: str | None = None,
     weight_as_covariate: bool = False,
     missing: Codes = None,
@@ -42,13 +46,14 @@ def read_survey(
             raise SurveyError(f"{name} must be a column's name, not {type(column).__name__}.")
     if parsed.response in areas:
         raise SurveyError(f"{parsed.response!r} is both the response and an area. Name another column.")
+    design = DesignLabels.check(clusters, strata, areas, parsed.response)
     ids = [] if id is None else [id]
     needed = [parsed.response, *areas, *parsed.columns, *ids, *([] if weights is None else [weights])]
     table = load_table(
         data,
         role="sample",
-        columns=needed,
-        labels=[*areas, *ids],
+        columns=[*needed, *design.columns],
+        labels=[*design.columns, *areas, *ids],
         covariates=parsed.columns,
         responses=[parsed.response],
         missing=missing,
@@ -68,9 +73,19 @@ def read_survey(
     design_weights = np.empty(0) if weights is None else _read_weights(table, weights)
 
     names, x, frame_x, means_only = code_covariates(parsed, table, leaf, frame, matched.population)
-    order = np.lexsort([*([design_weights] if weights else []), *x.T[::-1], values, leaf])
+    cluster, stratum = design.code(table)
+    order = np.lexsort(
+        [
+            *(codes for codes in (stratum, cluster) if codes.size),
+            *([design_weights] if weights else []),
+            *x.T[::-1],
+            values,
+            leaf,
+        ]
+    )
     table, values, leaf, x = table.iloc[order], values[order], leaf[order], x[order]
     design_weights = design_weights[order] if weights else design_weights
+    cluster, stratum = (codes[order] if codes.size else codes for codes in (cluster, stratum))
     if weight_as_covariate:
         if frame.table.shape[0] > len(sizes) and names:
             frame_x = _leaf_means(frame_x, frame.sizes, matched.population)
@@ -83,11 +98,13 @@ def read_survey(
     cell_leaf, cell_x, row_cell, unit_cell = place_units(
         table, leaf, x, frame, matched, frame_x, unit_row, means_only=means_only
     )
-    return Survey(
+    survey = Survey(
         response=parsed.response,
         terms=parsed.terms,
         area=areas,
         weights_column=weights,
+        cluster_columns=design.clusters[:1],
+        strata_columns=design.strata,
         coefficients=tuple(names),
         means_only=means_only,
         leaves=matched.labels,
@@ -97,6 +114,9 @@ def read_survey(
         leaf=leaf,
         covariates=x,
         design_weights=design_weights,
+        cluster=cluster,
+        stratum=stratum,
+        design_effects=DesignEffects(),
         unit_cell=unit_cell,
         unit_row=unit_row,
         row_cell=row_cell,
@@ -106,6 +126,7 @@ def read_survey(
         covariate_centres=centres,
         covariate_scales=scales,
     )
+    return with_design_effects(survey)
 
 
 def _shared_columns(sample: pd.DataFrame, population: pd.DataFrame) -> pd.DataFrame:

@@ -96,7 +96,7 @@ class Shares:
         return np.maximum(1 - np.bincount(cluster, totals**2) / np.bincount(cluster, totals) ** 2, 0)[cluster]
 
     def variances(self, effects: DesignEffects, *, shared: bool = True) -> Floats:
-        """1/n* of each group, 0 if it is empty. Without `shared`, less the errors that it shares with others."""
+        """1/n* of each group, 0 if it is empty. Unless `shared`, less the errors that it shares with others."""
         rho = effects.correlation
         found = (1 - rho - effects.strata_gain) * self.unit_squares + rho * self.part_squares
         if not shared and any(effects.shared):

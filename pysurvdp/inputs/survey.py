@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_sums, kish_weights
+from pysurvdp.inputs.design_effects import DesignEffects, Shares
 from pysurvdp.inputs.labels import code_labels
 
 
@@ -35,6 +36,9 @@ class Survey:
     """The formula's right side."""
     area: tuple[str, ...]
     weights_column: str | None
+    cluster_columns: tuple[str, ...]
+    """The column of the first stage's clusters, if there is one."""
+    strata_columns: tuple[str, ...]
     coefficients: tuple[str, ...]
     means_only: bool
     """True if a leaf has one cell, whose covariates are the leaf's means."""
@@ -51,6 +55,11 @@ class Survey:
     covariates: Floats
     design_weights: Floats
     """As given; empty without weights."""
+    cluster: Ints
+    """Each sampled unit's, numbered across the whole sample; empty without clusters."""
+    stratum: Ints
+    """Likewise."""
+    design_effects: DesignEffects
     unit_cell: Ints
     unit_row: Ints
     """Each sampled unit's row of the frame, if an id links them; or else empty."""
@@ -88,15 +97,26 @@ class Survey:
     @cached_property
     def weights(self) -> Floats:
         """Each unit's weight in the likelihood and the urn; a leaf's add up to its effective size."""
+        if self.design_effects != DesignEffects():
+            return self.shares.unit / self.shares.variances(self.design_effects, shared=False)[self.leaf]
         if not self.design_weights.size:
             return np.ones(len(self.values))
         return kish_weights(self.leaf, self.represented, len(self.leaves))
 
     @cached_property
+    def expansion(self) -> Floats:
+        """Each unit's weight, scaled so that its leaf's add up to N."""
+        given = self.design_weights if self.design_weights.size else np.ones(len(self.values))
+        return given / group_sums(self.leaf, given, len(self.leaves))[self.leaf] * self.sizes[self.leaf]
+
+    @cached_property
     def represented(self) -> Floats:
-        """The unsampled units that each sampled one stands for: its weight, scaled to N, less itself."""
-        totals = group_sums(self.leaf, self.design_weights, len(self.leaves))[self.leaf]
-        return np.maximum(self.design_weights / totals * self.sizes[self.leaf] - 1.0, 1e-3)
+        """The unsampled units that each sampled one stands for."""
+        return np.maximum(self.expansion - 1.0, 1e-3)
+
+    @cached_property
+    def shares(self) -> Shares:
+        return Shares(self.leaf, len(self.leaves), self.represented, self.cluster)
 
     @cached_property
     def ties(self) -> tuple[Ints, Ints]:
@@ -115,10 +135,25 @@ class Survey:
         first, place = self.ties
         weights = group_sums(place, self.weights, len(first)) / np.bincount(place)
         weights = kish_weights(self.leaf[first], weights, len(self.leaves))
+        if (effects := self.design_effects) != DesignEffects():
+            # Ties lower the units' part of a mean's information, and leave the clusters' part as it is.
+            kish = np.maximum(group_sums(self.leaf[first], weights, len(self.leaves)), 1)
+            ties = effects.weighting * (1 - effects.correlation) * (1 / kish - self.shares.unit_squares)
+            variances = self.shares.variances(effects, shared=False) + np.maximum(ties, 0)
+            weights = weights / (kish * variances)[self.leaf[first]]
         return Observations(self.leaf[first], self.values[first], self.covariates[first], weights)
 
     def subset(self, keep: Bools) -> Self:
-        """The same survey if only some of its units had been sampled."""
-        names = ("values", "leaf", "covariates", "design_weights", "unit_cell", "unit_row")
+        """The same survey if only some of its units had been sampled. It keeps the design's effects."""
+        names = (
+            "values",
+            "leaf",
+            "covariates",
+            "design_weights",
+            "cluster",
+            "stratum",
+            "unit_cell",
+            "unit_row",
+        )
         arrays = {name: getattr(self, name)[keep] for name in names if len(getattr(self, name))}
         return dataclasses.replace(self, units=self.units[keep], **arrays)

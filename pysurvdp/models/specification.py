@@ -16,6 +16,7 @@ from pysurvdp.inputs.arguments import Sampling, check_choice
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import rows
 from pysurvdp.limits import check_draws
+from pysurvdp.models.cluster_errors import add_cluster_errors, shift_urns
 from pysurvdp.models.posterior import Posterior, UrnDraws
 from pysurvdp.models.prior import Prior
 from pysurvdp.models.registry import (
@@ -54,11 +55,13 @@ def sample_posterior(
     survey: Survey, specification: Specification, sampling: Sampling, rng: Generator
 ) -> Posterior:
     check_draws(sampling.draws, len(survey.leaves), "areas")
-    return _module(specification).sample(survey, specification, sampling, rng)
+    posterior = _module(specification).sample(survey, specification, sampling, rng)
+    return add_cluster_errors(survey, posterior, sampling.draws, rng) if survey.cluster.size else posterior
 
 
 def posterior_urns(survey: Survey, specification: Specification, posterior: Posterior) -> UrnDraws:
-    return _module(specification).urns(survey, specification, posterior)
+    urns = _module(specification).urns(survey, specification, posterior)
+    return shift_urns(urns, posterior) if survey.cluster.size else urns
 
 
 def _module(specification: Specification) -> ModuleType:

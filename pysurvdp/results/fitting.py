@@ -29,6 +29,8 @@ def fit(
     model: str | None = None,
     baseline: str | None = None,
     weights: str | None = None,
+    clusters: Columns = None,
+    strata: Columns = None,
     prior: Prior | None = None,
     draws: int = 4000,
     chains: int = 4,
@@ -62,6 +64,9 @@ def fit(
         "normal", "lognormal" or "gamma"; without areas also "inverse_gaussian", "mixture", "skew_normal" or "kernel".
     weights
         The sample's column of survey weights.
+    clusters, strata
+        The sample's columns of clusters (the first stage counts) and of strata, as in `direct`. The population
+        need not have them. A cluster's label need only be distinct within its stratum.
     prior
         The location and scale of the priors on θ and σ²; by default the sample's mean and sd.
     draws, chains
@@ -92,6 +97,8 @@ def fit(
             area=area,
             size=size,
             weights=weights,
+            clusters=clusters,
+            strata=strata,
             id=id,
             weight_as_covariate=as_covariate,
             missing=missing,

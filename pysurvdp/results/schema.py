@@ -13,6 +13,7 @@ import pandas as pd
 
 from pysurvdp.inputs.answers import Questions
 from pysurvdp.inputs.cluster_sample import ClusterSample
+from pysurvdp.inputs.design_effects import DesignEffects
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.models.prior import Prior
 from pysurvdp.models.specification import Specification
@@ -27,6 +28,8 @@ SURVEY: dict[str, Form] = {
     "terms": "value",
     "area": "tuple",
     "weights_column": "value",
+    "cluster_columns": "tuple",
+    "strata_columns": "tuple",
     "coefficients": "tuple",
     "means_only": "value",
     "leaves": "table",
@@ -36,6 +39,8 @@ SURVEY: dict[str, Form] = {
     "leaf": "array",
     "covariates": "array",
     "design_weights": "array",
+    "cluster": "array",
+    "stratum": "array",
     "unit_cell": "array",
     "unit_row": "array",
     "row_cell": "array",
@@ -44,6 +49,16 @@ SURVEY: dict[str, Form] = {
     "cell_covariates": "array",
     "covariate_centres": "array",
     "covariate_scales": "array",
+}
+DESIGN_EFFECTS: dict[str, Form] = {
+    "weighting": "value",
+    "strata_gain": "value",
+    "correlation": "value",
+    "correlations": "tuple",
+    "shared": "tuple",
+    "size_covariance": "value",
+    "size_covariance_sd": "value",
+    "between_areas": "value",
 }
 CLUSTER_SAMPLE: dict[str, Form] = {
     "area": "tuple",
@@ -115,6 +130,7 @@ def _tuples(value: Any) -> Any:
 
 def put_survey(state: State, survey: Survey, specification: Specification) -> None:
     state.put(survey, SURVEY)
+    state.put(survey.design_effects, DESIGN_EFFECTS, "design/")
     prior = specification.prior
     state.settings.update(
         model=specification.model,
@@ -125,7 +141,8 @@ def put_survey(state: State, survey: Survey, specification: Specification) -> No
 
 
 def get_survey(state: State) -> tuple[Survey, Specification]:
-    survey, settings = Survey(**state.get(SURVEY)), state.settings
+    effects = DesignEffects(**state.get(DESIGN_EFFECTS, "design/"))
+    survey, settings = Survey(design_effects=effects, **state.get(SURVEY)), state.settings
     lower, upper = (None if end is None else float(end) for end in settings["bounds"])
     prior = None if settings["prior"] is None else Prior(*settings["prior"])
     return survey, Specification(
@@ -158,6 +175,9 @@ def _from_1(kind: str, state: State) -> None:
 
 def _continuous_from_1(state: State) -> None:
     del state.settings["parameters"]  # The arrays have this order themselves.
+    state.settings.update(cluster_columns=(), strata_columns=())
+    state.arrays.update(cluster=np.zeros(0, dtype=np.int64), stratum=np.zeros(0, dtype=np.int64))
+    state.put(DesignEffects(), DESIGN_EFFECTS, "design/")
 
 
 def _answers_from_1(state: State) -> None:

@@ -11,6 +11,7 @@ from scipy import special, stats
 import pysurvdp as sdp
 from pysurvdp.arrays import kish_weights
 from pysurvdp.inputs.arguments import Sampling
+from pysurvdp.inputs.design_effects import Shares, normal_scores, weighting_effect
 from pysurvdp.kernels.numerics.message_passing import Nodes
 from pysurvdp.kernels.samplers.random_slopes import RandomSlopes, propose_rescaling
 from pysurvdp.kernels.samplers.replicate_scores import (
@@ -24,8 +25,7 @@ from pysurvdp.models.hierarchy import AreaHierarchy
 from pysurvdp.models.latent.adaptive import draw_baselines
 from pysurvdp.models.latent.concentration import LOG_ALPHA, concentration_chances
 from pysurvdp.models.latent.sampler import Design, sample_latent
-from pysurvdp.models.latent.scores import weighting_effect
-from pysurvdp.models.latent.transform import TAIL_STEPS, Ranking, draw_tail, find_lattice
+from pysurvdp.models.latent.transform import TAIL_STEPS, draw_tail, find_lattice
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
 
@@ -231,7 +231,8 @@ def test_the_weighting_effect_is_the_excess_variance_of_weighted_means(tilt):
     sizes = np.bincount(leaf, weights)
     excess = np.mean(sizes * (np.bincount(leaf, weights * y) / sizes) ** 2)
     assert excess > 1.25 if tilt else excess < 1.07
-    assert weighting_effect(Ranking.of(y, weights, rng), leaf, weights) == pytest.approx(excess, rel=0.08)
+    shares = Shares(leaf, leaf[-1] + 1, weights, leaf[:0])
+    assert weighting_effect(normal_scores(y, weights), shares, 0.0) == pytest.approx(excess, rel=0.08)
 
 
 def test_light_units_at_the_top_do_not_blow_the_tail_up():

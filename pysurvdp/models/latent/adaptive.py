@@ -19,11 +19,11 @@ from pysurvdp.arrays import Floats, group_counts, group_sums
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction.baseline import TABLE
-from pysurvdp.kernels.samplers.replicate_scores import Units
+from pysurvdp.kernels.samplers.replicate_scores import UNCLUSTERED, Clustering, Units
 from pysurvdp.models.hierarchy import AreaHierarchy, add_unsampled, check_variation
 from pysurvdp.models.latent.concentration import draw_concentration
 from pysurvdp.models.latent.sampler import Design, Latent, sample_latent, unpivot
-from pysurvdp.models.latent.scores import find_scores, weighting_effect
+from pysurvdp.models.latent.scores import find_scores
 from pysurvdp.models.latent.transform import Ranking, draw_table, full_table, grain
 from pysurvdp.models.posterior import BaselineDraws, Posterior, UrnDraws
 from pysurvdp.models.specification import Specification
@@ -39,11 +39,15 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     size_term, size_pivot = _size_term(survey)
     covariates = np.column_stack([survey.covariates, size_term[survey.leaf]])
     ranking = Ranking.of(survey.values, survey.weights, rng)
-    weights = survey.weights / weighting_effect(ranking, leaf, survey.weights)
-    units = Units(leaf, weights, np.array(covariates, order="C"))
+    units = Units(leaf, survey.weights, np.array(covariates, order="C"))
     pivots = np.column_stack([_pivots(survey), size_pivot])
     design = Design(
-        hierarchy, three_levels, units, pivots[hierarchy.areas], with_random_slopes=bool(survey.coefficients)
+        hierarchy,
+        three_levels,
+        units,
+        pivots[hierarchy.areas],
+        with_random_slopes=bool(survey.coefficients),
+        clustering=_clustering(survey),
     )
     scores, low, high = find_scores(design, ranking, rng)
     # Scores redrawn in heaps, and sub-areas of one or two units, slow the chains down.
@@ -80,6 +84,12 @@ def urns(survey: Survey, specification: Specification, posterior: Posterior) -> 
         slope_factors=factors,
         scores=extras["scores"],
     )
+
+
+def _clustering(survey: Survey) -> Clustering:
+    if not survey.cluster.size:
+        return UNCLUSTERED
+    return Clustering(survey.shares.parts[1], np.array(survey.design_effects.correlations))
 
 
 def _pivots(survey: Survey) -> Floats:

@@ -28,22 +28,6 @@ def find_scores(design: Design, ranking: Ranking, rng: Generator) -> tuple[Float
     return scores, *_intervals(ranking, scores, spread)
 
 
-def weighting_effect(ranking: Ranking, leaf: Ints, weights: Floats) -> float:
-    """How many times the variance of the leaves' weighted mean scores exceeds what Kish's size gives; at least 1.
-
-    Kish's size is right if the weights are unrelated to the response. If the heavy units are the extreme ones, it is
-    too large. The residuals are corrected for their units' pull on the mean.
-    """
-    if not ranking.weighted:
-        return 1.0
-    scores, leaves = np.empty(len(leaf)), leaf[-1] + 1
-    scores[ranking.order] = ranking.normal_scores
-    pull = weights / group_sums(leaf, weights, leaves)[leaf]
-    left = 1 - 2 * pull + group_sums(leaf, pull**2, leaves)[leaf]
-    squares = (scores - group_sums(leaf, pull * scores, leaves)[leaf]) ** 2 / np.maximum(left, 1e-9)
-    return max(float(weights**2 @ squares) / max(float(weights @ squares), 1e-300), 1.0)
-
-
 def _first_scores(ranking: Ranking, leaf: Ints) -> tuple[Floats, float]:
     """Normal scores, and their sd within leaves.
 

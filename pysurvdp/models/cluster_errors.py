@@ -1,0 +1,75 @@
+"""What clusters do to a fit beyond its effective sample sizes, for any model: a shift of each area's urn in each draw.
+
+With P the clusters' shares of an area's weight, and in units of the area's standard deviation, the shift has two parts.
+
+- A weighted mean of few clusters is biased if the heavy clusters differ from the light ones. By Stein's lemma the
+  bias is −Cov(log W, c) ΣP², for a cluster's weight W and effect c. It matters most to the sum over areas.
+- A cluster that cuts across areas puts the same error c into each: Σ P c, with c ~ N(0, the shared variance).
+
+A model passes on an error in an area's mean only as far as it trusts that mean, and spreads the rest over all areas.
+"""
+
+import dataclasses
+
+import numpy as np
+from numpy.random import Generator
+
+from pysurvdp.arrays import Floats
+from pysurvdp.inputs.survey import Survey
+from pysurvdp.kernels.prediction.baseline import GAMMA, INVERSE_GAUSSIAN
+from pysurvdp.models.posterior import Posterior, UrnDraws
+from pysurvdp.runtime import run_blocks
+
+_MOST_DENSE = 300
+
+
+def add_cluster_errors(survey: Survey, posterior: Posterior, draws: int, rng: Generator) -> Posterior:
+    """The posterior with `icc` among its parameters, and the shifts among its extras."""
+    effects, shares = survey.design_effects, survey.shares
+    chosen = rng.integers(len(effects.correlations), size=draws)
+    covariance = rng.normal(effects.size_covariance, effects.size_covariance_sd, draws)
+    shared_sd, loadings = np.sqrt(np.array(effects.shared))[chosen], _loadings(survey)
+    trust = (survey.sampled > 0) * effects.between_areas / (effects.between_areas + shares.variances(effects))
+    shifts = np.empty((draws, len(trust)), dtype=np.float32)
+
+    def work(rows: slice, stream: Generator) -> None:
+        errors = covariance[rows, None] * shares.part_squares
+        if loadings.shape[1]:
+            normals = stream.standard_normal((loadings.shape[1], len(errors)))
+            errors += shared_sd[rows, None] * (loadings @ normals).T
+        shifts[rows] = trust * errors + (1 - trust) * (errors @ trust / trust.sum())[:, None]
+
+    run_blocks(work, draws, 50.0 * sum(loadings.shape), rng)
+    icc = {"icc": np.array(effects.correlations)[chosen]}
+    return Posterior(posterior.parameters | icc, posterior.extras | {"cluster_shifts": shifts})
+
+
+def _loadings(survey: Survey) -> Floats:
+    """(leaf, error): a matrix, perhaps sparse, that turns standard normals into the areas' shared errors.
+
+    A cluster's crossing φ of its variance is left out of the effective sizes. Putting φ(2 − φ) back here gives the
+    sum over its areas the right variance.
+    """
+    shares, leaves = survey.shares, len(survey.leaves)
+    crossed = (shares.crossing > 1e-9) & any(survey.design_effects.shared)
+    if not crossed.any():
+        return np.zeros((leaves, 0))
+    from scipy import sparse
+
+    entries = (shares.part * np.sqrt(shares.crossing * (2 - shares.crossing)))[crossed]
+    cluster = np.unique(shares.part_cluster[crossed], return_inverse=True)[1]
+    matrix = sparse.csr_array(
+        (entries, (shares.part_group[crossed], cluster)), shape=(leaves, cluster.max() + 1)
+    )
+    if leaves > min(_MOST_DENSE, matrix.shape[1]):
+        return matrix
+    return np.linalg.cholesky((matrix @ matrix.T).toarray() + 1e-14 * np.eye(leaves))
+
+
+def shift_urns(urns: UrnDraws, posterior: Posterior) -> UrnDraws:
+    """Each baseline moves by so many of its sds, and the sampled values' masses tilt so that their mean does too."""
+    shifts = posterior.extras["cluster_shifts"].astype(float)
+    mean, sd = urns.baseline.error_moments(slice(0, len(shifts))).T[:2, :, None]
+    if urns.baseline.family in (GAMMA, INVERSE_GAUSSIAN):  # These must stay positive.
+        return dataclasses.replace(urns, scale=urns.scale * np.exp(shifts * sd / mean), tilts=shifts)
+    return dataclasses.replace(urns, location=urns.location + shifts * sd * urns.scale, tilts=shifts)
