@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from pysurvdp.arrays import Ints, group_starts
+from pysurvdp.arrays import Ints, distinct_rows, group_starts
+from pysurvdp.assessment.two_stage import SELECTIONS, TwoStages, inclusion_probabilities
 from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.inputs.arguments import check_count
+from pysurvdp.inputs.arguments import check_choice, check_count
 from pysurvdp.inputs.labels import code_labels, label_names, match_labels
 
 DesignFunction = Callable[[pd.DataFrame, Generator], pd.DataFrame]
+WEIGHT = "design_weight"
+"""The column of a two-stage sample that holds the inverse of each unit's inclusion probability."""
 
 
 @dataclass(frozen=True)
@@ -24,8 +27,10 @@ class Design:
     area: tuple[str, ...]
     n: Any
     fraction: float | None
-    clusters: int | None
+    clusters: Any
     function: DesignFunction | None
+    psu: str | None = None
+    selection: str = "equal"
 
     def __post_init__(self) -> None:
         if sum(value is not None for value in (self.n, self.fraction, self.function)) != 1:
@@ -37,18 +42,37 @@ class Design:
             isinstance(fraction, bool) or not isinstance(fraction, numbers.Real) or not 0 < fraction <= 1
         ):
             raise SurveyError(f"fraction must be above 0 and at most 1, not {fraction!r}.")
-        if self.clusters is not None:
+        object.__setattr__(self, "selection", check_choice(self.selection, SELECTIONS, "selection"))
+        if self.psu is not None:
+            if not isinstance(self.psu, str):
+                raise SurveyError(f"psu must be a column's name, not {type(self.psu).__name__}.")
+            if self.psu in self.area:
+                raise SurveyError(
+                    f"psu names the area column {self.psu!r}. To sample areas, give clusters alone."
+                )
+            if self.clusters is None or self.function is not None:
+                raise SurveyError("psu needs clusters, the number to sample in each area, and n or fraction.")
+        elif self.selection != "equal":
+            raise SurveyError("selection says how clusters are drawn. Name their column in psu.")
+        elif self.clusters is not None:
             check_count(self.clusters, "clusters")
             if self.function is not None or not self.area:
                 raise SurveyError("clusters counts the sampled areas, so it needs area, and n or fraction.")
 
+    @property
+    def fit_settings(self) -> dict[str, Any]:
+        """The arguments of `fit` that describe a sample of this design."""
+        return {} if self.psu is None else {"weights": WEIGHT, "clusters": self.psu, "strata": self.area}
+
     def sampler(self, table: pd.DataFrame, columns: Sequence[str]) -> Callable[[Generator], pd.DataFrame]:
-        """What draws one sample. `columns` are those that the fits read."""
+        """What draws one sample. `columns` are those of the population that the fits read."""
         if self.function is not None:
             return _Custom(self.function, table)
         leaves, leaf = code_labels(table, self.area, role="population")
+        if self.psu is not None:
+            return self._two_stages(table[list(columns)], leaves, leaf)
         sizes = np.bincount(leaf)
-        wanted = self._sample_sizes(leaves, sizes)
+        wanted = self._sample_sizes(leaves, np.arange(len(sizes)), sizes)
         if not wanted.any():
             raise SurveyError("n is 0 in every area, so nothing would be sampled.")
         if (short := wanted > sizes).any():
@@ -56,33 +80,65 @@ class Design:
         parent = code_labels(leaves, self.area[:-1], role="population")[1]
         if self.clusters is not None and self.clusters > np.bincount(parent).max():
             raise SurveyError(f"clusters is {self.clusters}, but there are only {np.bincount(parent).max()}.")
-        # An order that follows from the rows' contents makes the samples independent of the order given.
-        contents = pd.util.hash_pandas_object(table[list(columns)], index=False).to_numpy()
-        order = np.lexsort([contents, leaf])
+        order = _by_contents(table[list(columns)], leaf)
         return _Stages(table[list(columns)].iloc[order], leaf[order], parent, wanted, self.clusters)
 
-    def _sample_sizes(self, leaves: pd.DataFrame, sizes: Ints) -> Ints:
+    def _two_stages(self, table: pd.DataFrame, leaves: pd.DataFrame, leaf: Ints) -> TwoStages:
+        if WEIGHT in table.columns:
+            raise SurveyError(f"The samples' weights are called {WEIGHT!r}. Rename the population's column.")
+        first, cluster = distinct_rows(leaf, code_labels(table, [str(self.psu)], role="population")[1])
+        sizes, area = np.bincount(cluster), leaf[first]
+        wanted, takes = (
+            self._per_area(self.clusters, "clusters", leaves),
+            self._sample_sizes(leaves, area, sizes),
+        )
+        if not (wanted[area] * (takes > 0)).any():
+            raise SurveyError("clusters or n is 0 in every area, so nothing would be sampled.")
+        if (short := wanted > np.bincount(area)).any():
+            warn(
+                f"There are too few clusters in {listing(label_names(leaves[short]), 5)}, where all are sampled."
+            )
+        measures = sizes.astype(float) if self.selection == "size" else np.ones(len(sizes))
+        parts = np.split(measures, group_starts(area, len(leaves))[1:-1])
+        chances = np.concatenate(list(map(inclusion_probabilities, parts, wanted.tolist())))
+        ordered = table.iloc[_by_contents(table, cluster)]
+        return TwoStages(ordered, WEIGHT, area, sizes, chances, np.minimum(takes, sizes))
+
+    def _sample_sizes(self, leaves: pd.DataFrame, leaf: Ints, sizes: Ints) -> Ints:
+        """The units wanted from each of some parts of the population, which have these leaves and sizes."""
         if self.fraction is not None:
             return np.maximum(np.floor(self.fraction * sizes + 0.5), 1).astype(np.int64)
-        if not isinstance(self.n, Mapping | pd.Series):
-            several = isinstance(self.n, list | tuple | range) or getattr(self.n, "ndim", 0) > 0
-            return np.resize(_counts(self.n if several else [self.n]), len(sizes))
-        keys, counts = zip(*self.n.items(), strict=True) if len(self.n) else ((), ())
+        return self._per_area(self.n, "n", leaves)[leaf]
+
+    def _per_area(self, given: Any, name: str, leaves: pd.DataFrame) -> Ints:
+        """Each area's count, from one number, a rotation or a mapping."""
+        if not isinstance(given, Mapping | pd.Series):
+            several = isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) > 0
+            return np.resize(_counts(given if several else [given], name), len(leaves))
+        keys, counts = zip(*given.items(), strict=True) if len(given) else ((), ())
         labels = [key if isinstance(key, tuple) else (key,) for key in keys]
         if not labels or any(len(label) != len(self.area) for label in labels):
-            raise SurveyError(f"Each key of n needs one label for each area column ({listing(self.area)}).")
-        names = list(self.n.index.names) if isinstance(self.n, pd.Series) else []
+            raise SurveyError(
+                f"Each key of {name} needs one label for each area column ({listing(self.area)})."
+            )
+        names = list(given.index.names) if isinstance(given, pd.Series) else []
         named = pd.DataFrame(labels, columns=names if set(names) == set(self.area) else list(self.area))
         place = match_labels(named, leaves, self.area).sample
-        if (unclear := np.bincount(place, minlength=len(sizes)) != 1).any():
+        if (unclear := np.bincount(place, minlength=len(leaves)) != 1).any():
             raise SurveyError(
-                f"n needs one entry for {listing(label_names(leaves[unclear]))}. Give 0 to leave an area unsampled."
+                f"{name} needs one entry for {listing(label_names(leaves[unclear]))}. "
+                "Give 0 to leave an area unsampled."
             )
-        return _counts(counts)[np.argsort(place)]
+        return _counts(counts, name)[np.argsort(place)]
 
 
-def _counts(values: Sequence[Any]) -> Ints:
-    return np.array([min(check_count(value, "n", least=0), 2**62) for value in values], dtype=np.int64)
+def _counts(values: Sequence[Any], name: str) -> Ints:
+    return np.array([min(check_count(value, name, least=0), 2**62) for value in values], dtype=np.int64)
+
+
+def _by_contents(table: pd.DataFrame, group: Ints) -> Ints:
+    """An order by group that follows from the rows' contents, so that samples do not depend on the order given."""
+    return np.lexsort([pd.util.hash_pandas_object(table, index=False).to_numpy(), group])
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ from pysurvdp.results.unit_model import UnitModel
 
 _SETTINGS = (
     *("model", "formula", "area", "baseline", "weights", "weighting", "prior", "bounds"),
-    *("draws", "chains"),
+    *("clusters", "strata", "draws", "chains"),
 )
 _FOUND = ["n", "estimate", "sd", "lower", "upper"]
 
@@ -55,7 +55,9 @@ def study(
     area: Columns = None,
     n: Any = None,
     fraction: float | None = None,
-    clusters: int | None = None,
+    clusters: Any = None,
+    psu: str | None = None,
+    selection: str = "equal",
     design: DesignFunction | None = None,
     models: str | Iterable[str] | Mapping[str, str | Mapping[str, Any]] | None = None,
     statistics: Statistics = "mean",
@@ -84,8 +86,15 @@ def study(
         In place of `n`, the share of each innermost area to sample, rounded, and at least one unit.
     clusters
         For two stages: how many innermost areas to pick at random first; with two area columns, in each outer area.
+        With `psu`, how many clusters to draw in each innermost area, in any of the forms of `n`.
+    psu
+        The population's column of clusters. `n` or `fraction` then applies within each drawn cluster. Every fit
+        is given the samples' weights, clusters and strata (the areas), unless its settings say otherwise, as in
+        {"clusters": None}.
+    selection
+        How the clusters of `psu` are drawn: with "equal" chances, or systematically by "size".
     design
-        In place of all three, a function of (population, rng) that returns the sampled rows, with any weights.
+        In place of all these, a function of (population, rng) that returns the sampled rows, with any weights.
     models
         Names, or a mapping from a label to keyword arguments of `fit`. The default is `fit`'s model.
     statistics, by
@@ -96,10 +105,11 @@ def study(
         joblib's number of workers. Inside `joblib.parallel_config(backend="dask")` the cluster does the work.
     """
     areas, response = check_columns(area, "area"), parse_formula(formula).response
-    defaults = {"formula": formula, "area": areas, "draws": draws, "chains": chains}
+    sampling = Design(areas, n, fraction, clusters, design, psu, selection)
+    defaults = {"formula": formula, "area": areas, "draws": draws, "chains": chains} | sampling.fit_settings
     plan = _Plan(
         response,
-        Design(areas, n, fraction, clusters, design),
+        sampling,
         _read_models(models, defaults, response),
         parse_statistics(statistics),
         _read_groupings(by, areas),
@@ -129,6 +139,8 @@ class _Reading:
     area: tuple[str, ...]
     weights: str | None
     as_covariate: bool
+    clusters: tuple[str, ...]
+    strata: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -182,9 +194,15 @@ class _Plan:
             r: list(dict.fromkeys([*r.area, *parse_formula(r.formula).columns, *grouped])) for r in readings
         }
         labels = [*self.design.area, *(column for reading in readings for column in reading.area)]
+        if self.design.function is None:
+            labels += [column for reading in readings for column in (*reading.clusters, *reading.strata)]
+            labels += [] if self.design.psu is None else [self.design.psu]
         if self.response in (*labels, *grouped):
-            raise SurveyError(f"{self.response!r} is the response, so it cannot be an area or a group too.")
+            raise SurveyError(
+                f"{self.response!r} is the response, so it cannot be an area, a cluster or a group too."
+            )
         weights = [r.weights for r in readings if r.weights is not None and self.design.function is None]
+        weights = [column for column in weights if column != self.design.fit_settings.get("weights")]
         used = {self.response, *labels, *weights, *(column for names in told.values() for column in names)}
         table = load_table(population, role="population", columns=sorted(used), labels=labels)
         values = numeric_column(table, self.response, role="population")
@@ -244,6 +262,8 @@ def _read(reading: _Reading, sample: pd.DataFrame, frame: pd.DataFrame) -> tuple
             population=frame,
             area=reading.area,
             weights=reading.weights,
+            clusters=reading.clusters,
+            strata=reading.strata,
             weight_as_covariate=reading.as_covariate,
             missing=(),  # The population's values are the truth, whatever they look like.
         )
@@ -289,7 +309,13 @@ def _read_model(label: str, given: Any, defaults: dict[str, Any], response: str)
         check_choice(settings["baseline"], BASELINES, "baseline")
     weighting = check_choice(settings["weighting"], ("likelihood", "covariate"), "weighting")
     return _Model(
-        _Reading(settings["formula"], area, weights, weighting == "covariate"),
+        _Reading(
+            settings["formula"],
+            area,
+            weights,
+            weighting == "covariate",
+            *(check_columns(settings[name], name) for name in ("clusters", "strata")),
+        ),
         find_model(settings["model"], len(area) + 1).name,
         (settings["baseline"], settings["prior"], settings["bounds"]),
         check_sampling(settings["draws"], settings["chains"], False),
