@@ -22,6 +22,7 @@ def _pairs(_context: click.Context, _option: click.Parameter, values: tuple[str,
 
 answer_options = options(
     click.option("--count", help="A column with the number of people in each row."),
+    click.option("--weights", help="The sample's column of survey weights."),
     click.option("--missing", multiple=True, help='An answer that means "don\'t know".'),
     click.option(
         "--category",

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysurvdp.arrays import Ints, group_counts
+from pysurvdp.arrays import Floats, Ints, distinct_rows, group_counts
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.files.headers import spelled
 from pysurvdp.inputs.answers import DONT_KNOW, Questions, code_answers, read_counts
@@ -22,6 +22,7 @@ from pysurvdp.inputs.labels import check_nesting, code_labels, match_labels
 from pysurvdp.inputs.missing import doubt_categories, with_labels
 from pysurvdp.inputs.population import Population, check_sample_fits
 from pysurvdp.inputs.tables import load_table
+from pysurvdp.inputs.weights import read_weights
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,9 @@ class Responses:
     questions: Questions
     answers: Ints
     counts: Ints
+    weights: Floats
+    """Of each person of a row; empty without weights."""
+    weights_column: str | None
 
 
 @dataclass(frozen=True)
@@ -54,9 +58,17 @@ class ClusterSample:
     sizes: Ints
     """Of each cell."""
     cell: Ints
-    """Of each distinct (cell, answers) of the sample, in sorted order; `answers` and `counts` match."""
+    """Of each distinct (cell, answers, weight) of the sample, in sorted order; the next three match."""
     answers: Ints
     counts: Ints
+    weights: Floats
+    """Of each person of a row; empty without weights."""
+    weights_column: str | None
+
+    @cached_property
+    def weighted(self) -> bool:
+        """Whether there are weights that differ."""
+        return bool(self.weights.size and np.ptp(self.weights) > 1e-9 * self.weights.max())
 
     @cached_property
     def first_rows(self) -> Ints:
@@ -70,6 +82,11 @@ class ClusterSample:
             self.population.iloc[self.first_rows], self.area[:1], role="population", quiet=True
         )[1]
         return np.cumsum(np.diff(codes, prepend=codes[0]) != 0)
+
+    @cached_property
+    def innermost(self) -> Ints:
+        """The innermost cluster of each cell."""
+        return code_labels(self.population.iloc[self.first_rows], self.area, role="population", quiet=True)[1]
 
     @cached_property
     def informative(self) -> Ints:
@@ -109,6 +126,7 @@ def load_responses(
     area: Sequence[str],
     covariates: Sequence[str] = (),
     count: str | None,
+    weights: str | None = None,
     missing: Any,
     categories: Mapping[str, Any] | None,
     complete_cases: bool,
@@ -116,14 +134,15 @@ def load_responses(
 ) -> Responses:
     if not questions:
         raise SurveyError("Name at least one question.")
-    if not isinstance(count, str | None):
-        raise SurveyError(f"count must be a column's name, not {type(count).__name__}.")
-    columns = [*questions, *area, *covariates, *([] if count is None else [count])]
+    for name, column in (("count", count), ("weights", weights)):
+        if not isinstance(column, str | None):
+            raise SurveyError(f"{name} must be a column's name, not {type(column).__name__}.")
+    columns = [*questions, *area, *covariates, *(column for column in (count, weights) if column is not None)]
     twice = sorted({column for column in columns if columns.count(column) > 1})
     if twice:
         raise SurveyError(
             f"Column {listing(twice)} is used twice. Each can be only one of a question, an area, "
-            "a covariate and the count."
+            "a covariate, the count and the weight."
         )
     table = load_table(
         data,
@@ -152,7 +171,8 @@ def load_responses(
     unanswered = (answers[kept] == DONT_KNOW).all(axis=0)
     if unanswered.any():
         raise SurveyError(f"Nobody in the sample answered {questions[unanswered.argmax()]!r}. Leave it out.")
-    return Responses(table[kept], coded, answers[kept], counts[kept])
+    own = np.empty(0) if weights is None else read_weights(table[kept], weights)
+    return Responses(table[kept], coded, answers[kept], counts[kept], own, weights)
 
 
 def place_sample(
@@ -169,16 +189,17 @@ def place_sample(
     cells = len(matched.labels)
     sizes = group_counts(matched.population, population.sizes, cells)
     check_sample_fits(matched.labels, group_counts(matched.sample, responses.counts, cells), sizes)
-    distinct, row = np.unique(
-        np.column_stack([matched.sample, responses.answers]), axis=0, return_inverse=True
-    )
+    weights = responses.weights
+    first, row = distinct_rows(matched.sample, *responses.answers.T, *[weights] * bool(weights.size))
     return ClusterSample(
         area=tuple(area),
         questions=responses.questions,
         population=population.table.reset_index(drop=True),
         population_cell=matched.population,
         sizes=sizes,
-        cell=distinct[:, 0].copy(),
-        answers=distinct[:, 1:].copy(),
-        counts=group_counts(row.ravel(), responses.counts, len(distinct)),
+        cell=matched.sample[first],
+        answers=responses.answers[first],
+        counts=group_counts(row, responses.counts, len(first)),
+        weights=weights[first] if weights.size else weights,
+        weights_column=responses.weights_column,
     )

@@ -19,6 +19,7 @@ from pysurvdp.inputs.respelling import as_in_population
 from pysurvdp.inputs.sample_design import DesignLabels, with_design_effects
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import load_table, numeric_column, rows
+from pysurvdp.inputs.weights import read_weights
 
 _LARGEST_RESPONSE = 1e100
 
@@ -70,7 +71,7 @@ def read_survey(
     table, values, leaf = table[named][answered], values[named][answered], matched.sample[answered]
     sizes = group_counts(matched.population, frame.sizes, len(matched.labels))
     check_sample_fits(matched.labels, np.bincount(leaf, minlength=len(sizes)), sizes)
-    design_weights = np.empty(0) if weights is None else _read_weights(table, weights)
+    design_weights = np.empty(0) if weights is None else read_weights(table, weights)
 
     names, x, frame_x, means_only = code_covariates(parsed, table, leaf, frame, matched.population)
     cluster, stratum = design.code(table)
@@ -154,16 +155,6 @@ def _read_response(table: pd.DataFrame, response: str) -> Floats:
             f"({rows(table, missing)}). They count as unsampled."
         )
     return values
-
-
-def _read_weights(table: pd.DataFrame, column: str) -> Floats:
-    weights = numeric_column(table, column, role="sample")
-    for fault, bad in (("missing", np.isnan(weights)), ("zero", weights == 0), ("negative", weights < 0)):
-        if bad.any():
-            raise SurveyError(
-                f"The weight {column!r} is {fault} in {rows(table, bad)}. Every response needs a positive weight."
-            )
-    return weights
 
 
 def _leaf_means(frame_x: Floats, row_size: Ints, row_leaf: Ints) -> Floats:

@@ -8,7 +8,8 @@ import numpy as np
 
 from pysurvdp.arrays import Floats, Ints, group_starts, group_sums
 from pysurvdp.inputs.cluster_sample import ClusterSample, Grouping
-from pysurvdp.models.answers.categorical import Slots, arrange_slots, ssu_correlation
+from pysurvdp.models.answers.categorical import ssu_correlation
+from pysurvdp.models.answers.slots import Slots, arrange_slots
 from pysurvdp.runtime import chunks, run_tasks
 
 if TYPE_CHECKING:
@@ -55,7 +56,9 @@ def predict_shares(
         outcomes[:, slots.partial] = draws["completed_outcome"][part]
         counts[:, slots.partial] = draws["completed_count"][part]
         hyper = (p[part], kappa[part], mean[part], shape[part], correlation[part], log_eta[part].copy())
-        chosen = Draws(*hyper, outcome_class[outcomes], counts, tables[part].astype(np.int64))
+        chosen = Draws(
+            *hyper, outcome_class[outcomes], counts, tables[part].astype(float) * slots.weights.within
+        )
         draw_totals(frame, chosen, *settings, totals[part], stream)
 
     cost = 30.0 * classes * len(sample.sizes) + 100.0 * len(slots.outcome)
@@ -121,6 +124,8 @@ def _frame(sample: ClusterSample, slots: Slots, grouping: Grouping, *, counted: 
         leaf_sampled=leaf_sampled[order],
         leaf_slots=layout.leaf_slots,
         psu_slots=layout.leaf_slots[layout.psu_leaves],
+        slot_people=slots.people,
+        slot_effective=slots.effective,
     )
 
 

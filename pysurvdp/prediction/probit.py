@@ -55,7 +55,7 @@ def predict_probit(
     units = sample.sizes * ~averaged - counted * np.bincount(cell, minlength=len(sample.sizes))
     points = _points(_informing(sample, grouping), grouping.group, sample.sizes, grouping.sizes, len(asked))
     frame = Frame(
-        cluster_strata=group_starts(sample.clusters, clusters),
+        cluster_cells=group_starts(sample.clusters, clusters),
         cluster_sampled=cluster_sampled,
         x=np.ascontiguousarray(x[:, used]),
         units=units,
@@ -75,7 +75,7 @@ def predict_probit(
         row_points, weights.col, _points(len(people), weights.row, weights.data, grouping.sizes, len(asked))
     )
     distinct = frame._replace(
-        cluster_strata=np.array([0, len(rows)]),
+        cluster_cells=np.array([0, len(rows)]),
         cluster_sampled=np.array([-1]),
         x=rows,
         units=np.ones_like(row_points),

@@ -57,6 +57,8 @@ class FittedAnswers(Fitted):
             values=sample.answers,
             counts=sample.counts,
             divide=divide,
+            weights=sample.weights if sample.weights.size else None,
+            weights_column=sample.weights_column,
             questions=sample.questions,
             areas_are_clusters=True,
         )
@@ -75,6 +77,8 @@ class FittedAnswers(Fitted):
         estimands = [self.estimand(name, event) for name, event in events]
         rows = estimate_rows(grouping.labels, [name for name, _ in events], grouping.sampled, grouping.sizes)
         notes = [f"These are the model's {quantity!r} shares, not the shares of the actual people."]
+        if self.sample.weighted and (fraction := self.sample.counts.sum() / self.sample.sizes.sum()) > 0.05:
+            notes.append(f"With weights they describe the unsampled people, and {fraction:.0%} were sampled.")
         draws = np.ascontiguousarray(shares).reshape(len(shares), -1)
         return Estimates(
             rows, draws, self, notes=[] if quantity == "population" else notes, estimands=estimands
@@ -96,7 +100,19 @@ class FittedAnswers(Fitted):
         for depth, column in enumerate(self.area):
             cluster = np.arange(len(sample.sizes)) if depth else sample.clusters
             facts[f"Sampled {column}"] = f"{len(np.unique(cluster[sample.cell])):,} of {cluster[-1] + 1:,}"
+        if sample.weights_column is not None:
+            kish = (sample.weights @ sample.counts) ** 2 / (sample.weights**2 @ sample.counts)
+            facts["Weights"] = f"{sample.weights_column} (Kish's effective size {kish:,.0f})"
         return facts
+
+    def _selection_assumption(self, unweighted: str) -> str:
+        if not self.sample.weighted:
+            return unweighted
+        return (
+            "The weights are the inverses of the people's chances of selection, up to one factor. The posterior is "
+            "an approximation that counts each person by that weight, and the sample by its effective size. "
+            "Any clusters or strata of the design other than the areas are not allowed for."
+        )
 
     def _missing_assumption(self) -> str:
         if self.settings["complete_cases"]:

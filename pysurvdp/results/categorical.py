@@ -21,7 +21,13 @@ from pysurvdp.inputs.arguments import (
 from pysurvdp.inputs.cluster_sample import load_responses, place_sample
 from pysurvdp.inputs.population import load_population
 from pysurvdp.inputs.sizes import MOST_UNITS
-from pysurvdp.models.answers.categorical import CategoricalPrior, kappa_prior, sample_categorical
+from pysurvdp.models.answers.categorical import (
+    CategoricalPrior,
+    design_effect,
+    kappa_prior,
+    sample_categorical,
+)
+from pysurvdp.models.answers.slots import arrange_slots
 from pysurvdp.prediction.categorical import QUANTITIES, predict_shares
 from pysurvdp.results.answers import FittedAnswers
 from pysurvdp.results.estimates import Estimates
@@ -93,7 +99,7 @@ class FittedCategorical(FittedAnswers):
         return table
 
     def design_effect(self) -> float:
-        return float(np.mean(self.posterior.get("design_effect", 1.0)))
+        return float(np.mean(design_effect(arrange_slots(self.sample), self.posterior)))
 
     def axes(self) -> Mapping[str, Axes]:
         return {"p": {"cell": self.sample.questions.outcome_names()}}
@@ -106,14 +112,16 @@ class FittedCategorical(FittedAnswers):
         weights = f"{prior.p:g}" if isinstance(prior.p, float) else "one parameter for each cell"
         assumptions = [f"The cells' overall probabilities p have a Dirichlet prior ({weights})."]
         if stages == 1:
-            assumptions.append("The people are a simple random sample.")
+            assumptions.append(self._selection_assumption("The people are a simple random sample."))
         else:
             shape, rate = kappa_prior(prior, stages)
             law = (
                 f"gamma with shape {shape:g} and rate {rate:g}" if rate else "flat on its inverse square root"
             )
             assumptions += [
-                "Clusters, and the people in them, were sampled without regard to their answers or sizes.",
+                self._selection_assumption(
+                    "Clusters, and the people in them, were sampled without regard to their answers or sizes."
+                ),
                 f"Each {self.area[0]}'s probabilities are Dirichlet around p, with a concentration kappa "
                 f"whose prior is {law}.",
             ]
@@ -135,6 +143,7 @@ def fit_categorical(
     area: Columns = None,
     size: str | None = None,
     count: str | None = None,
+    weights: str | None = None,
     missing: Any = (),
     categories: Mapping[str, Sequence[Any]] | None = None,
     complete_cases: bool = False,
@@ -162,6 +171,8 @@ def fit_categorical(
         The population's size column, by default "N".
     count
         A column with the number of people that each row stands for.
+    weights
+        A column of survey weights, over all stages. With `count`, it is the weight of each person of the row.
     missing
         Answers that mean "don't know", besides empty ones. They are taken to be missing at random.
     categories
@@ -191,6 +202,7 @@ def fit_categorical(
             names,
             area=levels,
             count=count,
+            weights=weights,
             missing=missing,
             categories=categories,
             complete_cases=complete_cases,

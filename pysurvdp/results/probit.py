@@ -105,8 +105,10 @@ class FittedProbit(FittedAnswers):
         positive = [f"{q}={c[1]}" for q, c in zip(questions.names, questions.categories, strict=True)]
         assumptions = [
             f"A positive latent normal variable stands for the answer {', '.join(positive)}.",
-            "Clusters, and the people in them, were sampled without regard to their answers, given the "
-            "covariates.",
+            self._selection_assumption(
+                "Clusters, and the people in them, were sampled without regard to their answers, given the "
+                "covariates."
+            ),
             f"Each {self.area[0]}'s coefficients are multivariate normal. For standardised covariates their "
             f"means have normal priors with sd {prior.b_sd:g}, and their covariance an inverse Wishart prior "
             f"with {omega_df(prior, self.posterior['b'].shape[2]):g} degrees of freedom and scale "
@@ -129,6 +131,7 @@ def fit_probit(
     population: Any,
     size: str | None = None,
     count: str | None = None,
+    weights: str | None = None,
     missing: Any = (),
     categories: Mapping[str, Sequence[Any]] | None = None,
     complete_cases: bool = False,
@@ -177,6 +180,7 @@ def fit_probit(
             area=levels,
             covariates=covariates,
             count=count,
+            weights=weights,
             missing=missing,
             categories=categories,
             complete_cases=complete_cases,

@@ -68,6 +68,8 @@ CLUSTER_SAMPLE: dict[str, Form] = {
     "cell": "array",
     "answers": "array",
     "counts": "array",
+    "weights": "array",
+    "weights_column": "value",
 }
 DIRECT_ESTIMATES: dict[str, Form] = {
     "response": "value",
@@ -191,6 +193,7 @@ def _answers_from_1(state: State) -> None:
     state.arrays.update({renamed.get(key, key).replace("_", "/", 1): array for key, array in arrays.items()})
     no_columns = pd.DataFrame(index=range(len(state.arrays["sample/population_cell"])))
     state.tables["sample/population"] = state.tables.pop("population", no_columns)
+    state.arrays["sample/weights"], settings["sample/weights_column"] = np.empty(0), None
     settings["sample/area"] = settings.pop("area")
     settings["questions/names"] = settings.pop("questions")
     settings["questions/categories"] = settings.pop("categories")

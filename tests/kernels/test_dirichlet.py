@@ -8,8 +8,8 @@ from pysurvdp.kernels.numerics.dirichlet import draw_tables, log_repeats
 
 
 @numba.njit
-def repeats(mass, count):
-    return log_repeats(mass, np.ones(30), np.full(30, count), 0, 30)
+def repeats(mass, count, weight):
+    return log_repeats(mass, np.ones(30), np.full(30, count * weight), np.full(30, count * weight**2), 0, 30)
 
 
 @numba.njit
@@ -21,7 +21,8 @@ def tables(customers, mass, rng):
 @pytest.mark.parametrize("count", [1, 2, 24, 25, 5000])
 def test_log_repeats_keeps_its_digits(mass, count):
     exact = 30 * math.fsum(math.log(mass + r) for r in range(1, count))
-    assert repeats(mass, count) == pytest.approx(exact, rel=1e-11, abs=1e-11)
+    assert repeats(mass, count, 1.0) == pytest.approx(exact, rel=1e-11, abs=1e-11)
+    assert repeats(0.3 * mass, count, 0.3) == pytest.approx(0.3 * exact, rel=1e-11, abs=1e-11)
 
 
 @pytest.mark.parametrize(("customers", "mass"), [(7, 2.0), (5000, 0.2), (5000, 5.0)])

@@ -4,7 +4,7 @@ import math
 
 from numpy.random import Generator
 
-from pysurvdp.arrays import Floats, Ints
+from pysurvdp.arrays import Floats
 from pysurvdp.kernels.jit import hot
 from pysurvdp.kernels.numerics.variates import draw_count, draw_tied
 
@@ -64,26 +64,41 @@ def draw_tables(customers: int, mass: float, rng: Generator) -> int:
 
 
 @hot
-def log_repeats(mass: float, shares: Floats, counts: Ints, start: int, stop: int) -> float:
+def draw_weighted_tables(customers: float, mass: float, rng: Generator) -> float:
+    """`draw_tables` for at least one customer, of whom the last may be a fraction and opens as much of a table."""
+    whole = max(int(customers + 1e-9), 1)
+    tables, part = float(draw_tables(whole, mass, rng)), customers - whole
+    if part > 1e-9 and rng.random() * (mass + whole + 0.5 * (part - 1.0)) < mass:
+        tables += part
+    return tables
+
+
+@hot
+def log_repeats(mass: float, shares: Floats, counts: Floats, squares: Floats, start: int, stop: int) -> float:
     """Σ log[(a + 1)(a + 2)...(a + count − 1)] over a range of entries, with a = mass × share.
 
-    A Dirichlet-multinomial likelihood is a ratio of two of these, times a power of the mass.
+    A Dirichlet-multinomial likelihood is a ratio of two of these, times a power of the mass. A count that is a
+    sum of weights, with this sum of `squares`, stands for count/s draws of weight s = squares/count. Its term is
+    then s log[Γ(a/s + count/s)/Γ(a/s + 1)].
     """
     total, product = 0.0, 1.0
     for entry in range(start, stop):
         count = counts[entry]
-        if count < 2:
+        if count * count <= squares[entry] * (1.0 + 1e-9):
             continue
-        a = mass * shares[entry]
-        if count <= 24:
-            for r in range(1, count):
+        a, weight = mass * shares[entry], 1.0
+        if count != squares[entry]:
+            weight = squares[entry] / count
+            a, count = a / weight, count / weight
+        if weight == 1.0 and count <= 24.0 and count == int(count):
+            for r in range(1, int(count)):
                 product *= a + r
                 if product > 1e200:
                     total, product = total + math.log(product), 1.0
         elif a < 1e3:
-            total += math.lgamma(a + count) - math.lgamma(a + 1.0)
+            total += weight * (math.lgamma(a + count) - math.lgamma(a + 1.0))
         else:
             # Stirling's series, as the difference above loses its digits.
-            total += (a + count - 0.5) * math.log1p(count / a) + (count - 1) * math.log(a) - count
-            total -= count / (12.0 * a * (a + count))
+            rising = (a + count - 0.5) * math.log1p(count / a) + (count - 1) * math.log(a) - count
+            total += weight * (rising - count / (12.0 * a * (a + count)))
     return total + math.log(product)

@@ -1,6 +1,6 @@
 """Draws the shares of some classes of answers in a clustered population, given the parameters.
 
-Dirichlet laws aggregate, so an event needs two classes however many cells it covers. One and two stages
+Dirichlet laws aggregate, so an event needs two classes however many outcomes it covers. One and two stages
 are the three-stage case with a single PSU whose γ is p, and whose η is infinite or κ.
 
 A block is the part of a PSU that lies in one group. Its unsampled leaves may be drawn as one pool: a
@@ -42,6 +42,10 @@ class Frame(NamedTuple):
     leaf_slots: Ints
     """Indexed by positions in the sample, like `psu_slots`."""
     psu_slots: Ints
+    slot_people: Floats
+    """The people in each of a slot's lumps."""
+    slot_effective: Floats
+    """What each adds to its leaf's effective size."""
 
 
 class Draws(NamedTuple):
@@ -56,7 +60,7 @@ class Draws(NamedTuple):
     log_eta: Floats
     slot_class: Ints
     slot_count: Ints
-    tables: Ints
+    tables: Floats
 
 
 @kernel
@@ -161,20 +165,23 @@ def _add_leaf(
     """Add one leaf, whose θ is Dirichlet(ηγ + its completed counts)."""
     for i in range(len(gamma)):
         work[i] = eta * gamma[i]
-    seen, sampled = 0, frame.leaf_sampled[leaf]
+    seen, effective, sampled = 0.0, 0.0, frame.leaf_sampled[leaf]
     if sampled >= 0:
         for slot in range(frame.leaf_slots[sampled], frame.leaf_slots[sampled + 1]):
             count = draws.slot_count[draw, slot]
-            work[draws.slot_class[draw, slot]] += count
-            seen += count
+            work[draws.slot_class[draw, slot]] += count * frame.slot_effective[slot]
+            seen, effective = (
+                seen + count * frame.slot_people[slot],
+                effective + count * frame.slot_effective[slot],
+            )
             if quantity == POPULATION:
-                total[draws.slot_class[draw, slot]] += count
+                total[draws.slot_class[draw, slot]] += count * frame.slot_people[slot]
     if quantity == EXPECTED or eta > 1e40:
         for i in range(len(gamma)):
-            work[i] /= eta + seen
+            work[i] /= eta + effective
     else:
         draw_dirichlet(work, len(gamma), rng)
-    units = frame.leaf_size[leaf] - seen * (quantity == POPULATION)
+    units = frame.leaf_size[leaf] - int(seen + 0.5) * (quantity == POPULATION)
     _add_units(units, quantity == POPULATION, work, total, rng)
 
 

@@ -1,6 +1,6 @@
 """Draws the shares of answers in a population, given the parameters of a multivariate probit.
 
-Only the questions that an event names take part. A stratum with few unsampled people simulates them. A
+Only the questions that an event names take part. A cell with few unsampled people simulates them. A
 larger one draws a multinomial from its orthant probabilities. These are exact for one or two questions. For
 more they are integrated by conditioning on one question after another (Genz 1992), over a randomly shifted
 Kronecker sequence.
@@ -23,19 +23,19 @@ COUNTED, PROBABLE, AVERAGED = range(3)
 
 
 class Frame(NamedTuple):
-    cluster_strata: Ints
-    """Where each cluster's strata begin, and then their number."""
+    cluster_cells: Ints
+    """Where each cluster's cells begin, and then their number."""
     cluster_sampled: Ints
     """The cluster's position in the sample, or −1."""
     x: Floats
     units: Ints
-    """The people to predict in each stratum."""
+    """The people to predict in each cell."""
     group: Ints
     points: Ints
-    """The integration points that each stratum gets."""
+    """The integration points that each cell gets."""
     owner: Ints
     wanted: Ints
-    """The event's answer to each question: 0 or 1. Empty for every cell."""
+    """The event's answer to each question: 0 or 1. Empty for every outcome."""
     steps: Floats
     """The irrational steps of the sequence, one for each question."""
 
@@ -78,12 +78,12 @@ def draw_totals(
             else:
                 _copy(draws.correlation[draw, sampled if lkj_shape > 0.0 else 0], lower)
                 cholesky(lower)
-            for stratum in range(frame.cluster_strata[cluster], frame.cluster_strata[cluster + 1]):
-                units, points = frame.units[stratum], frame.points[stratum]
-                total, root = totals[draw, frame.group[stratum]], lower
+            for cell in range(frame.cluster_cells[cluster], frame.cluster_cells[cluster + 1]):
+                units, points = frame.units[cell], frame.points[cell]
+                total, root = totals[draw, frame.group[cell]], lower
                 mean[:] = 0.0
                 for a in range(size):
-                    mean[frame.owner[a]] += frame.x[stratum, a] * beta[a]
+                    mean[frame.owner[a]] += frame.x[cell, a] * beta[a]
                 if units == 0 or (mode == COUNTED and units <= 4 * points * outcomes):
                     _simulate(frame.wanted, mean, lower, units, uniform, total, rng)
                     continue
@@ -91,7 +91,7 @@ def draw_totals(
                     loadings[:] = 0.0
                     for a in range(size):
                         for k in range(len(noise)):
-                            loadings[frame.owner[a], k] += frame.x[stratum, a] * draws.omega_root[draw, a, k]
+                            loadings[frame.owner[a], k] += frame.x[cell, a] * draws.omega_root[draw, a, k]
                     _marginal_root(lower, loadings, marginal)
                     root = marginal
                 if questions == 2:
@@ -144,18 +144,18 @@ def _simulate(
     wanted: Ints, mean: Floats, lower: Floats, units: int, z: Floats, total: Floats, rng: Generator
 ) -> None:
     for _ in range(units):
-        cell, counts = 0, True
+        outcome, counts = 0, True
         for q in range(len(mean)):
             z[q] = rng.standard_normal()
             w = mean[q]
             for r in range(q + 1):
                 w += lower[q, r] * z[r]
             if len(wanted) == 0:
-                cell = 2 * cell + (w > 0.0)
+                outcome = 2 * outcome + (w > 0.0)
             elif (w > 0.0) != wanted[q]:
                 counts = False
                 break
-        total[cell] += counts
+        total[outcome] += counts
 
 
 @hot

@@ -8,13 +8,16 @@ Three stages:  PSU j has γ_j ~ Dirichlet(κp) and η_j ~ Gamma(shape m, mean μ
 θ is always integrated out. The table counts of the Chinese restaurant franchise (Teh et al. 2006) make p
 and γ conjugate, and each concentration is updated with the tables below it summed out:
 
-    tables | rest  ~ those that a cell's count fills in a Chinese restaurant of concentration κp_i, or η_j γ_ji
+    tables | rest  ~ those that an outcome's count fills in a Chinese restaurant of concentration κp_i, or η_j γ_ji
     p | rest       ~ Dirichlet(prior + tables),    γ_j | rest ~ Dirichlet(κp + the SSUs' tables)
     κ | rest       ∝ prior × Π_j Γ(κ)/Γ(κ + n_j) Π_i Γ(κp_i + n_ji)/Γ(κp_i)  (equation 2.9), and η_j likewise
-    partial answers | rest  ~ the leaf's Pólya urn, within the cells that they allow (equation 3.28)
+    partial answers | rest  ~ the leaf's Pólya urn, within the outcomes that they allow (equation 3.28)
+
+With survey weights the counts are sums of weights, a table takes on the weight of those at it, the likelihoods
+are those of `log_repeats`, and p is drawn by `weighted_shares`. The steps then have no exact joint posterior.
 
 Counts are sparse. A leaf (an innermost cluster) has rows, each some people who gave the same answers. A
-row has slots, as many as the cells that its people can fill, and a slot holds a cell and a count.
+row has slots, as many as the outcomes that its people can fill; see `models.answers.slots`.
 """
 
 import math
@@ -23,15 +26,17 @@ from typing import Any, NamedTuple
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
-from pysurvdp.kernels.jit import hot, kernel
+from pysurvdp.kernels.jit import hot, integer, kernel
 from pysurvdp.kernels.numerics.dirichlet import (
     concentration,
     draw_dirichlet,
     draw_multinomial,
     draw_tables,
+    draw_weighted_tables,
     log_repeats,
 )
 from pysurvdp.kernels.numerics.slice_sampling import slice_step
+from pysurvdp.kernels.samplers.weighted_shares import Weights, draw_weighted_shares, table_weight
 
 LOG_KAPPA, LOG_MEAN, LOG_SHAPE = range(3)
 
@@ -53,13 +58,12 @@ class Layout(NamedTuple):
     psu_leaves: Ints
     leaf_rows: Ints
     leaf_slots: Ints
-    leaf_size: Ints
     row_slots: Ints
     row_size: Ints
     row_pattern: Ints
-    pattern_cells: Ints
+    pattern_outcomes: Ints
     allowed: Ints
-    """The cells that each pattern of answers allows."""
+    """The outcomes that each pattern of answers allows."""
     ones: Floats
 
 
@@ -68,66 +72,80 @@ class Chain(NamedTuple):
     logs: Floats
     """log κ, log μ and log m."""
     log_eta: Floats
-    cell: Ints
+    outcome: Ints
     people: Ints
-    merged: Ints
-    """A leaf's count in a cell, at the first slot that has this cell; 0 at the others."""
-    tables: Ints
+    merged: Floats
+    """A leaf's count in an outcome, at the first slot that has this outcome; 0 at the others."""
+    merged_squares: Floats
+    """The same for the squared weights."""
+    tables: Floats
     """The same for the counts that a PSU's Dirichlet law sees: the SSUs' tables, or the people."""
-    psu_tables: Ints
+    table_squares: Floats
+    psu_tables: Floats
     share: Floats
-    """For each slot, its cell's probability in the level above."""
-    tally: Ints
-    """This and the rest are work space, one value for each cell. `tally` is 0 between uses."""
+    """For each slot, its outcome's probability in the level above."""
+    tally: Floats
+    """This and the rest are work space, one value for each outcome. `tally` is 0 between uses."""
     marks: Ints
     gamma: Floats
-    weights: Floats
+    chances: Floats
 
 
 @kernel
-def sweep_one_stage(data: Layout, chain: Chain, prior: Floats, sweeps: int, rng: Generator) -> None:
+def sweep_one_stage(
+    data: Layout, weights: Weights, chain: Chain, prior: Floats, sweeps: int, rng: Generator
+) -> None:
     for _ in range(sweeps):
-        _complete_leaf(data, chain, 0, 1.0, prior, rng)
-    for cell in range(len(prior)):
-        chain.p[cell] = prior[cell]
-    for slot in range(len(chain.cell)):
-        chain.p[chain.cell[slot]] += chain.people[slot]
+        _complete_leaf(data, weights, chain, 0, 1.0, prior, rng)
+    for outcome in range(len(prior)):
+        chain.p[outcome] = prior[outcome]
+    for slot in range(len(chain.outcome)):
+        chain.p[chain.outcome[slot]] += chain.merged[slot] * (
+            weights.leaf_effective[0] / weights.leaf_count[0]
+        )
     draw_dirichlet(chain.p, len(prior), rng)
 
 
 @kernel
 def sweep_two_stages(
-    data: Layout, chain: Chain, prior: Floats, hyperpriors: Hyperpriors, sweeps: int, rng: Generator
+    data: Layout,
+    weights: Weights,
+    chain: Chain,
+    prior: Floats,
+    hyperpriors: Hyperpriors,
+    sweeps: int,
+    rng: Generator,
 ) -> None:
     for _ in range(sweeps):
         kappa = concentration(chain.logs[LOG_KAPPA])
-        for leaf in range(len(data.leaf_size)):
-            _complete_leaf(data, chain, leaf, kappa, chain.p, rng)
-        for slot in range(len(chain.cell)):
-            chain.tables[slot] = chain.merged[slot]
-        _update_top(data, chain, prior, hyperpriors, rng)
+        for leaf in range(len(data.ones)):
+            _complete_leaf(data, weights, chain, leaf, kappa, chain.p, rng)
+        for slot in range(len(chain.outcome)):
+            chain.tables[slot], chain.table_squares[slot] = chain.merged[slot], chain.merged_squares[slot]
+        _update_top(data, weights, chain, integer(2), prior, hyperpriors, rng)
 
 
 @kernel
 def sweep_three_stages(
-    data: Layout, chain: Chain, prior: Floats, hyperpriors: Hyperpriors, sweeps: int, rng: Generator
+    data: Layout,
+    weights: Weights,
+    chain: Chain,
+    prior: Floats,
+    hyperpriors: Hyperpriors,
+    sweeps: int,
+    rng: Generator,
 ) -> None:
     psus = len(chain.log_eta)
     for _ in range(sweeps):
         for psu in range(psus):
-            _draw_gamma(data, chain, psu, rng)
+            _draw_gamma(data, weights, chain, psu, rng)
             eta = concentration(chain.log_eta[psu])
             for leaf in range(data.psu_leaves[psu], data.psu_leaves[psu + 1]):
-                _complete_leaf(data, chain, leaf, eta, chain.gamma, rng)
-        _update_eta(data, chain, hyperpriors, rng)
+                _complete_leaf(data, weights, chain, leaf, eta, chain.gamma, rng)
+        _update_eta(data, weights, chain, hyperpriors, rng)
         for psu in range(psus):
-            start, stop = _slots(data, psu)
-            eta = concentration(chain.log_eta[psu])
-            for slot in range(start, stop):
-                people = chain.merged[slot]
-                chain.tables[slot] = draw_tables(people, eta * chain.share[slot], rng) if people else 0
-            _merge(chain, chain.tables, start, stop)
-        _update_top(data, chain, prior, hyperpriors, rng)
+            _seat(data, weights, chain, psu, rng)
+        _update_top(data, weights, chain, integer(3), prior, hyperpriors, rng)
 
 
 @hot
@@ -136,73 +154,105 @@ def _slots(data: Layout, psu: int) -> tuple[int, int]:
 
 
 @hot
-def _merge(chain: Chain, counts: Ints, start: int, stop: int) -> None:
-    """Move each cell's counts to the first slot of the range that has this cell."""
+def _merge(chain: Chain, counts: Floats, start: int, stop: int) -> None:
+    """Move each outcome's counts to the first slot of the range that has this outcome."""
     for slot in range(start, stop):
-        chain.tally[chain.cell[slot]] += counts[slot]
+        chain.tally[chain.outcome[slot]] += counts[slot]
     for slot in range(start, stop):
-        counts[slot] = chain.tally[chain.cell[slot]]
-        chain.tally[chain.cell[slot]] = 0
+        counts[slot] = chain.tally[chain.outcome[slot]]
+        chain.tally[chain.outcome[slot]] = 0
 
 
 @hot
-def _complete_leaf(data: Layout, chain: Chain, leaf: int, mass: float, mean: Floats, rng: Generator) -> None:
-    """Redraw each row of partial answers from the leaf's Pólya urn, within the cells that it allows."""
-    cells, counts, tally, weights = chain.cell, chain.people, chain.tally, chain.weights
-    start, stop = data.leaf_slots[leaf], data.leaf_slots[leaf + 1]
+def _seat(data: Layout, weights: Weights, chain: Chain, psu: int, rng: Generator) -> None:
+    """The tables of a PSU's SSUs, given γ and η. Weighted ones are scaled to add up to their Kish size."""
+    eta, total, squares = concentration(chain.log_eta[psu]), 0.0, 0.0
+    for leaf in range(data.psu_leaves[psu], data.psu_leaves[psu + 1]):
+        factor = table_weight(weights, leaf, max(eta, 1e-8)) if weights.used else 1.0
+        for slot in range(data.leaf_slots[leaf], data.leaf_slots[leaf + 1]):
+            tables, weight = 0.0, 1.0
+            if chain.merged[slot]:
+                weight = chain.merged_squares[slot] / chain.merged[slot]
+                tables = draw_weighted_tables(
+                    chain.merged[slot] / weight, eta * chain.share[slot] / weight, rng
+                )
+            chain.tables[slot], chain.table_squares[slot] = (
+                tables * weight * factor,
+                tables * (weight * factor) ** 2,
+            )
+            total, squares = total + chain.tables[slot], squares + chain.table_squares[slot]
+    start, stop = _slots(data, psu)
     for slot in range(start, stop):
-        tally[cells[slot]] += counts[slot]
+        chain.tables[slot] *= total / squares
+        chain.table_squares[slot] *= (total / squares) ** 2
+    _merge(chain, chain.tables, start, stop)
+    _merge(chain, chain.table_squares, start, stop)
+
+
+@hot
+def _complete_leaf(
+    data: Layout, weights: Weights, chain: Chain, leaf: int, mass: float, mean: Floats, rng: Generator
+) -> None:
+    """Redraw each row of partial answers from the leaf's Pólya urn, within the outcomes that it allows."""
+    outcomes, counts, tally, chances = chain.outcome, chain.people, chain.tally, chain.chances
+    start, stop, weight = data.leaf_slots[leaf], data.leaf_slots[leaf + 1], weights.slot_weight
+    for slot in range(start, stop):
+        tally[outcomes[slot]] += counts[slot] * weight[slot]
     for row in range(data.leaf_rows[leaf], data.leaf_rows[leaf + 1]):
-        first = data.pattern_cells[data.row_pattern[row]]
-        choices = data.pattern_cells[data.row_pattern[row] + 1] - first
+        first = data.pattern_outcomes[data.row_pattern[row]]
+        choices = data.pattern_outcomes[data.row_pattern[row] + 1] - first
         if choices == 1:
             continue
         begin, end = data.row_slots[row], data.row_slots[row + 1]
         for slot in range(begin, end):
-            tally[cells[slot]] -= counts[slot]
+            left = tally[outcomes[slot]] - counts[slot] * weight[slot]
+            tally[outcomes[slot]] = left if left > 1e-9 else 0.0  # No rounding error stays behind.
         total = 0.0
         for i in range(choices):
-            weights[i] = mass * mean[data.allowed[first + i]] + tally[data.allowed[first + i]] + 1e-300
-            total += weights[i]
+            chances[i] = mass * mean[data.allowed[first + i]] + tally[data.allowed[first + i]] + 1e-300
+            total += chances[i]
         if end - begin == data.row_size[row]:
             for slot in range(begin, end):
                 u, i = total * rng.random(), 0
-                while i < choices - 1 and u >= weights[i]:
-                    u, i = u - weights[i], i + 1
-                cells[slot], counts[slot] = data.allowed[first + i], 1
-                weights[i], total = weights[i] + 1.0, total + 1.0
+                while i < choices - 1 and u >= chances[i]:
+                    u, i = u - chances[i], i + 1
+                outcomes[slot], counts[slot] = data.allowed[first + i], 1
+                chances[i], total = chances[i] + weight[slot], total + weight[slot]
         else:
-            draw_dirichlet(weights, choices, rng)
-            draw_multinomial(data.row_size[row], weights, choices, rng)
+            draw_dirichlet(chances, choices, rng)
+            draw_multinomial(data.row_size[row], chances, choices, rng)
             for i in range(choices):
-                cells[begin + i], counts[begin + i] = data.allowed[first + i], int(weights[i])
+                outcomes[begin + i], counts[begin + i] = data.allowed[first + i], int(chances[i])
         for slot in range(begin, end):
-            tally[cells[slot]] += counts[slot]
+            tally[outcomes[slot]] += counts[slot] * weight[slot]
     for slot in range(start, stop):
-        chain.merged[slot], chain.share[slot] = tally[cells[slot]], mean[cells[slot]]
-        tally[cells[slot]] = 0
+        chain.merged[slot], chain.share[slot] = counts[slot] * weight[slot], mean[outcomes[slot]]
+        chain.merged_squares[slot] = counts[slot] * weights.slot_square[slot]
+        tally[outcomes[slot]] = 0.0
+    _merge(chain, chain.merged, start, stop)
+    _merge(chain, chain.merged_squares, start, stop)
 
 
 @hot
-def _draw_gamma(data: Layout, chain: Chain, psu: int, rng: Generator) -> None:
-    """γ ~ Dirichlet(κp + tables), in the cells that the PSU's people can fill; the rest are lumped."""
+def _draw_gamma(data: Layout, weights: Weights, chain: Chain, psu: int, rng: Generator) -> None:
+    """γ ~ Dirichlet(κp + tables), in the outcomes that the PSU's people can fill; the rest are lumped."""
     kappa = concentration(chain.logs[LOG_KAPPA])
     start, stop = _slots(data, psu)
     reached = 0
     for row in range(data.leaf_rows[data.psu_leaves[psu]], data.leaf_rows[data.psu_leaves[psu + 1]]):
         pattern = data.row_pattern[row]
-        for at in range(data.pattern_cells[pattern], data.pattern_cells[pattern + 1]):
+        for at in range(data.pattern_outcomes[pattern], data.pattern_outcomes[pattern + 1]):
             if chain.tally[data.allowed[at]] == 0:
                 chain.tally[data.allowed[at]] = 1
                 chain.marks[reached] = data.allowed[at]
                 reached += 1
     rest = 1.0
     for i in range(reached):
-        cell = chain.marks[i]
-        chain.tally[cell], chain.gamma[cell] = 0, kappa * chain.p[cell]
-        rest -= chain.p[cell]
+        outcome = chain.marks[i]
+        chain.tally[outcome], chain.gamma[outcome] = 0, kappa * chain.p[outcome]
+        rest -= chain.p[outcome]
     for slot in range(start, stop):
-        chain.gamma[chain.cell[slot]] += chain.tables[slot]
+        chain.gamma[chain.outcome[slot]] += chain.tables[slot] * weights.within
     total = rng.standard_gamma(kappa * rest) if reached < len(chain.p) and rest > 0.0 else 0.0
     for i in range(reached):
         chain.gamma[chain.marks[i]] = rng.standard_gamma(chain.gamma[chain.marks[i]])
@@ -212,7 +262,15 @@ def _draw_gamma(data: Layout, chain: Chain, psu: int, rng: Generator) -> None:
 
 
 @hot
-def _update_top(data: Layout, chain: Chain, prior: Floats, hyperpriors: Hyperpriors, rng: Generator) -> None:
+def _update_top(
+    data: Layout,
+    weights: Weights,
+    chain: Chain,
+    stages: int,
+    prior: Floats,
+    hyperpriors: Hyperpriors,
+    rng: Generator,
+) -> None:
     """κ and then p, given `tables`."""
     power = hyperpriors.kappa_shape
     for psu in range(len(chain.psu_tables)):
@@ -221,47 +279,63 @@ def _update_top(data: Layout, chain: Chain, prior: Floats, hyperpriors: Hyperpri
         power -= 1.0
         for slot in range(start, stop):
             chain.psu_tables[psu] += chain.tables[slot]
-            chain.share[slot] = chain.p[chain.cell[slot]]
-            power += chain.tables[slot] > 0
-    context = (chain.share, chain.tables, data.ones, chain.psu_tables, power, hyperpriors.kappa_rate)
+            chain.share[slot] = chain.p[chain.outcome[slot]]
+            if chain.tables[slot]:
+                power += chain.table_squares[slot] / chain.tables[slot]
+    context = (
+        chain.share,
+        chain.tables,
+        chain.table_squares,
+        data.ones,
+        chain.psu_tables,
+        power,
+        hyperpriors.kappa_rate,
+    )
     chain.logs[LOG_KAPPA] = slice_step(_kappa_density, chain.logs[LOG_KAPPA], 2.0, context, rng)
     kappa = concentration(chain.logs[LOG_KAPPA])
-    for cell in range(len(prior)):
-        chain.p[cell] = prior[cell]
-    for slot in range(len(chain.cell)):
+    if weights.used:
+        places = (data.psu_leaves, data.leaf_slots, chain.outcome, chain.merged)
+        draw_weighted_shares(weights, *places, kappa, chain.log_eta, stages, prior, chain.p, rng)
+        return
+    for outcome in range(len(prior)):
+        chain.p[outcome] = prior[outcome]
+    for slot in range(len(chain.outcome)):
         if chain.tables[slot]:
-            chain.p[chain.cell[slot]] += draw_tables(chain.tables[slot], kappa * chain.share[slot], rng)
+            chain.p[chain.outcome[slot]] += draw_tables(
+                int(chain.tables[slot]), kappa * chain.share[slot], rng
+            )
     draw_dirichlet(chain.p, len(prior), rng)
 
 
 @hot
 def _kappa_density(x: float, context: Any) -> float:
-    shares, tables, ones, totals, power, rate = context
-    if x > 100.0:
+    shares, tables, squares, ones, totals, power, rate = context
+    if abs(x) > 100.0:
         return -math.inf
     kappa = math.exp(x)
-    within = log_repeats(kappa, shares, tables, 0, len(tables))
-    return power * x - rate * kappa + within - log_repeats(kappa, ones, totals, 0, len(totals))
+    within = log_repeats(kappa, shares, tables, squares, 0, len(tables))
+    return power * x - rate * kappa + within - log_repeats(kappa, ones, totals, totals, 0, len(totals))
 
 
 @hot
-def _eta_likelihood(x: float, data: Layout, chain: Chain, psu: int) -> float:
+def _eta_likelihood(x: float, data: Layout, weights: Weights, chain: Chain, psu: int) -> float:
     """The log likelihood of x = log η for one PSU, given its γ."""
     start, stop = _slots(data, psu)
     first, last = data.psu_leaves[psu], data.psu_leaves[psu + 1]
-    power = first - last
+    power, sizes = float(first - last), weights.leaf_count
     for slot in range(start, stop):
-        power += chain.merged[slot] > 0
+        if chain.merged[slot]:
+            power += chain.merged_squares[slot] / chain.merged[slot]
     eta = concentration(x)
-    within = log_repeats(eta, chain.share, chain.merged, start, stop)
-    return power * min(x, 100.0) + within - log_repeats(eta, data.ones, data.leaf_size, first, last)
+    within = log_repeats(eta, chain.share, chain.merged, chain.merged_squares, start, stop)
+    return power * min(x, 100.0) + within - log_repeats(eta, data.ones, sizes, sizes, first, last)
 
 
 @hot
 def _eta_density(x: float, context: Any) -> float:
-    data, chain, psu, shape = context
+    data, weights, chain, psu, shape = context
     relative = x - chain.logs[LOG_MEAN]
-    return shape * (relative - math.exp(relative)) + _eta_likelihood(x, data, chain, psu)
+    return shape * (relative - math.exp(relative)) + _eta_likelihood(x, data, weights, chain, psu)
 
 
 @hot
@@ -277,7 +351,7 @@ def _hyper_density(x: float, context: Any) -> float:
 
     A carried η keeps its standard score, so the Jacobian is the stretch to the power of the PSUs.
     """
-    data, chain, hyperpriors, which, carried = context
+    data, weights, chain, hyperpriors, which, carried = context
     if abs(x) > 300.0:
         return -math.inf
     log_mean = x if which == LOG_MEAN else chain.logs[LOG_MEAN]
@@ -291,7 +365,7 @@ def _hyper_density(x: float, context: Any) -> float:
         log_eta = shift + stretch * chain.log_eta[psu]
         total += shape * (log_eta - log_mean - math.exp(log_eta - log_mean))
         if carried:
-            total += _eta_likelihood(log_eta, data, chain, psu)
+            total += _eta_likelihood(log_eta, data, weights, chain, psu)
     return total
 
 
@@ -304,7 +378,9 @@ def _carry(chain: Chain, log_mean: float, log_shape: float) -> tuple[float, floa
 
 
 @hot
-def _update_eta(data: Layout, chain: Chain, hyperpriors: Hyperpriors, rng: Generator) -> None:
+def _update_eta(
+    data: Layout, weights: Weights, chain: Chain, hyperpriors: Hyperpriors, rng: Generator
+) -> None:
     """Each η, then μ and m both with the η kept and with them carried along (Yu and Meng 2011).
 
     Small SSUs say little about their η. Then the η pin μ and m down, and only the second move travels.
@@ -312,11 +388,11 @@ def _update_eta(data: Layout, chain: Chain, hyperpriors: Hyperpriors, rng: Gener
     shape, width = math.exp(chain.logs[LOG_SHAPE]), 4.0 * _log_gamma_moments(chain.logs[LOG_SHAPE])[1]
     for psu in range(len(chain.log_eta)):
         chain.log_eta[psu] = slice_step(
-            _eta_density, chain.log_eta[psu], width, (data, chain, psu, shape), rng
+            _eta_density, chain.log_eta[psu], width, (data, weights, chain, psu, shape), rng
         )
     for move in range(4):
         which, carried = LOG_MEAN + move % 2, move >= 2
-        context = (data, chain, hyperpriors, which, carried)
+        context = (data, weights, chain, hyperpriors, which, carried)
         x = slice_step(_hyper_density, chain.logs[which], 1.5, context, rng)
         if carried:
             log_mean = x if which == LOG_MEAN else chain.logs[LOG_MEAN]

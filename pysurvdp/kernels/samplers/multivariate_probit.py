@@ -11,6 +11,10 @@ posterior, equation 4.7:
     β_j | rest  ~ N(D(Λb + ΣXV⁻¹w), D),  D = (Λ + ΣXV⁻¹X')⁻¹
     Λ | rest    ~ Wishart(δ + J, (ψI + Σ(β_j − b)(β_j − b)')⁻¹)
     V | rest    ∝ |V|^(−n/2) exp(−tr(V⁻¹Σee')/2),  e = w − X'β_j
+
+With survey weights the w are drawn as before, and each sum above is weighted: over a cluster's people for β_j,
+over the clusters for b and Λ, and over everyone for V. The draws then approximate the posterior with each
+likelihood raised to its weight, since weights add up to their effective sizes.
 """
 
 import math
@@ -34,7 +38,13 @@ class Data(NamedTuple):
     """For each person and question: 1 for yes, −1 for no and 0 for "don't know"."""
     owner: Ints
     gram: Floats
-    """Each cluster's Σxx'."""
+    """Each cluster's weighted Σxx'."""
+    weighted: bool
+    """If False, every weight is 1."""
+    weight: Floats
+    """Each person's, within the cluster."""
+    pair_weight: Floats
+    """Each person's among those who share a correlation matrix."""
     b_precision: float
     omega_df: float
     omega_scale: float
@@ -47,6 +57,9 @@ class Chain(NamedTuple):
     precision: Floats
     correlation: Floats
     """One matrix, or one for each cluster."""
+    working: Floats
+    """What the regression sees of w. With weights its noise is rescaled; without, it is w itself."""
+    cluster_weight: Floats
 
 
 @kernel
@@ -65,9 +78,11 @@ def sweep(data: Data, chain: Chain, sweeps: int, rng: Generator) -> None:
             invert(chain.correlation[0], inverse[0], work)
         _draw_latent(data, chain, first, inverse, scatter, errors, rng)
         for each in range(len(inverse)):
-            people = len(chain.w)
+            people, start, stop = 0.0, 0, len(chain.w)
             if len(inverse) > 1:
-                people = data.cluster_people[each + 1] - data.cluster_people[each]
+                start, stop = data.cluster_people[each], data.cluster_people[each + 1]
+            for person in range(start, stop if questions > 1 else start):
+                people += data.pair_weight[person]
             _draw_correlation(chain.correlation[each], inverse[each], scatter[each], people, work, rng)
         _summarise(data, chain, inverse, information, score, errors)
         _draw_coefficients(data, chain, information, score, rng)
@@ -88,6 +103,14 @@ def normal_above(bound: float, rng: Generator) -> float:
         z = bound + rng.standard_exponential() / rate
         if not 2.0 * rng.standard_exponential() < (z - rate) ** 2:
             return z
+
+
+@hot
+def _mean_above(bound: float) -> float:
+    """The mean of `normal_above`."""
+    if bound > 8.0:
+        return bound + 1.0 / (bound + 2.0 / bound)
+    return math.exp(-0.5 * bound * bound) / (math.sqrt(2.0 * math.pi) * normal_cdf(-bound))
 
 
 @hot
@@ -113,21 +136,29 @@ def _draw_latent(
                 z = rng.standard_normal() if side == 0.0 else side * normal_above(-side * centre, rng)
                 errors[q] += (centre + z) / root - w[person, q]
                 w[person, q] = (centre + z) / root
+                if data.weighted:
+                    # Under weight v, w must add v times its variance to the regression's sums, and not v².
+                    mean = side * _mean_above(-side * centre)
+                    chain.working[person, q] = (
+                        centre + mean + (z - mean) / math.sqrt(data.weight[person])
+                    ) / root
             for q in range(questions):
                 for r in range(questions):
-                    scatter[v, q, r] += errors[q] * errors[r]
+                    scatter[v, q, r] += data.pair_weight[person] * errors[q] * errors[r]
 
 
 @hot
 def _answers_density(step: float, context: Any) -> float:
-    means, slopes, people, variance, overlap = context
+    means, slopes, powers, people, variance, overlap = context
     rest = variance - step * (2.0 * overlap + step)
     if not rest > 0.0:
         return -math.inf
     total, product, scale = 0.0, 1.0, 1.0 / math.sqrt(rest)
     for person in range(people):
         z = (means[person] + step * slopes[person]) * scale
-        if z < -10.0 or product < 1e-250:
+        if powers[person] != 1.0:
+            total += powers[person] * log_normal_cdf(z)
+        elif z < -10.0 or product < 1e-250:
             total, product = total + log_normal_cdf(z) + math.log(product), 1.0
         elif z < 8.5:
             product *= normal_cdf(z)
@@ -155,6 +186,7 @@ def _move_correlations(data: Data, chain: Chain, q: int, inverse: Floats, rng: G
         for t in range(questions):
             change[s] += correlation[s, t] * direction[t]
     means, slopes, people, variance = np.empty(len(w)), np.empty(len(w)), 0, 1.0 / inverse[q, q]
+    powers = np.empty(len(w))
     for cluster in range(len(chain.beta)):
         for person in range(data.cluster_people[cluster], data.cluster_people[cluster + 1]):
             for s in range(questions):
@@ -165,9 +197,13 @@ def _move_correlations(data: Data, chain: Chain, q: int, inverse: Floats, rng: G
             for s in range(questions):
                 mean -= variance * inverse[q, s] * errors[s]
                 slope += direction[s] * errors[s]
-            means[people], slopes[people] = side * mean, side * slope
+            means[people], slopes[people], powers[people] = (
+                side * mean,
+                side * slope,
+                data.pair_weight[person],
+            )
             people += side != 0.0
-    context = (means, slopes, people, variance, change[q])
+    context = (means, slopes, powers, people, variance, change[q])
     step = slice_step(_answers_density, 0.0, 6.0 / math.sqrt(len(w)), context, rng)
     for s in range(questions):
         if s != q:
@@ -187,7 +223,7 @@ def _correlation_density(step: float, context: Any) -> float:
 
 @hot
 def _draw_correlation(
-    correlation: Floats, inverse: Floats, scatter: Floats, people: int, work: Floats, rng: Generator
+    correlation: Floats, inverse: Floats, scatter: Floats, people: float, work: Floats, rng: Generator
 ) -> None:
     """Each correlation in turn, keeping `inverse` up to date. K is the inverse and M = K scatter K."""
     for q in range(len(correlation)):
@@ -209,7 +245,7 @@ def _summarise(
     data: Data, chain: Chain, inverse: Floats, information: Floats, score: Floats, weighted: Floats
 ) -> None:
     """The log likelihood of β_j, given w, is β'score − β'information β/2."""
-    w, x, owner = chain.w, data.x, data.owner
+    w, x, owner = chain.working, data.x, data.owner
     for cluster in range(len(score)):
         v = min(cluster, len(inverse) - 1)
         for a in range(len(owner)):
@@ -221,7 +257,7 @@ def _summarise(
                 total = 0.0
                 for r in range(len(weighted)):
                     total += inverse[v, q, r] * w[person, r]
-                weighted[q] = total
+                weighted[q] = total * data.weight[person]
             for a in range(len(owner)):
                 score[cluster, a] += x[person, a] * weighted[owner[a]]
 
@@ -246,12 +282,12 @@ def _draw_coefficients(data: Data, chain: Chain, information: Floats, score: Flo
             solve_forward(lower[cluster], solved[a])
         for a in range(size):
             for k in range(size):
-                b[a] += solved[a, k] * solved[size, k]
+                b[a] += chain.cluster_weight[cluster] * solved[a, k] * solved[size, k]
             for c in range(a + 1):
                 total = precision[a, c]
                 for k in range(size):
                     total -= solved[a, k] * solved[c, k]
-                b_lower[a, c] += total
+                b_lower[a, c] += chain.cluster_weight[cluster] * total
     cholesky(b_lower)
     draw_normal(b_lower, b, rng)
     for cluster in range(clusters):
@@ -268,14 +304,19 @@ def _draw_precision(data: Data, chain: Chain, rng: Generator) -> None:
     """Λ ~ Wishart(δ + J, (ψI + Σdd')⁻¹) with d = β − b, by Bartlett's decomposition."""
     clusters, size = chain.beta.shape
     lower, factor = np.zeros((size, size)), np.zeros((size, size))
+    total, squares = 0.0, 0.0
+    for weight in chain.cluster_weight:
+        total, squares = total + weight, squares + weight * weight
+    scale, effective = total / squares, total * total / squares
     for a in range(size):
         lower[a, a] = data.omega_scale
         for cluster in range(clusters):
+            deviation = scale * chain.cluster_weight[cluster] * (chain.beta[cluster, a] - chain.b[a])
             for c in range(a + 1):
-                lower[a, c] += (chain.beta[cluster, a] - chain.b[a]) * (chain.beta[cluster, c] - chain.b[c])
+                lower[a, c] += deviation * (chain.beta[cluster, c] - chain.b[c])
     cholesky(lower)
     for a in range(size):
-        factor[a, a] = math.sqrt(2.0 * rng.standard_gamma(0.5 * (data.omega_df + clusters - a)))
+        factor[a, a] = math.sqrt(2.0 * rng.standard_gamma(0.5 * (data.omega_df + effective - a)))
         for c in range(a + 1, size):
             factor[a, c] = rng.standard_normal()
         solve_backward(lower, factor[a])
@@ -311,8 +352,9 @@ def _move_deviations(data: Data, chain: Chain, information: Floats, score: Float
         for c in range(size):
             curvature, slope = 0.0, 0.0
             for cluster in range(clusters):
-                curvature += information[cluster, a, a] * (beta[cluster, c] - b[c]) ** 2
-                slope += score[cluster, a] * (beta[cluster, c] - b[c])
+                weight = chain.cluster_weight[cluster]
+                curvature += weight * information[cluster, a, a] * (beta[cluster, c] - b[c]) ** 2
+                slope += weight * score[cluster, a] * (beta[cluster, c] - b[c])
             prior = data.omega_scale * precision[a, a]
             if c == a:
                 context = (curvature, slope, data.omega_df, prior)

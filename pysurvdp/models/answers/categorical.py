@@ -3,20 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from pysurvdp.arrays import Floats, Ints, group_counts, group_starts
+from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError, warn
 from pysurvdp.inputs.answers import DONT_KNOW
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.cluster_sample import ClusterSample
 from pysurvdp.limits import check_draws
+from pysurvdp.models.answers.slots import Slots, arrange_slots
 from pysurvdp.models.chains import Advance, AutoThin, KeptDraws, run_chains
-
-if TYPE_CHECKING:
-    from pysurvdp.kernels.samplers.dirichlet_multinomial import Layout
 
 _FLAT_ON_ROOT = (-0.5, 0.0)
 """Flat on κ^(−1/2), as the shape and rate of an improper gamma density."""
@@ -66,56 +64,6 @@ def kappa_prior(prior: CategoricalPrior, stages: int) -> tuple[float, float]:
     return prior.kappa or (_FLAT_ON_ROOT if stages == 2 else (0.1, 0.01))
 
 
-@dataclass(frozen=True)
-class Slots:
-    """Where the informative rows of a sample lie in the sampler's slots. Saved fits rely on this order.
-
-    A complete row has one slot. A partial row has one for each person or each outcome that it allows,
-    whichever are fewer.
-    """
-
-    layout: "Layout"
-    leaf_cell: Ints
-    outcome: Ints
-    """Of each slot; for a partial row, the first that it allows."""
-    count: Ints
-    partial: Ints
-    """The slots of the partial rows."""
-
-
-def arrange_slots(sample: ClusterSample) -> Slots:
-    from pysurvdp.kernels.samplers.dirichlet_multinomial import Layout
-
-    rows = sample.informative
-    counts = sample.counts[rows]
-    leaf_cell, leaf = np.unique(sample.cell[rows], return_inverse=True)
-    psus, psu = np.unique(sample.clusters[leaf_cell], return_inverse=True)
-    patterns, pattern = np.unique(sample.answers[rows], axis=0, return_inverse=True)
-    pattern = pattern.ravel()
-    grid = np.arange(math.prod(sample.questions.shape)).reshape(sample.questions.shape)
-    allowed = [np.ravel(grid[tuple(slice(None) if a == DONT_KNOW else a for a in row)]) for row in patterns]
-    choices = np.array([len(outcomes) for outcomes in allowed])
-    row_slots = np.concatenate([[0], np.cumsum(np.minimum(counts, choices[pattern]))])
-    leaf_rows = group_starts(leaf, len(leaf_cell))
-    layout = Layout(
-        psu_leaves=group_starts(psu, len(psus)),
-        leaf_rows=leaf_rows,
-        leaf_slots=row_slots[leaf_rows],
-        leaf_size=group_counts(leaf, counts, len(leaf_cell)),
-        row_slots=row_slots,
-        row_size=counts,
-        row_pattern=pattern,
-        pattern_cells=np.concatenate([[0], np.cumsum(choices)]),
-        allowed=np.concatenate(allowed),
-        ones=np.ones(len(leaf_cell)),
-    )
-    slot_pattern = np.repeat(pattern, np.diff(row_slots))
-    count = np.zeros(len(slot_pattern), dtype=np.int64)
-    count[row_slots[:-1]] = counts
-    outcome = layout.allowed[layout.pattern_cells[slot_pattern]]
-    return Slots(layout, leaf_cell, outcome, count, np.flatnonzero(choices[slot_pattern] > 1))
-
-
 def sample_categorical(
     sample: ClusterSample, prior: CategoricalPrior, sampling: Sampling, rng: np.random.Generator
 ) -> tuple[dict[str, Floats], dict[str, np.ndarray]]:
@@ -128,7 +76,7 @@ def sample_categorical(
     if stages > 1:
         _check_variation(sample, proper=kappa_prior(prior, stages) != _FLAT_ON_ROOT)
     slots = arrange_slots(sample)
-    people = int(slots.layout.leaf_size.sum())
+    people = round(slots.weights.leaf_effective.sum())
     if prior.p == 1 and outcomes > max(10, people / 5):
         warn(
             f"The flat prior adds one person to each of {outcomes:,} cells, against {people:,} in the sample, "
@@ -157,7 +105,7 @@ def sample_categorical(
     if stages > 1:
         names = ["kappa", "eta_mean", "eta_shape"] if stages == 3 else ["kappa"]
         posterior |= {name: logs[:, :, index].copy() for index, name in enumerate(names)}
-        posterior["design_effect"] = _design_effect(slots.layout, posterior)
+        posterior["design_effect"] = design_effect(slots, posterior)
     return posterior, latent
 
 
@@ -169,16 +117,18 @@ def ssu_correlation(mean: Floats, shape: Floats) -> Floats:
     return np.minimum(total, 1.0)
 
 
-def _design_effect(layout: "Layout", posterior: dict[str, Floats]) -> Floats:
-    """The variance of a sample share over its variance under simple random sampling."""
-    sizes = layout.leaf_size.astype(float)
-    psu_sizes = np.add.reduceat(sizes, layout.psu_leaves[:-1])
-    within_psu = 1 / (posterior["kappa"] + 1)
-    effect = 1 + (psu_sizes @ psu_sizes / sizes.sum() - 1) * within_psu
+def design_effect(slots: Slots, posterior: dict[str, Floats]) -> Floats:
+    """The variance of a (weighted) sample share over its variance under simple random sampling."""
+    weights = slots.weights
+    shares = weights.leaf_represented / weights.leaf_represented.sum()
+    psu_shares = np.add.reduceat(shares, slots.layout.psu_leaves[:-1])
+    alone = shares**2 @ (1 / weights.leaf_effective)
+    within_psu = 1 / (posterior.get("kappa", np.array(np.inf)) + 1)
+    variance = alone + (psu_shares @ psu_shares - alone) * within_psu
     if "eta_mean" in posterior:
         within_ssu = (1 - within_psu) * ssu_correlation(posterior["eta_mean"], posterior["eta_shape"])
-        effect += (sizes @ sizes / sizes.sum() - 1) * within_ssu
-    return effect
+        variance += (shares @ shares - alone) * within_ssu
+    return variance * weights.excess * slots.leaf_people.sum()
 
 
 def _check_variation(sample: ClusterSample, *, proper: bool) -> None:
@@ -204,49 +154,56 @@ class _Chain:
         from pysurvdp.kernels.samplers.dirichlet_multinomial import Chain, Hyperpriors
 
         self.slots, self.stages = slots, stages
-        self.weights = np.broadcast_to(prior.p, outcomes).astype(float)
+        self.prior = np.broadcast_to(prior.p, outcomes).astype(float)
         self.hyperpriors = Hyperpriors(*kappa_prior(prior, stages), *prior.eta_mean, *prior.eta_shape)
         self.outcome_type = np.min_scalar_type(outcomes - 1)
         psus = len(slots.layout.psu_leaves) - 1
-        largest = np.add.reduceat(slots.layout.leaf_size, slots.layout.psu_leaves[:-1]).max()
+        largest = np.add.reduceat(slots.leaf_people, slots.layout.psu_leaves[:-1]).max()
         self.count_type = np.min_scalar_type(largest)
         # Scattered starts make R-hat mean something. No table is seated in a partial answer's outcome yet.
         logs = np.log([20.0, 50.0, 2.0]) + rng.uniform(-1.5, 1.5, 3)
-        tables = slots.count.copy()
+        tables = slots.count * slots.weights.slot_weight
         tables[slots.partial] = 0
         self.state = Chain(
             p=rng.dirichlet(2.0 + np.bincount(slots.outcome, tables, outcomes) / 10),
             logs=logs,
             log_eta=np.full(psus, logs[1]),
-            cell=slots.outcome.copy(),
+            outcome=slots.outcome.copy(),
             people=slots.count.copy(),
-            merged=slots.count.copy(),
+            merged=np.zeros(len(tables)),
+            merged_squares=np.zeros(len(tables)),
             tables=tables,
-            psu_tables=np.zeros(psus, dtype=np.int64),
+            table_squares=np.zeros(len(tables)),
+            psu_tables=np.zeros(psus),
             share=np.zeros(len(slots.outcome)),
-            tally=np.zeros(outcomes, dtype=np.int64),
+            tally=np.zeros(outcomes),
             marks=np.zeros(outcomes, dtype=np.int64),
             gamma=np.zeros(outcomes),
-            weights=np.zeros(outcomes),
+            chances=np.zeros(outcomes),
         )
 
     def advance(self, sweeps: int, rng: np.random.Generator) -> None:
         from pysurvdp.kernels.samplers import dirichlet_multinomial as kernels
 
         if self.stages == 1:
-            kernels.sweep_one_stage(self.slots.layout, self.state, self.weights, sweeps, rng)
+            kernels.sweep_one_stage(
+                self.slots.layout, self.slots.weights, self.state, self.prior, sweeps, rng
+            )
         else:
             sweep = kernels.sweep_two_stages if self.stages == 2 else kernels.sweep_three_stages
-            sweep(self.slots.layout, self.state, self.weights, self.hyperpriors, sweeps, rng)
+            sweep(
+                self.slots.layout, self.slots.weights, self.state, self.prior, self.hyperpriors, sweeps, rng
+            )
 
     def draw(self) -> dict[str, np.ndarray]:
         state, partial = self.state, self.slots.partial
         kept = {
             "p": state.p,
             "logs": state.logs,
-            "completed_outcome": state.cell[partial].astype(self.outcome_type),
+            "completed_outcome": state.outcome[partial].astype(self.outcome_type),
             "completed_count": state.people[partial].astype(self.count_type),
         }
         if self.stages == 3:
-            kept |= {"log_eta": state.log_eta, "tables": state.tables.astype(self.count_type)}
+            tables = state.tables.astype(np.float32 if self.slots.weights.used else self.count_type)
+            kept |= {"log_eta": state.log_eta, "tables": tables}
         return kept

@@ -14,6 +14,7 @@ from pysurvdp.inputs.answers import DONT_KNOW
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.cluster_sample import ClusterSample
 from pysurvdp.limits import check_draws
+from pysurvdp.models.answers.probit_weights import ProbitWeights, weigh_people
 from pysurvdp.models.chains import Advance, AutoThin, KeptDraws, run_chains
 
 if TYPE_CHECKING:
@@ -101,12 +102,20 @@ def sample_probit(
     spread = np.where(slope & (np.ptp(raw, axis=0) > 0), raw.std(axis=0), 1.0)
     standard = (raw - centre) / spread
     starts = group_starts(cluster, len(sampled))
+    weights = (
+        weigh_people(sample, _common_columns(standard, owner), shared=shared) if sample.weighted else None
+    )
+    ones = np.ones(len(people))
+    rooted = standard if weights is None else standard * np.sqrt(weights.within)[:, None]
     data = Data(
         cluster_people=starts,
         x=standard,
         sign=np.where(answers == DONT_KNOW, 0.0, 2.0 * answers - 1.0),
         owner=owner,
-        gram=np.array([part.T @ part for part in np.split(standard, starts[1:-1])]),
+        gram=np.array([part.T @ part for part in np.split(rooted, starts[1:-1])]),
+        weighted=weights is not None,
+        weight=ones if weights is None else weights.within,
+        pair_weight=ones if weights is None else weights.for_correlations,
         b_precision=prior.b_sd**-2,
         omega_df=omega_df(prior, size),
         omega_scale=prior.omega_scale,
@@ -114,7 +123,7 @@ def sample_probit(
     draws = KeptDraws(sampling)
 
     def start_chain(stream: np.random.Generator) -> Advance:
-        chain = _Chain(data, shared, stream)
+        chain = _Chain(data, weights, shared, stream)
         return draws.follow(chain.advance, chain.draw)
 
     def watched(row: int) -> Floats:
@@ -138,24 +147,43 @@ def sample_probit(
     return posterior, {"completed": kept["completed"]}
 
 
+def _common_columns(x: Floats, owner: Ints) -> Floats:
+    """The covariates that every question has, the intercept among them."""
+    own = [{column.tobytes() for column in x.T[owner == question]} for question in range(owner[-1] + 1)]
+    return x[:, [a for a in np.flatnonzero(owner == 0) if all(x[:, a].tobytes() in each for each in own)]]
+
+
 class _Chain:
-    def __init__(self, data: "Data", shared: bool, rng: np.random.Generator) -> None:
+    def __init__(
+        self, data: "Data", weights: ProbitWeights | None, shared: bool, rng: np.random.Generator
+    ) -> None:
         from pysurvdp.kernels.samplers.multivariate_probit import Chain
 
         clusters, size, questions = len(data.gram), len(data.owner), data.sign.shape[1]
-        self.data = data
+        self.data, self.weights = data, weights
+        self.intercepts = np.unique(data.owner, return_index=True)[1]
         self.pairs = np.triu_indices(questions, 1)
         self.unknown = np.nonzero(data.sign == 0)
         b = rng.normal(0, 1 / math.sqrt(size), size)
         correlation = np.full((1 if shared else clusters, questions, questions), rng.uniform(0, 0.6))
         correlation[:, range(questions), range(questions)] = 1.0
         precision = np.eye(size) * rng.uniform(2, 20)
-        self.state = Chain(data.sign.copy(), np.tile(b, (clusters, 1)), b, precision, correlation)
+        w = data.sign.copy()
+        working = w if weights is None else w.copy()
+        self.state = Chain(
+            w, np.tile(b, (clusters, 1)), b, precision, correlation, working, np.ones(clusters)
+        )
 
     def advance(self, sweeps: int, rng: np.random.Generator) -> None:
         from pysurvdp.kernels.samplers.multivariate_probit import sweep
 
-        sweep(self.data, self.state, sweeps, rng)
+        if self.weights is None:
+            sweep(self.data, self.state, sweeps, rng)
+            return
+        for done in range(0, sweeps, 4):
+            precisions = self.state.precision[self.intercepts, self.intercepts]
+            self.state.cluster_weight[:] = self.weights.between(precisions)
+            sweep(self.data, self.state, min(4, sweeps - done), rng)
 
     def draw(self) -> dict[str, np.ndarray]:
         state = self.state

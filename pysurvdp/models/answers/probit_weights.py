@@ -1,0 +1,58 @@
+"""The weights of people and of clusters in the probit's sampler."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from pysurvdp.arrays import Floats, group_counts, group_sums, kish_weights
+from pysurvdp.inputs.answers import DONT_KNOW
+from pysurvdp.inputs.cluster_sample import ClusterSample
+from pysurvdp.models.answers.weighting import apart_from_covariates, effective_sizes, outside, represented
+
+
+@dataclass(frozen=True)
+class ProbitWeights:
+    within: Floats
+    """Each person's. A cluster's add up to its effective size."""
+    for_correlations: Floats
+    effective: Floats
+    """Of each sampled cluster, like the next two."""
+    represented: Floats
+    outside: Floats
+    excess: float
+    information: Floats
+    """What one answer to each question says about its intercept."""
+
+    def between(self, precisions: Floats) -> Floats:
+        """Each cluster's weight in b and Ω, given the precision of each intercept between clusters.
+
+        Weight times information is the ω of `kernels.samplers.weighted_shares`, with the prior worth κ people.
+        The scale makes b's posterior variance that of a mean with these weights.
+        """
+        kappa = np.mean(precisions / self.information)
+        informed = self.effective / (self.effective + kappa)
+        omega = self.represented * (1 - informed) + self.outside * informed
+        weights = omega / informed
+        return weights * (omega.sum() / (omega @ weights) / self.excess)
+
+
+def weigh_people(sample: ClusterSample, x: Floats, *, shared: bool) -> ProbitWeights:
+    """`x` holds the covariates of each person who answered something."""
+    counts = sample.counts[sample.informative]
+    rows, raw = np.repeat(sample.informative, counts), np.repeat(represented(sample), counts)
+    sampled, cluster = np.unique(sample.clusters[sample.cell[rows]], return_inverse=True)
+    weights, answers = apart_from_covariates(raw, x), sample.answers[rows]
+    effective, excess = effective_sizes(cluster, answers, np.ones_like(rows), weights, weights**2)
+    totals, raw_totals = (group_sums(cluster, each, len(sampled)) for each in (weights, raw))
+    sizes = group_counts(sample.clusters, sample.sizes, sample.clusters[-1] + 1)
+    shares = np.clip(raw @ (answers == 1) / (raw @ (answers != DONT_KNOW)), 0.005, 0.995)
+    return ProbitWeights(
+        within=weights * (effective / totals)[cluster],
+        for_correlations=kish_weights(cluster * (not shared), weights, 1 if shared else len(sampled)),
+        effective=effective,
+        represented=totals,
+        outside=outside(raw_totals, sampled, sizes, np.bincount(cluster)) * totals / raw_totals,
+        excess=excess,
+        information=np.exp(-(special.ndtri(shares) ** 2)) / (2 * np.pi * shares * (1 - shares)),
+    )
