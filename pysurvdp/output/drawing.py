@@ -1,14 +1,16 @@
 """What the plots share: figures that need no display, colours, and labels that stay plain text."""
 
 import io
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from pysurvdp.errors import SurveyError
 from pysurvdp.results.writing import printable
@@ -17,6 +19,7 @@ BLUE, ORANGE, GREY, INK = "#1f5f9e", "#d55e00", "#9aa3ad", "#1c2430"
 SERIES = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", INK, GREY)
 """Told apart under the common forms of colour blindness."""
 MOST_LABELS = 70
+_NAMED_ENDS = 10
 
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -39,6 +42,11 @@ def new_axes(height: float, *, width: float = 7.5, rows: int = 1, columns: int =
         ax.tick_params(color=GREY, labelsize=9)
         ax.set_axisbelow(True)
     return panels
+
+
+def bare_axes(width: float, height: float) -> Axes:
+    """Axes that fill their figure."""
+    return _Figure(figsize=(width, height)).add_axes((0, 0, 1, 1))
 
 
 def own_or_new(ax: Axes | None, height: float, *, width: float = 7.5) -> Axes:
@@ -84,6 +92,38 @@ def name_rows(ax: Axes, labels: Sequence[str], otherwise: str) -> None:
     ax.grid(axis="x", color="#e6e9ed")
 
 
+def in_percent(*axes: Axis) -> None:
+    for axis in axes:
+        axis.set_major_formatter(PercentFormatter(1))
+
+
+def name_ends(ax: Axes, labels: Sequence[str], values: Any) -> None:
+    """Name the first and last of many rows, in the corners that their descending values leave free."""
+    rows = np.flatnonzero(np.isfinite(values))
+    count = min(_NAMED_ENDS, len(rows) // 2)
+    ends = (
+        ("Highest", rows[:count], 0.01, 0.99, "left", "top"),
+        ("Lowest", rows[-count:], 0.99, 0.01, "right", "bottom"),
+    )
+    for end, listed, x, y, across, up in ends if count else ():
+        lines = [end, *(f"{row + 1:,}. {short(labels[row], 30)}" for row in listed)]
+        style: dict[str, Any] = {"ha": across, "va": up, "ma": "left", "fontsize": 8, "linespacing": 1.35}
+        backing = {"fc": "white", "ec": "none", "alpha": 0.8, "pad": 2}
+        ax.text(x, y, "\n".join(lines), transform=ax.transAxes, bbox=backing, **style, **_PLAIN)
+
+
+def mark_off_scale(ax: Axes, end: float, row: int, text: str, *, right: bool) -> None:
+    """An arrow at the edge, with the figure that lies beyond it."""
+    ax.plot(end, row, marker=">" if right else "<", color=INK, ms=5, clip_on=False)
+    place: dict[str, Any] = {
+        "xytext": (-7 if right else 7, 0),
+        "ha": "right" if right else "left",
+        "va": "center",
+    }
+    backing = {"fc": "white", "ec": "none", "pad": 0.5}
+    ax.annotate(text, (end, row), textcoords="offset points", fontsize=8, bbox=backing, **place, **_PLAIN)
+
+
 def key(**style: Any) -> Line2D:
     """A legend's symbol, at a readable size however small the plot's own are."""
     style.setdefault("ms", 5)
@@ -107,3 +147,11 @@ def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]]) -> None:
     )
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=short(label, 36), **_PLAIN)
+
+
+def add_side_legend(ax: Axes, title: str, handles: Sequence[Any], labels: Sequence[str]) -> None:
+    """A legend to the right of the axes, whose labels are the package's own."""
+    style: dict[str, Any] = {"frameon": False, "fontsize": 9, "handleheight": 1.2, "alignment": "left"}
+    legend = ax.legend(handles, labels, loc="center left", bbox_to_anchor=(1, 0.5), **style)
+    legend.set_title(textwrap.fill(short(title, 100), 22))
+    legend.get_title().set(fontsize=9, **_PLAIN)

@@ -14,6 +14,7 @@ from pysurvdp.inputs.arguments import check_level
 from pysurvdp.inputs.labels import label_names
 from pysurvdp.output import drawing
 from pysurvdp.output.drawing import BLUE, GREY, INK, MOST_LABELS, ORANGE, SERIES
+from pysurvdp.output.scales import Numerals, axis_limits
 from pysurvdp.results.contrasts import find_groups
 from pysurvdp.results.estimates import Estimates
 from pysurvdp.results.fitted import Estimand
@@ -35,12 +36,14 @@ def estimates(
     """Each group's estimate and interval, largest first unless `sort` is false.
 
     `statistic` is by default the first; for the whole population's categorical answers, every cell. `truth` maps
-    groups' labels to known values, which are marked. Above 70 groups, ranks take the place of labels.
+    groups' labels to known values, which are marked. Above 70 groups, the axis has ranks, and the ten highest and
+    lowest are named. A group that would squash the rest runs off the axis, with an arrow and its figure.
     """
     given = predicted_of(estimates, _NEED)
     table = given.summary(level)
     if statistic is None and not given.by and given.of_events:
         groups, name, what = table[["statistic"]], "Share", "Cells"
+        estimand = given.estimands[0]
     else:
         estimand = given.choose(statistic)
         table, groups = table[table["statistic"] == estimand.name], given.groups
@@ -70,11 +73,29 @@ def estimates(
         ax.plot(known, row, "x", color=INK, ms=5 if few else 2, mew=1.1 if few else 0.4)
         legend.append((drawing.key(marker="x", color=INK, ls=""), "True value"))
     drawing.name_axes(ax, name)
-    drawing.name_rows(
-        ax, label_names(groups.iloc[order]), f"{what}, by rank" if sort else f"{what}, in order"
-    )
+    labels = label_names(groups.iloc[order])
+    drawing.name_rows(ax, labels, f"{what}, by rank" if sort else f"{what}, in order")
+    if sort and not few:
+        drawing.name_ends(ax, labels, table["estimate"].to_numpy())
+    _keep_the_bulk_in_view(ax, table, known, estimand.is_share)
+    if estimand.is_share:
+        drawing.in_percent(ax.xaxis)
     drawing.add_legend(ax, legend)
     return ax
+
+
+def _keep_the_bulk_in_view(ax: Axes, table: pd.DataFrame, known: Floats, share: bool) -> None:
+    estimate, lower, upper = (table[name].to_numpy() for name in ("estimate", "lower", "upper"))
+    left, right = axis_limits(estimate, np.fmin(lower, known), np.fmax(upper, known))
+    if not ((lower < left) | (upper > right)).any():
+        return
+    ax.set_xlim(left, right)
+    numerals = Numerals.for_spread(table["sd"].to_numpy(), percent=share)
+    for end, beyond, to_right in ((left, lower < left, False), (right, upper > right, True)):
+        for count, row in enumerate(np.flatnonzero(beyond).tolist()):
+            # Among many rows the figures would overlap.
+            written = not left <= estimate[row] <= right and (len(table) <= MOST_LABELS or count == 0)
+            drawing.mark_off_scale(ax, end, row + 1, numerals(estimate[row]) * written, right=to_right)
 
 
 def direct(

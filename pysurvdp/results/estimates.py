@@ -1,6 +1,7 @@
 """Posterior draws of population statistics, and their summary."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from pysurvdp.results.contrasts import (
 from pysurvdp.results.fitted import Estimand, fitted_of
 from pysurvdp.results.predicted import Predicted
 from pysurvdp.results.printing import estimates_html, estimates_text
+from pysurvdp.results.withholding import withhold
 from pysurvdp.results.writing import check_table_path, write_table
 
 
@@ -108,21 +110,79 @@ class Estimates:
             own.rows, flat, own.fitted, heavy_tailed=own.heavy_tailed, notes=notes, estimands=own.estimands
         )
 
-    def write(self, path: Path, level: float = 0.95) -> None:
-        """Write the summary to a .csv, .tsv, .xlsx, .parquet or .json file, whole or not at all."""
+    def write(self, path: Path, level: float = 0.95, *, least_n: int | None = None) -> None:
+        """Write the summary to a .csv, .tsv, .xlsx, .parquet or .json file, whole or not at all.
+
+        The figures of groups with fewer than `least_n` sampled units are left empty.
+        """
         check_table_path(path, self._predicted.fitted.inputs)
-        write_table(self.summary(level), path)
+        write_table(withhold(self.summary(level), least_n)[0], path)
 
     def report(
-        self, path: Path, level: float = 0.95, *, title: str | None = None, largest_cv: float = 0.3
+        self,
+        path: Path,
+        level: float = 0.95,
+        *,
+        title: str | None = None,
+        largest_cv: float = 0.3,
+        shapes: Any = None,
+        labels: Mapping[str, str] | None = None,
+        unit: str | None = None,
+        least_n: int | None = None,
+        where: Mapping[str, Any] | None = None,
+        check: bool | pd.DataFrame = False,
     ) -> None:
-        """Write one self-contained HTML page: the data, the model, the estimates, plots, checks and warnings.
+        """Write one self-contained HTML page: the findings, then the methods, the checks and every estimate.
 
-        An estimate whose `cv` is above `largest_cv` is marked unreliable.
+        Parameters
+        ----------
+        largest_cv
+            An estimate whose `cv` is above this is marked unreliable. A share must have a wide interval too.
+        shapes
+            The areas' outlines, for maps, as in `plots.map`.
+        labels
+            Words for the response, the grouping columns or whole statistics, as in {"income": "household income",
+            "below:500": "Poverty rate"}. The default is the variable labels of the files that the fit read.
+        unit
+            The response's, such as "€" or "kg".
+        least_n
+            Groups with fewer sampled units are withheld from the tables, the maps and the findings.
+        where
+            One label for each grouping column that the maps and findings hold fixed, such as {"sex": "female"}.
+            The period is by default the latest.
+        check
+            True runs `check` and reports what it finds; or give the table that it returned.
         """
         from pysurvdp.output.report import write_report
 
-        write_report(self._predicted, path, level=level, title=title, largest_cv=largest_cv)
+        settings = {
+            "largest_cv": largest_cv,
+            "labels": labels,
+            "unit": unit,
+            "least_n": least_n,
+            "where": where,
+        }
+        write_report(self._predicted, path, level=level, title=title, shapes=shapes, check=check, **settings)
+
+    def workbook(
+        self,
+        path: Path,
+        level: float = 0.95,
+        *,
+        title: str | None = None,
+        largest_cv: float = 0.3,
+        labels: Mapping[str, str] | None = None,
+        unit: str | None = None,
+        least_n: int | None = None,
+    ) -> None:
+        """Write an Excel workbook with a formatted sheet for each statistic, and one of notes.
+
+        The arguments are those of `report`. It needs the `io` extra.
+        """
+        from pysurvdp.output.workbook import write_workbook
+
+        settings = {"largest_cv": largest_cv, "labels": labels, "unit": unit, "least_n": least_n}
+        write_workbook(self._predicted, path, level=level, title=title, **settings)
 
     def __repr__(self) -> str:
         return estimates_text(self._predicted)

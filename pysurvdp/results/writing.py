@@ -14,9 +14,9 @@ from pysurvdp.atomic import Path, atomic_write, check_writable
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.files.file import optional_module, quoted
 
-_EXCEL_ROWS = 1_048_575
+EXCEL_ROWS = 1_048_575
 _FORMULA = re.compile(r"(?!-[0-9]+(\.[0-9]+)?\Z)\s*[=+\-@]")
-_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
+_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
@@ -150,7 +150,7 @@ def _write_excel(table: pd.DataFrame, file: BinaryIO) -> None:
     from openpyxl import Workbook
     from openpyxl.utils import get_column_letter
 
-    if len(table) > _EXCEL_ROWS:
+    if len(table) > EXCEL_ROWS:
         raise SurveyError(f"An Excel sheet cannot hold {len(table):,} rows. Write .csv or .parquet instead.")
     book = Workbook()
     sheet = book.active
@@ -158,11 +158,13 @@ def _write_excel(table: pd.DataFrame, file: BinaryIO) -> None:
     for column, (name, values) in enumerate(table.items(), 1):
         sheet.column_dimensions[get_column_letter(column)].width = 14 if values.dtype.kind in "iuf" else 22
         for row, value in enumerate([name, *values], 1):
-            _fill(sheet.cell(row, column), _plain(value))
+            fill_cell(sheet.cell(row, column), value)
     book.save(file)
 
 
-def _fill(cell: Any, value: str | int | float | None) -> None:
+def fill_cell(cell: Any, content: Any) -> Any:
+    """Give an Excel cell a number with every digit, or text that is never a formula; and return the cell."""
+    value = _plain(content)
     if isinstance(value, float):
         # openpyxl would round a float to 16 digits, and a double needs 17.
         cell.value = repr(value)
@@ -173,3 +175,4 @@ def _fill(cell: Any, value: str | int | float | None) -> None:
         cell.number_format = "@"
     else:
         cell.value = value
+    return cell

@@ -1,0 +1,174 @@
+"""What a reader who skips the methods should know of each statistic, in sentences and short tables."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Floats
+from pysurvdp.inputs.labels import label_names
+from pysurvdp.output.presentation import Presentation
+from pysurvdp.output.scales import Numerals, axis_limits, chance_text
+from pysurvdp.results.fitted import Estimand
+
+_SURE = 0.95
+_LEAST_COMPARED = 3
+
+
+class Bar(NamedTuple):
+    """An estimate and its interval, in percent of an axis."""
+
+    lower: float
+    estimate: float
+    upper: float
+    cut: str
+    """The ends that run off the axis: "left", "right", both or neither."""
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The scale that one statistic's bars share."""
+
+    left: float
+    right: float
+
+    def at(self, value: float) -> float:
+        return round(min(max(100 * (value - self.left) / (self.right - self.left), 0), 100), 1)
+
+    def bar(self, lower: float, estimate: float, upper: float) -> Bar | None:
+        if math.isnan(lower + estimate + upper):
+            return None
+        cut = ["left"] * bool(lower < self.left) + ["right"] * bool(upper > self.right)
+        return Bar(self.at(lower), self.at(estimate), self.at(upper), " ".join(cut))
+
+
+class Ranked(NamedTuple):
+    name: str
+    estimate: str
+    interval: str
+    bar: Bar | None
+    chance: str
+    """That it belongs among as many groups at its end as the table lists."""
+    remark: str
+
+
+@dataclass(frozen=True)
+class Finding:
+    title: str
+    figure: str
+    """The whole population's; empty if there is none."""
+    interval: str
+    sentences: list[str]
+    ends: dict[str, list[Ranked]]
+    """The "highest" and the "lowest" groups, each from the top down."""
+    ticks: tuple[str, str]
+    reference: float | None
+    """Where the whole population's figure lies on the bars' axis."""
+
+
+def axis_of(table: pd.DataFrame) -> Axis:
+    return Axis(*axis_limits(*(table[name].to_numpy() for name in ("estimate", "lower", "upper"))))
+
+
+def find(presentation: Presentation, estimand: Estimand, gains: Floats) -> Finding:
+    """`gains` are the chosen groups' direct variances over their posterior ones, where both exist."""
+    centre = presentation.whole_figure(estimand)["estimate"]
+    rows, numerals = presentation.chosen_rows(estimand), presentation.numerals(estimand)
+    names = np.array(label_names(presentation.places), dtype=object)
+    known = presentation.table["estimate"].iloc[rows].notna().to_numpy()
+    rows, names = rows[known], names[known]
+    axis, sentences, ends = axis_of(presentation.table.iloc[rows]), list[str](), dict[str, list[Ranked]]()
+    if len(rows) > 1:
+        ends, sentences = _ends(presentation, rows, names, numerals, axis)
+        sentences += _against_the_whole(presentation, estimand)
+    inside = presentation.is_comparable(estimand) and axis.left < centre < axis.right
+    return Finding(
+        presentation.title(estimand, unit=True),
+        *presentation.headline(estimand),
+        sentences + _gain(gains, several=len(presentation.places) > 1),
+        ends,
+        (numerals(axis.left), numerals(axis.right)),
+        axis.at(centre) if inside else None,
+    )
+
+
+def _ends(
+    presentation: Presentation, rows: np.ndarray, names: np.ndarray, numerals: Numerals, axis: Axis
+) -> tuple[dict[str, list[Ranked]], list[str]]:
+    table, draws = presentation.table.iloc[rows], presentation.estimates.draws[:, rows]
+    estimate, lower, upper = (table[name].to_numpy() for name in ("estimate", "lower", "upper"))
+    order, count = np.argsort(-estimate, kind="stable"), min(5 if len(rows) <= 100 else 10, len(rows) // 2)
+    ends, sentences = {}, []
+    for end, listed, signed in (("highest", order[:count], draws), ("lowest", order[::-1][:count], -draws)):
+        leaders = np.partition(signed, -count, axis=1)[:, -count:]
+        among, first = _chance_among(signed, listed, leaders[:, 0], count), listed[0]
+        alone = _chance_among(signed, listed[:1], leaders.max(axis=1), 1)[0]
+        ranked = [
+            Ranked(
+                names[each],
+                numerals(estimate[each]),
+                numerals.between(lower[each], upper[each]),
+                axis.bar(lower[each], estimate[each], upper[each]),
+                chance_text(chance),
+                presentation.remarks[rows[each]],
+            )
+            for each, chance in zip(listed, among, strict=True)
+        ]
+        ends[end] = ranked if end == "highest" else ranked[::-1]
+        remarks = "; ".join(filter(None, [ranked[0].interval, ranked[0].remark]))
+        sentences.append(
+            f"The {end} estimate{' shown' * bool(presentation.withheld.any())} is for {names[first]}: "
+            f"{numerals.with_unit(estimate[first])} ({remarks}). "
+            f"The chance that it truly is the {end} is {chance_text(alone)}."
+        )
+    return ends, sentences
+
+
+def _chance_among(draws: Floats, listed: np.ndarray, last: Floats, count: int) -> Floats:
+    """The chance of being among the `count` largest, whose smallest is `last` in each draw. Ties share the places."""
+    last = last[:, None]
+    places = (count - (draws > last).sum(axis=1, keepdims=True)) / (draws == last).sum(axis=1, keepdims=True)
+    return ((draws[:, listed] > last) + (draws[:, listed] == last) * places).mean(axis=0)
+
+
+def _against_the_whole(presentation: Presentation, estimand: Estimand) -> list[str]:
+    above, below = (presentation.chances_beyond(estimand, side) for side in ("above", "below"))
+    if above is None or below is None:
+        return []
+    higher, lower, count = (
+        int((above >= _SURE).sum()),
+        int((below >= _SURE).sum()),
+        int(np.isfinite(above).sum()),
+    )
+    if not higher + lower:
+        return [
+            f"None of the {count:,} can be told from the whole population's figure with {_SURE:.0%} certainty."
+        ]
+    return [
+        f"Of the {count:,}, {_are(higher)} above the whole population's figure and {_are(lower)} below it, each with "
+        f"a chance of at least {_SURE:.0%}."
+        + " The others could lie on either side."
+        * (higher + lower < count)
+    ]
+
+
+def _are(count: int) -> str:
+    return {0: "none is", 1: "1 is"}.get(count, f"{count:,} are")
+
+
+def _gain(gains: Floats, *, several: bool) -> list[str]:
+    gains = gains[np.isfinite(gains) & (gains > 0)]
+    if len(gains) < (_LEAST_COMPARED if several else 1):
+        return []
+    gain = float(np.median(gains))
+    start = "The typical estimate is" if several else "This is"
+    rival = (
+        "a direct one from its own sample alone" if several else "the direct estimate, which uses no model"
+    )
+    if gain > 1.15:
+        return [f"{start} more precise than {rival}: the gain is like a sample {gain:,.1f} times as large."]
+    if gain > 1 / 1.15:
+        return [f"{start} about as precise as {rival}."]
+    return [f"{start} given a standard error {1 / math.sqrt(gain) - 1:.0%} larger than that of {rival}."]

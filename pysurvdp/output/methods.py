@@ -1,0 +1,177 @@
+"""The report's sections for a methodologist: the model, direct estimates, the checks and convergence."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Floats
+from pysurvdp.design.comparison import directly_estimable
+from pysurvdp.errors import SurveyError
+from pysurvdp.output import drawing, estimate_plots, fit_plots
+from pysurvdp.output.page import Picture, Section, Table
+from pysurvdp.output.presentation import Presentation
+from pysurvdp.results.diagnostics import LARGEST_R_HAT, LEAST_EFFECTIVE_DRAWS, parameter_table
+from pysurvdp.results.fitted import Estimand, Fitted
+
+_MOST_PARAMETERS = 200
+_MOST_VECTOR_POINTS = 500
+
+
+def model(presentation: Presentation) -> Section:
+    description = presentation.fit.describe()
+    return Section("Data, model and assumptions", [presentation.facts(), description.assumptions])
+
+
+class Comparison:
+    """The estimates beside the direct ones, under the fit's own design."""
+
+    def __init__(self, presentation: Presentation, estimands: Sequence[Estimand]) -> None:
+        self.presentation, self.refusal = presentation, ""
+        self.estimands = [each for each in directly_estimable(presentation.estimates) if each in estimands]
+        self.table, self.doubts = pd.DataFrame({"statistic": [], "gain": []}), list[str]()
+        if not self.estimands or presentation.withheld.all():
+            return
+        try:
+            table, self.doubts = estimate_plots.own_comparison(
+                presentation.estimates, self.estimands, presentation.level
+            )
+        except SurveyError as error:
+            self.refusal = f"There is none. {error}"
+            return
+        withheld = presentation.withheld[presentation.rows(estimands[0])]
+        self.chosen = np.repeat(presentation.chosen[~withheld], len(self.estimands))
+        self.table = table[np.repeat(~withheld, len(self.estimands))]
+
+    def gains(self, estimand: Estimand) -> Floats:
+        if self.table.empty:
+            return np.zeros(0)
+        return self.table.loc[self.chosen & (self.table["statistic"] == estimand.name), "gain"].to_numpy()
+
+    def section(self) -> Section | None:
+        heading, estimates = "Comparison with direct estimates", self.presentation.estimates
+        if self.table.empty:
+            return Section(heading, [self.refusal]) if self.refusal else None
+        meaning = (
+            "A direct estimate uses a group's own sample and no model. Its design is the one that the model was "
+            "given. The gain is the direct variance over the posterior variance, so 2 is like a sample twice as "
+            "large. In a small sample the direct variance is itself uncertain, and where the answers are all alike "
+            "there is none to compare."
+        )
+        partial = "The direct estimates leave out people who did not answer every question concerned."
+        brief = self._quartiles() if estimates.by else self._side_by_side()
+        brief.insert(0, "Statistic", [self.presentation.title(each) for each in self.estimands])
+        return Section(
+            heading, [meaning, self.doubts + [partial] * estimates.of_events, Table.of(brief), *self._plot()]
+        )
+
+    def _quartiles(self) -> pd.DataFrame:
+        gains = self.table.groupby("statistic", sort=False)["gain"]
+        quartiles = {"Lower quartile": 0.25, "Median gain": 0.5, "Upper quartile": 0.75}
+        ratios = {name: _fixed(gains.quantile(share), "{:,.2f}") for name, share in quartiles.items()}
+        return pd.DataFrame({"Groups compared": gains.count(), **ratios}).reset_index(drop=True)
+
+    def _side_by_side(self) -> pd.DataFrame:
+        figures = {"estimate": "Model", "sd": "SD", "direct_estimate": "Direct", "direct_sd": "SE"}
+        ratios = {
+            "deff": "Cochran's design effect",
+            "posterior_deff": "Posterior design effect",
+            "gain": "Gain",
+        }
+        table, numerals = self.table, [self.presentation.numerals(each) for each in self.estimands]
+        shown: dict[str, Any] = {
+            name: [text(value) for text, value in zip(numerals, table[column], strict=True)]
+            for column, name in figures.items()
+        }
+        shown |= {
+            name: _fixed(table[column], "{:,.2f}") for column, name in ratios.items() if column in table
+        }
+        return pd.DataFrame(shown)
+
+    def _plot(self) -> list[Picture]:
+        estimand = self.estimands[0]
+        first = self.table[self.table["statistic"] == estimand.name]
+        if np.isfinite(first["direct_estimate"] + first["estimate"]).sum() <= 1:
+            return []
+        ax = estimate_plots.direct(first)
+        ax.set(xlabel="Direct estimate", ylabel="Model estimate")
+        if self.presentation.is_percent(estimand):
+            drawing.in_percent(ax.xaxis, ax.yaxis)
+        caption = (
+            f"{self.presentation.title(estimand, unit=True)} in the sampled groups. Large samples should lie near "
+            "the line, and small ones be drawn towards the centre."
+        )
+        return [Picture.of(ax, caption, dense=len(first) > _MOST_VECTOR_POINTS)]
+
+
+class Checked:
+    """What `check` found, if it was asked for or its table was given, and the sample beside the model."""
+
+    def __init__(self, presentation: Presentation, estimands: Sequence[Estimand], check: Any) -> None:
+        self.presentation, self.notes = presentation, list[str]()
+        self.table = pd.DataFrame({"statistic": [], "verdict": []})
+
+    def caution(self, estimand: Estimand) -> str:
+        return ""
+
+    def assurance(self) -> list[str]:
+        return []
+
+    def section(self) -> Section | None:
+        blocks = _sample_plots(self.presentation)
+        return Section("Does the model fit the sample?", blocks) if blocks else None
+
+
+def _sample_plots(presentation: Presentation) -> list[Any]:
+    fit = presentation.fit
+    if fit.unit_model is not None:
+        ax = fit_plots.predictive(fit)
+        unit = f" ({presentation.unit})" * bool(presentation.unit)
+        drawing.name_axes(ax, presentation.label(fit.subject) + unit, ax.get_ylabel())
+        caption = (
+            "The sample, and replicates of it drawn from the fitted model. About one bar in twenty may end outside "
+            "its range by chance. More than that, or a run of them, casts doubt on percentiles and shares. This "
+            "picture is lenient to a model that redraws the sampled values."
+        )
+        return [Picture.of(ax, caption)]
+    # The dots are small areas' own figures.
+    if fit.area and fit.sampled_units() is not None and not presentation.least_n:
+        return [Picture.of(fit_plots.sample(fit), "How the sampled clusters differ in their answers.")]
+    return []
+
+
+def convergence(fit: Fitted) -> Section:
+    if not fit.hyperparameters():
+        return Section(
+            "Convergence", ["This model's draws are independent, so there are no chains to converge."]
+        )
+    scalars = fit_plots.main_parameters(fit)
+    table = parameter_table(list(scalars), np.stack(list(scalars.values()), axis=2), geweke=False)
+    doubtful = ((table["r_hat"] > LARGEST_R_HAT) | (table["ess_bulk"] < LEAST_EFFECTIVE_DRAWS)).to_numpy()
+    verdict = f"{doubtful.sum():,} of these {len(table):,} miss that aim, and are shaded: ask for more draws."
+    if not doubtful.any():
+        verdict = "All meet that aim." if table["r_hat"].notna().any() else "The draws are too few to tell."
+    # Parameters differ in scale, so each figure is rounded by itself.
+    layout = {"q50": ("Median", "{:.4g}"), "q2.5": ("2.5%", "{:.4g}"), "q97.5": ("97.5%", "{:.4g}")}
+    layout |= {"r_hat": ("R-hat", "{:.3f}"), "ess_bulk": ("Effective draws", "{:,.0f}")}
+    layout |= {"ess_tail": ("In the tails", "{:,.0f}")}
+    shown = pd.DataFrame({name: _fixed(table[column], form) for column, (name, form) in layout.items()})
+    keep = np.sort(np.argsort(~doubtful, kind="stable")[:_MOST_PARAMETERS])
+    return Section(
+        "Convergence",
+        [
+            f"The main parameters should have an R-hat of at most {LARGEST_R_HAT} and at least "
+            f"{LEAST_EFFECTIVE_DRAWS} effective draws. {verdict}",
+            Table.of(shown.iloc[keep].rename_axis("Parameter"), doubtful[keep]),
+            f"The table shows {len(keep):,} of them. Fit.parameters gives them all."
+            * (len(keep) < len(table)),
+            Picture.of(
+                fit_plots.trace(fit)[0], "The chains, one colour each. They should overlap, with no trend."
+            ),
+        ],
+    )
+
+
+def _fixed(values: pd.Series, form: str) -> pd.Series:
+    return values.map(form.format, na_action="ignore")
