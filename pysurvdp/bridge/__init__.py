@@ -16,6 +16,7 @@ import pandas as pd
 import pysurvdp
 from pysurvdp import datasets
 from pysurvdp.bridge.columns import Node
+from pysurvdp.bridge.maps import interval_axis, map_tables
 from pysurvdp.bridge.values import Handle, call_checked, from_r, to_r
 from pysurvdp.errors import SurveyError, SurveyWarning
 from pysurvdp.inputs.arguments import check_level
@@ -120,10 +121,12 @@ def _cpo(on: Fit, **options: Any) -> pd.DataFrame:
 
 
 _FOR_R: dict[str, Callable[..., Any]] = {
+    "axis_limits": interval_axis,
     "cpo": _cpo,
     "datasets.load": datasets.load,
     "datasets.names": datasets.names,
     "hyperparameters": _hyperparameters,
+    "map": map_tables,
     "parameter_intervals": _parameter_intervals,
     "posterior": _posterior,
     "revive": _revive,

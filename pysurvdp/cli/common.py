@@ -1,5 +1,6 @@
 """The options and the output that the commands share."""
 
+import functools
 import os
 import re
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from pysurvdp.atomic import check_writable, same_file
+from pysurvdp.cli import publishing
 from pysurvdp.errors import SurveyError
 from pysurvdp.files.file import File
 
@@ -48,8 +50,8 @@ def _remembered() -> dict[str, Any]:
     return {} if context is None else context.meta.setdefault(__name__, {})
 
 
-def _remember(_context: click.Context, option: click.Parameter, value: str | None) -> None:
-    if value is not None:
+def _remember(_context: click.Context, option: click.Parameter, value: Any) -> None:
+    if value is not None and value is not False and value != ():
         _remembered()[str(option.name)] = value
 
 
@@ -67,7 +69,7 @@ def input_file(path: str, *, population: bool = False) -> File:
 
 
 def _check_remembered() -> None:
-    check_outputs(*map(_remembered().get, ("out", "save", "report")))
+    check_outputs(*map(_remembered().get, ("out", "save", *publishing.OUTPUTS)))
 
 
 def check_outputs(out: str | None, *others: str | None) -> None:
@@ -180,9 +182,31 @@ table_options = options(
         "--out", callback=_output, help="Write the table to a .csv, .tsv, .xlsx, .parquet or .json file."
     ),
 )
-# These two are kept for `save` and `report`; a command takes no arguments for them.
-report_option = click.option(
-    "--report", callback=_output, expose_value=False, help="Also write a self-contained HTML report."
+
+
+def _checking_outputs(command: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(command)
+    def checked(**arguments: Any) -> Any:
+        given = _remembered()
+        given.setdefault("inputs", []).append(given.get("shapes"))
+        _check_remembered()
+        publishing.check_request(given)
+        return command(**arguments)
+
+    return checked
+
+
+# These are kept for `save` and `report`; a command takes no arguments for them.
+report_option = options(
+    *(
+        click.option(f"--{name}", callback=_output, expose_value=False, help=text)
+        for name, text in publishing.OUTPUTS.items()
+    ),
+    *(
+        click.option(*names, callback=_remember, expose_value=False, **settings)
+        for names, settings in publishing.SETTINGS.items()
+    ),
+    _checking_outputs,
 )
 result_options = options(
     table_options,
@@ -203,9 +227,8 @@ def save(fit: "Fit") -> None:
 
 
 def report(estimates: "Estimates", level: float) -> None:
-    """Write the report if --report asks for it."""
-    if (path := _remembered().get("report")) is not None:
-        estimates.report(path, level)
+    """Write the report, the workbook and the map, if their options ask for them."""
+    publishing.publish(estimates, level, _remembered())
 
 
 def grouping(by: tuple[str, ...], overall: bool) -> list[str] | None:
@@ -217,8 +240,10 @@ def grouping(by: tuple[str, ...], overall: bool) -> list[str] | None:
 
 def deliver(table: "pd.DataFrame", out: str | None) -> None:
     """Print a table, or write it to a file."""
+    from pysurvdp.results.withholding import withhold
     from pysurvdp.results.writing import format_table, write_table
 
+    table = withhold(table, _remembered().get("least_n"))[0]
     if out is None:
         click.echo(format_table(table))
     else:

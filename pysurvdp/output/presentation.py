@@ -124,7 +124,7 @@ class Presentation:
 
     @cached_property
     def whole(self) -> Predicted | None:
-        """The chosen groups together; None if their sizes are unknown, or their sample is too small to show."""
+        """The chosen groups together; None if they have no units, or too small a sample to show."""
         whole = whole_population(self.estimates, self.chosen, list(self.where))
         return None if whole is None or withhold(whole.rows, self.least_n)[1].any() else whole
 
@@ -163,7 +163,7 @@ class Presentation:
         title = self.labels.get(estimand.name) if estimand.name not in self._measured else None
         if title is None:
             names = "|".join(map(re.escape, sorted(self._measured, key=len, reverse=True)))
-            pattern = rf"(?:(?<=\bof )|(?<=\bwith )|(?<=[,&] )|(?<=\band ))({names})(?!\w)"
+            pattern = rf"(?:^(?=\S+(?: \(|$))|(?<=\bof )|(?<=\bwith )|(?<=[,&] )|(?<=\band ))({names})(?!\w)"
             title = re.sub(pattern, lambda found: self.label(found[1]), estimand.title)
         return title + f" ({self.unit})" * (unit and bool(self.unit_of(estimand)))
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pysurvdp.arrays import Bools, Floats
-from pysurvdp.errors import recording
+from pysurvdp.errors import SurveyError, recording
 from pysurvdp.inputs.labels import label_names
 from pysurvdp.results.fitted import Estimand
 from pysurvdp.results.predicted import Predicted, predicted_of
@@ -15,14 +15,14 @@ _MEANS_OVER_UNITS = ("mean", "poverty_gap", "poverty_severity")
 
 
 def whole_population(estimates: Predicted, chosen: Bools, fixed: Sequence[str]) -> Predicted | None:
-    """The chosen groups as one; None if their sizes are unknown. They are those with one label in columns `fixed`.
+    """The chosen groups as one; they are those with one label in columns `fixed`. NaN where that is unknown.
 
     Totals, means and shares are added up within each draw, so they follow any benchmarking and vary jointly with the
     groups' own. Other statistics are predicted afresh from the same posterior draws.
     """
     count, sizes = len(estimates.estimands), estimates.sizes
     parts = np.flatnonzero(chosen & (sizes != 0))
-    if not len(parts) or (len(parts) > 1 and np.isnan(sizes[parts]).any()):
+    if not len(parts):
         return None
     draws = np.empty((len(estimates.draws), count))
     others = [
@@ -47,7 +47,7 @@ def _adds_up(estimand: Estimand) -> bool:
     statistic = estimand.statistic
     return (
         statistic is None
-        or (estimand.is_share and statistic.kind != "quantile")
+        or (statistic.definition.share)
         or statistic.definition.extensive
         or statistic.kind in _MEANS_OVER_UNITS
     )
@@ -58,7 +58,10 @@ def _predict(estimates: Predicted, positions: list[int], fixed: Sequence[str], m
     wanted = [
         each.function or each.name for index, each in enumerate(statistics) if each and index in positions
     ]
-    with recording(silent=True):
-        found = predicted_of(estimates.fitted.predict(wanted, by=list(fixed)))
+    try:
+        with recording(silent=True):
+            found = predicted_of(estimates.fitted.predict(wanted, by=list(fixed)))
+    except SurveyError:  # Areas' percentiles, for one, do not give the population's.
+        return np.full((1, len(wanted)), np.nan)
     (label,) = label_names(estimates.groups[list(fixed)].iloc[[member]])
     return found.grid[:, label_names(found.groups).index(label)]

@@ -11,7 +11,11 @@
 #' @param level The intervals' probability. `summary()`, `confint()` and `plot()` default to that of `predict()`.
 #' @param parm Rows, by position or by a name such as `"mean"` or `"mean[Alameda]"`.
 #' @param ... For `predict()`, any other argument of the Python method, by name: `method`, `quantity` or `rng`.
-#'   Without `rng` the draws follow from the fit's seed. For `plot()`, graphical parameters.
+#'   Without `rng` the draws follow from the fit's seed. For `plot()`, graphical parameters; or with `shapes`, the
+#'   map's `statistic`, `show` (`"estimate"`, `"sd"`, `"cv"`, `"width"`, `"lower"`, `"upper"` or `"exceedance"`),
+#'   `threshold`, and `where`, `labels`, `unit` and `least_n` as in [report()].
+#' @param shapes For a map, the areas' outlines: an `sf` or a file's path, with a column named as the area. Areas
+#'   without a sample are hatched. It needs pysurvdp's `geo` extra.
 #' @return `predict()` gives a data frame with the `by` columns, `statistic`, `n`, `N`, `estimate`, `sd`, `cv`,
 #'   `lower` and `upper`. It also carries the draws, for [ranks()], [report()], [draws()] and the methods here.
 #'   A subset of it is a plain data frame, as is its `summary()`. `confint()` gives a matrix.
@@ -132,15 +136,18 @@ benchmark <- function(estimates, ...) {
   new_estimates(call_core("benchmark", list(...), on = state), state$fit, state$level)
 }
 
-#' Write a report or a table
+#' Write a report, a workbook or a table
 #'
-#' `report()` writes one self-contained HTML page with the estimates, their charts, the model's assumptions and
-#' its checks. `write_estimates()` writes the table to a `.csv`, `.tsv`, `.xlsx`, `.parquet` or `.json` file.
+#' `report()` writes one self-contained HTML page: the findings with their maps, then the methods, the checks and
+#' every estimate. `workbook()` writes an Excel workbook with a formatted sheet for each statistic, and one of notes.
+#' `write_estimates()` writes the plain table to a `.csv`, `.tsv`, `.xlsx`, `.parquet` or `.json` file.
 #'
 #' @inheritParams ranks
 #' @param path The file to write.
-#' @param ... Any other argument of the Python method, by name. `report()` takes `title`, and `largest_cv`, above
-#'   which an estimate is marked unreliable.
+#' @param ... Any other argument of the Python method, by name. All take `least_n`, the sample size below which a
+#'   group is withheld. `report()` and `workbook()` take `title`; `labels`, such as `c(income = "Household income")`;
+#'   `unit`; and `largest_cv`, above which an estimate is marked unreliable. `report()` takes `shapes`, an `sf` or a
+#'   file's path; `where`, such as `c(sex = "female")`; and `check`, which is `TRUE` or the result of `check()`.
 #' @return `path`, invisibly.
 #' @examplesIf survdp_available()
 #' fit <- survdp(income ~ 1, survdp_data("family_income"), population = 648, rng = 1)
@@ -148,6 +155,13 @@ benchmark <- function(estimates, ...) {
 #' @export
 report <- function(estimates, path, level = NULL, ...) {
   call_on_estimates(estimates, "report", list(path = path.expand(path), level = level, ...))
+  invisible(path)
+}
+
+#' @rdname report
+#' @export
+workbook <- function(estimates, path, level = NULL, ...) {
+  call_on_estimates(estimates, "workbook", list(path = path.expand(path), level = level, ...))
   invisible(path)
 }
 

@@ -16,9 +16,13 @@ plot.survdp_fit <- function(x, names = NULL, ...) {
 
 #' @rdname predict.survdp_fit
 #' @export
-plot.survdp_estimates <- function(x, level = NULL, ...) {
+plot.survdp_estimates <- function(x, level = NULL, ..., shapes = NULL) {
   state <- state_of(x)
   if (is.null(level)) level <- state$level
+  if (!is.null(shapes)) {
+    plot_map(state, shapes, list(level = level, ...))
+    return(invisible(x))
+  }
   table <- summary(x, level)
   labels <- if (length(state$by)) group_labels(state) else rep("All", nrow(table))
   statistics <- unique(table$statistic)
@@ -33,18 +37,29 @@ plot.survdp_estimates <- function(x, level = NULL, ...) {
   invisible(x)
 }
 
-# Areas without a sample get open points. Labels shrink to fit, and are left out once they would be unreadable.
+# Areas without a sample get open points. Labels shrink to fit, and then only evenly spaced ones are kept.
 plot_intervals <- function(table, labels, title, level, options) {
   y <- seq_len(nrow(table))
-  size <- min(0.8, graphics::par("pin")[2] / length(y) / graphics::par("csi"))
-  named <- size >= 0.35
-  width <- if (named) min(max(graphics::strwidth(labels, "inches", cex = size)), graphics::par("fin")[1] / 2) else 0
+  room <- graphics::par("pin")[2] / graphics::par("csi")
+  size <- min(0.8, max(room / length(y), 0.45))
+  named <- unique(round(seq(1, length(y), length.out = max(1, min(length(y), floor(room / size + 1e-9))))))
+  width <- min(max(graphics::strwidth(labels[named], "inches", cex = size)), graphics::par("fin")[1] / 2)
   graphics::par(mai = replace(graphics::par("mai"), 2, width + 0.3))
-  draw_with(graphics::plot.default, options, x = table$estimate, y = y, pch = ifelse(table$n > 0, 19, 1), cex = 0.6,
-            xlim = range(table[c("estimate", "lower", "upper")], finite = TRUE), yaxt = "n", ylab = "",
-            xlab = paste0("Estimate and ", 100 * level, "% interval"), main = title)
+  draw_with(graphics::plot.default, options, x = table$estimate, y = y, pch = ifelse(table$n %in% 0, 1, 19), cex = 0.6,
+            xlim = call_core("axis_limits", list(table = table[c("estimate", "lower", "upper")])), yaxt = "n",
+            ylab = "", xlab = paste0("Estimate and ", 100 * level, "% interval"), main = title)
   graphics::segments(table$lower, y, table$upper, y, col = "grey40")
-  if (named) graphics::mtext(labels, side = 2, at = y, line = 0.4, las = 1, cex = size)
+  graphics::mtext(labels[named], side = 2, at = named, line = 0.4, las = 1, cex = size)
+  mark_off_scale(table$estimate, y)
+}
+
+mark_off_scale <- function(estimate, y) {
+  ends <- graphics::grconvertX(0:1, "npc")
+  for (row in which(estimate < min(ends) | estimate > max(ends))) {
+    right <- estimate[row] > max(ends)
+    text <- sprintf(if (right) "%s >" else "< %s", format(estimate[row], digits = 3, big.mark = ","))
+    graphics::text(ends[1 + right], y[row], text, adj = as.numeric(right), cex = 0.7)
+  }
 }
 
 draw_with <- function(f, options, ...) do.call(f, utils::modifyList(list(...), options))

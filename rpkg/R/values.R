@@ -1,7 +1,8 @@
 # Arguments and results as the nodes that cross to Python. pysurvdp/bridge/values.py is the other end.
 
 # Elsewhere a vector's names are a by-product, as in threshold = quantile(y, 0.9). A list always keeps its names.
-keyed_arguments <- c("population", "n", "clusters", "event", "models", "categories", "parameters", "beta")
+keyed_arguments <- c("population", "n", "clusters", "event", "models", "categories", "parameters", "beta",
+                     "labels", "where")
 
 as_mapping <- function(x) if (length(x)) x else structure(list(), names = character())
 

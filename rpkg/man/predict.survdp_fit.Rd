@@ -13,7 +13,7 @@
 
 \method{confint}{survdp_estimates}(object, parm, level = NULL, ...)
 
-\method{plot}{survdp_estimates}(x, level = NULL, ...)
+\method{plot}{survdp_estimates}(x, level = NULL, ..., shapes = NULL)
 }
 \arguments{
 \item{object, x}{For \code{predict()} a fit, and otherwise its result.}
@@ -28,9 +28,14 @@ whole population.}
 \item{level}{The intervals' probability. \code{summary()}, \code{confint()} and \code{plot()} default to that of \code{predict()}.}
 
 \item{...}{For \code{predict()}, any other argument of the Python method, by name: \code{method}, \code{quantity} or \code{rng}.
-Without \code{rng} the draws follow from the fit's seed. For \code{plot()}, graphical parameters.}
+Without \code{rng} the draws follow from the fit's seed. For \code{plot()}, graphical parameters; or with \code{shapes}, the
+map's \code{statistic}, \code{show} (\code{"estimate"}, \code{"sd"}, \code{"cv"}, \code{"width"}, \code{"lower"}, \code{"upper"} or \code{"exceedance"}),
+\code{threshold}, and \code{where}, \code{labels}, \code{unit} and \code{least_n} as in \code{\link[=report]{report()}}.}
 
 \item{parm}{Rows, by position or by a name such as \code{"mean"} or \code{"mean[Alameda]"}.}
+
+\item{shapes}{For a map, the areas' outlines: an \code{sf} or a file's path, with a column named as the area. Areas
+without a sample are hatched. It needs pysurvdp's \code{geo} extra.}
 }
 \value{
 \code{predict()} gives a data frame with the \code{by} columns, \code{statistic}, \code{n}, \code{N}, \code{estimate}, \code{sd}, \code{cv},

@@ -2,10 +2,13 @@
 % Please edit documentation in R/estimates.R
 \name{report}
 \alias{report}
+\alias{workbook}
 \alias{write_estimates}
-\title{Write a report or a table}
+\title{Write a report, a workbook or a table}
 \usage{
 report(estimates, path, level = NULL, ...)
+
+workbook(estimates, path, level = NULL, ...)
 
 write_estimates(estimates, path, level = NULL, ...)
 }
@@ -16,15 +19,18 @@ write_estimates(estimates, path, level = NULL, ...)
 
 \item{level}{The intervals' probability; by default that of \code{predict()}.}
 
-\item{...}{Any other argument of the Python method, by name. \code{report()} takes \code{title}, and \code{largest_cv}, above
-which an estimate is marked unreliable.}
+\item{...}{Any other argument of the Python method, by name. All take \code{least_n}, the sample size below which a
+group is withheld. \code{report()} and \code{workbook()} take \code{title}; \code{labels}, such as \code{c(income = "Household income")};
+\code{unit}; and \code{largest_cv}, above which an estimate is marked unreliable. \code{report()} takes \code{shapes}, an \code{sf} or a
+file's path; \code{where}, such as \code{c(sex = "female")}; and \code{check}, which is \code{TRUE} or the result of \code{check()}.}
 }
 \value{
 \code{path}, invisibly.
 }
 \description{
-\code{report()} writes one self-contained HTML page with the estimates, their charts, the model's assumptions and
-its checks. \code{write_estimates()} writes the table to a \code{.csv}, \code{.tsv}, \code{.xlsx}, \code{.parquet} or \code{.json} file.
+\code{report()} writes one self-contained HTML page: the findings with their maps, then the methods, the checks and
+every estimate. \code{workbook()} writes an Excel workbook with a formatted sheet for each statistic, and one of notes.
+\code{write_estimates()} writes the plain table to a \code{.csv}, \code{.tsv}, \code{.xlsx}, \code{.parquet} or \code{.json} file.
 }
 \examples{
 \dontshow{if (survdp_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

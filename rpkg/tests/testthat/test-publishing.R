@@ -1,0 +1,21 @@
+need_core()
+
+test_that("an sf is mapped, with or without the sf package", {
+  skip_if_not_installed("spData")
+  found <- new.env()
+  utils::data("nz", package = "spData", envir = found)
+  regions <- unclass(found$nz)$Name
+  sample <- data.frame(Name = rep(regions[-1], each = 4), y = rep(2:16, each = 4) + c(-0.2, -0.1, 0.1, 0.2))
+  estimates <- predict(quick_fit(sample, data.frame(Name = regions, N = 40), "Name"))
+  map <- survdp:::call_core("map", list(shapes = found$nz), on = survdp:::state_of(estimates))
+  expect_identical(map$shapes$hatched, regions == regions[1])
+  expect_identical(map$shapes$colour[16], map$keys$colour[1])
+  expect_equal(map$bounds, as.vector(unclass(attr(unclass(found$nz)$geom, "bbox"))))
+  grDevices::pdf(NULL)
+  on.exit(grDevices::dev.off())
+  expect_silent(plot(estimates, shapes = found$nz, show = "exceedance", threshold = 8))
+  expect_error(plot(estimates, shapes = found$nz, col = 2), "A map takes no 'col'")
+  page <- report(estimates, tempfile(fileext = ".html"), shapes = found$nz, labels = c(y = "rent"))
+  expect_match(paste(readLines(page), collapse = ""), "<figure class=\"map\"><img alt=\"Mean of rent\"")
+  expect_gt(file.size(workbook(estimates, tempfile(fileext = ".xlsx"), least_n = 1)), 0)
+})
