@@ -119,7 +119,7 @@ def place_units(
     if means_only or not x.shape[1]:
         return cell_leaf, cell_x, row_cell, leaf
     sizes = group_counts(row_cell, frame.sizes, len(first))
-    unit_cell, distance = _nearest_cells(leaf, x, cell_leaf, cell_x, sizes if frame.census else None)
+    unit_cell, distance = nearest_cells(leaf, x, cell_leaf, cell_x, sizes if frame.census else None)
     if (astray := distance > _SAME).any():
         problem = f"{astray.sum():,} sampled units ({rows(sample, astray)}) have covariates that match no"
         if not frame.census:
@@ -135,7 +135,7 @@ def place_units(
     return cell_leaf, cell_x, row_cell, unit_cell
 
 
-def _nearest_cells(
+def nearest_cells(
     leaf: Ints, x: Floats, cell_leaf: Ints, cell_x: Floats, room: Ints | None
 ) -> tuple[Ints, Floats]:
     """Each unit's nearest cell in its leaf, and how far that is. With `room`, no cell takes more than it holds."""

@@ -1,7 +1,9 @@
 """The groups that `by` asks for: their unsampled cells and their sampled values."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -9,9 +11,12 @@ import pandas as pd
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_counts, group_sums
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.files.headers import spelled
+from pysurvdp.inputs.cells import Binning, Cells, bin_cells
+from pysurvdp.inputs.covariates import nearest_cells
 from pysurvdp.inputs.labels import code_labels, match_labels
 from pysurvdp.inputs.population import check_sample_fits
 from pysurvdp.inputs.survey import Survey
+from pysurvdp.inputs.tables import numeric_column, rows
 
 
 @dataclass(frozen=True)
@@ -21,28 +26,43 @@ class Grouping:
     sizes: Ints
     unit_group: Ints
     """The group of each sampled unit."""
-    group: Ints
-    """This and the rest have an entry per part: the unsampled units of one cell in one group. None is empty."""
-    leaf: Ints
-    unsampled: Ints
-    covariates: Floats
+    unit_weights: Floats
+    """How many times each sampled unit counts."""
+    cells: Cells
+    """The unsampled units that count at all."""
+    weighted: bool = False
+    whole_weights: bool = True
+
+    @cached_property
+    def counted(self) -> Floats:
+        """Each group's total weight."""
+        if not self.weighted:
+            return self.sizes.astype(float)
+        group = np.concatenate([self.cells.group, self.unit_group])
+        weights = np.concatenate([self.cells.units * self.cells.weight, self.unit_weights])
+        totals = group_sums(group[weights > 0], weights[weights > 0], len(self.sizes))
+        return totals.round() if self.whole_weights else totals
+
+    @cached_property
+    def whole(self) -> bool:
+        """Whether all counts are whole numbers, and small enough for floats to hold."""
+        return self.whole_weights and bool(self.counted.sum() < 2**53)
+
+    def binned(self, binning: Binning) -> Self:
+        return replace(self, cells=bin_cells(self.cells, binning).in_order())
 
 
-def group_population(survey: Survey, by: Sequence[str]) -> Grouping:
-    by = [spelled(column, survey.frame.columns) for column in by]
-    unknown = [column for column in by if column not in survey.frame.columns]
-    if unknown:
-        raise SurveyError(
-            f"The population has no column {listing(unknown)} to group by. "
-            + (f"Its columns are {listing(survey.frame.columns, 40)}." if len(survey.frame.columns) else "")
-        )
+def group_population(survey: Survey, by: Sequence[str], weights: str | None = None) -> Grouping:
+    """`weights` names a column of the population, which says how many times each unit counts."""
+    by = find_population_columns(survey.frame.columns, by, "to group by")
     labels, row_group = code_labels(survey.frame, by, role="population")
     first, row_part = distinct_rows(row_group, survey.row_cell)
     group, cell = row_group[first], survey.row_cell[first]
     unit_part = row_part[survey.unit_row] if survey.unit_row.size else _unit_parts(survey, by, first)
     sizes = group_counts(row_part, survey.row_size, len(first))
     sampled = np.bincount(unit_part, minlength=len(first)).astype(np.int64)
-    check_sample_fits(survey.frame.iloc[first][list(dict.fromkeys([*survey.area, *by]))], sampled, sizes)
+    if (sampled > sizes).any():
+        check_sample_fits(survey.frame.iloc[first][list(dict.fromkeys([*survey.area, *by]))], sampled, sizes)
     unsampled, covariates = sizes - sampled, survey.cell_covariates[cell]
     if survey.means_only:
         if len(first) > len(survey.cell_leaf):
@@ -51,17 +71,84 @@ def group_population(survey: Survey, by: Sequence[str]) -> Grouping:
             )
         seen = np.column_stack([group_sums(unit_part, x, len(first)) for x in survey.covariates.T])
         covariates = (sizes[:, None] * covariates - seen) / np.maximum(unsampled, 1)[:, None]
-    left = unsampled > 0
-    return Grouping(
+    levels = np.zeros((len(cell), 0), dtype=np.int64)
+    cells = Cells.of(group, survey.cell_leaf[cell], levels, unsampled, covariates, np.ones(len(cell)))
+    unit_weights = np.ones(len(unit_part))
+    if weights is not None:
+        (weights,) = find_population_columns(survey.frame.columns, [weights], "to weight by")
+        cells, unit_weights = _split_by_weight(survey, weights, cells, row_part, unit_part)
+    grouping = Grouping(
         labels,
         group_counts(group, sampled, len(labels)),
         group_counts(group, sizes, len(labels)),
         group[unit_part],
-        group[left],
-        survey.cell_leaf[cell[left]],
-        unsampled[left],
-        covariates[left],
+        unit_weights,
+        cells[(cells.units > 0) & (cells.weight > 0)],
+        weighted=weights is not None,
+        whole_weights=not ((cells.weight % 1).any() or (unit_weights % 1).any()),
     )
+    if not grouping.counted.any():
+        raise SurveyError(f"Column {weights!r} of the population is 0 throughout, so no unit would count.")
+    return grouping
+
+
+def find_population_columns(columns: Sequence[str] | pd.Index, wanted: Sequence[str], use: str) -> list[str]:
+    """The columns as the population spells them."""
+    found = [spelled(column, columns) for column in wanted]
+    if unknown := [column for column in found if column not in columns]:
+        raise SurveyError(
+            f"The population has no column {listing(unknown)} {use}. "
+            + (f"Its columns are {listing(columns, 40)}." if len(columns) else "")
+        )
+    return found
+
+
+def read_counts(table: pd.DataFrame, column: str, role: str) -> Floats:
+    """How many times each row's units count."""
+    weights = numeric_column(table, column, role=role)
+    for fault, bad in (
+        ("missing", np.isnan(weights)),
+        ("negative", weights < 0),
+        ("above 1e100", weights > 1e100),
+    ):
+        if bad.any():
+            raise SurveyError(
+                f"The weight {column!r} of the {role} is {fault} in {rows(table, bad)}. "
+                "Each unit needs the number of times that it counts, such as its household's size."
+            )
+    return weights
+
+
+def unknown_weights(column: str) -> SurveyError:
+    return SurveyError(
+        f"The weight {column!r} varies within areas, so each sampled unit's must be known. "
+        "Add the column to the sample, or link the tables with id."
+    )
+
+
+def _split_by_weight(
+    survey: Survey, column: str, parts: Cells, row_part: Ints, unit_part: Ints
+) -> tuple[Cells, Floats]:
+    """The parts' unsampled units by weight, and the sampled units' weights.
+
+    Without an id a sampled unit has its own weight, and takes the place of a row whose weight is nearest to it.
+    """
+    row_weights = read_counts(survey.frame, column, "population")
+    first, row_cell = distinct_rows(row_part, row_weights)
+    part, weights = row_part[first], row_weights[first]
+    sizes = group_counts(row_cell, survey.row_size, len(first))
+    if survey.unit_row.size:
+        unit_cell, own = row_cell[survey.unit_row], row_weights[survey.unit_row]
+    elif column in survey.units.columns:
+        own = read_counts(survey.units, column, "sample")
+        unit_cell = nearest_cells(unit_part, own[:, None], part, weights[:, None], sizes)[0]
+    elif np.bincount(part)[unit_part].max(initial=0) <= 1:
+        unit_cell = np.searchsorted(part, unit_part)
+        own = weights[unit_cell]
+    else:
+        raise unknown_weights(column)
+    unsampled = sizes - np.bincount(unit_cell, minlength=len(first))
+    return replace(parts[part], units=unsampled, weight=weights, weight_square=weights**2), own
 
 
 def _unit_parts(survey: Survey, by: Sequence[str], first: Ints) -> Ints:

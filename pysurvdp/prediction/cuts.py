@@ -15,7 +15,7 @@ from pysurvdp.prediction.units import cut_point, rank
 class CutRoute:
     def __init__(self, layout: Layout, statistics: list[Statistic]) -> None:
         cuts = {
-            share: cut_point(side, share.value, layout.rounding)
+            share: float(cut_point(side, share.value, layout.rounding))
             for share in statistics
             if (side := share.definition.side)
         }
@@ -39,7 +39,7 @@ class CutRoute:
         else:
             work = bisection_work(layout.groups, layout.shared, len(self.thresholds), self.ranks.shape[1])
             guide = np.array(layout.model.baseline.error_moments(draws)[:, :2], order="C")
-            offsets = layout.offsets(draws)
+            offsets = layout.offsets(draws, layout.cells)
             draw_by_bisection(
                 urns,
                 layout.groups,

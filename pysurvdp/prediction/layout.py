@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_starts, group_sums
+from pysurvdp.inputs.cells import Binning, Cells
 from pysurvdp.inputs.grouping import Grouping
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction.urns import Atoms, Groups, Urns
@@ -15,31 +16,33 @@ class Layout:
     """Every array that it hands out is a writable C array, so that each kernel is compiled only once."""
 
     def __init__(self, survey: Survey, model: UrnDraws, grouping: Grouping, draws: int) -> None:
-        self.model, self.draws, self.urn_count = model, draws, len(survey.leaves)
-        self.filled = np.flatnonzero(grouping.sizes)
+        self.survey, self.model, self.grouping, self.draws = survey, model, grouping, draws
+        self.urn_count, self.sample_size = len(survey.leaves), len(survey.values)
+        self.filled = np.flatnonzero(grouping.counted)
         """The groups that hold any units: the only ones that the kernels see."""
-        self.sizes = grouping.sizes[self.filled]
+        self.sizes, self.counted = grouping.sizes[self.filled], grouping.counted[self.filled]
         self.parametric = bool(np.isinf(model.concentration).all())
         self.latent = model.slopes is not None
-        self.rounding = float(survey.values.std()) if self.latent or model.baseline.lattice[1] else None
+        self.spread = float(survey.values.std())
+        self.rounding = self.spread if self.latent or model.baseline.lattice[1] else None
         """The responses' size, where a drawn value may miss one of them by a rounding error."""
 
         # A fixed shuffle within each group keeps the search tree of a shared urn shallow.
-        order = np.lexsort([np.random.default_rng(0).permutation(len(grouping.group)), grouping.group])
-        self.cell_group = np.searchsorted(self.filled, grouping.group[order])
-        self.cell_covariates = grouping.covariates[order]
-        unit_group = np.searchsorted(self.filled, grouping.unit_group)
-        self._unit_group, self._unit_leaf = unit_group, survey.leaf
-        first, place = distinct_rows(unit_group, survey.values)
-        self.seen_totals = group_sums(
-            unit_group[first], survey.values[first] * np.bincount(place), len(self.filled)
-        )
+        cells = grouping.cells
+        self.cells = cells[np.lexsort([np.random.default_rng(0).permutation(len(cells)), cells.group])]
+        self.cell_group = np.searchsorted(self.filled, self.cells.group)
+        inside = grouping.unit_weights > 0
+        unit_group, values = np.searchsorted(self.filled, grouping.unit_group[inside]), survey.values[inside]
+        self._unit_group, self._unit_leaf = unit_group, survey.leaf[inside]
+        first, place = distinct_rows(unit_group, values)
+        self.seen_group = unit_group[first]
+        self.seen_weights = group_sums(place, grouping.unit_weights[inside], len(first))
         self.groups = Groups(
             group_starts(self.cell_group, len(self.filled)),
-            grouping.leaf[order],
-            grouping.unsampled[order],
-            group_starts(unit_group[first], len(self.filled)),
-            survey.values[first],
+            self.cells.leaf,
+            self.cells.units,
+            group_starts(self.seen_group, len(self.filled)),
+            values[first],
             group_starts(place, len(first)),
         )
 
@@ -52,8 +55,12 @@ class Layout:
         ][keep]
         self._atom_start = group_starts(self._atom_urn, self.urn_count)
         self.atom_counts = np.diff(self._atom_start)
+        self.urn_masses = group_sums(self._atom_urn, self._masses, self.urn_count)
         if model.donors is not None:
             self.atom_counts = np.where(self.atom_counts > 0, self.atom_counts, self.atom_counts.max())
+
+    def binned(self, binning: Binning) -> "Layout":
+        return Layout(self.survey, self.model, self.grouping.binned(binning), self.draws)
 
     @cached_property
     def cells_per_urn(self) -> Ints:
@@ -104,13 +111,15 @@ class Layout:
             model.baseline.block(draws),
         )
 
-    def offsets(self, draws: slice) -> Floats:
+    def offsets(self, draws: slice, cells: Cells) -> Floats:
         """x'β of each cell: a row per draw, or one row of zeros."""
-        return self.model.offsets(draws, self.groups.urn, self.cell_covariates)
+        return self.model.offsets(draws, cells.leaf, cells.covariates)
 
     def _residual_atoms(self, draws: slice) -> Atoms:
         residuals = self._atom_values - self.model.offsets(draws, self._atom_urn, self._atom_covariates)
-        order = np.lexsort([residuals, np.broadcast_to(self._atom_urn, residuals.shape)], axis=1)
+        # Two passes, the second a radix sort, take a third of the time of np.lexsort.
+        order, urn = np.argsort(residuals, axis=1), self._atom_urn.astype(np.min_scalar_type(self.urn_count))
+        order = np.take_along_axis(order, np.argsort(urn[order], axis=1, kind="stable"), axis=1)
         before = np.zeros((len(residuals), len(self._masses) + 1))
         np.cumsum(self._masses[order], axis=1, out=before[:, 1:])
         return Atoms(np.array(np.take_along_axis(residuals, order, axis=1), order="C"), before, True)

@@ -1,22 +1,27 @@
-"""Any statistic, from whole populations drawn one at a time as values with counts."""
+"""Any statistic, from whole populations drawn as values with weighted counts."""
 
 import numpy as np
 from numpy.random import Generator
-from scipy import special
 
-from pysurvdp.arrays import Bools, Floats, group_counts, group_starts
+from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_starts, group_sums
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.kernels.prediction import population as kernels
-from pysurvdp.kernels.prediction.baseline import NORMAL, TABLE
+from pysurvdp.inputs.cells import FEW_CELLS, SMALL_BIN, SMALL_PIECE, Binning, Cells
+from pysurvdp.inputs.survey import Survey
+from pysurvdp.kernels.prediction import grid
+from pysurvdp.kernels.prediction.baseline import TABLE
+from pysurvdp.kernels.prediction.population import Plan, draw_populations
 from pysurvdp.kernels.prediction.urns import Urns
+from pysurvdp.models.posterior import UrnDraws
 from pysurvdp.prediction.layout import Layout, expected_steps
 from pysurvdp.prediction.statistics import Statistic
-from pysurvdp.prediction.units import Units
+from pysurvdp.prediction.units import Sizes, Units
 
 MOST_EXACT_STEPS = 3e9
 """Over all draws, in the urns that "auto" would approximate: some minutes of one core."""
 MOST_ENTRIES = 4e7
-"""In one population: 640 MB for each thread."""
+"""In one population: about 2 GB for each thread."""
+LARGE_PIECE = 4096
+"""A user's function may look at single units, so it gets them exactly up to this many distinct values."""
 
 
 class PopulationRoute:
@@ -24,76 +29,112 @@ class PopulationRoute:
         self, layout: Layout, statistics: list[Statistic], *, exact: bool, chosen: bool = False
     ) -> None:
         """`chosen` says that the user asked for exactness, and may be told that it costs too much."""
-        self.layout, self.statistics, self.exact = layout, statistics, exact
-        groups = layout.groups
-        self.cells, self.urn_start = (
-            np.argsort(groups.urn, kind="stable"),
-            group_starts(groups.urn, layout.urn_count),
+        self.layout, self.statistics = layout, statistics
+        self.order = np.lexsort([layout.cell_group, layout.cells.leaf])
+        cells, group, groups = layout.cells[self.order], layout.cell_group[self.order], len(layout.sizes)
+        first, self.piece = distinct_rows(cells.leaf, group)
+        limit = np.inf if exact else small_piece(statistics)
+        large = (group_counts(self.piece, cells.units, len(first)) > limit)[self.piece] & (
+            cells.units > SMALL_BIN
         )
-        # Many cells blur each other's bins, so their sums need fewer.
-        blurred = layout.shared.any() and all(
-            statistic.definition.route == "sums" for statistic in statistics
+        large |= cells.mixed
+        step, noise = _resolution(layout, smooth=all(statistic.smooth for statistic in statistics))
+        stand_ins, stand_in_weight = _stand_ins(cells, self.piece, large, noise[cells.leaf])
+        varied = group_sums(self.piece, large + FEW_CELLS * (cells.spread > 0.0), len(first)) > FEW_CELLS
+        self.sizes = Sizes(layout.counted, whole=layout.grouping.whole)
+        self.plan = Plan(
+            cells=grid.Cells(cells.units, cells.weight, stand_ins, stand_in_weight),
+            piece_start=group_starts(self.piece, len(first)),
+            piece_group=group[first],
+            convolved=varied & layout.latent,
+            urn_start=group_starts(cells.leaf[first], layout.urn_count),
+            gridded=np.bincount(cells.leaf, large, layout.urn_count) > 0,
+            alike=np.bincount(cells.leaf, 1 + cells.mixed, layout.urn_count) == 1,
+            step=step,
+            most_steps=float(limit),
+            whole=self.sizes.whole,
+            group_pieces=np.argsort(group[first], kind="stable"),
+            group_start=group_starts(group[first], groups),
+            seen_start=layout.groups.seen_start,
+            seen=layout.groups.seen,
+            seen_weights=layout.seen_weights,
         )
-        self.bin_errors, self.bin_probabilities = normal_bins(320 if blurred else 1024)
-        places = layout.atom_counts + len(self.bin_errors)
-        entries = group_counts(groups.urn, np.minimum(groups.unsampled, places[groups.urn]), layout.urn_count)
-        self.affordable = 2.0 * (entries + places)
-        steps = self._exact_steps(layout.model.concentration)
+        self.cells, self.bins = cells, np.flatnonzero(cells.spread > 0)
+        if self.bins.size:
+            names = zip(cells.group[first].tolist(), cells.leaf[first].tolist(), strict=True)
+            none = np.zeros((cells.covariates.shape[1],) * 2)
+            binned, self.bin_piece = np.unique(self.piece[self.bins], return_inverse=True)
+            scatter = [cells.scatter.get(name, none) for name in names]
+            weights = (cells.units * cells.weight)[self.bins]
+            totals = np.bincount(self.bin_piece, weights)
+            self.covariances = np.array([scatter[piece] for piece in binned]) / totals[:, None, None]
+            typical = np.bincount(self.bin_piece, weights * cells.spread[self.bins]) / totals
+            self.excess = cells.spread[self.bins] - typical[self.bin_piece]
+        self.steps = 3.0 * (self._check_work(statistics, large, chosen) + len(layout.seen_weights))
+
+    def run(self, urns: Urns, draws: slice, rng: Generator, only: Bools | None = None) -> Floats:
+        """`only` (draw, group) marks the results that are wanted; the others are then arbitrary."""
+        layout, cells = self.layout, self.cells
+        shape = (len(urns.location), len(layout.sizes))
+        wanted = np.ones(shape, dtype=bool) if only is None else only
+        offsets = layout.offsets(draws, cells)
+        entries = draw_populations(urns, self.plan, offsets, self._variances(draws), wanted, rng)
+        units = Units(*entries, self.sizes, layout.rounding)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            found = [statistic.definition.compute(units, statistic) for statistic in self.statistics]
+        return np.stack(found, axis=1).reshape(*shape, -1)
+
+    def _variances(self, draws: slice) -> Floats:
+        """Of the offsets within each bin: that of x'β̄, and the change in its piece's average as β leaves β̄."""
+        model = self.layout.model
+        if not self.bins.size or model.slopes is None:
+            return np.zeros((1, len(self.cells)))
+        slopes, out = model.slopes[draws], np.zeros((draws.stop - draws.start, len(self.cells)))
+        pooled = np.einsum("apd,dp->da", self.covariances @ slopes.T, slopes)
+        out[:, self.bins] = np.maximum(pooled[:, self.bin_piece] + self.excess, 0.0)
+        if model.slope_factors is not None:
+            out *= model.slope_factors[draws].take(self.cells.leaf, axis=1) ** 2
+        return out
+
+    def _check_work(self, statistics: list[Statistic], large: Bools, chosen: bool) -> float:
+        """About how many entries a population has. Too many are refused."""
+        layout, plan = self.layout, self.plan
+        batched = expected_steps(layout.units_per_urn, layout.atom_counts, layout.model.concentration)
+        steps = np.where(plan.alike, batched, layout.units_per_urn)
         if chosen:
-            check_exact_work(
-                np.broadcast_to(steps, (layout.draws, layout.urn_count)), self.affordable, statistics
-            )
-        steps = (steps if exact else np.minimum(steps, self.affordable)).sum(axis=1)
+            affordable = LARGE_PIECE + 2.0 * layout.atom_counts
+            check_exact_work(np.broadcast_to(steps, (layout.draws, layout.urn_count)), affordable, statistics)
+        places = (layout.atom_counts + 14 / plan.step)[self.cells.leaf]
+        shared = np.where(plan.convolved, np.maximum(np.bincount(self.piece, large), 1), 1)[self.piece]
+        entries = np.where(large, np.minimum(places / shared, self.cells.units), self.cells.units)
+        gridded = group_sums(self.cells.leaf, entries, layout.urn_count)
+        steps = np.where(plan.gridded, gridded, steps).sum(axis=1)
         if steps.max() > MOST_ENTRIES:
             raise SurveyError(
                 f"One population for {listing([statistic.name for statistic in statistics])} would hold "
                 f"{steps.max():,.0f} distinct values, above the limit of {MOST_ENTRIES:,.0f}. "
-                + ("Use method 'auto'." if chosen else "Use fewer covariate cells or areas.")
+                + ("Use method 'auto'." if np.isinf(plan.most_steps) else "Use fewer groups or areas.")
             )
-        self.steps = 3.0 * float(steps.mean() + len(groups.seen))
-
-    def run(self, urns: Urns, draws: slice, rng: Generator, only: Bools | None = None) -> Floats:
-        """`only` (draw, group) marks the results that are wanted; the others are then arbitrary."""
-        layout = self.layout
-        out = np.zeros((len(urns.location), len(layout.sizes), len(self.statistics)))
-        offsets = layout.offsets(draws)
-        binned = (self._exact_steps(urns.concentration) > self.affordable) & (not self.exact)
-        for draw in range(len(out)):
-            groups, bins = layout.groups, (self.bin_errors, self.bin_probabilities)
-            if only is not None:
-                if not only[draw].any():
-                    continue
-                groups = groups._replace(unsampled=groups.unsampled * only[draw, layout.cell_group])
-            if urns.baseline.family != NORMAL and binned[draw].any():
-                bins = kernels.family_bins(urns, draw, *bins)
-            elif urns.baseline.link == TABLE and binned[draw].any():
-                # A bin that straddles a step of the table falls wholly on one side; shifted bins do so without bias.
-                bins = normal_bins(len(self.bin_errors), rng.uniform(-0.5, 0.5))
-            plan = kernels.Plan(
-                self.cells, self.urn_start, np.array(binned[min(draw, len(binned) - 1)]), *bins
-            )
-            values, counts, starts = kernels.draw_population(
-                urns, draw, groups, offsets[min(draw, len(offsets) - 1)], plan, rng
-            )
-            units = Units(values, counts, starts, layout.sizes, layout.rounding)
-            for index, statistic in enumerate(self.statistics):
-                out[draw, :, index] = statistic.definition.compute(units, statistic)
-        return out
-
-    def _exact_steps(self, concentration: Floats) -> Floats:
-        layout = self.layout
-        compressed = expected_steps(layout.units_per_urn, layout.atom_counts, concentration)
-        return np.where(layout.cells_per_urn > 1, layout.units_per_urn, compressed)
+        return float(steps.mean())
 
 
-def normal_bins(count: int, shift: float = 0.0) -> tuple[Floats, Floats]:
-    """A standard normal's bins' means and probabilities: even from −7 to 7 plus `shift` bins, the outer two open."""
-    edges = (np.arange(count + 1) + shift) * (14.0 / count) - 7.0
-    edges[0], edges[-1] = -np.inf, np.inf
-    probabilities = np.diff(special.ndtr(edges))
-    upper = edges[:-1] > 0
-    probabilities[upper] = -np.diff(special.ndtr(-edges))[upper]
-    return -np.diff(np.exp(-(edges**2) / 2)) / np.sqrt(2 * np.pi) / probabilities, probabilities
+def small_piece(statistics: list[Statistic]) -> int:
+    return LARGE_PIECE if any(statistic.function for statistic in statistics) else SMALL_PIECE
+
+
+def binning_of(survey: Survey, model: UrnDraws, small: int = SMALL_PIECE) -> Binning:
+    """Bins an eighth of the residuals' sd wide, or a sixteenth of that of x'β̄ within areas if that is more."""
+    leaves = len(survey.leaves)
+    if model.slopes is None:
+        return Binning(np.zeros(survey.covariates.shape[1]), np.zeros(leaves), 1.0, small)
+    slopes = model.slopes.mean(axis=0)
+    index = np.einsum("up,p->u", survey.cell_covariates, slopes)
+    sizes = group_counts(survey.row_cell, survey.row_size, len(index))
+    centres = group_sums(survey.cell_leaf, sizes * index, leaves)
+    centres /= np.maximum(group_counts(survey.cell_leaf, sizes, leaves), 1)
+    within = np.einsum("up,p->u", survey.covariates, slopes) - centres[survey.leaf]
+    typical = float(np.median(model.scale[:: -(-len(model.scale) // 50)]))
+    return Binning(slopes, centres, max(typical / 8, float(np.abs(within).mean()) / 13, 1e-300), small)
 
 
 def check_exact_work(steps: Floats, affordable: np.ndarray, statistics: list[Statistic]) -> None:
@@ -105,3 +146,35 @@ def check_exact_work(steps: Floats, affordable: np.ndarray, statistics: list[Sta
             f"above the limit of {MOST_EXACT_STEPS:.0e}: the population is large and its values are mostly "
             "distinct. Use method 'auto' or fewer draws. Percentiles and shares alone are exact at any size."
         )
+
+
+def _resolution(layout: Layout, *, smooth: bool) -> tuple[Floats, Floats]:
+    """Each urn's grid step, and the share of the variance of its units' mean that their own noise makes.
+
+    The step is half of that mean's posterior sd, so a quantile's sd gains at most 1%. Statistics that are `smooth` in
+    the values have errors of the order of the step's square, and do with a coarser grid.
+    """
+    model, some = layout.model, slice(None, None, -(-layout.draws // 200))
+    location, scale, alpha = (
+        np.broadcast_to(x, (layout.draws, layout.urn_count))[some]
+        for x in (model.location, model.scale, model.concentration)
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        square, own = np.median(scale, axis=0) ** 2, 1 / np.maximum(layout.units_per_urn, 1)
+        # The adaptive model's transform undoes a shift that all areas share.
+        apart = (location - location.mean(axis=1, keepdims=True)).var(axis=0) / square
+        level = np.nan_to_num(np.minimum(location.var(axis=0) / square, apart + 1 / layout.sample_size))
+    variance = level + np.median(1 / (alpha + layout.urn_masses + 1), axis=0) + own
+    lumpy = model.baseline.link == TABLE and model.baseline.grain > 0.3 * layout.spread
+    step = 0.5 * variance ** (0.25 if smooth and not lumpy else 0.5)
+    return np.clip(step, 1 / 128, 1 / 8), own / variance
+
+
+def _stand_ins(cells: Cells, piece: Ints, large: Bools, noise: Floats) -> tuple[Ints, Floats]:
+    """Each large cell's number of stand-ins and their weight. The more the units' own `noise` matters, the more."""
+    squares = cells.units * cells.weight_square * large
+    shares = squares / np.maximum(np.bincount(piece, squares), 1e-300)[piece]
+    effective = cells.units * cells.weight**2 / cells.weight_square
+    wanted = np.minimum(np.ceil(np.clip(1024 * noise, 32, 512) * shares), effective // 2)
+    count = np.maximum(wanted, 1).astype(np.int64)
+    return count * large, np.sqrt(squares / count)

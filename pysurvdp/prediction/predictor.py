@@ -4,7 +4,8 @@
 |---|---|
 | percentiles, shares | cuts of the line (`cuts`), always exact |
 | mean, total | each urn's sum (`sums`) |
-| the rest, means that do not split by urn, and anything of a census | whole populations (`populations`) |
+| poverty gap and severity, without covariates | each urn's sum over its poor units (`sums`) |
+| the rest, relative lines, weights, and anything of a census | whole populations (`populations`) |
 """
 
 from collections.abc import Iterator
@@ -16,6 +17,7 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError, listing
+from pysurvdp.inputs.cells import FEW_CELLS
 from pysurvdp.inputs.grouping import Grouping
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction.urns import Urns
@@ -23,13 +25,14 @@ from pysurvdp.limits import check_draws
 from pysurvdp.models.posterior import UrnDraws
 from pysurvdp.prediction.cuts import CutRoute
 from pysurvdp.prediction.layout import Layout
-from pysurvdp.prediction.populations import PopulationRoute
+from pysurvdp.prediction.populations import PopulationRoute, binning_of, small_piece
 from pysurvdp.prediction.statistics import Statistic
-from pysurvdp.prediction.sums import SumRoute
+from pysurvdp.prediction.sums import ShortfallRoute, SumRoute
 from pysurvdp.runtime import run_tasks
 
 
 class Route(Protocol):
+    layout: Layout
     statistics: list[Statistic]
     steps: float
     """About how much work one draw is."""
@@ -51,14 +54,14 @@ def predict_draws(
 ) -> Floats:
     """(draw, group, statistic). A group without units has the total 0 and no other statistic."""
     check_draws(draws, len(grouping.sizes) * len(statistics), "estimates")
-    others = [statistic.name for statistic in statistics if statistic.definition.route != "sums"]
+    others = [statistic.name for statistic in statistics if statistic.route != "sums"]
     if survey.means_only and others:
         raise SurveyError(
             f"Only each area's means of {listing(survey.coefficients)} are known, which give means and totals "
             f"but not {listing(others)}. Give the population as covariate cells or a census."
         )
-    layout = Layout(survey, model, grouping, draws)
-    routes = _choose_routes(layout, statistics, exact)
+    routes = _choose_routes(survey, model, grouping, statistics, draws, exact)
+    layout = routes[0].layout
     out = np.full((draws, len(grouping.sizes), len(statistics)), np.nan)
     out[:, :, [statistic.definition.extensive for statistic in statistics]] = 0.0
 
@@ -77,22 +80,37 @@ def predict_draws(
     return out
 
 
-def _choose_routes(layout: Layout, statistics: list[Statistic], exact: bool) -> list[Route]:
-    sums, cuts, whole = (
-        [statistic for statistic in statistics if statistic.definition.route == route]
-        for route in ("sums", "cuts", "populations")
+def _choose_routes(
+    survey: Survey, model: UrnDraws, grouping: Grouping, statistics: list[Statistic], draws: int, exact: bool
+) -> list[Route]:
+    cells = grouping.cells
+    open_routes = {
+        "cuts": True,
+        "sums": SumRoute.applies(model, cells),
+        "shortfalls": not exact and ShortfallRoute.applies(model, cells),
+    }
+    chosen = [
+        each.route if open_routes.get(each.route) and not grouping.weighted else "" for each in statistics
+    ]
+    sums, cuts, shortfalls, whole = (
+        [statistic for statistic, route in zip(statistics, chosen, strict=True) if route == name]
+        for name in ("sums", "cuts", "shortfalls", "")
     )
-    if sums and not SumRoute.applies(layout):
-        sums, whole = [], whole + sums
-    cells = len(layout.groups.urn)
-    census = cells > (layout.cells_per_urn > 0).sum() and layout.groups.unsampled.sum() <= 40 * cells
-    if (census and cuts) or (whole and (census or exact)):
-        return [PopulationRoute(layout, statistics, exact=True, chosen=not census)]
+    urns = np.count_nonzero(np.bincount(cells.leaf))
+    census = len(cells) > urns and cells.units.sum() <= 40 * len(cells)
+    # A cut costs a step for each cell, so beyond some cells for each area and group a grid is quicker.
+    crowded = not exact and len(cells) > 2 * FEW_CELLS * max(urns, len(grouping.sizes))
+    if ((cuts or shortfalls) and (census or crowded or cells.mixed.any())) or (whole and (census or exact)):
+        sums, cuts, shortfalls, whole = [], [], [], statistics
     routes: list[Route] = []
-    if sums:
-        routes.append(SumRoute(layout, sums, exact=exact))
-    if cuts:
-        routes.append(CutRoute(layout, cuts))
+    if sums or cuts or shortfalls:
+        layout = Layout(survey, model, grouping, draws)
+        routes += [SumRoute(layout, sums, exact=exact)] if sums else []
+        routes += [CutRoute(layout, cuts)] if cuts else []
+        routes += [ShortfallRoute(layout, shortfalls)] if shortfalls else []
     if whole:
-        routes.append(PopulationRoute(layout, whole, exact=False))
+        if not exact:
+            grouping = grouping.binned(binning_of(survey, model, small_piece(whole)))
+        layout = Layout(survey, model, grouping, draws)
+        routes.append(PopulationRoute(layout, whole, exact=exact, chosen=exact and not census))
     return routes

@@ -9,15 +9,15 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from pysurvdp.arrays import Floats, Ints
+from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.prediction.units import Side, Units, rank
+from pysurvdp.prediction.units import Side, Units
 
-Custom = Callable[[Floats, Ints], float]
+Custom = Callable[[Floats, Any], float]
 Statistics = str | Custom | Iterable[str | Custom]
 
 
@@ -31,16 +31,45 @@ class Statistic:
     function: Custom | None = None
     probability: Fraction = Fraction(0)
     """A quantile's probability without rounding, so that 0.07 × 100 is 7."""
+    reference: "Statistic | None" = None
+    """For a relative line, the whole population's figure that `value` multiplies."""
+    factor: Fraction = Fraction(1)
+    """That `value` without rounding, so that 60% of 25 is 15."""
 
     @property
     def definition(self) -> "Definition":
         return DEFINITIONS[self.kind]
 
+    @property
+    def route(self) -> str:
+        """A relative line needs the whole population of each draw."""
+        return self.definition.route if self.reference is None else "populations"
+
+    @property
+    def smooth(self) -> bool:
+        return self.definition.smooth and (self.reference is None or self.reference.smooth)
+
+    def line(self, units: Units) -> Floats | float:
+        """The line that each of the units' values is set against."""
+        if self.reference is None:
+            return self.value
+        figures = self.reference.definition.compute(units.overall, self.reference)
+        return units.overall.each(figures * self.factor.numerator / self.factor.denominator)
+
+    def at(self, values: Floats, weights: Floats) -> "Statistic":
+        """The same with a fixed line, for a whole population that is known and ascending."""
+        if self.reference is None:
+            return self
+        figure = float(self.reference.definition.direct(values, weights, self.reference))
+        return replace(self, value=figure * self.factor.numerator / self.factor.denominator, reference=None)
+
     def title(self, response: str) -> str:
         """Such as "Share with api00 below 500" for below:500."""
-        title = self.definition.title
+        title, line = self.definition.title, self.name.partition(":")[2]
+        if self.reference is not None:
+            line = f"{line.partition('%')[0]}% of the overall {self.reference.name}"
         return (title(self) if callable(title) else title).format(
-            response=response, name=self.name, line=self.name.partition(":")[2]
+            response=response, name=self.name, line=line
         )
 
 
@@ -56,14 +85,18 @@ class Definition:
     """With {response}, {line} and {name} to be filled in."""
     compute: Callable[[Units, Statistic], Floats]
     """Its value in each group of a drawn population."""
-    direct: Callable[[Floats, Statistic], float | np.floating]
-    """Its value for known units, ascending. Studies take their truth from this, so it shares no code with `compute`."""
+    direct: Callable[[Floats, Floats, Statistic], float | np.floating]
+    """Its value for known units, ascending, with weights. A study's truth: it shares no code with `compute`."""
     parse: Callable[[str, str], Statistic | None] = _plain
     """From its kind and the user's text; None if the text names another statistic."""
-    route: Literal["sums", "cuts", "populations"] = "populations"
+    route: Literal["sums", "cuts", "shortfalls", "populations"] = "populations"
     """The cheapest that can draw it (see `prediction.predictor`). Whole populations give any statistic."""
     side: Side | None = None
     """On the route of cuts: which side of its line a share counts, or None for a quantile."""
+    power: int = 0
+    """On the route of shortfalls: the power of 1 − y/line."""
+    smooth: bool = False
+    """Whether a small change in one value changes it little, so that a coarse grid will do."""
     extensive: bool = False
     """Whether it adds up over groups. On the route of sums the others are divided by N."""
     share: bool = False
@@ -79,13 +112,20 @@ def _with_line(*, positive: bool) -> Callable[[str, str], Statistic | None]:
         head, _, number = text.lower().partition(":")
         if head != kind:
             return None
+        if relative := re.fullmatch(r"\s*([0-9]*\.?[0-9]+)\s*%\s*(?:of\s*)?(mean|median|q[0-9.]+)", number):
+            factor = Fraction(relative[1]) / 100
+            if factor > 0:
+                name = f"{kind}:{relative[1]}%{relative[2]}"
+                return Statistic(name, kind, float(factor), reference=_parse(relative[2]), factor=factor)
         try:
             line = float(number)
         except ValueError:
             line = math.nan
         if not math.isfinite(line) or (positive and line <= 0):
-            needed = "a positive number" if positive else "a number"
-            raise SurveyError(f"Statistic {text!r} needs {needed} after the colon, as in {kind}:500.")
+            raise SurveyError(
+                f"Statistic {text!r} needs {'a positive number' if positive else 'a number'} after the colon, as in "
+                f"{kind}:500, or a percentage of the overall mean or median, as in {kind}:60%median."
+            )
         return Statistic(text.lower(), kind, line)
 
     return parse
@@ -115,14 +155,69 @@ def _gini(units: Units, _: Statistic) -> Floats:
     return np.where(gaps == 0, 0.0, gaps / (units.size * np.where(units.total > 0, units.total, np.nan)))
 
 
-def _direct_gini(y: Floats, _: Statistic) -> float:
+def _direct_gini(y: Floats, w: Floats, _: Statistic) -> float:
     if y[0] == y[-1]:
         return 0.0
-    gaps = (2 * np.arange(1, len(y) + 1) - len(y) - 1) @ y
-    return gaps / (len(y) * y.sum()) if y.sum() > 0 else math.nan
+    gaps = (w * (2 * np.cumsum(w) - w - w.sum())) @ y
+    return gaps / (w.sum() * (w @ y)) if w @ y > 0 else math.nan
 
 
-def _call(statistic: Statistic, values: Floats, counts: Ints) -> float:
+def _direct_quantile(y: Floats, w: Floats, probability: Fraction) -> float:
+    reached = np.cumsum(w) * probability.denominator >= w.sum() * probability.numerator * (1 - 1e-14)
+    return y[min(np.count_nonzero(~reached), len(y) - 1)]
+
+
+def _quintile_share(units: Units, _: Statistic) -> Floats:
+    bottom = units.total_up_to(Fraction(1, 5))
+    top = units.total - units.total_up_to(Fraction(4, 5))
+    top[np.abs(top) <= 1e-12 * np.abs(units.total)] = 0.0
+    return top / np.where(bottom >= 0, bottom, np.nan)
+
+
+def _direct_quintile_share(y: Floats, w: Floats, _: Statistic) -> float:
+    bottom = (w * y)[y <= _direct_quantile(y, w, Fraction(1, 5))].sum()
+    return (w * y)[y > _direct_quantile(y, w, Fraction(4, 5))].sum() / bottom if bottom >= 0 else math.nan
+
+
+def _theil(units: Units, _: Statistic) -> Floats:
+    return units.mean(units.relative * np.log(np.where(units.relative == 0, 1.0, units.relative)))
+
+
+def _direct_theil(y: Floats, w: Floats, _: Statistic) -> float:
+    if y[0] < 0 or y[-1] == 0:
+        return math.nan
+    return (w * y)[y > 0] @ np.log(y[y > 0]) / (w @ y) - math.log(np.average(y, weights=w))
+
+
+def _shortfall(power: int, usage: str, title: str) -> Definition:
+    """A measure of Foster, Greer and Thorbecke: the mean of max(1 − y/line, 0) to a power."""
+
+    def compute(units: Units, statistic: Statistic) -> Floats:
+        line = statistic.line(units)
+        return units.mean(np.maximum(1 - units.values / np.where(line > 0, line, np.nan), 0) ** power)
+
+    return Definition(
+        usage=usage,
+        title=title,
+        compute=compute,
+        direct=lambda y, w, s: (
+            (w * (1 - y / s.value) ** power)[y < s.value].sum() / w.sum() if s.value > 0 else math.nan
+        ),
+        parse=_with_line(positive=True),
+        route="shortfalls",
+        power=power,
+        smooth=True,
+        needs="a positive line",
+    )
+
+
+def _direct_function(y: Floats, w: Floats, statistic: Statistic) -> float:
+    values, place = np.unique(y, return_inverse=True)
+    counts = np.bincount(place, w)
+    return _call(statistic, values, counts if (w % 1).any() else counts.astype(np.int64))
+
+
+def _call(statistic: Statistic, values: Floats, counts: np.ndarray) -> float:
     assert statistic.function is not None
     result = statistic.function(values, counts)
     if np.ndim(result) or np.asarray(result).dtype.kind not in "biuf":
@@ -134,15 +229,16 @@ _MEAN = Definition(
     usage="mean",
     title="Mean of {response}",
     compute=lambda units, _: units.total / units.size,
-    direct=lambda y, _: y.mean(),
+    direct=lambda y, w, _: np.average(y, weights=w),
+    smooth=True,
     route="sums",
     heavy_tails=True,
 )
 _BELOW = Definition(
-    usage="below:500",
+    usage="below:500, below:60%median",
     title="Share with {response} below {line}",
-    compute=lambda units, s: units.share("below", s.value),
-    direct=lambda y, s: np.mean(y < s.value),
+    compute=lambda units, s: units.share("below", s.line(units)),
+    direct=lambda y, w, s: np.average(y < s.value, weights=w),
     parse=_with_line(positive=False),
     route="cuts",
     side="below",
@@ -156,14 +252,14 @@ DEFINITIONS: dict[str, Definition] = {
         usage="total",
         title="Total of {response}",
         compute=lambda units, _: units.total,
-        direct=lambda y, _: y.sum(),
+        direct=lambda y, w, _: (w * y).sum(),
         extensive=True,
     ),
     "quantile": Definition(
         usage="median, a percentile such as q85 or q2.5",
         title=_percentile_title,
         compute=lambda units, s: units.quantile(s.probability),
-        direct=lambda y, s: y[rank(s.probability, len(y)) - 1],
+        direct=lambda y, w, s: _direct_quantile(y, w, s.probability),
         parse=_percentile,
         route="cuts",
         heavy_tails=True,
@@ -173,23 +269,42 @@ DEFINITIONS: dict[str, Definition] = {
         _BELOW,
         usage="above:30",
         title="Share with {response} above {line}",
-        compute=lambda units, s: units.share("above", s.value),
-        direct=lambda y, s: np.mean(y > s.value),
+        compute=lambda units, s: units.share("above", s.line(units)),
+        direct=lambda y, w, s: np.average(y > s.value, weights=w),
         side="above",
     ),
-    "poverty_gap": Definition(
-        usage="poverty_gap:500",
-        title="Poverty gap of {response} at {line}",
-        compute=lambda units, s: units.mean(np.maximum(1 - units.values / s.value, 0)),
-        direct=lambda y, s: np.maximum(1 - y / s.value, 0).mean(),
-        parse=_with_line(positive=True),
-    ),
+    "poverty_gap": _shortfall(1, "poverty_gap:500", "Poverty gap of {response} at {line}"),
+    "poverty_severity": _shortfall(2, "poverty_severity:500", "Poverty severity of {response} at {line}"),
     "gini": Definition(
         usage="gini",
         title="Gini coefficient of {response}",
         compute=_gini,
         direct=_direct_gini,
-        needs="the Gini coefficient needs a positive total",
+        smooth=True,
+        needs="a positive total",
+    ),
+    "quintile_share": Definition(
+        usage="quintile_share",
+        title="Quintile share ratio of {response}",
+        compute=_quintile_share,
+        direct=_direct_quintile_share,
+        needs="a positive total in the bottom fifth",
+    ),
+    "theil": Definition(
+        usage="theil",
+        title="Theil index of {response}",
+        compute=_theil,
+        direct=_direct_theil,
+        smooth=True,
+        needs="a positive total and no negative value",
+    ),
+    "mld": Definition(
+        usage="mld",
+        title="Mean log deviation of {response}",
+        compute=lambda units, _: 0.0 - units.mean(np.log(units.relative)),
+        direct=lambda y, w, _: np.log(np.average(y, weights=w)) - np.average(np.log(y), weights=w),
+        smooth=True,
+        needs="positive values",
     ),
     "sd": Definition(
         usage="sd",
@@ -197,14 +312,15 @@ DEFINITIONS: dict[str, Definition] = {
         compute=lambda units, _: np.sqrt(
             units.mean((units.values - units.each(units.total / units.size)) ** 2)
         ),
-        direct=lambda y, _: y.std(),
+        direct=lambda y, w, _: np.sqrt(np.average((y - np.average(y, weights=w)) ** 2, weights=w)),
+        smooth=True,
         heavy_tails=True,
     ),
     "custom": Definition(
         usage="or in Python a function f(values, counts)",
         title="{name} of {response}",
         compute=lambda units, s: units.apply(lambda values, counts: _call(s, values, counts)),
-        direct=lambda y, s: _call(s, *np.unique(y, return_counts=True)),
+        direct=_direct_function,
         parse=lambda kind, text: None,
     ),
 }

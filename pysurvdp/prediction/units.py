@@ -1,16 +1,19 @@
-"""One drawn population, group by group, as values with counts: what every statistic can be computed from."""
+"""Drawn populations, group by group, as values with counts: what every statistic can be computed from."""
 
 from collections.abc import Callable
 from fractions import Fraction
 from functools import cached_property
 from itertools import pairwise
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pysurvdp.arrays import Floats, Ints, distinct_rows, group_counts, group_starts
+from pysurvdp.arrays import Floats, Ints, distinct_rows, group_starts, group_sums
 
 Side = Literal["below", "above"]
+
+_LONG_GROUP = 2000
+"""Beyond so many entries, selecting a quantile is much quicker than sorting."""
 
 
 def rank(probability: Fraction, size: int) -> int:
@@ -18,34 +21,78 @@ def rank(probability: Fraction, size: int) -> int:
     return max(1, -(-probability.numerator * int(size) // probability.denominator))
 
 
-def cut_point(side: Side, line: float, rounding: float | None) -> float:
+def cut_point(side: Side, line: Floats | float, rounding: float | None) -> Floats:
     """The value such that the units strictly below `line`, or all but those strictly above, are at or under it.
 
     A residual added back to its own covariates, or a lattice point, may miss a response by a rounding error.
     Where that can happen, `rounding` is the size of the responses.
     """
-    margin = 0.0 if rounding is None else 1e-13 * max(abs(line), rounding)
-    return float(np.nextafter(line - margin, -np.inf)) if side == "below" else line + margin
+    margin = 0.0 if rounding is None else 1e-13 * np.maximum(np.abs(line), rounding)
+    return np.asarray(np.nextafter(line - margin, -np.inf) if side == "below" else line + margin)
+
+
+class Sizes:
+    """The groups' total weights, which are the same in every draw."""
+
+    def __init__(self, totals: Floats, *, whole: bool) -> None:
+        self.totals, self.whole = totals, whole
+        self._ranks: dict[Fraction, Floats] = {}
+
+    def ranks(self, probability: Fraction) -> Floats:
+        """The weight at or below each group's quantile, at least."""
+        if not self.whole:
+            return self.totals * max(float(probability) * (1 - 1e-11), 1e-300)
+        if probability not in self._ranks:
+            self._ranks[probability] = np.array(
+                [rank(probability, size) for size in self.totals], dtype=float
+            )
+        return self._ranks[probability]
+
+    @cached_property
+    def overall(self) -> "Sizes":
+        return Sizes(self.totals.sum(keepdims=True), whole=self.whole)
+
+
+class _Ordered(NamedTuple):
+    values: Floats
+    running: Floats
+    pairwise_gaps: Floats
 
 
 class Units:
-    """Each method gives one figure for each group. A group's entries are in no order, and may repeat."""
+    """Each method gives one figure for each group of each draw. A group's entries are in no order, and may repeat.
+
+    `counts` are weighted. `tied` is the chance that two of an entry's units have the very same value: less than 1
+    where the entry is a point of a grid.
+    """
 
     def __init__(
-        self, values: Floats, counts: Ints, starts: Ints, size: Ints, rounding: float | None
+        self, values: Floats, counts: Floats, tied: Floats, starts: Ints, sizes: Sizes, rounding: float | None
     ) -> None:
-        self.values, self.counts, self.starts = values[: starts[-1]], counts[: starts[-1]], starts
-        self.size, self._rounding = size, rounding
+        self.values, self.counts, self.tied, self.starts = values, counts, tied, starts
+        self._sizes, self._rounding = sizes, rounding
+        self._draws = (len(starts) - 1) // len(sizes.totals)
+        self.size = np.tile(sizes.totals, self._draws)
+        self._quantiles: dict[Fraction, Floats] = {}
+
+    @cached_property
+    def overall(self) -> "Units":
+        """Each draw's whole population, as one group."""
+        starts = np.array(self.starts[:: len(self._sizes.totals)])
+        return Units(self.values, self.counts, self.tied, starts, self._sizes.overall, self._rounding)
 
     @cached_property
     def total(self) -> Floats:
         return self.sum(self.values)
 
+    @cached_property
+    def relative(self) -> Floats:
+        """Each of `values` over its group's mean; NaN unless that is positive."""
+        return self.values / self.each(np.where(self.total > 0, self.total, np.nan) / self.size)
+
     def sum(self, terms: np.ndarray) -> Floats:
         """The sum over each group's units of `terms`, which has a number for each of `values`."""
-        out, filled = np.zeros(len(self.size)), self.starts[:-1] < self.starts[1:]
-        out[filled] = np.add.reduceat(terms * self.counts, self.starts[:-1][filled])
-        return out
+        return self._add(terms * self.counts)
 
     def mean(self, terms: np.ndarray) -> Floats:
         return self.sum(terms) / self.size
@@ -54,31 +101,62 @@ class Units:
         """A figure of each group, repeated for each of its `values`."""
         return np.repeat(figures, np.diff(self.starts))
 
-    def share(self, side: Side, line: float) -> Floats:
+    def share(self, side: Side, line: Floats | float) -> Floats:
+        """`line` is one number, or one for each of `values`."""
         under = self.values <= cut_point(side, line, self._rounding)
-        return self.mean(under if side == "below" else ~under)
+        return np.minimum(self.mean(under if side == "below" else ~under), 1.0)
 
     def quantile(self, probability: Fraction) -> Floats:
-        from pysurvdp.kernels.prediction.population import values_at_ranks
+        """The smallest value with at least this share of the weight at or below it."""
+        from pysurvdp.kernels.prediction.order_statistics import values_at_ranks
 
-        ranks = np.array([rank(probability, size) for size in self.size], dtype=np.int64)
-        return values_at_ranks(self.values, self.counts, self.starts, ranks)
+        if probability not in self._quantiles:
+            ranks = np.tile(self._sizes.ranks(probability), self._draws)
+            if "_ordered" in vars(self) or len(self.values) <= _LONG_GROUP * len(ranks):
+                before = self._add(self._ordered.running < self.each(ranks), dtype=np.int64)
+                found = self._ordered.values[np.minimum(self.starts[:-1] + before, self.starts[1:] - 1)]
+            else:
+                found = values_at_ranks(self.values.copy(), self.counts.copy(), self.starts, ranks)
+            self._quantiles[probability] = found
+        return self._quantiles[probability]
+
+    def total_up_to(self, probability: Fraction) -> Floats:
+        """The total of the values at or below a quantile. Of a grid's point, only the tied part counts."""
+        quantile = self.quantile(probability)
+        under = self.values <= self.each(cut_point("below", quantile, self._rounding))
+        equal = (self.values <= self.each(cut_point("above", quantile, self._rounding))) & ~under
+        needed, there = (
+            np.tile(self._sizes.ranks(probability), self._draws) - self.sum(under),
+            self.sum(equal),
+        )
+        tied = np.minimum(self._add(equal * self.tied) + self._add(equal, dtype=np.int64) - 1, 1.0)
+        return self.sum(under * self.values) + quantile * (there - (1 - tied) * (there - needed))
 
     def pairwise_gaps(self) -> Floats:
         """Σᵢ Σⱼ |yᵢ − yⱼ| / 2."""
-        from pysurvdp.kernels.prediction.population import pairwise_gaps
+        return self._ordered.pairwise_gaps
 
-        return pairwise_gaps(self.values, self.counts, self.starts)
-
-    def apply(self, function: Callable[[Floats, Ints], float]) -> Floats:
+    def apply(self, function: Callable[[Floats, np.ndarray], float]) -> Floats:
         """A function of each group's distinct values, ascending, and their counts."""
         values, counts, starts = self._distinct
         groups = [slice(start, stop) for start, stop in pairwise(starts)]
         return np.array([function(values[own].copy(), counts[own].copy()) for own in groups])
 
+    def _add(self, terms: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+        out, filled = np.zeros(len(self.size), dtype), self.starts[:-1] < self.starts[1:]
+        out[filled] = np.add.reduceat(terms, self.starts[:-1][filled], dtype=dtype)
+        return out
+
     @cached_property
-    def _distinct(self) -> tuple[Floats, Ints, Ints]:
+    def _ordered(self) -> _Ordered:
+        from pysurvdp.kernels.prediction.order_statistics import sort_groups
+
+        return _Ordered(*sort_groups(self.values, self.counts, self.starts))
+
+    @cached_property
+    def _distinct(self) -> tuple[Floats, np.ndarray, Ints]:
         group = np.repeat(np.arange(len(self.size)), np.diff(self.starts))
         first, place = distinct_rows(group, self.values)
-        counts = group_counts(place, self.counts, len(first))
-        return self.values[first], counts, group_starts(group[first], len(self.size))
+        counts = group_sums(place, self.counts, len(first))
+        starts = group_starts(group[first], len(self.size))
+        return self.values[first], counts.round().astype(np.int64) if self._sizes.whole else counts, starts

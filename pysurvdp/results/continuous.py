@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Floats
-from pysurvdp.errors import MomentWarning, SurveyError, listing, recording, warn
+from pysurvdp.errors import SurveyError, recording
 from pysurvdp.inputs.answers import Allowed
 from pysurvdp.inputs.arguments import Columns, Sampling, Seed, check_choice, check_columns
 from pysurvdp.inputs.grouping import group_population
@@ -16,6 +16,7 @@ from pysurvdp.inputs.survey import Survey
 from pysurvdp.models.posterior import Posterior
 from pysurvdp.prediction.predictor import predict_draws
 from pysurvdp.prediction.statistics import Statistics, parse_statistics
+from pysurvdp.results.cautions import warn_of_moments
 from pysurvdp.results.estimates import Estimates
 from pysurvdp.results.fitted import Axes, Description, Estimand, Fitted
 from pysurvdp.results.predicted import estimate_rows
@@ -55,6 +56,7 @@ class FittedContinuous(Fitted):
         statistics: Statistics = "mean",
         *,
         by: Columns = None,
+        weights: str | None = None,
         method: str = "auto",
         rng: Seed = None,
         progress: bool | None = None,
@@ -65,11 +67,15 @@ class FittedContinuous(Fitted):
         ----------
         statistics
             One or several of "mean", "total", "median", "q85", "below:500", "above:30", "poverty_gap:500",
-            "gini", or a function of a group's distinct values, ascending, and their counts.
+            "poverty_severity:500", "gini", "quintile_share", "theil", "mld", "sd", or a function of a group's distinct
+            values, ascending, and their counts. A line may be relative to the whole population's mean or a
+            percentile in each draw, as in "below:60%median".
         by
             Columns of the population table. The default is the outermost area; [] is the whole population.
+        weights
+            A column of the population, such as household size: each unit counts that many times, in `N` too.
         method
-            "exact" forbids the approximations that "auto" makes for long sums and very large populations.
+            "exact" forbids the approximations that "auto" makes for long sums, large areas and censuses.
         rng
             A seed or Generator. Without one the draws follow from the fit's seed.
         progress
@@ -80,9 +86,15 @@ class FittedContinuous(Fitted):
             check_choice(method, ("auto", "exact"), "method") == "exact",
         )
         survey, sampling = self.survey, self.unit_model.sampling
-        grouping = group_population(survey, survey.area[:1] if by is None else check_columns(by, "by"))
+        if not isinstance(weights, str | None):
+            raise SurveyError(
+                f"weights must name a column of the population, not be a {type(weights).__name__}."
+            )
+        columns = survey.area[:1] if by is None else check_columns(by, "by")
+        grouping = group_population(survey, columns, weights)
+        sizes = grouping.counted.astype(np.int64) if grouping.whole else grouping.counted
         rows = estimate_rows(
-            grouping.labels, [statistic.name for statistic in wanted], grouping.sampled, grouping.sizes
+            grouping.labels, [statistic.name for statistic in wanted], grouping.sampled, sizes
         )
         urns = self.unit_model.urns
         draws = predict_draws(
@@ -95,25 +107,11 @@ class FittedContinuous(Fitted):
             rng=self.prediction_stream(rng),
             progress=sampling.progress if progress is None else progress,
         )
-        heavy = [
-            bool(urns.heavy_tails) and statistic.kind in ("mean", "total", "quantile") for statistic in wanted
-        ]
+        heavy = [bool(urns.heavy_tails) and statistic.definition.heavy_tails for statistic in wanted]
         with recording() as notes:
-            if any(heavy):
-                names = listing(
-                    [statistic.name for statistic, flag in zip(wanted, heavy, strict=True) if flag]
-                )
-                warn(
-                    f"The posterior of {names} has no mean or sd, since {urns.heavy_tails}. The estimate is "
-                    "its median, and sd is half the width of its central 68% interval.",
-                    MomentWarning,
-                )
-            if (undefined := np.isnan(draws).any(axis=(0, 2))).any():
-                warn(
-                    f"Some statistics are undefined for {listing(label_names(grouping.labels[undefined]), 5)}, "
-                    "and are left empty. A group needs units, and the Gini coefficient needs a positive total "
-                    "in every draw."
-                )
+            warn_of_moments(wanted, draws, grouping, urns.heavy_tails)
+        if weights is not None:
+            notes.append(f"Each unit counts {weights!r} times, in the statistics and in N.")
         flat = draws.reshape(sampling.draws, -1)
         estimands = [describe_statistic(statistic, self.response) for statistic in wanted]
         return Estimates(

@@ -102,7 +102,7 @@ def choose_name(names: list[str], name: str | None) -> str:
 
 
 def estimate_rows(
-    groups: pd.DataFrame, statistics: Sequence[str], sampled: Ints | None, sizes: Ints | None
+    groups: pd.DataFrame, statistics: Sequence[str], sampled: Ints | None, sizes: Ints | Floats | None
 ) -> pd.DataFrame:
     """The summary's leading columns: every statistic of the first group, then of the second, and so on.
 
@@ -122,14 +122,20 @@ def check_group_columns(columns: Sequence[str]) -> None:
 
 
 def _summarise(draws: Floats, tail: float, heavy_tailed: Bools) -> Floats:
+    """Undefined draws are left out. A row with any such, or any infinite one, is summarised by its median."""
     ordered = np.sort(draws.T, axis=1)
-    position = np.array([tail, 0.158655, 0.5, 0.841345, 1 - tail]) * (len(draws) - 1)
-    below, above = ordered[:, np.floor(position).astype(int)], ordered[:, np.ceil(position).astype(int)]
+    last = np.maximum(len(draws) - 1 - np.isnan(ordered).sum(axis=1, keepdims=True), 0)
+    position = np.array([tail, 0.158655, 0.5, 0.841345, 1 - tail]) * last
+    below, above = (np.take_along_axis(ordered, f(position).astype(int), axis=1) for f in (np.floor, np.ceil))
+    heavy_tailed = heavy_tailed | ~np.isfinite(ordered[:, [0, -1]]).all(axis=1)
     with np.errstate(invalid="ignore", over="ignore"):
-        between = np.where(below == above, below, below + (above - below) * (position % 1))
+        between = np.where(
+            (below == above) | np.isinf(below), below, below + (above - below) * (position % 1)
+        )
         lower, left, median, right, upper = between.T
         # Working from the median makes the sd of constant draws exactly 0.
         deviations = ordered - median[:, None]
         estimate = np.where(heavy_tailed, median, median + deviations.mean(axis=1))
         sd = np.where(heavy_tailed, (right - left) / 2, deviations.std(axis=1, ddof=1))
-    return np.where(np.isnan(ordered[:, -1]), np.nan, np.array([estimate, sd, lower, upper]))
+    columns = np.array([estimate, sd, lower, upper])
+    return np.where(np.isfinite(columns), columns, np.nan)

@@ -19,21 +19,7 @@ _CURVES = {
 
 def describe_statistic(statistic: Statistic, response: str) -> Estimand:
     """With a title such as "Share with api00 below 500" for below:500."""
-    name, number = statistic.name, statistic.name.partition(":")[2]
-    title = {
-        "below": f"Share with {response} below {number}",
-        "above": f"Share with {response} above {number}",
-        "poverty_gap": f"Poverty gap of {response} at {number}",
-        "gini": f"Gini coefficient of {response}",
-        "custom": f"{name} of {response}",
-    }.get(statistic.kind, f"{name.capitalize()} of {response}")
-    if statistic.kind == "quantile" and name != "median":
-        digits = name[1:]
-        suffix = (
-            "th" if digits[-2:-1] in ("1", ".") else {"1": "st", "2": "nd", "3": "rd"}.get(digits[-1], "th")
-        )
-        title = f"{digits}{suffix} percentile of {response}"
-    return Estimand(name, title, statistic.kind in ("below", "above"), statistic)
+    return Estimand(statistic.name, statistic.title(response), statistic.definition.share, statistic)
 
 
 def describe(survey: Survey, specification: Specification, sampling: Sampling) -> Description:

@@ -155,8 +155,8 @@ def test_an_area_level_covariate_allows_percentiles():
 def unsampled_covariates(data, census, **options):
     survey = read_survey("y ~ x", data, population=census, area="area", **options)
     grouping = group_population(survey, ["area"])
-    x = grouping.covariates[:, 0] * survey.covariate_scales + survey.covariate_centres
-    return list(np.repeat(x, grouping.unsampled).round(6))
+    x = grouping.cells.covariates[:, 0] * survey.covariate_scales + survey.covariate_centres
+    return list(np.repeat(x, grouping.cells.units).round(6))
 
 
 def test_sampled_units_leave_the_census_once():

@@ -1,11 +1,6 @@
-"""The sum of an urn's unsampled units: exactly, or by a draw matched on three moments where that is safe.
-
-M units from an urn of total mass A, whose mean measure has variance v and third central moment t, sum to
-a variance of vM(A + M)/(A + 1) and a third central moment of tM(A + M)(A + 2M)/((A + 1)(A + 2)).
-"""
+"""The sum of an urn's unsampled units: exactly, or by a draw matched on three moments where that is safe."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -14,6 +9,7 @@ from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import hot, integer, kernel
 from pysurvdp.kernels.numerics.variates import draw_split, draw_tied
 from pysurvdp.kernels.prediction.baseline import Baseline
+from pysurvdp.kernels.prediction.moments import Moments, draw_matched, negligible_units, sum_shape
 from pysurvdp.kernels.prediction.urns import (
     Atoms,
     Slice,
@@ -25,15 +21,6 @@ from pysurvdp.kernels.prediction.urns import (
     expected_distinct,
     whole_urn,
 )
-
-
-class Moments(NamedTuple):
-    mean: float
-    sd: float
-    skewness: float
-    kurtosis: float
-    """3 for a normal."""
-
 
 LONG_SUM = 5000.0
 """The number of fresh values beyond which an approximate sum that cannot be matched is left to the caller."""
@@ -101,22 +88,22 @@ def _sum(
         weight = 1.0 if math.isinf(alpha) else alpha / (alpha + mass)
         whole = _mix(seen, fresh, weight)
         if _can_match(whole, units, alpha + mass, grain if weight > 0.5 else math.inf):
-            return _matched(whole, units, alpha + mass, rng)
+            return draw_matched(whole, units, alpha + mass, rng)
         if _fresh_values_needed(units * weight, alpha, fresh) > LONG_SUM:
             return math.nan
     new = units if math.isinf(alpha) else draw_split(units, alpha, mass, rng)
     total = 0.0
     if approximate and units - new > 30 and _can_match(seen, units - new, mass, math.inf):
-        total = _matched(seen, units - new, mass, rng)
+        total = draw_matched(seen, units - new, mass, rng)
     elif units > new:
         old = Slice(0.0, 1.0, 0.0, 0.0, part.first_atom, part.last_atom, 0.0, 0.0, 0.0, 0.0)
         for at in range(draw_units(old, atoms, baseline, units - new, values, counts, integer(0), rng)):
             total += values[at] * counts[at]
     # What is left once most units have their values adds too little variance for its shape to matter.
-    negligible = _negligible(new, alpha, fresh) if approximate else 0.0
+    negligible = negligible_units(new, alpha, fresh) if approximate else 0.0
     while new > 0:
         if 100 < new < negligible:
-            return total + _matched(fresh, new, alpha, rng)
+            return total + draw_matched(fresh, new, alpha, rng)
         tied = draw_tied(new, alpha, rng)
         total += tied * draw_fresh(part, baseline, rng)
         new -= tied
@@ -124,18 +111,8 @@ def _sum(
 
 
 @hot
-def _negligible(units: float, alpha: float, fresh: Moments) -> float:
-    """The units that hold 2% of the sum's variance, where the baseline's tails are moderate."""
-    if not fresh.kurtosis < 200.0:
-        return 0.0
-    if alpha > 1e6 * units:
-        return 0.02 * units
-    return math.sqrt(0.25 * alpha * alpha + 0.02 * units * (alpha + units)) - 0.5 * alpha
-
-
-@hot
 def _fresh_values_needed(units: float, alpha: float, fresh: Moments) -> float:
-    left = int(_negligible(units, alpha, fresh))
+    left = int(negligible_units(units, alpha, fresh))
     return expected_distinct(int(units), integer(0), alpha) - expected_distinct(left, integer(0), alpha)
 
 
@@ -179,21 +156,13 @@ def _mix(first: Moments, second: Moments, weight: float) -> Moments:
 
 
 @hot
-def _sum_shape(moments: Moments, units: int, mass: float) -> tuple[float, float]:
-    """The sum's variance in units of one value's, and its skewness."""
-    pair, triple = 1.0 / (mass + 1.0), 1.0 / (mass + 2.0)
-    variance = units * (1.0 + (units - 1.0) * pair)
-    return variance, moments.skewness * (1.0 + 2.0 * (units - 1.0) * triple) / math.sqrt(variance)
-
-
-@hot
 def _can_match(moments: Moments, units: int, mass: float, grain: float) -> bool:
     """Whether a shifted gamma is within 0.01 of the sum's distribution function.
 
     It must be long, and its kurtosis near the gamma's. And its sd must span 40 steps of the values' spacing: the
     `grain`, or that of the coarsest lattice that values with this kurtosis can lie on.
     """
-    variance, skewness = _sum_shape(moments, units, mass)
+    variance, skewness = sum_shape(moments, units, mass)
     if mass < 25.0 or variance < max(1600.0 * min((grain / moments.sd) ** 2, moments.kurtosis + 3.0), 100.0):
         return False
     # The chances that two, three or four given units share a value, and that two pairs do, separately.
@@ -208,14 +177,3 @@ def _can_match(moments: Moments, units: int, mass: float, grain: float) -> bool:
     square_pairs = m2 * (1.0 - p2) + 2.0 * m3 * (p2 - p3) + m4 * p22
     excess = (moments.kurtosis * fourth_powers + 3.0 * square_pairs) / (variance * variance) - 3.0
     return abs(skewness) < 0.7 and abs(excess - 1.5 * skewness * skewness) < 0.2
-
-
-@hot
-def _matched(moments: Moments, units: int, mass: float, rng: Generator) -> float:
-    variance, skewness = _sum_shape(moments, units, mass)
-    if abs(skewness) < 1e-4:
-        z = rng.standard_normal()
-    else:
-        shape = 4.0 / (skewness * skewness)
-        z = 0.5 * skewness * (rng.standard_gamma(shape) - shape)
-    return units * moments.mean + math.sqrt(variance) * moments.sd * z

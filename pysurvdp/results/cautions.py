@@ -1,0 +1,45 @@
+"""The warnings that go with predictions from a continuous fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pysurvdp.arrays import Bools, Floats
+from pysurvdp.errors import MomentWarning, listing, warn
+from pysurvdp.inputs.grouping import Grouping
+from pysurvdp.inputs.labels import label_names
+from pysurvdp.prediction.statistics import Statistic
+
+_BY_MEDIAN = "The estimate is its median, and sd is half the width of its central 68% interval."
+
+
+def warn_of_moments(
+    statistics: Sequence[Statistic], draws: Floats, grouping: Grouping, heavy_tails: str
+) -> None:
+    """Say which posteriors have no mean. `draws` are (draw, group, statistic)."""
+
+    def groups(chosen: Bools) -> str:
+        return listing(label_names(grouping.labels[chosen]), 5)
+
+    if heavy := [each.name for each in statistics if heavy_tails and each.definition.heavy_tails]:
+        warn(
+            f"The posterior of {listing(heavy)} has no mean or sd, since {heavy_tails}. {_BY_MEDIAN}",
+            MomentWarning,
+        )
+    empty = grouping.counted == 0
+    if empty.any() and not all(statistic.definition.extensive for statistic in statistics):
+        warn(f"Some statistics are undefined for {groups(empty)}, and are left empty. A group needs units.")
+    for index, statistic in enumerate(statistics):
+        shares = 1 - np.isfinite(draws[:, :, index]).mean(axis=0)
+        needs = f" It needs {statistic.definition.needs}." if statistic.definition.needs else ""
+        if (always := (shares == 1) & ~empty).any():
+            warn(
+                f"{statistic.name!r} is infinite or undefined for {groups(always)}, and is left empty.{needs}"
+            )
+        if (sometimes := (shares > 0) & (shares < 1)).any():
+            warn(
+                f"{statistic.name!r} is infinite or undefined in up to {100 * shares[sometimes].max():.3g}% of the "
+                f"draws for {groups(sometimes)}.{needs} {_BY_MEDIAN} Undefined draws are left out, and a figure "
+                "that would be infinite is empty.",
+                MomentWarning,
+            )
