@@ -55,9 +55,9 @@ BASELINES = {
 }
 
 
-def predict(survey, model, names, *, by=(), draws=4000, exact=False, seed=1):
+def predict(survey, model, names, *, by=(), weights=None, draws=4000, exact=False, seed=1):
     """Draws shaped (draw, group × statistic)."""
-    grouping, rng = group_population(survey, by), np.random.default_rng(seed)
+    grouping, rng = group_population(survey, by, weights), np.random.default_rng(int(seed))
     found = predict_draws(survey, model, grouping, parse_statistics(names), draws=draws, exact=exact, rng=rng)
     return found.reshape(draws, -1)
 
