@@ -127,7 +127,7 @@ def read_direct_estimates(
         _read_figure(table, df, "df", observed, least=0),
     )
     sds[degrees == 0] = np.nan
-    _report_smoothing(table[keys], sd, observed & np.isnan(sds), sds, sampled, transform)
+    _report_smoothing(table[keys], sd, estimates, sds, sampled, transform)
     coefficients, covariates = _covariates(parsed, table, observed)
     labels.attrs = {VALUE_CODES: table.attrs.get(VALUE_CODES, {})}
     return DirectEstimates(
@@ -259,9 +259,9 @@ def _read_sizes(table: pd.DataFrame, column: str | None, sampled: Floats | None)
 
 
 def _report_smoothing(
-    labels: pd.DataFrame, column: str, smoothed: Bools, sds: Floats, sampled: Floats, transform: str | None
+    labels: pd.DataFrame, column: str, estimates: Floats, sds: Floats, sampled: Floats, transform: str | None
 ) -> None:
-    if not smoothed.any():
+    if not (smoothed := np.isnan(sds) & ~np.isnan(estimates)).any():
         return
     source = "a smoothed one, from the other rows"
     if np.isnan(sds).all():
@@ -273,6 +273,8 @@ def _report_smoothing(
         source = "that of a simple random sample"
     elif np.isnan(sampled).all():
         source += ". Sample sizes in n would make it better"
+    if transform is None and np.isin(estimates, (0, 1)).any() and not (np.abs(estimates - 0.5) > 0.5).any():
+        source += ". For rates, set transform to logit or arcsine, or the intervals may be too short"
     warn(
         f"The standard error is zero or missing for {smoothed.sum():,} of the estimates: "
         f"{listing(label_names(labels[smoothed]), 8)}. Each gets {source}."

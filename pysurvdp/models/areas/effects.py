@@ -8,10 +8,11 @@ import numpy as np
 
 from pysurvdp.arrays import Ints
 from pysurvdp.inputs.direct_estimates import DirectEstimates
-from pysurvdp.models.areas.hyperparameters import Quantile, Values, half_normal
+from pysurvdp.models.areas.hyperparameters import Quantile, Values, chi, half_normal
 from pysurvdp.models.latent.structures import Autoregression, Structure, besag, independent, random_walk
 
-SD_PRIOR = half_normal(2.0)
+_SD_SCALE = 2.0
+SD_PRIOR = half_normal(_SD_SCALE)
 
 
 @dataclass(frozen=True)
@@ -33,16 +34,20 @@ class Term:
         return self.series.at(rho), variance, log_determinant + self.series.log_determinant(rho)
 
 
-def effect_terms(data: DirectEstimates, model: str) -> tuple[list[Term], dict[str, Quantile]]:
+def effect_terms(data: DirectEstimates, model: str, doubt: float) -> tuple[list[Term], dict[str, Quantile]]:
     """The Gaussian terms and their hyperparameters' priors. Unless the model is `dpm`, the first is the areas' own.
 
     With neighbours, the areas' variance σ² is split as in BYM2 (Riebler et al. 2016): the share φ follows the map.
+
+    Errors of uncertain variance can pass for the areas' effects, and an sd near 0 would then make every interval too
+    short. So the priors of `sigma` and `sigma_change` are multiplied by sd^(2 × `doubt`), for a doubt from 0 to 1.
     """
     terms: list[Term] = []
     priors: dict[str, Quantile] = {}
+    guarded = chi(1 + 2 * doubt, _SD_SCALE)
 
     def add(name: str, index: Ints, structure: Structure, series: Autoregression | None = None) -> None:
-        priors[name] = SD_PRIOR
+        priors[name] = guarded if name in ("sigma", "sigma_change") else SD_PRIOR
         terms.append(Term(index, structure, lambda values: values[name] ** 2, series))
 
     area, count = data.row_area, int(data.row_area.max()) + 1
@@ -52,7 +57,7 @@ def effect_terms(data: DirectEstimates, model: str) -> tuple[list[Term], dict[st
     elif model == "dpm":
         add("sigma_neighbours", area, besag(count, data.pairs))
     else:
-        priors |= {"sigma": SD_PRIOR, "phi": lambda level: level**2}
+        priors |= {"sigma": guarded, "phi": lambda level: level**2}
         terms.append(Term(area, independent(count), lambda at: at["sigma"] ** 2 * (1 - at["phi"])))
         terms.append(Term(area, besag(count, data.pairs), lambda at: at["sigma"] ** 2 * at["phi"]))
     if len(data.positions) > 1:

@@ -35,6 +35,15 @@ def half_normal(scale: float) -> Quantile:
     return lambda level: whole((1 + level) / 2)
 
 
+def chi(degrees: float, scale: float) -> Quantile:
+    """The half-normal's density times x^(degrees − 1)."""
+    from scipy.special import gammaincinv
+
+    if degrees == 1:
+        return half_normal(scale)
+    return lambda level: scale * math.sqrt(2 * gammaincinv(degrees / 2, level))
+
+
 class Hyperparameters:
     def __init__(self, priors: Mapping[str, Quantile]) -> None:
         self._priors, count = dict(priors), len(priors)
@@ -48,17 +57,19 @@ class Hyperparameters:
     def __len__(self) -> int:
         return len(self._priors)
 
-    def step(self, log_likelihood: Callable[[Values], float], rng: Generator, *, changed: bool) -> None:
-        """Move once. The last call of `log_likelihood` is at the new `values`.
+    def move(self, log_likelihood: Callable[[Values], float], rng: Generator, *, changed: bool) -> None:
+        """Take a step for every two hyperparameters. The last call of `log_likelihood` is at the new `values`.
 
-        `changed` says whether the likelihood may differ from that of the last step.
+        `changed` says whether the likelihood may differ from that of the last move.
         """
         if changed or self._likelihood is None:
             self._likelihood = log_likelihood(self.values)
+        for _ in range((len(self) + 1) // 2):
+            self._likelihood = self._step(log_likelihood, self._likelihood, rng)
+
+    def _step(self, log_likelihood: Callable[[Values], float], likelihood: float, rng: Generator) -> float:
         count, old = len(self), self._standard
-        if not count:
-            return
-        level = self._likelihood + self._log_weight(old, self._point(old)) - rng.standard_exponential()
+        level = likelihood + self._log_weight(old, self._point(old)) - rng.standard_exponential()
         spread = math.sqrt((_DEGREES + old @ old) / rng.chisquare(_DEGREES + count))
         other, angle = spread * rng.standard_normal(count), 2 * math.pi * rng.random()
         low, high = angle - 2 * math.pi, angle
@@ -72,12 +83,13 @@ class Hyperparameters:
                     break
             low, high = (angle, high) if angle < 0 else (low, angle)
             angle = low + (high - low) * rng.random() if high - low > 1e-12 else 0.0
-        self._standard, self.values, self._likelihood = new, values, likelihood
+        self._standard, self.values = new, values
         if self._trace is not None:
             self._trace.append(np.array(point))
+        return likelihood
 
     def learn(self) -> None:
-        """Fit the t to the later half of the steps so far."""
+        """Fit the t to the later two thirds of the steps so far."""
         if not self._trace:
             return
         points = np.array(self._trace[len(self._trace) // 3 :])

@@ -58,7 +58,7 @@ class MixtureEffects:
             variances = at["sigma"] ** 2 + 1 / weight
             return -0.5 * float((np.log(variances) + squares / variances).sum())
 
-        self.hyperparameters.step(log_likelihood, rng, changed=True)
+        self.hyperparameters.move(log_likelihood, rng, changed=True)
         sigma = self.hyperparameters.values["sigma"]
         # The regression within components and that between them are independent.
         both = np.column_stack([x, values])

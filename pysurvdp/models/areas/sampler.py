@@ -32,8 +32,8 @@ from pysurvdp.models.chains import Advance, AutoThin, KeptDraws, run_chains
 from pysurvdp.models.latent.field import GaussianField
 from pysurvdp.runtime import run_tasks
 
-_PILOT_STAGES = (12, 12, 25, 50, 100)
-"""The sweeps of each stage, for each hyperparameter."""
+_PILOT_STAGES = (25, 25, 50, 100, 150)
+"""The sweeps between one fitting of the hyperparameters' t and the next."""
 _MOST_DOUBLES = 25_000_000
 """More draws of the rows than this are kept in single precision."""
 
@@ -42,17 +42,16 @@ def sample_areas(data: DirectEstimates, model: str, sampling: Sampling, rng: Gen
     """The posterior, as arrays shaped (chain, draw, ...). `mu` holds the rows' true values."""
     check_draws(sampling.draws, len(data.estimates), "rows")
     pilot, kept = _Chain(data, model), KeptDraws(sampling)
-    stages = [sweeps * max(map(len, pilot.blocks)) for sweeps in _PILOT_STAGES]
 
     def learn(stream: Generator) -> Iterator[int]:
-        for sweeps in stages:
+        for sweeps in _PILOT_STAGES:
             for _ in range(sweeps):
                 pilot.sweep(1, stream)
                 yield 1
             for block in pilot.blocks:
                 block.learn()
 
-    run_tasks([learn], rng, steps=sum(stages), label="Warming up", progress=sampling.progress)
+    run_tasks([learn], rng, steps=sum(_PILOT_STAGES), label="Warming up", progress=sampling.progress)
     if sampling.draws * len(data.estimates) > _MOST_DOUBLES and _single_precision_suffices(data):
         pilot.precision = np.float32
 
@@ -80,10 +79,10 @@ class _Chain:
         self._data, self._heavy_tailed = data, model == "t"
         self._observed = observed = observations(data)
         self._covariates, self._to_coefficients = _orthonormal(data.covariates, observed.rows)
-        self._terms, priors = effect_terms(data, model)
+        self._variances = EstimatedVariances(data, observed) if data.estimated_sds else None
+        self._terms, priors = effect_terms(data, model, self._variances.doubt if self._variances else 0.0)
         self._field = GaussianField(self._covariates, [(term.index, term.structure) for term in self._terms])
         self._hyperparameters = Hyperparameters(priors)
-        self._variances = EstimatedVariances(data, observed) if data.estimated_sds else None
         self._mixture = None
         if model == "dpm":
             from pysurvdp.models.areas.mixture import MixtureEffects
@@ -122,8 +121,7 @@ class _Chain:
             if not self.is_gaussian:
                 offsets = 0.0 if self._mixture is None else self._mixture.effects[area]
                 field.observe(self._values - offsets, None if self._variances is None else self._weights)
-            for step in range(max(1, len(self._hyperparameters) // 2)):
-                self._hyperparameters.step(self._log_marginal, rng, changed=not (step or self.is_gaussian))
+            self._hyperparameters.move(self._log_marginal, rng, changed=not self.is_gaussian)
             self._means, self._beta = field.draw(rng), field.coefficients
             if self._heavy_tailed:
                 self._draw_relative_precisions(rng)

@@ -1,6 +1,7 @@
 """Direct estimates on the model's scale, and the law of their errors."""
 
 import copy
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,12 +10,15 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.inputs.direct_estimates import DirectEstimates
+from pysurvdp.models.areas.few_answers import ENOUGH_ANSWERS, logit_stand_ins
 from pysurvdp.models.areas.hyperparameters import Hyperparameters, Values, half_normal, normal
 from pysurvdp.models.areas.scales import SCALES
 
 _LEAST_VARIANCE = 1e-12
 """Of a standardised estimate. The factorisation would lose all its digits below that."""
 _MOST_DF = 1e7
+_LARGEST_CLUSTER, _AMPLE_SAMPLE = 30, 150
+"""`df_share` is at least 1/30. That floor rises with the smallest sample, to 1 at 150, where df hardly matter."""
 
 
 @dataclass(frozen=True)
@@ -44,11 +48,14 @@ def observations(data: DirectEstimates) -> Observations:
         variances[~stated] = np.quantile(variances[stated], 0.9)
     else:
         variances[~stated] = np.mean((variances * sizes)[stated]) / sizes[~stated]
-    if data.transform == "logit":
-        # A rate of 0 or 1 gets half an answer of each kind.
-        corrected = (estimates + variances / 2) / (1 + variances)
-        estimates = np.where(scale.spread(estimates) == 0, corrected, estimates)
-    values, inflation = scale.forward(estimates), scale.inflation(estimates)
+    if (
+        data.transform == "logit"
+        and (np.minimum(estimates, 1 - estimates) < ENOUGH_ANSWERS * variances).any()
+    ):
+        values, stand_ins = logit_stand_ins(estimates, 1 / variances, data.covariates[rows])
+        inflation = stand_ins / variances
+    else:
+        values, inflation = scale.forward(estimates), scale.inflation(estimates)
     centre, unit = np.median(values), np.sqrt(values.var() + np.median(variances * inflation))
     return Observations(rows, (values - centre) / unit, variances, inflation / unit**2, centre, unit)
 
@@ -65,11 +72,13 @@ class EstimatedVariances:
     A row has the stated unit variance s² on d degrees of freedom (0 if none is stated), the true one v, the
     sample size n, and an error e whose variance is v:
 
-        d s²/v ~ χ²(d),   1/v ~ Gamma(a, rate a g),   log g = `variance_level` + `variance_slope` × centred log n
+        (d + b) s²/v ~ χ²(d),   1/v ~ Gamma(a, rate a g),   log g = `variance_level` + `variance_slope` × centred log n
 
-    where a = 1/`variance_cv`². A sweep draws the hyperparameters with v integrated out, and then
-    1/v ~ Gamma(a + (d + 1)/2, rate a g + (d s² + e²)/2). Given n alone, d = 1 + `df_share` × (n − 2), since
-    clusters and heavy tails leave fewer than n − 1.
+    Here a = 1/`variance_cv`², and b = `variance_bias` allows for linearised variances from few clusters, which are
+    too small. Given n alone, d = 1 + `df_share` × (n − 2), since clusters and heavy tails leave fewer than n − 1.
+
+    A sweep draws the hyperparameters with v integrated out, and then
+    1/v ~ Gamma(a + (d + 1)/2, rate a g + ((d + b) s² + e²)/2).
     """
 
     def __init__(self, data: DirectEstimates, observed: Observations) -> None:
@@ -77,14 +86,24 @@ class EstimatedVariances:
         stated, sizes = ~np.isnan(data.sds[rows]), _sample_sizes(data, rows)
         self._log_sizes = np.zeros(len(rows)) if sizes is None else np.log(sizes) - np.log(sizes).mean()
         level = np.log(np.median((observed.unit_variances * np.exp(self._log_sizes))[stated]))
-        priors = {"variance_level": normal(level, 1.5), "variance_cv": half_normal(1.0)}
+        priors = {
+            "variance_level": normal(level, 1.5),
+            "variance_cv": half_normal(1.0),
+            "variance_bias": half_normal(1.5),
+        }
         if np.ptp(self._log_sizes) > 0:
             priors["variance_slope"] = normal(-1.0, 0.3)
-        if np.isnan(df := data.df[rows]).all():
+        df, least = data.df[rows], 1.0
+        if np.isnan(df).all():
             df = np.maximum(data.sampled[rows] - 1, 1)
-            priors["df_share"] = lambda level: 30.0 ** -(level**2)
+            least = float(np.clip((df[stated].min() / _AMPLE_SAMPLE) ** 2, 1 / _LARGEST_CLUSTER, 1))
+        if least < 1:
+            priors["df_share"] = lambda quantile: least ** (quantile**2)
+        df = np.where(stated, np.clip(df, 1, _MOST_DF), 0.0)
+        self.doubt = min(1.0, float(np.mean(4 / (stated * (1 + least * (df - 1)) + 2))))
+        """From 0 if the variances are as good as known, to 1 if they may rest on 2 degrees of freedom or fewer."""
         self._distinct_df, self._df_index, self._df_counts = np.unique(
-            np.where(stated, np.minimum(df, _MOST_DF), 0.0), return_inverse=True, return_counts=True
+            df, return_inverse=True, return_counts=True
         )
         self._log_stated = np.bincount(self._df_index, np.log(observed.unit_variances))
         self.hyperparameters = Hyperparameters(priors)
@@ -99,20 +118,22 @@ class EstimatedVariances:
         from scipy.special import gammaln
 
         squares, stated = errors**2 / (2 * self._observed.inflation), self._observed.unit_variances
-        some, shapes, rates = self._distinct_df > 0, squares, squares
+        some, index, counts = self._distinct_df > 0, self._df_index, self._df_counts
+        shapes = rates = squares
 
         def log_likelihood(at: Values) -> float:
             nonlocal shapes, rates
-            a, half = 1 / (at["variance_cv"] ** 2 + 1e-4), self._distinct_df / 2
-            total = len(errors) * (a * (np.log(a) + at["variance_level"]) - gammaln(a))
-            if "df_share" in at:
-                half = some * (0.5 + at["df_share"] * (half - 0.5))
-                own = half[some] * np.log(half[some]) - gammaln(half[some])
-                total += self._df_counts[some] @ own + half @ self._log_stated
-            row_half = half[self._df_index]
+            a = 1 / (at["variance_cv"] ** 2 + 1e-4)
+            half = (1 + at.get("df_share", 1.0) * (self._distinct_df - 1)) / 2
+            scaled = half + at["variance_bias"] / 2
+            own = some * (
+                half * (counts * np.log(scaled) + self._log_stated) - counts * gammaln(half + ~some)
+            )
+            shape = some * half + (a + 0.5)
             pooled = a * np.exp(at["variance_level"] + at.get("variance_slope", 0.0) * self._log_sizes)
-            shapes, rates = row_half + (a + 0.5), pooled + row_half * stated + squares
-            return total + self._df_counts @ gammaln(half + (a + 0.5)) - shapes @ np.log(rates)
+            shapes, rates = shape[index], pooled + (some * scaled)[index] * stated + squares
+            total = len(errors) * (a * (math.log(a) + at["variance_level"]) - math.lgamma(a))
+            return total + own.sum() + counts @ gammaln(shape) - shapes @ np.log(rates)
 
-        self.hyperparameters.step(log_likelihood, rng, changed=True)
+        self.hyperparameters.move(log_likelihood, rng, changed=True)
         return self._observed.precisions(rates / rng.standard_gamma(shapes))
