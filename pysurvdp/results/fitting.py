@@ -123,6 +123,8 @@ def baseline_sensitivity(
     draws: int = 4000,
     rng: Seed = None,
     missing: Codes = None,
+    clusters: Columns = None,
+    strata: Columns = None,
 ) -> pd.DataFrame:
     """One population's estimates under the bootstrap and under `dp` with each baseline, indexed by `baseline`.
 
@@ -131,7 +133,15 @@ def baseline_sensitivity(
     sampling, seed = check_sampling(draws, 4), check_seed(rng)
     wanted = [statistic.function or statistic.name for statistic in parse_statistics(statistics)]
     level = check_level(level)
-    survey = read_survey(response, data, population=population, weights=weights, missing=missing)
+    survey = read_survey(
+        response,
+        data,
+        population=population,
+        weights=weights,
+        clusters=clusters,
+        strata=strata,
+        missing=missing,
+    )
     tables = {}
     for name in ("bootstrap", *BASELINES):
         try:

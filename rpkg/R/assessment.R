@@ -5,7 +5,9 @@
 #' @inheritParams survdp
 #' @param population A data frame or file with one row per unit.
 #' @param ... For `study()`, any other argument of `pysurvdp.study`, by name. The design is `n` (one number, or
-#'   a named vector by area) or `fraction`, with `clusters` for two stages. `models` holds names, or is a named
+#'   a named vector by area) or `fraction`, with `clusters` for two stages: a number of areas or,
+#'   if `psu` names a column, of its clusters in each area, drawn by `selection` (`"equal"` or `"size"`).
+#'   `models` holds names, or is a named
 #'   list of lists of arguments of [survdp()]. There are also `statistics`, `by`, `replicates`, `level`, `draws`,
 #'   `chains`, `n_jobs` and `progress`. R functions cannot be passed.
 #' @param object A study.

@@ -21,24 +21,19 @@ add_columns <- function(table, columns) {
   list(table = table, names = structure(chosen, names = names(columns)))
 }
 
-# A model's arguments, with a design replaced by its rows and, if the model takes them, its weights.
-model_arguments <- function(arguments, weighted) {
+# A model's arguments, with a design replaced by its rows and weights and, if the model is `clustered`, its clusters
+# and strata. An argument that was given stays, so NA leaves that part of the design out.
+model_arguments <- function(arguments, clustered) {
   design <- arguments[["data"]]
   if (is_design(design)) {
     table <- design_variables(design)
     weights <- design_weights(design)
     kept <- weights != 0 # subset() may mark rows in this way
-    unequal <- any(abs(weights[kept] / weights[kept][1] - 1) > 1e-9)
-    if (unequal && !weighted) {
-      caution("This model takes no weights, so the design's unequal weights are not used. It is right only if ",
-              "the chance of selection is unrelated to the answers, given the areas and covariates.")
-    } else if (unequal && is.null(arguments[["weights"]])) {
-      added <- add_columns(table, list(design_weight = weights))
-      table <- added$table
-      arguments$weights <- added$names
-    }
     arguments$data <- table[kept, , drop = FALSE]
-    doubt_clusters(design, arguments$data, kept, as_columns(arguments[["area"]]))
+    if (any(abs(weights[kept] / weights[kept][1] - 1) > 1e-9)) {
+      arguments <- with_design_column(arguments, "weights", weights[kept], "design_weight")
+    }
+    arguments <- with_design_labels(arguments, design, kept, clustered)
   }
   for (role in intersect(c("data", "population"), names(arguments))) {
     renamed <- role == "population" && !is.null(arguments[["population_area"]])
@@ -48,22 +43,57 @@ model_arguments <- function(arguments, weighted) {
   arguments
 }
 
-doubt_clusters <- function(design, table, kept, area) {
+with_design_column <- function(arguments, argument, values, name) {
+  if (!is.null(arguments[[argument]])) return(arguments)
+  added <- add_columns(arguments$data, structure(list(values), names = name))
+  arguments$data <- added$table
+  arguments[[argument]] <- unname(added$names)
+  arguments
+}
+
+with_design_labels <- function(arguments, design, kept, clustered) {
   if (inherits(design, "svyrep.design")) {
-    return(caution("The design's replicate weights are not used. If the sample is clustered, name the ",
-                   "clusters in area, or the intervals may be too narrow."))
+    if (is.null(arguments[["clusters"]])) {
+      caution("The design's replicate weights are not used, so the intervals may be too narrow. If the sample is ",
+              "clustered, give the clusters' column to survdp() as clusters.")
+    }
+    return(arguments)
   }
-  psu <- design$cluster[kept, 1]
-  if (!anyDuplicated(psu) || !all(area %in% names(table))) return()
-  same_groups <- function(depth) {
-    groups <- table[area[seq_len(depth)]]
-    pairs <- nrow(unique(cbind(groups, psu)))
-    pairs == nrow(unique(groups)) && pairs == length(unique(psu))
+  stages <- design$cluster[kept, , drop = FALSE]
+  stage <- first_unmodelled_stage(stages, arguments$data, as_columns(arguments[["area"]]))
+  if (!clustered) {
+    if (!is.na(stage)) {
+      caution("The design's clusters (", names(stages)[stage], ") are not a level of this model, so the intervals ",
+              "may be too narrow. survdp() allows for them, and fits one question at a time.")
+    }
+    return(arguments)
   }
-  if (!any(vapply(seq_along(area), same_groups, logical(1)))) {
-    caution("The design's clusters (", names(design$cluster)[1], ") are not a level of the model, so the ",
-            "intervals may be too narrow. Name them in area.")
+  if (design$has.strata) arguments <- with_labels(arguments, "strata", design$strata[kept, 1, drop = FALSE])
+  if (is.na(stage)) arguments else with_labels(arguments, "clusters", stages[stage])
+}
+
+# The labels go by their own column's name if the table has it, as the fit prints that name.
+with_labels <- function(arguments, argument, labels) {
+  name <- names(labels)
+  if (is.null(arguments[[argument]]) && name %in% names(arguments$data) && same_groups(arguments$data[name], labels)) {
+    arguments[[argument]] <- name
   }
+  with_design_column(arguments, argument, labels[[1]], paste0("design_", argument))
+}
+
+same_groups <- function(one, other) {
+  pairs <- nrow(unique(cbind(one, other)))
+  pairs == nrow(unique(one)) && pairs == nrow(unique(other))
+}
+
+# A stage of single units has no clusters, and one whose clusters are the areas is in the model already.
+first_unmodelled_stage <- function(stages, table, area) {
+  if (!all(area %in% names(table))) area <- character()
+  unmodelled <- function(stage) {
+    is_level <- function(depth) same_groups(table[area[seq_len(depth)]], stages[stage])
+    anyDuplicated(stages[[stage]]) > 0 && !any(vapply(seq_along(area), is_level, logical(1)))
+  }
+  Position(unmodelled, seq_along(stages))
 }
 
 # The arguments of direct(), with a design replaced by the columns that reproduce its estimates and variances.

@@ -28,7 +28,8 @@ direct <- function(response, data, by = NULL, ...) {
 
 #' A model's estimates beside the direct ones
 #'
-#' By default the design is the fit's own: its areas are strata, its sizes the fpc, and its weights the weights.
+#' By default the design is the fit's own: its clusters, strata and weights. Without clusters or strata, its areas
+#' are strata and its sizes the fpc.
 #'
 #' @inheritParams predict.survdp_fit
 #' @param fit A fit.

@@ -4,9 +4,9 @@
 #' every area, sampled or not.
 #'
 #' @section Designs:
-#' A [survey::svydesign()] gives its variables and, if they are unequal, its weights; `weights = NA` leaves
-#' them out. Its strata and fpc are not used: the sizes come from `population`. Clusters that are not a level
-#' of `area` draw a warning.
+#' A [survey::svydesign()] gives its variables, its strata, its weights if they are unequal, and the clusters of
+#' its first stage that is not a level of `area`. `weights = NA`, `clusters = NA` or `strata = NA` leaves one
+#' out. Its fpc is not used: the sizes come from `population`.
 #'
 #' @param formula A formula such as `y ~ 1` or `y ~ x1 + log(x2)`, or a column's name. Its variables are
 #'   columns of the tables, never objects of the workspace.
@@ -19,7 +19,8 @@
 #'   default); with one area column `"dpm"`, `"dpnormal"` or `"dpdp"`; with two, `"nnn"` to `"dpdpdp"`.
 #' @param ... Any other argument of `pysurvdp.fit`, by name: `size` (the population's size column),
 #'   `population_area` (its names for the area columns), `missing` (codes for no response, such as `97:99`),
-#'   `baseline`, `weights` (a column), `weighting`, `prior` (a [Prior()]), `bounds`, `id`, `draws` (4000 over
+#'   `baseline`, `weights` (a column), `clusters` and `strata` (columns of the sample), `weighting`,
+#'   `prior` (a [Prior()]), `bounds`, `id`, `draws` (4000 over
 #'   all chains), `chains` (4) and `progress`.
 #' @param rng A seed, which gives the same numbers as in Python. By default it is drawn from R's generator,
 #'   so that [set.seed()] repeats the fit.
@@ -33,7 +34,7 @@
 #' @export
 survdp <- function(formula, data, population, area = NULL, model = NULL, ..., rng = NULL) {
   arguments <- list(formula = formula, data = data, population = population, area = area, model = model, ...)
-  call_seeded("fit", model_arguments(arguments, weighted = TRUE), rng)
+  call_seeded("fit", model_arguments(arguments, clustered = TRUE), rng)
 }
 
 call_seeded <- function(name, arguments, rng) call_core(name, c(arguments, list(rng = seed_from(rng))))
@@ -42,14 +43,15 @@ call_seeded <- function(name, arguments, rng) call_core(name, c(arguments, list(
 #'
 #' `fit_categorical()` fits the Dirichlet-multinomial model of a one-, two- or three-stage sample.
 #' `fit_probit()` fits yes/no answers with covariates, from a two-stage sample. In both, `NA` is "don't know",
-#' and a factor's levels are the answers, in their order. Neither takes weights.
+#' and a factor's levels are the answers, in their order. A [survey::svydesign()] gives its weights; clusters
+#' that are not a level of `area` draw a warning.
 #'
 #' @inheritParams survdp
 #' @param questions The columns of answers: names, or a formula such as `~attendance + independence`.
 #' @param formulas A formula for each question, in a list. The coefficients raise the chance of the second level.
 #' @param area The cluster's column, or for `fit_categorical()` none, or those of the PSU and the SSU.
 #' @param ... Any other argument of the Python function, by name: `size`, `population_area`, `count` (a column
-#'   of frequencies), `missing` (other answers that mean "don't know"), `categories`, `complete_cases`,
+#'   of frequencies), `weights`, `missing` (other answers that mean "don't know"), `categories`, `complete_cases`,
 #'   `prior` (see [Prior()]), `draws`, `chains`, `progress`, and for the probit `correlation`.
 #' @return A [survdp_fit].
 #' @seealso [equal_clusters()]
@@ -61,14 +63,14 @@ call_seeded <- function(name, arguments, rng) call_core(name, c(arguments, list(
 #' @export
 fit_categorical <- function(questions, data, population, area = NULL, ..., rng = NULL) {
   arguments <- list(questions = questions, data = data, population = population, area = area, ...)
-  call_seeded("fit_categorical", model_arguments(arguments, weighted = FALSE), rng)
+  call_seeded("fit_categorical", model_arguments(arguments, clustered = FALSE), rng)
 }
 
 #' @rdname fit_categorical
 #' @export
 fit_probit <- function(formulas, data, population, area, ..., rng = NULL) {
   arguments <- list(formulas = unname(formulas), data = data, population = population, area = area, ...)
-  call_seeded("fit_probit", model_arguments(arguments, weighted = FALSE), rng)
+  call_seeded("fit_probit", model_arguments(arguments, clustered = FALSE), rng)
 }
 
 #' Five intervals for one population's mean
@@ -95,12 +97,12 @@ mean_intervals <- function(y, N, ..., rng = NULL) { # nolint: object_name_linter
 #' @inheritParams survdp
 #' @param response A column's name, or a formula such as `~income`.
 #' @param population The population's size.
-#' @param ... `statistics`, `weights`, `missing`, `level` and `draws`.
+#' @param ... `statistics`, `weights`, `clusters`, `strata`, `missing`, `level` and `draws`.
 #' @return A data frame with `baseline` and the columns of [predict()][predict.survdp_fit].
 #' @examplesIf survdp_available()
 #' baseline_sensitivity(~income, survdp_data("family_income"), population = 648, rng = 1)
 #' @export
 baseline_sensitivity <- function(response, data, population, ..., rng = NULL) {
   arguments <- list(response = response, data = data, population = population, ...)
-  call_seeded("baseline_sensitivity", model_arguments(arguments, weighted = TRUE), rng)
+  call_seeded("baseline_sensitivity", model_arguments(arguments, clustered = TRUE), rng)
 }

@@ -13,7 +13,7 @@ baseline_sensitivity(response, data, population, ..., rng = NULL)
 
 \item{population}{The population's size.}
 
-\item{...}{\code{statistics}, \code{weights}, \code{missing}, \code{level} and \code{draws}.}
+\item{...}{\code{statistics}, \code{weights}, \code{clusters}, \code{strata}, \code{missing}, \code{level} and \code{draws}.}
 
 \item{rng}{A seed, which gives the same numbers as in Python. By default it is drawn from R's generator,
 so that \code{\link[=set.seed]{set.seed()}} repeats the fit.}

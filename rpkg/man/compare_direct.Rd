@@ -25,7 +25,8 @@ A data frame with the columns of \link[=predict.survdp_fit]{predict()}, the dire
 \code{deff}, and \code{gain}: the direct variance over the posterior's.
 }
 \description{
-By default the design is the fit's own: its areas are strata, its sizes the fpc, and its weights the weights.
+By default the design is the fit's own: its clusters, strata and weights. Without clusters or strata, its areas
+are strata and its sizes the fpc.
 }
 \examples{
 \dontshow{if (survdp_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -18,7 +18,9 @@ columns of the tables, never objects of the workspace.}
 \item{area}{No column, one, or two with the outermost first: names, or a formula such as \code{~county}.}
 
 \item{...}{For \code{study()}, any other argument of \code{pysurvdp.study}, by name. The design is \code{n} (one number, or
-a named vector by area) or \code{fraction}, with \code{clusters} for two stages. \code{models} holds names, or is a named
+a named vector by area) or \code{fraction}, with \code{clusters} for two stages: a number of areas or,
+if \code{psu} names a column, of its clusters in each area, drawn by \code{selection} (\code{"equal"} or \code{"size"}).
+\code{models} holds names, or is a named
 list of lists of arguments of \code{\link[=survdp]{survdp()}}. There are also \code{statistics}, \code{by}, \code{replicates}, \code{level}, \code{draws},
 \code{chains}, \code{n_jobs} and \code{progress}. R functions cannot be passed.}
 

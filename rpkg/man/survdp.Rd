@@ -23,7 +23,8 @@ default); with one area column \code{"dpm"}, \code{"dpnormal"} or \code{"dpdp"};
 
 \item{...}{Any other argument of \code{pysurvdp.fit}, by name: \code{size} (the population's size column),
 \code{population_area} (its names for the area columns), \code{missing} (codes for no response, such as \code{97:99}),
-\code{baseline}, \code{weights} (a column), \code{weighting}, \code{prior} (a \code{\link[=Prior]{Prior()}}), \code{bounds}, \code{id}, \code{draws} (4000 over
+\code{baseline}, \code{weights} (a column), \code{clusters} and \code{strata} (columns of the sample), \code{weighting},
+\code{prior} (a \code{\link[=Prior]{Prior()}}), \code{bounds}, \code{id}, \code{draws} (4000 over
 all chains), \code{chains} (4) and \code{progress}.}
 
 \item{rng}{A seed, which gives the same numbers as in Python. By default it is drawn from R's generator,
@@ -38,9 +39,9 @@ every area, sampled or not.
 }
 \section{Designs}{
 
-A \code{\link[survey:svydesign]{survey::svydesign()}} gives its variables and, if they are unequal, its weights; \code{weights = NA} leaves
-them out. Its strata and fpc are not used: the sizes come from \code{population}. Clusters that are not a level
-of \code{area} draw a warning.
+A \code{\link[survey:svydesign]{survey::svydesign()}} gives its variables, its strata, its weights if they are unequal, and the clusters of
+its first stage that is not a level of \code{area}. \code{weights = NA}, \code{clusters = NA} or \code{strata = NA} leaves one
+out. Its fpc is not used: the sizes come from \code{population}.
 }
 
 \examples{

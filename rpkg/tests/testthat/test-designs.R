@@ -77,7 +77,25 @@ test_that("a model takes a design's variables and weights", {
 test_that("a model warns of what it leaves out of a design", {
   by_town <- survey::svydesign(~town, weights = ~w, data = people)
   expect_silent(quick_fit(by_town))
-  expect_warning(quick_fit(by_town, 200, NULL), "clusters \\(town\\) are not a level", class = "survdp_data_warning")
   expect_warning(quick_fit(survey::as.svrepdesign(by_town)), "replicate weights are not used")
-  expect_warning(quietly(fit_categorical(~vote, by_town, towns, ~town, draws = 200, rng = 1)), "takes no weights")
+  expect_warning(quietly(fit_categorical(~vote, by_town, 200, draws = 200, rng = 1)),
+                 "clusters \\(town\\) are not a level", class = "survdp_data_warning")
+})
+
+test_that("a model takes a design's clusters and strata", {
+  homes <- transform(people, home = rep(1:9, each = 2), side = rep(c("east", "west"), c(10, 8)))
+  design <- survey::svydesign(~home, strata = ~side, weights = ~w, data = homes)
+  fit <- quick_fit(design)
+  expect_equal(draws(fit), draws(quick_fit(homes, weights = ~w, clusters = ~home, strata = ~side)))
+  expect_equal(draws(quick_fit(design, clusters = NA, strata = NA)), draws(quick_fit(weights = ~w)))
+  expect_equal(compare_direct(fit, by = ~1)$direct_sd, as.vector(survey::SE(survey::svymean(~y, design))))
+  within_towns <- survey::svydesign(~town + home, weights = ~w, data = homes)
+  expect_equal(draws(quick_fit(within_towns)), draws(quick_fit(homes, weights = ~w, clusters = ~home)))
+})
+
+test_that("the models of answers take a design's weights", {
+  design <- survey::svydesign(~town, weights = ~w, data = people)
+  answers <- function(data, ...) draws(quietly(fit_categorical(~vote, data, towns, ~town, draws = 200, rng = 1, ...)))
+  expect_equal(answers(design), answers(people, weights = ~w))
+  expect_false(isTRUE(all.equal(answers(design), answers(people))))
 })
