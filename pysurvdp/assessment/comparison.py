@@ -11,7 +11,7 @@ from pysurvdp.assessment.evidence import log_marginal_likelihood
 from pysurvdp.assessment.likelihood import Likelihood, obstacle
 from pysurvdp.assessment.ordinates import conditional_ordinates
 from pysurvdp.assessment.parallel import check_jobs
-from pysurvdp.assessment.validation import align_units, cross_validate, deal_folds
+from pysurvdp.assessment.validation import align_units, cross_validate, deal_folds, sampling_units
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.inputs.arguments import Seed, check_choice, check_count, check_seed, stream
 from pysurvdp.inputs.tables import rows
@@ -52,7 +52,7 @@ def compare(
         Any of "crps" (cross-validation), "marginal" (the marginal likelihood and Bayes factors), "dic" and "cpo"
         (LPML, the delete-one divergence and the share of outliers).
     folds, draws
-        The number of folds, and the draws of each refit.
+        The number of folds, and the draws of each refit. If any fit has clusters, each fold holds whole clusters.
     reference
         The label of the model that Bayes factors are taken against; by default the first with a likelihood.
         Likelihoods that cannot be compared with its own are left out.
@@ -69,14 +69,17 @@ def compare(
     reference = _choose_reference(labelled, reference)
     table = _Table(labelled, wanted)
     if "crps" in wanted:
-        if len(anchor.values) < 2:
-            raise SurveyError("Cross-validation needs at least two responses.")
-        fold = deal_folds(anchor, min(folds, len(anchor.values)), stream(seed, "folds"))
+        unit = sampling_units(anchor)
+        if not unit.any():
+            raise SurveyError(
+                f"Cross-validation needs at least two {'clusters' if anchor.cluster.size else 'responses'}."
+            )
+        fold = deal_folds(anchor, folds, stream(seed, "folds"))
         weights = _score_weights(labelled, orders)
         scores = cross_validate(
             labelled, orders, fold, draws=draws, seed=seed, n_jobs=n_jobs, progress=progress
         )
-        table.add_scores(scores, weights)
+        table.add_scores(scores, weights, unit)
     if set(wanted) - {"crps"}:
         for label, fit in labelled.items():
             if reason := obstacle(fit):
@@ -84,6 +87,10 @@ def compare(
             else:
                 assert reference is not None
                 table.add_likelihood(label, _mismatch(labelled, orders, label, reference), seed)
+                if anchor.cluster.size:
+                    table.notes[label].append(
+                        "Its likelihood's measures take the clustered units for independent."
+                    )
     return table.finish(reference)
 
 
@@ -97,7 +104,7 @@ def cpo(fit: Fit, *, cutoff: float = OUTLIER_CUTOFF, rng: Seed = None) -> pd.Dat
     model = unit_model_of(fit, _NEED)
     if reason := obstacle(model):
         raise SurveyError(
-            f"This fit has no CPO: {reason}. Use an unweighted model such as 'normal', with areas."
+            f"This fit has no CPO: {reason}. Use a model such as 'normal', with areas and no weights or clusters."
         )
     if isinstance(cutoff, bool) or not isinstance(cutoff, int | float | np.floating) or not 0 < cutoff < 1:
         raise SurveyError(f"cutoff must lie between 0 and 1, such as 0.01, not {cutoff!r}.")
@@ -142,10 +149,13 @@ class _Table:
     def leave_out(self, label: str, what: str, reason: str) -> None:
         self.notes[label].append(f"{what}: {reason.rstrip('.')}.")
 
-    def add_scores(self, scores: dict[str, Floats | str], weights: Floats) -> None:
+    def add_scores(self, scores: dict[str, Floats | str], weights: Floats, unit: Ints) -> None:
+        """`unit` is each score's sampling unit; those are independent."""
+
         def mean(values: Floats) -> tuple[float, float]:
-            centre, size = weights @ values, len(values)
-            return float(centre), float(np.sqrt(size / (size - 1) * weights**2 @ (values - centre) ** 2))
+            centre = weights @ values
+            totals = np.bincount(unit, weights * (values - centre))
+            return float(centre), float(np.sqrt(len(totals) / (len(totals) - 1) * totals @ totals))
 
         scored = [found for found in scores.values() if not isinstance(found, str)]
         for label, found in scores.items():
@@ -224,6 +234,8 @@ def _settings(fit: UnitModel) -> tuple[str, ...]:
         "" if survey.terms == "1" else f"~ {survey.terms}",
         f"by {' / '.join(survey.area)}" if survey.area else "",
         "" if survey.weights_column is None else f"weights {survey.weights_column}",
+        f"clusters {' / '.join(survey.cluster_columns)}" if survey.cluster.size else "",
+        f"strata {' / '.join(survey.strata_columns)}" if survey.stratum.size else "",
     )
 
 

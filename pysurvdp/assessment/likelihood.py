@@ -25,6 +25,8 @@ def obstacle(fit: UnitModel) -> str:
     """Why a fit has no likelihood to compare; empty if it has one."""
     if reason := fit.specification.entry.no_likelihood:
         return reason
+    if fit.survey.cluster.size:
+        return "the likelihood takes the units for independent, and the sample is clustered"
     if not np.allclose(fit.survey.weights, 1.0, rtol=0, atol=1e-9):
         return "a weighted likelihood is not the probability of the sample"
     return ""

@@ -19,14 +19,22 @@ from pysurvdp.results.unit_model import UnitModel
 
 
 def align_units(surveys: Mapping[str, Survey]) -> tuple[Survey, dict[str, Ints]]:
-    """The survey with the most levels, and for each survey its units in that one's order.
+    """The survey with the coarsest clusters, or else the most levels; and each survey's units in its order.
 
     Units are matched by their contents, so the order and the labels of the rows do not matter.
     """
 
-    def detail(label: str) -> tuple[int, int, int, tuple[str, ...], str]:
+    def detail(label: str) -> tuple[float, int, int, int, tuple[str, ...], str]:
         survey = surveys[label]
-        return survey.levels, len(survey.coefficients), survey.design_weights.size, survey.area, survey.terms
+        coarse = 1 / len(np.unique(survey.cluster)) if survey.cluster.size else 0.0
+        return (
+            coarse,
+            survey.levels,
+            len(survey.coefficients),
+            survey.design_weights.size,
+            survey.area,
+            survey.terms,
+        )
 
     first = max(surveys, key=detail)
     anchor, orders = surveys[first], {}
@@ -47,6 +55,8 @@ def align_units(surveys: Mapping[str, Survey]) -> tuple[Survey, dict[str, Ints]]
         ]
         if anchor.design_weights.size and survey.design_weights.size:
             keys.append(np.concatenate([side.design_weights for side in pair]))
+        if survey.cluster.size:
+            keys.append(np.concatenate([side.cluster for side in pair]))
         table = np.array(keys).reshape(len(keys), 2, size)
         ours, theirs = np.lexsort(table[::-1, 0]), np.lexsort(table[::-1, 1])
         if (table[: len(checked), 0, ours] != table[: len(checked), 1, theirs]).any():
@@ -57,10 +67,19 @@ def align_units(surveys: Mapping[str, Survey]) -> tuple[Survey, dict[str, Ints]]
     return anchor, orders
 
 
+def sampling_units(survey: Survey) -> Ints:
+    """What was sampled independently, numbered from 0: each unit's cluster, or the unit itself."""
+    if survey.cluster.size:
+        return np.unique(survey.cluster, return_inverse=True)[1]
+    return np.arange(len(survey.leaf))
+
+
 def deal_folds(survey: Survey, folds: int, rng: Generator) -> Ints:
-    """Each unit's fold. They are dealt in turn, leaf after leaf, so that each leaf's are spread evenly."""
-    order = np.lexsort([rng.random(len(survey.leaf)), survey.leaf])
-    return np.argsort(order) % folds
+    """Each unit's fold. Clusters or units are dealt in turn, leaf after leaf, so that each leaf's are spread evenly."""
+    unit = sampling_units(survey)
+    leaf = survey.leaf[np.unique(unit, return_index=True)[1]]
+    order = np.lexsort([rng.random(len(leaf)), leaf])
+    return (np.argsort(order) % folds)[unit]
 
 
 def crps(draws: Floats, values: Floats) -> Floats:

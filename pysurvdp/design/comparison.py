@@ -54,9 +54,9 @@ def compare_direct(
 ) -> pd.DataFrame:
     """A fit's estimates and the direct ones, side by side, with the gain in precision.
 
-    By default the design is the fit's own: its areas are strata, its sizes the finite-population corrections and its
-    weights the weights. Sub-areas, and the clusters of categorical answers, are a stage of sampling if only some
-    were sampled.
+    By default the design is the fit's own: the clusters, strata and weights that it was given. Without clusters or
+    strata, its areas are strata and its sizes the finite-population corrections; sub-areas, and the clusters of
+    categorical answers, are then a stage of sampling if only some were sampled.
 
     Parameters
     ----------
@@ -69,7 +69,8 @@ def compare_direct(
     data
         The sample of a continuous fit, when `strata`, `clusters`, `weights` and `fpc` name its columns.
     strata, clusters
-        As in `direct`. Without `data` they say which of the fit's area columns are which.
+        As in `direct`. Without `data` they say which of the fit's area columns are which, and [] leaves out
+        the fit's own.
     weights, fpc, lonely_psu, df, engine, interval, replicate_weights, replicate_method, replicate_scale, fay, mse
         As in `direct`.
     rng
@@ -114,6 +115,9 @@ def compare_direct(
     if data is None:
         return beside_direct(estimates, estimates.estimands, **settings)
     weights = sample.weights_column if weights is None else weights
+    if strata is None and clusters is None and replicate_weights is None:
+        settings |= {"strata": sample.strata and sample.strata.columns}
+        settings |= {"clusters": sample.clusters and sample.clusters.columns}
     found = direct(
         fitted.subject,
         data,

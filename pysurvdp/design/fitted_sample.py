@@ -1,4 +1,8 @@
-"""A fit's own sample as a design: its areas are strata or clusters, and its sizes the finite-population corrections."""
+"""A fit's own sample as a design.
+
+A fit that was given clusters or strata has that design. Otherwise its areas are strata or clusters, and its sizes
+the finite-population corrections.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -7,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pysurvdp.arrays import Bools, Floats, Ints, group_counts
+from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts
 from pysurvdp.design.measures import Measure, Response
 from pysurvdp.design.sampling import Design, DesignColumns, read_design
 from pysurvdp.errors import SurveyError, listing, warn
@@ -16,7 +20,7 @@ from pysurvdp.inputs.arguments import Columns, check_columns
 from pysurvdp.inputs.labels import code_labels
 from pysurvdp.limits import MOST_ROWS
 from pysurvdp.results.fitted import Estimand
-from pysurvdp.results.sampled_units import SampledUnits
+from pysurvdp.results.sampled_units import DesignCodes, SampledUnits
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,8 @@ class FittedSample:
     values: np.ndarray
     """Each unit's response, or its row of answers."""
     areas_are_clusters: bool
+    strata: DesignCodes | None
+    clusters: DesignCodes | None
 
     def measure(self, estimand: Estimand) -> tuple[Bools, Measure]:
         """The units that count towards an estimand, and their values. A total comes as a mean."""
@@ -49,6 +55,10 @@ class FittedSample:
 
     def design(self, strata: Columns, clusters: Columns, lonely_psu: str) -> Design:
         levels = [code_labels(self.parts, self.area[:d], role="population", quiet=True)[1] for d in range(3)]
+        if given := self._given(strata, clusters, levels[2][self.unit_part]):
+            table = pd.DataFrame(given | {"weight": self._expansion(levels[2])})
+            named = (("stratum",) * ("stratum" in given), ("cluster",) * ("cluster" in given))
+            return read_design(table, DesignColumns(*named, "weight", ()), lonely_psu)
         layers, depth = self._layers(strata, clusters, levels)
         table, fpc = pd.DataFrame(index=range(len(self.unit_part))), []
         for column in self.area[:depth]:
@@ -63,11 +73,39 @@ class FittedSample:
             table[name] = group_counts(outer, sizes, outer.max() + 1)[outer[self.unit_part]]
             fpc.append(name)
         if self.weights is not None:
-            rescaled = self.weights.mean() < 1.001
-            table["cv"] = self.weights * (self.part_size.sum() / self.weights.sum() if rescaled else 1)
+            table["cv"] = self._expansion(levels[2])
         weights = None if self.weights is None else "cv"
         columns = DesignColumns(self.area[:layers], self.area[layers:depth], weights, tuple(fpc))
         return read_design(table, columns, lonely_psu)
+
+    def _given(self, strata: Columns, clusters: Columns, leaf: Ints) -> dict[str, Ints]:
+        """The fit's own strata and clusters, less any that are switched off; nothing if the areas are the design."""
+        given = {}
+        for name, argument, asked, own in (
+            ("stratum", "strata", strata, self.strata),
+            ("cluster", "clusters", clusters, self.clusters),
+        ):
+            columns = None if asked is None else check_columns(asked, argument)
+            if own is not None and columns in (None, own.columns):
+                given[name] = own.codes
+            elif columns:
+                return {}
+        if list(given) == ["stratum"]:  # Strata that are the areas have known sizes.
+            kinds = {
+                len(distinct_rows(*each)[0])
+                for each in ([leaf], [given["stratum"]], [leaf, given["stratum"]])
+            }
+            return given if len(kinds) > 1 else {}
+        return given
+
+    def _expansion(self, part_leaf: Ints) -> Floats:
+        """Each unit's weight on the population's scale: the fit's, or else its innermost area's N/n."""
+        if self.weights is None:
+            leaf = part_leaf[self.unit_part]
+            return np.bincount(part_leaf, self.part_size)[leaf] / np.bincount(leaf)[leaf]
+        return self.weights * (
+            self.part_size.sum() / self.weights.sum() if self.weights.mean() < 1.001 else 1
+        )
 
     def _layers(self, strata: Columns, clusters: Columns, levels: list[Ints]) -> tuple[int, int]:
         """How many area columns are strata, and how many are strata or clusters."""
@@ -82,7 +120,8 @@ class FittedSample:
             if named + stages != area[:depth]:
                 raise SurveyError(
                     f"The fit knows only the design of its area columns ({listing(area) or 'none'}), outermost "
-                    f"first, and {listing(named + stages)} is another. Pass the sample as data, with its design."
+                    f"first, or the one that it was given, and {listing(named + stages)} is another. "
+                    "Pass the sample as data, with its design."
                 )
         if missed := self._missed(levels[layers]):
             warn(
@@ -125,4 +164,6 @@ def fitted_sample(sample: SampledUnits, by: Sequence[str]) -> FittedSample:
         weights=None if sample.weights is None else sample.weights[rows],
         values=sample.values[rows],
         areas_are_clusters=sample.areas_are_clusters,
+        strata=sample.strata and sample.strata._replace(codes=sample.strata.codes[rows]),
+        clusters=sample.clusters and sample.clusters._replace(codes=sample.clusters.codes[rows]),
     )

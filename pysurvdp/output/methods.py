@@ -134,6 +134,8 @@ def _sample_plots(presentation: Presentation) -> list[Any]:
             "its range by chance. More than that, or a run of them, casts doubt on percentiles and shares. This "
             "picture is lenient to a model that redraws the sampled values."
         )
+        if fit.unit_model.survey.cluster.size:
+            caption += " The replicates are not clustered as the sample is, so their ranges are too narrow."
         return [Picture.of(ax, caption)]
     # The dots are small areas' own figures.
     if fit.area and fit.sampled_units() is not None and not presentation.least_n:

@@ -20,7 +20,7 @@ from pysurvdp.results.cautions import warn_of_moments
 from pysurvdp.results.estimates import Estimates
 from pysurvdp.results.fitted import Axes, Description, Estimand, Fitted
 from pysurvdp.results.predicted import estimate_rows
-from pysurvdp.results.sampled_units import Parts, SampledUnits
+from pysurvdp.results.sampled_units import DesignCodes, Parts, SampledUnits
 from pysurvdp.results.schema import SAMPLING, State, get_survey, put_survey
 from pysurvdp.results.unit_model import UnitModel
 from pysurvdp.results.wording import describe, describe_statistic
@@ -146,6 +146,8 @@ class FittedContinuous(Fitted):
             divide=divide,
             weights=_design_weights(survey),
             weights_column=survey.weights_column,
+            strata=DesignCodes(survey.strata_columns, survey.stratum) if survey.stratum.size else None,
+            clusters=DesignCodes(survey.cluster_columns, survey.cluster) if survey.cluster.size else None,
         )
 
     def axes(self) -> Mapping[str, Axes]:

@@ -21,6 +21,14 @@ class Parts(NamedTuple):
     """The group of each row of the sample."""
 
 
+class DesignCodes(NamedTuple):
+    """The strata or the clusters that a fit was given."""
+
+    columns: tuple[str, ...]
+    codes: Ints
+    """Of each row of the sample."""
+
+
 @dataclass(frozen=True)
 class SampledUnits:
     """Rows of the sample, each of which stands for `counts` alike units."""
@@ -37,6 +45,8 @@ class SampledUnits:
     weights: Floats | None = None
     """The survey weight of each unit of a row."""
     weights_column: str | None = None
+    strata: DesignCodes | None = None
+    clusters: DesignCodes | None = None
     questions: Questions | None = None
     areas_are_clusters: bool = False
     """Whether the model says that the areas were themselves sampled."""
