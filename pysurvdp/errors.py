@@ -4,8 +4,11 @@ import contextlib
 import inspect
 import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
+from typing import TypeVar
+
+Result = TypeVar("Result")
 
 
 class SurveyError(ValueError):
@@ -55,6 +58,16 @@ def recording(*, silent: bool = False) -> Iterator[list[str]]:
         yield record
     finally:
         _SILENT.reset(silence)
+        _RECORDS.reset(records)
+
+
+def unrecorded(work: Callable[[], Result]) -> tuple[Result, list[str]]:
+    """The result of a trial and its messages, which are neither shown nor added to any open `recording`."""
+    records = _RECORDS.set(())
+    try:
+        with recording(silent=True) as notes:
+            return work(), notes
+    finally:
         _RECORDS.reset(records)
 
 

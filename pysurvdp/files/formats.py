@@ -12,7 +12,7 @@ from pysurvdp.errors import SurveyError
 from pysurvdp.files.delimited import read_delimited
 from pysurvdp.files.excel import read_excel
 from pysurvdp.files.file import File, optional_module, quoted, setting
-from pysurvdp.files.frames import Stored, tidy_frame, widened, with_numeric_counts
+from pysurvdp.files.frames import Stored, tidy_frame, widened, without_margins
 from pysurvdp.files.headers import Wanted
 from pysurvdp.files.metadata import describe_columns, label_values
 from pysurvdp.files.rds import read_rds
@@ -75,7 +75,7 @@ def read_file(file: File, wanted: Wanted) -> pd.DataFrame:
     table.index = row_index(range(1, len(table) + 1), "row", quoted(file))
     label_values(table, stored.value_labels, wanted, show=True)
     describe_columns(table, stored.descriptions, wanted)
-    return with_numeric_counts(table, wanted, quoted(file))
+    return without_margins(table, wanted, quoted(file))
 
 
 def _kind(file: File) -> str:

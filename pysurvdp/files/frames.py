@@ -9,9 +9,10 @@ import pandas as pd
 
 from pysurvdp.errors import SurveyError
 from pysurvdp.files.file import File
-from pysurvdp.files.headers import HEAD_ROWS, Wanted, column_names, folded, renamings
+from pysurvdp.files.headers import Wanted, column_names, folded, renamings
 from pysurvdp.files.margins import (
     TAIL_ROWS,
+    column_descriptions,
     count_descriptions,
     first_note,
     warn_of_descriptions,
@@ -21,6 +22,7 @@ from pysurvdp.files.metadata import VALUE_CODES, VALUE_LABELS, VARIABLE_LABELS, 
 from pysurvdp.files.text_cells import rows, type_cells
 from pysurvdp.limits import check_rows
 
+_FIRST_ROWS = 40
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
@@ -46,24 +48,28 @@ def read_frame(source: Any, wanted: Wanted, role: str) -> pd.DataFrame:
         table.index = table.index.to_flat_index().rename(None)
     else:
         table.index = pd.RangeIndex(len(table), name="position from 0")
-    return with_numeric_counts(table, wanted, f"the {role}")
+    return without_margins(table, wanted, f"the {role}")
 
 
-def with_numeric_counts(table: pd.DataFrame, wanted: Wanted, where: str) -> pd.DataFrame:
-    """A table whose counts another program has read as text, cleaned as its text file would have been."""
-    texts = [name for name in wanted.counts if name in table.columns and _holds_text(table[name])]
-    if not texts:
-        return table
-    head = _cells(table.iloc[:HEAD_ROWS])
+def without_margins(table: pd.DataFrame, wanted: Wanted, where: str) -> pd.DataFrame:
+    """A table that another program has read with its descriptions, notes and flags, as its file would be read."""
+    texts = [name for name in wanted.used if name in table.columns and name not in wanted.labels]
+    texts = [name for name in texts if _holds_text(table[name])]
+    head = _cells(table.iloc[:_FIRST_ROWS]) if texts else []
     if start := count_descriptions(head, wanted):
         warn_of_descriptions(head[:start], where)
-        describe_columns(table, [" ".join(cells) for cells in zip(*head[:start], strict=True)], wanted)
-    tail = table.iloc[start:].iloc[-TAIL_ROWS:]
+        table = table.iloc[start:].copy()
+        describe_columns(table, column_descriptions(head[:start]), wanted)
+    counts = [name for name in wanted.counts if name in table.columns]
+    texts = [name for name in texts if name in counts]
+    if not texts and not any(table[name].iloc[-1:].isna().any() for name in counts):
+        return table
+    tail = table.iloc[-TAIL_ROWS:]
     cells = _cells(tail)
     note = first_note(cells, len(table.columns))
     if note < len(tail):
         warn_of_note(cells[note], f"{rows(tail.iloc[[note]], [True])} of {where}")
-    table = table.iloc[start : len(table) - len(tail) + note].copy()
+    table = table.iloc[: len(table) - len(tail) + note].copy()
     typed = type_cells(table[texts].astype(object), wanted, File(""), None)
     assert typed is not None
     return table.assign(**{name: typed[name] for name in texts})

@@ -1,5 +1,6 @@
 """The rows around a table's data: more rows of heading above it, and notes below it."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
@@ -81,11 +82,16 @@ def read_heading(rows: Rows, row: int, wanted: Wanted, where: str, merged: Colle
         ]
         if len(found) == 1:
             names[found[0][0]] = found[0][1]
-    _check_title(rows[:top], rows[row], names, where)
-    _report_descriptions(rows[last:end], names, where)
-    below = [cells[last - first :] or cells[row - first + 1 :] for cells in columns]
-    descriptions = [" ".join(cell for cell in cells if not cell.startswith('{"')).strip() for cells in below]
-    return Heading(names, end, descriptions)
+    changed = [name * (name != cell) for name, cell in itertools.zip_longest(names, rows[row])]
+    _check_title(rows[:top], rows[row], changed, where)
+    _report_descriptions(rows[last:end], changed, where)
+    return Heading(names, end, column_descriptions(rows[last:end] or rows[row + 1 : end]))
+
+
+def column_descriptions(rows: Rows) -> list[str]:
+    """What some rows of a heading say of each column. Qualtrics' internal names are no description."""
+    columns = itertools.zip_longest(*rows, fillvalue="")
+    return [" ".join(cell for cell in _filled(cells) if not cell.startswith('{"')) for cells in columns]
 
 
 def _filled(cells: Sequence[str]) -> list[str]:

@@ -23,8 +23,9 @@ def _named(words: str) -> re.Pattern[str]:
 _AGE = _named(
     r"age[ds]?|age(grp|group|band|cat|class|[dq]\d+)|âge|alter|altersgruppen?|altersjahre|edad|età|eta"
 )
+_SEX = _named(r"sex[eo]?|gender|geschlecht|sesso")
 _TRAIT = _named(
-    r"sex[eo]?|gender|geschlecht|sesso|race|ethnic(ity)?|origin|hisp(anic)?|educ(ation)?|isced|marital|marsta|"
+    r"race|ethnic(ity)?|origin|hisp(anic)?|educ(ation)?|isced|marital|marsta|"
     r"citizen(ship)?|nationality|religion|tenure|occupation|birth|cohort"
 )
 _PERIOD = _named(
@@ -132,7 +133,7 @@ def _varies_like_size(table: pd.DataFrame, name: str) -> bool:
 
 
 def _is_trait(name: str) -> bool:
-    return bool(_AGE.search(name) or _TRAIT.search(name))
+    return any(pattern.search(name) for pattern in (_AGE, _SEX, _TRAIT))
 
 
 def doubtful_breakdown(breakdown: Sequence[str]) -> list[str]:
@@ -171,7 +172,7 @@ class _Margin:
 
     def is_coincidence(self) -> bool:
         """Whether the sums may be a pattern, as where every area has a half and two quarters."""
-        if all(map(_ALL_CODE.fullmatch, self.texts(self._column))):
+        if _SEX.search(self._column) or all(map(_ALL_CODE.fullmatch, self.texts(self._column))):
             return False
         with np.errstate(all="ignore"):
             shares = np.round(self._sizes / self.total[self.group], 3)
@@ -304,7 +305,7 @@ def hidden_counts(table: pd.DataFrame, keys: Sequence[str], known: Collection[st
     columns = discrete_columns(head, [name for name in unused if not _IDENTIFIER.search(name)])
     for count in amounts[:-4:-1]:
         cross = _identifying(key, {name: codes for name, codes in columns.items() if name != count})
-        if cross is not None and _is_cross_table(head, [*keys, *cross], len(keys)):
+        if cross is not None and _is_cross_table(head, key, cross):
             return [name for name in amounts if name not in cross]
     return []
 
@@ -314,16 +315,25 @@ def _are_counts(values: pd.Series) -> bool:
         if isinstance(values.dtype, pd.CategoricalDtype) or pd.api.types.infer_dtype(values) != "string":
             return False
         return bool(values.iloc[:200].str.fullmatch(r"[1-9][\d,. ]*( ?[a-z])?|0").mean() > 0.7)
-    return bool(values.min() >= 0 and values.median() >= 2)
+    least = 20 if values.dtype.kind == "f" and (values % 1 > 0).any() else 2
+    return bool(values.min() >= 0 and values.median() >= least and values.nunique() > (least > 2))
 
 
-def _is_cross_table(table: pd.DataFrame, columns: Sequence[str], keys: int) -> bool:
-    """Whether rows that all differ in these columns would be expected to repeat, were they units."""
-    shares = [np.bincount(row_codes(table, [name])) / len(table) for name in columns]
-    for name, share in zip(columns[keys:], shares[keys:], strict=True):
-        values = table[name]
-        numbered = values.dtype.kind in "iuf" and values.min() <= 1 and np.ptp(values) + 1 == len(share)
-        if numbered and len(share) > 12 and not _is_trait(name):
+def _is_cross_table(table: pd.DataFrame, key: Ints, columns: Sequence[str]) -> bool:
+    """Whether rows that all differ in their key or these columns fill the cells better than units would."""
+    axes, least = [key], 0.4
+    for name in columns:
+        values, codes = table[name], row_codes(table, [name])
+        levels = codes.max() + 1
+        numbered = values.dtype.kind in "iuf" and values.min() <= 1 and np.ptp(values) + 1 == levels
+        if numbered and levels > 12 and not _is_trait(name):
             return False  # The units of each area are numbered.
-    complete = math.prod(map(len, shares)) == len(table) >= 4
-    return complete or len(table) ** 2 / 2 * math.prod(float(share @ share) for share in shares) >= 12
+        if _crossed(key, codes).max() + 1 == levels and (key.any() or levels == len(table)):
+            axes[0], least = _crossed(axes[0], codes), 1  # Smaller areas, or else households or units.
+        else:
+            axes.append(codes)
+    shares = [np.bincount(codes) / len(table) for codes in axes]
+    filled = len(table) / math.prod(map(len, shares))
+    repeats = len(table) ** 2 / 2 * math.prod(float(share @ share) for share in shares)
+    crossed = len(axes) > 1 or not columns
+    return len(table) >= 4 and crossed and filled >= least and (filled == 1 or repeats >= 12)

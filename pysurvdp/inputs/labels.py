@@ -29,7 +29,7 @@ class Matched:
 class _Levels:
     """One column's distinct labels in natural order, and the one that each row has."""
 
-    def __init__(self, table: pd.DataFrame, column: str, role: str) -> None:
+    def __init__(self, table: pd.DataFrame, column: str, role: str, *, sort: bool = True) -> None:
         given = table[column]
         self.numeric = given.dtype.kind in "iuf"
         self.declared: dict[str, Any] = table.attrs.get(VALUE_CODES, {}).get(column, {})
@@ -44,7 +44,7 @@ class _Levels:
         self.values = pd.Series(distinct, dtype=given.dtype)
         self.codes: Ints = codes.astype(np.int64, copy=False)
         if not self.numeric:
-            self._sort_text()
+            self._merge_texts(sort)
         if (empty := self.codes < 0).any():
             remark = na_remark(table) if are_codes(self.texts) else ""
             raise SurveyError(
@@ -52,7 +52,7 @@ class _Levels:
                 f"Fill in the labels, or remove those rows.{remark}"
             )
 
-    def _sort_text(self) -> None:
+    def _merge_texts(self, sort: bool) -> None:
         values = self.values.tolist()
         texts = [label_text(value) for value in values]
         spelling: dict[str, int] = {}
@@ -61,7 +61,9 @@ class _Levels:
             if other != index and _plainness(values[index]) < _plainness(values[other]):
                 spelling[text] = index
         spelling.pop("", None)
-        ordered = sorted((label_key(text), text) for text in spelling)
+        ordered = (
+            sorted((label_key(text), text) for text in spelling) if sort else [((), t) for t in spelling]
+        )
         if not self.declared and _has_own_order(self.values.dtype):
             declared = self.values.cat.codes.tolist()
             ordered.sort(key=lambda entry: declared[spelling[entry[1]]])
@@ -155,6 +157,12 @@ def _combined(columns: Iterable[Ints]) -> Ints:
 def _numbered(keys: Sequence[Any]) -> Ints:
     numbers: dict[Any, int] = {}
     return np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=np.int64)
+
+
+def number_labels(table: pd.DataFrame, columns: Sequence[str], *, role: str) -> Ints:
+    """The codes of `code_labels` in some other order, which is quicker."""
+    codes = [_Levels(table, column, role, sort=False).codes for column in columns]
+    return _combined(codes) if codes else np.zeros(len(table), dtype=np.int64)
 
 
 def code_labels(

@@ -28,7 +28,7 @@ _HIGH_CODE = re.compile(r"[7-9]|9+[4-9]|99+[0-3]|66+|77+|88+|99+\.9+[78]?|9\.99+
 _LOW_CODE = re.compile(rf"-(?:[1-9]|{_HIGH_CODE.pattern})")
 _ALL_NINES = re.compile(r"9{4,}[6-9]")
 _MOST_CODES = 9
-_UNLIKELY = 8.0
+_UNLIKELY = 7.0
 """Minus the log of the chance below which a gap is not taken for part of the tail."""
 
 
@@ -175,11 +175,7 @@ def _numbers(values: pd.Series, codes: dict[str, Any]) -> Floats:
 
 
 def codes_apart(numbers: Floats) -> list[float]:
-    """The values that are written like codes (99, 9998, 777, -9) and stand apart from all the others.
-
-    The others' tail is taken as exponential, with the mean excess s of their largest few. The chance that m
-    more values lie a gap g beyond it is then about exp(-m g / s).
-    """
+    """The values that are written like codes (99, 9998, 777, -9) and stand apart from all the others."""
     numbers = numbers[np.isfinite(numbers)]
     if len(numbers) < 4:
         return []
@@ -211,31 +207,54 @@ def _count_codes(values: Floats) -> int:
     return next((index for index, value in enumerate(first) if not _is_code(value)), len(first))
 
 
-def _surprise(values: Floats, counts: Ints, beyond: int) -> float:
-    """Minus the log of the chance that the last `beyond` of the sorted values belong to the others' tail."""
-    rest, weights, number = values[:-beyond], counts[:-beyond], int(counts[-beyond:].sum())
-    step = np.diff(rest[-20:]).min()
-    largest = np.repeat(rest[-11:], np.minimum(weights[-11:], 11))[-11:]
-    scale = max((largest[1:] - largest[0]).mean(), step / 2)
-    gap = values[-beyond] - rest[-1] - step
-    # The scale is estimated from ten values at most, which makes the tail a Pareto's.
-    return float((len(largest) - 1) * np.log1p(number * max(gap, 0) / scale / (len(largest) - 1)))
+class _Gap:
+    """The gap between the last `beyond` of some sorted distinct values and the others.
+
+    Its measures are minus the log of the chance of such a gap among genuine answers.
+    """
+
+    def __init__(self, values: Floats, counts: Ints, beyond: int) -> None:
+        self.codes, self.rest = values[-beyond:], values[:-beyond]
+        self._counts, self._number = counts[:-beyond], int(counts[-beyond:].sum())
+        self._step = np.diff(self.rest[-20:]).min()
+        self.width = self.codes[0] - self.rest[-1]
+        self._empty = max(self.width - self._step, 0)
+
+    def tail(self) -> float:
+        """For an exponential tail, whose scale is estimated from the ten largest of the others."""
+        largest = np.repeat(self.rest[-11:], np.minimum(self._counts[-11:], 11))[-11:]
+        excess = largest[1:] - largest[0]
+        scale = max(excess.mean(), self._step / 2)
+        return float(len(excess) * np.log1p(self._number * self._empty / scale / len(excess)))
+
+    def heap(self) -> float:
+        """For any density that falls away, under which the gap would hold its share of the values beyond it."""
+        step = max(self._step, 1)
+        return float(self._number * np.log1p(max(self.width - step, 0) / (np.ptp(self.codes) + step)))
+
+    def cliff(self) -> float:
+        """For a scale whose last point is in common use, so that a tail would have to fall by that much a step."""
+        last = self._counts[-4:]
+        scale = not (self.rest % 1).any() and np.ptp(self.rest[-4:]) == len(last) - 1
+        return (
+            float(self._empty * np.log1p(last[-1])) if scale and last[-1] >= max(5, last.mean() / 6) else 0.0
+        )
 
 
 def _high_codes(values: Floats, counts: Ints, candidates: int) -> list[float]:
     for beyond in range(min(candidates, len(values) - 2), 0, -1):
-        codes, rest = values[-beyond:], values[:-beyond]
-        heaped = counts[-beyond:].sum() > 1
-        if codes[0] < 10:
-            # One digit is a code only beside a short scale whose last point is in common use.
-            scale = rest[0] >= 0 and not (rest % 1).any() and np.ptp(rest) == len(rest) - 1
-            common = counts[-beyond - 1] >= max(3, 0.02 * counts.sum())
-            if not (scale and common and (heaped or codes[0] >= 2 * rest[-1])):
-                continue
-        surprise = _surprise(values, counts, beyond)
-        long = bool(_ALL_NINES.fullmatch(label_text(float(codes[0]))))
-        if long or surprise > _UNLIKELY or (codes[0] > 90 and codes[0] - rest[-1] > np.ptp(rest)):
-            return list(codes.tolist())
+        gap = _Gap(values, counts, beyond)
+        if gap.codes[0] < 10:
+            # One digit is a code only beside a short scale.
+            apart = 0 <= gap.rest[0] <= 1 and gap.cliff() > 0 and gap.cliff() + gap.heap() > _UNLIKELY
+        else:
+            apart = (
+                bool(_ALL_NINES.fullmatch(label_text(float(gap.codes[0]))))
+                or max(gap.tail() - 1, gap.cliff() + gap.heap() - 4) > _UNLIKELY
+                or (gap.codes[0] > 90 and gap.width > np.ptp(gap.rest))
+            )
+        if apart:
+            return list(gap.codes.tolist())
     return []
 
 
@@ -252,6 +271,10 @@ def _low_codes(values: Floats, counts: Ints, candidates: int) -> list[float]:
         if 20 * near < number or (number > 2 and np.count_nonzero(rest % 1) > len(rest) / 2):
             return list(codes.tolist())
     for beyond in range(candidates, 0, -1):
-        if _surprise(-values[::-1], counts[::-1], beyond) > _UNLIKELY - 2 * (rest[0] >= 0):
+        gap = _Gap(-values[::-1], counts[::-1], beyond)
+        # A quantity that is never negative but for -9 needs less evidence.
+        usual = 3.0 * (rest[0] >= 0 and beyond == candidates and codes[-1] <= -8)
+        surprise = max(gap.tail() * (gap.width > 12), gap.heap() + gap.cliff()) + usual
+        if surprise > _UNLIKELY or (usual and gap.width > 0.7 * np.ptp(rest)):
             return list((codes if rest[0] >= 0 else codes[:beyond]).tolist())
     return []

@@ -21,6 +21,7 @@ from pysurvdp.inputs.breakdowns import discrete_columns
 from pysurvdp.inputs.outline import Children, totals_by_order
 from pysurvdp.inputs.rounding import Rounding
 from pysurvdp.inputs.spelling import label_text
+from pysurvdp.inputs.totals import may_be_total
 
 _LEVEL_NAME = re.compile(r"sumlev|summary.?level|nivgeo|(geo\w*[ _]?)?level|ebene", re.IGNORECASE)
 _GEO_ID = re.compile(r"\d{3}[0-9A-Z]{4}US")
@@ -39,10 +40,17 @@ class Areas:
     sizes: Floats
     sampled: Bools
     rounding: Rounding
+    nested: bool = False
+    """Whether the table is already known to hold totals."""
 
     def without(self, chosen: Bools) -> "Areas":
         return Areas(
-            self.table[~chosen], self.area, self.sizes[~chosen], self.sampled[~chosen], self.rounding
+            self.table[~chosen],
+            self.area,
+            self.sizes[~chosen],
+            self.sampled[~chosen],
+            self.rounding,
+            nested=True,
         )
 
     def other_columns(self) -> dict[str, Ints]:
@@ -176,19 +184,19 @@ def _by_size(areas: Areas) -> Bools | None:
             areas.table[areas.area[-1]].astype(str).str.fullmatch(_UNION.pattern).to_numpy() & ~areas.sampled
         )
     chance = areas.chance(areas.sizes.max(), ~largest)
-    telling = areas.sampled.any() and len(areas.sizes) > 4
-    return largest if chance is not None and chance < (0.5 if telling else 0.002) else None
+    most = 0.002 if not areas.sampled.any() else 0.5 if len(areas.sizes) > 4 else 0.05
+    return largest if chance is not None and (areas.nested or chance < most) else None
 
 
 def _doubt_largest(areas: Areas) -> None:
     """Warn of a row that holds the others once or more, but that cannot be left out with confidence."""
     sizes = areas.sizes
-    if np.count_nonzero(sizes) < 5:
+    if np.count_nonzero(sizes) < 5 or may_be_total(areas.table[areas.area[-1]].iloc[sizes.argmax()]):
         return
     largest = np.arange(len(sizes)) == sizes.argmax()
     others, unsampled = sizes[~largest].sum(), areas.sampled.any() and not areas.sampled[largest].any()
     place, times = rows(areas.table, largest), round(others / sizes.max())
-    if others == sizes.max() or (unsampled and abs(others / sizes.max() - 1) < 0.03):
+    if others == sizes.max() or (unsampled and abs(others / sizes.max() - 1) < 0.02):
         warn(
             f"The population's size in {place} is {'about ' * bool(others != sizes.max())}the sum of all the "
             "others. It is taken as an area; if it is a total, remove it."

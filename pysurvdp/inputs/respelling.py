@@ -37,8 +37,8 @@ def _distinct(values: pd.Series) -> tuple[Ints, list[Any]]:
 def _places(sample: pd.DataFrame, table: pd.DataFrame, column: str) -> tuple[Ints, Ints]:
     """A number for each row's label in the sample, and the same number, or -1, for each row of the table."""
     (in_sample, found), (in_table, known) = _distinct(sample[column]), _distinct(table[column])
-    place = dict(zip(found, range(len(found)), strict=True))
-    own, other = list(range(len(found))), [place.get(label, -1) for label in known]
+    place = dict(zip(map(str, found), range(len(found)), strict=True))
+    own, other = [place[str(label)] for label in found], [place.get(str(label), -1) for label in known]
     if len(set(other) - {-1}) < len(found):
         for spell in (lambda _, label: label, lambda side, label: side.get(label, label), _as_label):
             sides = [
@@ -78,7 +78,11 @@ def without_marks(table: pd.DataFrame, column: str, sample: pd.DataFrame | None)
     codes, labels = _distinct(table[column])
     if not all(isinstance(label, str) for label in labels):
         return table
-    found = set(_distinct(sample[column])[1]) if sample is not None and column in sample.columns else set()
+    found = (
+        set(map(str, _distinct(sample[column])[1]))
+        if sample is not None and column in sample.columns
+        else set()
+    )
     marked = (label for label in labels if label not in found and (not label.isascii() or label[-1:] == "]"))
     changes = {label: without_note(label) for label in marked if _CLEAR_NOTE.search(label)}
     if not found <= set(labels) and (absent := set(map(_key, found)) - set(map(_key, labels))):

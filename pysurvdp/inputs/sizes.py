@@ -16,7 +16,7 @@ from pysurvdp.inputs.breakdowns import (
     find_breakdown,
     row_codes,
 )
-from pysurvdp.inputs.labels import code_labels, label_names
+from pysurvdp.inputs.labels import code_labels, label_names, number_labels
 from pysurvdp.inputs.parents import Areas, overlapping_areas
 from pysurvdp.inputs.respelling import in_sample
 from pysurvdp.inputs.rounding import Rounding, check_not_shares, in_units, may_be_grouped, round_within_areas
@@ -43,16 +43,16 @@ def read_sizes(
     breakdown = find_breakdown(table, keys, column)
     kept = _counted_once(table.drop(columns=column), area, covariates, breakdown, sizes, sample)
     if not kept.all():
-        table, sizes = _retyped(table, kept, covariates), sizes[kept]
+        table, sizes = _retyped(table, kept, [*covariates, *breakdown]), sizes[kept]
     for fault, bad in (("missing", np.isnan(sizes)), ("negative", sizes < 0)):
         if bad.any():
             raise _bad_size(table, column, area, fault, bad)
-    cells, cell = code_labels(table, keys, role="population", quiet=True)
-    if len(cells) < len(table) and (
-        not breakdown or row_codes(table, [*keys, *breakdown]).max() + 1 < len(table)
-    ):
+    cell = number_labels(table, keys, role="population")
+    cells = cell.max() + 1
+    if cells < len(table) and (not breakdown or row_codes(table, [*keys, *breakdown]).max() + 1 < len(table)):
+        labels, cell = code_labels(table, keys, role="population", quiet=True)
         raise _repeated_sizes(
-            table.drop(columns=column), keys, cells[np.bincount(cell) > 1], bool(covariates)
+            table.drop(columns=column), keys, labels[np.bincount(cell) > 1], bool(covariates)
         )
     if doubtful := [name for name in doubtful_breakdown(breakdown) if table[name].nunique() > 1]:
         warn(
@@ -61,15 +61,15 @@ def read_sizes(
         )
     sizes = in_units(table, column, table.attrs.get(RENAMED, {}).get(column, column), sizes)
     if (sizes != np.floor(sizes)).any():
-        sizes = _rounded(table, column, area, sizes, cell)
+        sizes = _rounded(table, column, area, keys, sizes)
     if not 0 < sizes.sum() <= MOST_UNITS:
         raise SurveyError(f"The population has {sizes.sum():,.0f} units; it must have 1 to {MOST_UNITS:,}.")
     table, whole = table.drop(columns=column), sizes.astype(np.int64)
-    if covariates and len(table) > len(cells) == row_codes(cells, area).max() + 1:
+    if covariates and len(table) > cells == row_codes(table, area).max() + 1:
         # Covariates that are constant within areas may be their means, which a table gives in one row an area.
         first = np.unique(cell, return_index=True)[1]
         constant = [name for name in table.columns if name in keys or _is_constant(table, name, keys)]
-        return table.iloc[first][constant], group_counts(cell, whole, len(cells))
+        return table.iloc[first][constant], group_counts(cell, whole, cells)
     return table, whole
 
 
@@ -153,10 +153,10 @@ def _overlapping_rows(
     return left_out
 
 
-def _retyped(table: pd.DataFrame, chosen: Bools, covariates: Sequence[str]) -> pd.DataFrame:
-    """Some rows, with the types that their covariates would have had without the others."""
+def _retyped(table: pd.DataFrame, chosen: Bools, columns: Sequence[str]) -> pd.DataFrame:
+    """Some rows, with the types that these columns would have had without the others."""
     kept = table[chosen].copy()
-    for name in covariates:
+    for name in columns:
         # The word "Total" will have turned a column of numbers into text.
         if table[name].dtype.kind == "O" and not isinstance(table[name].dtype, pd.CategoricalDtype):
             before, after = (
@@ -167,8 +167,10 @@ def _retyped(table: pd.DataFrame, chosen: Bools, covariates: Sequence[str]) -> p
     return kept
 
 
-def _rounded(table: pd.DataFrame, column: str, area: Sequence[str], sizes: Floats, cell: Ints) -> Floats:
-    leaf = code_labels(table, area, role="population", quiet=True)[1]
+def _rounded(
+    table: pd.DataFrame, column: str, area: Sequence[str], keys: Sequence[str], sizes: Floats
+) -> Floats:
+    leaf, cell = (code_labels(table, columns, role="population", quiet=True)[1] for columns in (area, keys))
     fractional = sizes != np.floor(sizes)
     check_not_shares(column, sizes, leaf)
     if len(sizes) == 1 or may_be_grouped(sizes, leaf):

@@ -17,6 +17,8 @@ _PLAIN_MARKS = str.maketrans("‘’ʼ‐‑–—−", "'''-----", "\u200b\ufef
 
 def label_text(label: Any) -> str:
     """A label as text. Labels with one text are the same: 7, 7.0, "7", "7.0" and " 7"."""
+    if type(label) is str and label.isascii() and label.isalnum():
+        return label
     if isinstance(label, float | np.floating) and float(label).is_integer() and abs(float(label)) < 1e16:
         return str(int(label))
     if isinstance(label, datetime.datetime) and label.time() == datetime.time():

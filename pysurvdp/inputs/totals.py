@@ -25,7 +25,8 @@ _NAMED_TOTAL = re.compile(
 """A label such as "Alameda Total"."""
 _PERHAPS = re.compile(r"\W*(?:all\b.*|sum|overall|national|ensemble|whole .*)\W*", re.IGNORECASE)
 _AVERAGE = re.compile(r"\W*(?:average|avg|mean|mittelwert|moyenne|promedio)\W*", re.IGNORECASE)
-_HINT = re.compile(rf"{TOTAL_WORDS}|all|sum|national|ensemble|whole", re.IGNORECASE)
+_HINT = re.compile("tota|gesamt|sum|ogółem|итого|всего|计|計|総|합|all|national|ensemble|whole")
+"""A quick test of a label in lower case, which every total passes."""
 
 
 def without_last_total(table: pd.DataFrame) -> pd.DataFrame:
@@ -110,13 +111,18 @@ def check_no_totals(table: pd.DataFrame, area: Sequence[str]) -> None:
                 )
 
 
+def may_be_total(label: Any) -> bool:
+    """Whether a label is like "All areas", which makes its row a total if its size is the others' sum."""
+    return bool(_PERHAPS.fullmatch(str(label)))
+
+
 def named_totals(table: pd.DataFrame, keys: Sequence[str]) -> Bools:
     """The rows with a label that is blank or has a word for a total."""
     named = np.zeros(len(table), dtype=bool)
     for column in keys:
         marked = _marked(table[column], is_area=True)
         texts = _texts(table[column][marked])
-        named[marked] |= np.array([not _PERHAPS.fullmatch(text) for text in texts], dtype=bool)
+        named[marked] |= np.array([not may_be_total(text) for text in texts], dtype=bool)
     return named
 
 
@@ -177,14 +183,14 @@ def _marked(values: pd.Series, *, is_area: bool) -> Bools:
 
     def marked(label: Any) -> bool:
         text = str(label).strip()
-        if not text or _TOTAL.fullmatch(text):
-            return True
-        return is_area and bool(
-            _HINT.search(text) and (_NAMED_TOTAL.fullmatch(text) or _PERHAPS.fullmatch(text))
+        if not _HINT.search(text.lower()):
+            return not text
+        return bool(
+            _TOTAL.fullmatch(text) or (is_area and (_NAMED_TOTAL.fullmatch(text) or _PERHAPS.fullmatch(text)))
         )
 
     codes, distinct = pd.factorize(values)
-    return np.array([*map(marked, distinct), True])[codes]
+    return np.array([*map(marked, distinct.tolist()), True])[codes]
 
 
 class _Parts:

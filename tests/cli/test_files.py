@@ -39,3 +39,33 @@ def test_a_command_killed_while_writing_leaves_the_previous_output(tmp_path):
     words = ["direct", sdp.datasets.path("apisrs"), "--response", "api00", "--out", out]
     assert subprocess.run([sys.executable, "-c", script, *words]).returncode == -9
     assert out.read_text() == "previous"
+
+
+def test_codes_for_no_answer_and_another_area_column(tmp_path):
+    data = write(tmp_path / "s.csv", "area,y\nA,1\nA,3\nA,-9\nB,refused\nB,4\nB,6\n")
+    population = write(tmp_path / "p.csv", "GEO,N\nA,2\nB,2\n")
+    common = [
+        str(data),
+        "--response=y",
+        "--missing",
+        "-9",
+        "--missing=refused",
+        f"--out={tmp_path / 'out.csv'}",
+    ]
+    sizes = [f"--population={population}", "--population-area=geo", "--area=area"]
+    for words in (["direct", "--by=area"], ["estimate", *sizes, "--model=bootstrap", "--draws=8"]):
+        result = CliRunner().invoke(main, [*words, *common])
+        assert result.exit_code == 0, result.output
+        assert pd.read_csv(tmp_path / "out.csv")["estimate"].tolist() == [2, 5]
+
+
+def test_an_empty_code_silences_the_warning(tmp_path):
+    words = ["direct", str(write(tmp_path / "s.csv", "y\n1\n2\n3\n2\n999\n")), "--response=y"]
+    assert "--missing 999" in CliRunner().invoke(main, words).output
+    assert "Warning" not in CliRunner().invoke(main, [*words, "--missing", ""]).output
+
+
+def test_a_stream_that_lacks_a_letter_gets_its_escape(tmp_path):
+    data = write(tmp_path / "s.csv", "area,y\nŁódź,1\nŁódź,3\n")
+    result = CliRunner(charset="cp1252").invoke(main, ["direct", str(data), "--response=y", "--by=area"])
+    assert result.exit_code == 0 and r"\u0141ód\u017a" in result.output

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from pysurvdp import DataWarning, File, SurveyError, limits
+from pysurvdp.files.metadata import VARIABLE_LABELS
 from pysurvdp.inputs.labels import match_labels
 from pysurvdp.inputs.tables import load_table, numeric_column
 from tests.files.saved_forms import BINARY_FORMS, RESULT, SAMPLE, TABLES, survey, text, write
@@ -194,6 +195,50 @@ def test_value_labels_and_declared_missing_values(name, save, tmp_path):
         assert matched.labels["area"][matched.sample].tolist() == [areas[1], areas[0], areas[1]]
 
 
+@pytest.mark.parametrize("writer", ["write_dta", "write_sav", "write_xport"])
+def test_variable_labels(writer, tmp_path):
+    path = tmp_path / "table"
+    getattr(pytest.importorskip("pyreadstat"), writer)(SAMPLE, str(path), column_labels={"income": "Net pay"})
+    assert load_table(path, role="sample", columns=["INCOME"]).attrs[VARIABLE_LABELS] == {"INCOME": "Net pay"}
+
+
+@pytest.mark.parametrize("version", [114, 117])
+@pytest.mark.parametrize(
+    ("names", "encoding"),
+    [(["Peñasco", "São Félix", "Łódź"], "utf-8"), (["Peñasco", "São Félix"], "latin-1")],
+)
+def test_text_in_old_stata_files(version, names, encoding, tmp_path):
+    pytest.importorskip("pyreadstat")
+    written = [name.encode(encoding).decode("latin-1") for name in names]
+    table = pd.DataFrame({"area": written, "kind": pd.Categorical(written)})
+    table.to_stata(tmp_path / "s.dta", write_index=False, version=version)
+    found = load_table(tmp_path / "s.dta", role="sample")
+    assert found["area"].tolist() == found["kind"].tolist() == names
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [
+        *[
+            (codec, "Tomé")
+            for codec in ("latin-1", "latin_1", "L1", "iso8859_15", "windows_1252", "mac_roman", "cp850")
+        ],
+        *[
+            ("iso-8859-2", "Łódź"),
+            ("koi8_r", "Омск"),
+            ("shift_jis", "東京"),
+            ("euc_kr", "서울"),
+            ("utf_8", "Tés"),
+        ],
+    ],
+)
+def test_pythons_codec_names_for_spss(encoding, name, tmp_path):
+    path = tmp_path / "s.sav"
+    pytest.importorskip("pyreadstat").write_sav(pd.DataFrame({"area": ["QQQQ"]}), str(path))
+    write(path, path.read_bytes().replace(b"QQQQ", name.encode(encoding)))
+    assert load_table(File(path, encoding=encoding), role="sample")["area"].tolist() == [name]
+
+
 def test_single_precision_in_stata(tmp_path):
     pytest.importorskip("pyreadstat")
     SAMPLE.astype({"income": "float32"}).to_stata(tmp_path / "s.dta", write_index=False, version=118)
@@ -208,6 +253,34 @@ def test_a_file_written_by_sas(tmp_path):
     assert len(table) == 150 and table["sepal_length"].sum() == pytest.approx(876.5)
     with pytest.raises(SurveyError, match="cut short"):
         load_table(write(tmp_path / "iris.sas7bdat", content[:-60_000]), role="sample")
+
+
+def test_odd_columns_from_r(tmp_path):
+    frame = """{ long <- function(...) structure(readBin(as.raw(c(...)), "double", 3, endian = "little"),
+            class = "integer64")
+        x <- data.frame(y = structure(1:3, label = "Rooms"), f = addNA(factor(c("b", NA, "a"))))
+        x$area <- long(36, 25, 182, 101, 1, 0, 0, 0, rep(0, 7), 128, rep(255, 8))
+        x$when <- as.POSIXlt(c("2024-02-29 10:30:00", NA, "1999-12-31 00:00:00"), "UTC")
+        x$series <- ts(c(1.5, 2.5, NA), start = 2000, frequency = 12)
+        x$lists <- list(1, "a", sum); x$inner <- data.frame(p = 1:3, q = 4:6); x$square <- diag(3)
+        x$scaled <- scale(1:3); x$wait <- as.difftime(1:3, units = "days")
+        x$day <- as.Date("2024-01-01") + c(0, NA, Inf)
+        x }"""
+    table = load_table(from_r(frame, tmp_path / "t.rds"), role="sample", columns=["y"], labels=["area"])
+    assert table[["y", "f", "area", "when", "series", "scaled"]].astype(object).fillna("-").to_dict(
+        "list"
+    ) == {
+        "y": [1, 2, 3],
+        "f": ["b", "-", "a"],
+        "area": [6001400100, "-", -1],
+        "when": [pd.Timestamp("2024-02-29 10:30"), "-", pd.Timestamp("1999-12-31")],
+        "series": [1.5, 2.5, "-"],
+        "scaled": [-1, 0, 1],
+    }
+    assert table.attrs[VARIABLE_LABELS] == {"y": "Rooms"}
+    for column in ("lists", "inner", "square"):
+        with pytest.raises(SurveyError, match="lists"):
+            numeric_column(table, column, role="sample")
 
 
 def test_r_types(tmp_path):

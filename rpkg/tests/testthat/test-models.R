@@ -134,3 +134,23 @@ test_that("a cross-table gives the sizes of nested areas", {
   expect_identical(nested(xtabs(N ~ town + county, sizes))$estimate, nested(sizes)$estimate)
   expect_error(nested(table(sizes$county, sizes$town)), "Name the dimensions", class = "survdp_input_error")
 })
+
+test_that("haven's labels tell refusals and match the population's text", {
+  need_core()
+  labelled <- function(x, labels) structure(x, labels = labels, class = c("haven_labelled", "vctrs_vctr", "double"))
+  sample <- people
+  sample$y <- labelled(replace(people$y, 1:2, c(97, 98)), c(Refused = 97, "Don't know" = 98))
+  sample$town <- labelled(as.double(factor(people$town)), c(Aba = 1, Bex = 2, Cork = 3))
+  expect_warning(direct(~y, sample), "97 = Refused.*missing", class = "survdp_data_warning")
+  expect_no_warning(direct(~y, sample, missing = numeric()))
+  for (codes in list(97:98, c("Refused", "Don't know"), list(97, "Don't know"))) {
+    expect_equal(suppressWarnings(direct(~y, sample, missing = codes))$estimate, mean(people$y[-(1:2)]))
+  }
+  renamed <- stats::setNames(towns, c("name", "N"))
+  fit <- suppressWarnings(quick_fit(sample, renamed, missing = 97:98, population_area = ~name))
+  expect_identical(draws(fit), draws(quick_fit(people[-(1:2), ])))
+
+  path <- tempfile(fileext = ".csv")
+  writeLines(c("y", "1", "3", "-9"), path)
+  expect_equal(suppressWarnings(direct(~y, File(path, missing = -9)))$estimate, 2)
+})
