@@ -14,6 +14,7 @@ from pysurvdp.errors import SurveyError
 
 _COMMANDS = [
     "estimate",
+    "areas",
     "categorical",
     "probit",
     "direct",

@@ -62,8 +62,11 @@ def input_file(path: str, *, population: bool = False) -> File:
     if population:
         settings["sheet"] = None
         settings = {name: given.get(f"population_{name}", value) for name, value in settings.items()}
-    file = File(path, **settings)
-    given.setdefault("inputs", []).append(file)
+    return _protected(File(path, **settings))
+
+
+def _protected(file: File) -> File:
+    _remembered().setdefault("inputs", []).append(file)
     _check_remembered()
     return file
 
@@ -157,6 +160,12 @@ missing_option = click.option(
     multiple=True,
     callback=lambda _context, _option, codes: codes or None,
     help="A number, text or value label that means no response; repeat for several, or give '' for none.",
+)
+neighbours_option = click.option(
+    "--neighbours",
+    "--neighbors",
+    callback=lambda _context, _option, path: path and _protected(File(path)),
+    help="A file of pairs of areas, a labelled matrix, a GAL file, or shapes with a column named as the area.",
 )
 progress_option = click.option("--progress/--no-progress", default=None, help="[default: on a terminal]")
 sampling_options = options(

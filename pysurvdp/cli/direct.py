@@ -8,7 +8,7 @@ import pysurvdp
 from pysurvdp.cli.common import data_argument, deliver, missing_option, table_options
 
 
-def _number_or_word(text: str) -> float | str:
+def number_or_word(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:
@@ -78,6 +78,6 @@ def _number_or_word(text: str) -> float | str:
 @table_options
 def command(fpc: tuple[str, ...], df: str, out: str | None, **arguments: Any) -> None:
     """Design-based estimates and design effects from the sample in DATA."""
-    corrections = [_number_or_word(value) for value in fpc]
+    corrections = [number_or_word(value) for value in fpc]
     arguments["replicate_scale"] = arguments["replicate_scale"] or None
-    deliver(pysurvdp.direct(fpc=corrections, df=_number_or_word(df), **arguments), out)
+    deliver(pysurvdp.direct(fpc=corrections, df=number_or_word(df), **arguments), out)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
+from click.core import ParameterSource
 
 from pysurvdp.cli import common
 
@@ -99,6 +100,8 @@ class Prediction:
         from pysurvdp.results.fitted import fitted_of
 
         options = {"statistics": self.statistics, "method": self.method, "by": by} | more
+        if click.get_current_context().get_parameter_source("statistics") is ParameterSource.DEFAULT:
+            del options["statistics"]  # Each kind of fit has its own default.
         taken = fitted_of(fit).predict_options
         estimates: Estimates = fit.predict(**{name: options[name] for name in taken if name in options})
         if self.benchmark_total is None and self.benchmark_mean is None:

@@ -106,6 +106,7 @@ def direct(
     -------
     A row for each domain and statistic: the `by` columns, `statistic`, `n`, `estimate`, `sd`, `lower`,
     `upper`, `deff` (Cochran's design effect) and `deff_kish`. Figures that cannot be estimated are NaN.
+    With df="domain", a last column `df` holds the degrees of freedom, which `fit_areas` can take.
     """
     if not isinstance(response, str):
         raise SurveyError(f"response must be a column's name, not {type(response).__name__}.")
@@ -152,7 +153,10 @@ def direct(
     for statistic in wanted:
         if statistic.name in found:
             warn_of_undefined(labels[np.isnan(found[statistic.name][0]) & (domains.n > 0)], statistic.name)
-    return _tabulate(labels, domains, found)
+    table = _tabulate(labels, domains, found)
+    if df == "domain" and "df" not in groups:
+        table["df"] = domains.degrees_of_freedom.astype(np.int64).repeat(len(found))
+    return table
 
 
 def _named(labels: pd.DataFrame) -> str:

@@ -155,6 +155,8 @@ class FittedAreas(Fitted):
             check_draws(len(rows), count * len(names), "estimates")
             draws = _combine(rows, group, [self._shares(name, group, count) for name in names], count)
         sampled, sizes = (_whole(group_sums(group, column, count)) for column in (data.sampled, data.sizes))
+        if np.isnan(data.sampled).all():
+            sampled = np.where(np.bincount(group, data.observed) > 0, np.nan, 0)
         with recording() as notes:
             if (empty := np.isnan(draws[0].reshape(count, -1)).any(axis=1)).any():
                 warn(f"The size of {listing(label_names(labels[empty]), 5)} is 0, so the mean is left empty.")

@@ -102,7 +102,8 @@ confint.survdp_estimates <- function(object, parm, level = NULL, ...) {
 #' * `benchmark()` adjusts the means and totals to add up to the whole population's known `total` or `mean`.
 #'
 #' @param estimates The result of [predict()][predict.survdp_fit].
-#' @param reference A group's label, or a list with one for each `by` column.
+#' @param reference A group's label, or a list with one for each `by` column. A label of one of several
+#'   columns, such as `2019` or `list(year = 2019)`, gives each area's change from that period.
 #' @param level The intervals' probability; by default that of `predict()`.
 #' @param threshold A number.
 #' @param ... For `benchmark()`, `total` or `mean`, and `method` (`"variance"` or `"ratio"`).
@@ -120,7 +121,9 @@ ranks <- function(estimates, level = NULL, ...) call_on_estimates(estimates, "ra
 #' @rdname ranks
 #' @export
 differences <- function(estimates, reference, level = NULL, ...) {
-  call_on_estimates(estimates, "differences", list(reference = unname(reference), level = level, ...))
+  by_column <- !is.null(names(reference)) && all(names(reference) %in% state_of(estimates)$by)
+  reference <- if (by_column) as.list(reference) else unname(reference)
+  call_on_estimates(estimates, "differences", list(reference = reference, level = level, ...))
 }
 
 #' @rdname ranks

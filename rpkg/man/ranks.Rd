@@ -22,7 +22,8 @@ benchmark(estimates, ...)
 
 \item{...}{For \code{benchmark()}, \code{total} or \code{mean}, and \code{method} (\code{"variance"} or \code{"ratio"}).}
 
-\item{reference}{A group's label, or a list with one for each \code{by} column.}
+\item{reference}{A group's label, or a list with one for each \code{by} column. A label of one of several
+columns, such as \code{2019} or \code{list(year = 2019)}, gives each area's change from that period.}
 
 \item{threshold}{A number.}
 }

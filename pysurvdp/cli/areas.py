@@ -1,0 +1,51 @@
+"""`pysurvdp areas`: models of direct estimates."""
+
+from typing import Any
+
+import click
+
+from pysurvdp.cli import common
+from pysurvdp.cli.direct import number_or_word
+from pysurvdp.cli.estimate import Prediction, Table, contrast_options, prediction_options, take
+
+
+@click.command("areas")
+@common.data_argument
+@click.option(
+    "--response",
+    "--formula",
+    "formula",
+    default="estimate",
+    show_default=True,
+    help="The column of direct estimates, or a formula such as 'estimate ~ x1 + x2'.",
+)
+@click.option("--area", multiple=True, required=True, help="The area column; repeat if several name an area.")
+@click.option("--sd", default="sd", show_default=True, help="The column of standard errors.")
+@click.option("--size", help="The column of population sizes, for totals and groups of areas.")
+@click.option(
+    "--n", help="Sample sizes, as a column or a number. The standard errors then count as estimates."
+)
+@click.option("--df", help="The standard errors' degrees of freedom, as a column or a number; likewise.")
+@click.option("--transform", help="log, or for rates logit or arcsine.")
+@click.option("--model", help="normal (Fay-Herriot), t or dpm.  [default: normal]")
+@common.neighbours_option
+@click.option("--time", help="The column of periods. --differences PERIOD then gives each area's change.")
+@common.missing_option
+@prediction_options
+@common.grouping_options
+@contrast_options
+@common.sampling_options
+@common.result_options
+def command(*, by: tuple[str, ...], overall: bool, out: str | None, **arguments: Any) -> None:
+    """Improve the direct estimates in DATA, which has a row for each area, or each area and period."""
+    import pysurvdp
+
+    groups = common.grouping(by, overall)
+    prediction, table = take(Prediction, arguments), take(Table, arguments)
+    for name in ("n", "df"):
+        arguments[name] = arguments[name] and number_or_word(arguments[name])
+    fit = pysurvdp.fit_areas(**arguments)
+    common.save(fit)
+    estimates = prediction.of(fit, groups)
+    common.deliver(table.of(estimates), out)
+    common.report(estimates, table.level)
