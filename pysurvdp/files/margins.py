@@ -182,17 +182,24 @@ def _is_figure(cell: str) -> bool:
 
 
 def _describes(cells: Sequence[str], below: Rows, body: Rows, codes: set[str]) -> bool:
+    filled = {at: cell.strip() for at, cell in enumerate(cells) if cell.strip()}
+    recurs = {
+        at: [cell == other[at].strip() for other in below if at < len(other)] for at, cell in filled.items()
+    }
+    fresh = {at: cell for at, cell in filled.items() if not any(recurs[at])}
+    # A column that was added with one value in every row says nothing.
+    if len(fresh) < len(filled) and (
+        len(fresh) < 2 or any(any(same) != all(same) for same in recurs.values())
+    ):
+        return False
     evidence = False
-    for at, cell in enumerate(map(str.strip, cells)):
-        if not cell:
-            continue
-        if any(cell == other[at].strip() for other in below if at < len(other)):
-            return False
+    for at, cell in fresh.items():
         others = {other[at].strip() for other in body if at < len(other)} - MISSING_NUMBER
         others = {other for other in others if not SYMBOLS.fullmatch(other)}
         if others and sum(map(is_numeral, others)) >= 0.8 * len(others):
             no_value = cell in MISSING_NUMBER or SYMBOLS.fullmatch(cell) or folded(cell) in codes
-            evidence |= cell == "000" or not (no_value or _NO_VALUE.fullmatch(cell))
+            no_unit = set(filled.values()) == {"-"} and 0 not in filled
+            evidence |= no_unit or cell == "000" or not (no_value or _NO_VALUE.fullmatch(cell))
         elif _QUESTION.fullmatch(cell) and not any(map(_QUESTION.fullmatch, others)):
             evidence = True
         elif set(map(_shape, others)) == {_shape(cell)}:

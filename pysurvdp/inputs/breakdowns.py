@@ -153,7 +153,9 @@ class _Margin:
         self.parts = np.bincount(self.group) - 1
         self.total = sizes[self.top]
         self.rest = group_sums(self.group, sizes, len(self.top)) - self.total
-        self.adds: Bools = Rounding.of(sizes).agrees(self.total, self.rest, self.parts)
+        # The parts may lack a small category, such as those of unknown age.
+        nearly = (self.rest <= self.total) & (self.total <= 1.02 * self.rest)
+        self.adds: Bools = nearly | Rounding.of(sizes).agrees(self.total, self.rest, self.parts)
         self._table, self._column, self._sizes = table, column, sizes
 
     def texts(self, column: str) -> list[str]:
@@ -165,10 +167,10 @@ class _Margin:
         """Whether the largest rows are called totals, in any of these columns."""
         return any((texts := self.texts(column)) and all(map(_ALL.fullmatch, texts)) for column in columns)
 
-    def holds_sums(self) -> bool:
-        """Whether nearly every group's largest row is the sum of two or more others."""
+    def holds_sums(self, share: float = 0.75) -> bool:
+        """Whether, in this share of the groups, the largest row is the sum of two or more others."""
         tested = (self.parts > 1) & (self.total > 0) & ~np.isnan(self.rest)
-        return bool(tested.any() and self.adds[tested].mean() >= 0.9)
+        return bool(tested.any() and self.adds[tested].mean() >= share)
 
     def is_coincidence(self) -> bool:
         """Whether the sums may be a pattern, as where every area has a half and two quarters."""
@@ -260,17 +262,18 @@ def covariate_totals(
         return nothing
     level = np.bincount(margin.level[margin.top]).argmax()
     total = margin.level == level
-    if total[margin.top[margin.parts > 0]].mean() < 0.9 or (sampled is not None and sampled[total].any()):
+    largest = np.count_nonzero(total[margin.top]) / np.count_nonzero(total)
+    if largest < 0.75 or (sampled is not None and sampled[total].any()):
         return nothing
     named = margin.is_named([column])
     if named and sampled is not None and sampled.any():
         summed = group_sums(margin.group, np.where(sampled, sizes, 0), len(margin.top))
-        if not margin.holds_sums() and Rounding.of(sizes).agrees(margin.total, summed, margin.parts).all():
+        if not margin.holds_sums(0.9) and Rounding.of(sizes).agrees(margin.total, summed, margin.parts).all():
             return ~sampled
     coincidence = sampled is None and margin.is_coincidence()
-    if not named and (not margin.holds_sums() or coincidence):
-        return nothing
-    if named and not margin.adds[margin.parts > 0].mean() >= 0.9:
+    if not (
+        margin.adds[margin.parts > 0].mean() >= 0.5 if named else margin.holds_sums(0.5) and not coincidence
+    ):
         return nothing
     if (alone := total & (margin.parts == 0)[margin.group] & (sizes > 0)).any():
         first = table.loc[alone, list(others)].iloc[0].tolist()

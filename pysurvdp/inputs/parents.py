@@ -69,8 +69,17 @@ def overlapping_areas(areas: Areas) -> Bools:
     """The areas to leave out, so that those that remain do not overlap."""
     left_out = np.ones(len(areas.sizes), dtype=bool)
     kept = np.arange(len(areas.sizes))
-    searches = (_by_level_column, _by_parent_column, _by_codes, _by_order, _by_blocks, _by_sample, _by_size)
-    for search in searches:
+    for search in (
+        _by_level_column,
+        _by_parent_column,
+        _by_codes,
+        _by_order,
+        _by_blocks,
+        _by_sample,
+        _by_size,
+        _by_multiple,
+        _by_prominence,
+    ):
         while (
             len(kept) > 2 and not areas.sampled.all() and (found := search(areas)) is not None and found.any()
         ):
@@ -188,6 +197,40 @@ def _by_size(areas: Areas) -> Bools | None:
     return largest if chance is not None and (areas.nested or chance < most) else None
 
 
+def _levels_below_largest(areas: Areas) -> int:
+    """How many times the other rows hold the largest, if it is unsampled and they do so twice or more; else 0."""
+    largest = np.arange(len(areas.sizes)) == areas.sizes.argmax()
+    if len(largest) < 6 or areas.sampled[largest].any() or not areas.sizes.any():
+        return 0
+    times = round(areas.sizes[~largest].sum() / areas.sizes.max())
+    chance = areas.chance(times * areas.sizes.max(), ~largest) if 1 < times < _MOST_LEVELS else None
+    return times if chance is not None and chance < (0.05 if areas.sampled.any() else 0.002) else 0
+
+
+def _by_multiple(areas: Areas) -> Bools | None:
+    """The largest row is the whole, and the next largest unsampled rows are the levels between it and the rest."""
+    if not (times := _levels_below_largest(areas)):
+        return None
+    order = np.argsort(-areas.sizes, kind="stable")
+    order = order[~areas.sampled[order]]
+    count = np.abs(np.cumsum(areas.sizes[order]) - times * areas.sizes.max()).argmin() + 1
+    if count < 3 or areas.chance(times * areas.sizes.max(), order[:count].tolist()) is None:
+        return None
+    return np.isin(np.arange(len(areas.sizes)), order[:count])
+
+
+def _by_prominence(areas: Areas) -> Bools | None:
+    """An unsampled row is larger than every sampled one, and exactly the sum of the sampled rows next to it."""
+    found = np.zeros(len(areas.sizes), dtype=bool)
+    prominent = np.flatnonzero(areas.sizes > areas.sizes[areas.sampled].max(initial=0))
+    for row in prominent if areas.sampled.any() and len(prominent) <= 5 else ():
+        for beside in (np.arange(row + 1, len(found)), np.arange(row)[::-1]):
+            parts = beside[np.cumsum(areas.sizes[beside]) <= areas.sizes[row]]
+            if areas.sampled[parts].all() and areas.sizes[parts].sum() == areas.sizes[row]:
+                found[row] |= (areas.chance(areas.sizes[row], parts.tolist()) or 1) * len(prominent) < 0.1
+    return found
+
+
 def _doubt_largest(areas: Areas) -> None:
     """Warn of a row that holds the others once or more, but that cannot be left out with confidence."""
     sizes = areas.sizes
@@ -195,13 +238,13 @@ def _doubt_largest(areas: Areas) -> None:
         return
     largest = np.arange(len(sizes)) == sizes.argmax()
     others, unsampled = sizes[~largest].sum(), areas.sampled.any() and not areas.sampled[largest].any()
-    place, times = rows(areas.table, largest), round(others / sizes.max())
+    place = rows(areas.table, largest)
     if others == sizes.max() or (unsampled and abs(others / sizes.max() - 1) < 0.02):
         warn(
             f"The population's size in {place} is {'about ' * bool(others != sizes.max())}the sum of all the "
             "others. It is taken as an area; if it is a total, remove it."
         )
-    elif unsampled and 1 < times < _MOST_LEVELS and (areas.chance(times * sizes.max(), ~largest) or 1) < 0.02:
+    elif times := _levels_below_largest(areas):
         warn(
             f"The population's other sizes add up to {times} times that in {place}, as they would if that were "
             "the whole and the table held several levels of areas. All rows are taken as areas: remove any totals."

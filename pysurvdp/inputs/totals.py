@@ -129,9 +129,9 @@ def named_totals(table: pd.DataFrame, keys: Sequence[str]) -> Bools:
 def total_rows(table: pd.DataFrame, area: Sequence[str], covariates: Sequence[str], sizes: Floats) -> Bools:
     """The rows of a table of sizes that are totals or subtotals by their labels.
 
-    A total has a label such as "Total" or none, and the summed size of the rows that share its other labels,
-    up to rounding.
-    A row called "Total" with any other size is refused.
+    A total has a label such as "Total" or none, and, up to rounding, the summed size of the rows that share its
+    other labels, or of those between it and the last or next total. A row called "Total" with any other size
+    is refused.
     """
     keys = [*area, *covariates]
     suspect = np.zeros(len(table), dtype=bool)
@@ -141,6 +141,7 @@ def total_rows(table: pd.DataFrame, area: Sequence[str], covariates: Sequence[st
     if suspect.any() and not suspect.all():
         texts = pd.DataFrame({column: _texts(table[column]) for column in keys})
         parts, rounding = _Parts(texts[~suspect], sizes[~suspect]), Rounding.of(sizes)
+        beside = _sum_neighbours(texts[list(covariates)], sizes, suspect, rounding)
         for position in np.flatnonzero(suspect):
             labels = texts.iloc[position]
             count, size = parts.covered_by(labels)
@@ -149,8 +150,10 @@ def total_rows(table: pd.DataFrame, area: Sequence[str], covariates: Sequence[st
             adds = rounding.agrees(sizes[position], size, count) or (
                 all(labels) and _is_rounded(sizes[position], size)
             )
-            totals[position] = (adds and count > (0 if clear else 1)) or (
-                certain and np.isnan(sizes[position])
+            totals[position] = (
+                (adds and count > (0 if clear else 1))
+                or (clear and beside[position])
+                or (certain and np.isnan(sizes[position]))
             )
             place = f"{' / '.join(labels)!r} in {rows(table.iloc[[position]], [True])}"
             if certain and not totals[position]:
@@ -158,9 +161,25 @@ def total_rows(table: pd.DataFrame, area: Sequence[str], covariates: Sequence[st
                     f"The population's {place} looks like a total, but its size is {sizes[position]:,.0f} "
                     f"and the rows that it covers sum to {size:,.0f}. Remove it, or rename the area."
                 )
-            if not totals[position] and all(labels) and count and sizes[position] > 0.9 * size and clear:
+            if not totals[position] and all(labels) and count and clear:
                 warn(f"The population's {place} is taken as an area. If it is a total, remove it.")
     return totals
+
+
+def _sum_neighbours(cells: pd.DataFrame, sizes: Floats, suspect: Bools, rounding: Rounding) -> Bools:
+    """The suspect rows that are the sum of their cell's rows up to the last or the next suspect one."""
+    cell = cells.groupby(list(cells.columns)).ngroup().to_numpy() if cells.shape[1] else np.zeros(len(sizes))
+    order = np.argsort(cell, kind="stable")
+    first = np.diff(cell[order], prepend=-1) != 0
+    # A suspect row starts a run, and so does a cell's first row. Run 0 is empty.
+    run = np.cumsum(suspect[order] | first)
+    sums, counts = (
+        np.bincount(run, np.where(suspect, 0, values)[order]) for values in (sizes, np.ones(len(sizes)))
+    )
+    found = np.zeros(len(sizes), dtype=bool)
+    for other in (run, np.where(first, 0, run - 1)):
+        found[order] |= (counts[other] > 0) & rounding.agrees(sizes[order], sums[other], counts[other])
+    return found & suspect
 
 
 def _is_rounded(total: float, summed: float) -> bool:

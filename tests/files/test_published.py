@@ -94,6 +94,7 @@ def test_symbols_and_flags_in_a_response(tmp_path):
     [
         "Geography,Estimate!!Total",
         ",persons",
+        ",-",
         "Name of the area,Usual residents on 30 June\n,Number",
         "#adm2+name,#population",
         "area,N2022",

@@ -50,6 +50,10 @@ NORTH, SOUTH = "A,1300 / B,2400 / C,3500", "D,4100 / E,5600"
         f"North,7200 / {NORTH} / East,4100 / D,4100 / West,5600 / E,5600",
         f"Country,16900 / North,7200 / {NORTH} / D,4100 / D,4100 / West,5600 / E,5600",
         f"Country,16900 / North,7200 / {NORTH} / {SOUTH}",
+        f"North,7200 / {NORTH} / {SOUTH}",
+        f"{NORTH} / North total,7200 / {SOUTH} / South total,9700 / Total,16900",
+        f"{NORTH} / Subtotal,7200 / {SOUTH} / Subtotal,9700",
+        f",7200 / {NORTH} / ,9700 / {SOUTH}",
     ],
     ids=lambda rows: re.sub(r"[ /]+", " ", rows),
 )
@@ -98,6 +102,13 @@ def test_another_column_tells_the_levels(column, values):
         "area,N / C,3500 / Country,16900 / D,4100 / A,1300 / South,9700 / B,2400 / E,5600 / North,7200"
     )
     check(sizes(population.assign(**{column: values}), sample=sample_of("AD")))
+
+
+def test_levels_in_alphabetical_order():
+    rows = f"area,N / {NORTH} / Country,16900 / {SOUTH}"
+    check(sizes(table(f"{rows} / North,7200 / South,9700"), sample=sample_of("AD")))
+    _, notes = sizes(table(f"{rows} / North,1300 / South,15600"), sample=sample_of("AD"))
+    assert re.search("2 times that in row 3", *notes)
 
 
 def test_the_samples_level_is_kept():
@@ -193,6 +204,12 @@ def test_a_rounded_code_for_both():
     population = table(lines("{a},0,{n} / {a},1,{h} / {a},2,{h}", "area,sex,N"))
     population.loc[[0, 6], "N"] += [5, -5]
     check(sizes(population, "y ~ sex"))
+
+
+@pytest.mark.parametrize("change", [("A,0,1300", "A,,1300"), ("A,0,1300", "A,0,1900"), ("0,5600", "0,5640")])
+def test_a_code_for_both_with_a_flaw(change):
+    text = lines("{a},0,{n}\n{a},1,{h}\n{a},2,{h}", "area,sex,N").replace(*change)
+    check(sizes(table(text), "y ~ sex"))
 
 
 def test_a_category_that_is_half_of_each_area_is_no_total():
