@@ -21,11 +21,13 @@ def replicate_units(fit: UnitModel, draws: int, rng: Generator) -> Floats:
     total = fit.sampling.draws
     count = min(draws, total)
     survey = fit.survey
-    return new_units(fit, survey.leaf, survey.covariates, np.arange(count) * total // count, rng)
+    return new_units(
+        fit, survey.leaf, survey.covariates, survey.unit_levels, np.arange(count) * total // count, rng
+    )
 
 
 def new_units(
-    fit: UnitModel, leaf: Ints, covariates: Floats, draws: Sequence[int] | Ints, rng: Generator
+    fit: UnitModel, leaf: Ints, covariates: Floats, levels: Ints, draws: Sequence[int] | Ints, rng: Generator
 ) -> Floats:
     """Responses (draw, unit) of unsampled units, drawn jointly in each of these posterior draws.
 
@@ -37,7 +39,7 @@ def new_units(
     atoms = (model.scores if latent and model.scores is not None else survey.values)[first]
     mass_before = np.concatenate([[0.0], np.cumsum(group_sums(place, survey.weights, len(first)))])
     atom_start, unit_start = group_starts(survey.leaf[first], leaves), group_starts(leaf, leaves)
-    atom_covariates = survey.covariates[first]
+    atom_cells = survey.leaf[first], survey.covariates[first], survey.unit_levels[first]
     shape = (fit.sampling.draws, leaves)
     laws = [np.broadcast_to(part, shape) for part in (model.location, model.scale, model.concentration)]
     sources = np.broadcast_to(np.arange(leaves) if model.donors is None else model.donors, shape)
@@ -51,11 +53,19 @@ def new_units(
             concentration,
             atom_start[sources[draw]],
             atom_start[sources[draw] + 1],
-            atoms - model.offsets(one, survey.leaf[first], atom_covariates)[0],
+            atoms - model.offsets(one, *atom_cells)[0],
             mass_before,
             latent,
         )
-        fill(urns, model.baseline, draw, unit_start, model.offsets(one, leaf, covariates)[0], out[row], rng)
+        fill(
+            urns,
+            model.baseline,
+            draw,
+            unit_start,
+            model.offsets(one, leaf, covariates, levels)[0],
+            out[row],
+            rng,
+        )
     return out
 
 

@@ -157,9 +157,16 @@ def _from_fit(fit: UnitModel, response: str, rng: Generator) -> pd.DataFrame:
         )
     leaf = survey.cell_leaf[survey.row_cell]
     units = _Units(survey.frame, survey.row_size, leaf, response, list(survey.area))
-    covariates = survey.cell_covariates[survey.row_cell[units.row]]
+    cell = survey.row_cell[units.row]
     draw = int(rng.integers(fit.sampling.draws))
-    return units.table(new_units(fit, leaf[units.row], covariates, [draw], rng)[0])
+    values = new_units(
+        fit, leaf[units.row], survey.cell_covariates[cell], survey.cell_levels[cell], [draw], rng
+    )[0]
+    table, scale = units.table(values), survey.scale
+    if fit.urns.baseline.stepped and scale.kind != "numbers":
+        codes = np.searchsorted(scale.values, table[response])
+        table[response] = pd.Categorical.from_codes(codes, list(scale.labels), ordered=True)
+    return table
 
 
 def _read_slopes(beta: Any) -> dict[str, float]:

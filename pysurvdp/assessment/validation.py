@@ -53,6 +53,13 @@ def align_units(surveys: Mapping[str, Survey]) -> tuple[Survey, dict[str, Ints]]
             np.concatenate([side.covariates[:, side.coefficients.index(name)] for side in pair])
             for name in sorted(set(anchor.coefficients) & set(survey.coefficients))
         ]
+        # The table's other columns tell apart units whose groups or periods only one of the fits uses.
+        for column in sorted(set(anchor.units.columns) & set(survey.units.columns)):
+            if any(side.groups or side.time for side in pair):
+                texts = np.concatenate(
+                    [side.units[column].astype(str).to_numpy(dtype=object) for side in pair]
+                )
+                keys.append(pd.factorize(texts)[0])
         if anchor.design_weights.size and survey.design_weights.size:
             keys.append(np.concatenate([side.design_weights for side in pair]))
         if survey.cluster.size:
@@ -142,5 +149,8 @@ class _Folds:
                 fit = UnitModel.fit(survey.subset(~held), specification, self.sampling, check_seed(rng))
         except SurveyError as error:
             return str(error)
-        draws = new_units(fit, survey.leaf[held], survey.covariates[held], range(self.sampling.draws), rng)
-        return crps(draws, survey.values[held])
+        cells, values = (
+            (survey.leaf[held], survey.covariates[held], survey.unit_levels[held]),
+            survey.values[held],
+        )
+        return crps(new_units(fit, *cells, range(self.sampling.draws), rng), values)

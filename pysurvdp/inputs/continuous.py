@@ -1,27 +1,33 @@
 """The arguments of `fit` that describe the data, checked and made into a `Survey`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Floats, Ints, group_counts, group_sums
-from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.errors import SurveyError, listing
 from pysurvdp.files.file import Codes
 from pysurvdp.files.headers import spelled
 from pysurvdp.inputs.arguments import Columns, check_columns
 from pysurvdp.inputs.covariates import code_covariates, link_units, load_frame, place_units
 from pysurvdp.inputs.design_effects import DesignEffects
-from pysurvdp.inputs.formulas import parse_formula
+from pysurvdp.inputs.formulas import parse_formula, without_places
+from pysurvdp.inputs.group_terms import code_groups
 from pysurvdp.inputs.labels import check_nesting, match_labels
 from pysurvdp.inputs.population import check_sample_fits
+from pysurvdp.inputs.poststrata import raise_cells
 from pysurvdp.inputs.respelling import as_in_population
+from pysurvdp.inputs.responses import Scale, read_response, warn_of_missing
 from pysurvdp.inputs.sample_design import DesignLabels, with_design_effects
+from pysurvdp.inputs.space_time import join_areas, place_in_time
 from pysurvdp.inputs.survey import Survey
-from pysurvdp.inputs.tables import load_table, numeric_column, rows
+from pysurvdp.inputs.tables import load_table
 from pysurvdp.inputs.weights import read_weights
 
-_LARGEST_RESPONSE = 1e100
+_APART = 1024.0
+"""The distance between two levels, so that the nearest cell to a unit has its own levels if any cell has."""
 
 
 def read_survey(
@@ -38,35 +44,48 @@ def read_survey(
     weight_as_covariate: bool = False,
     missing: Codes = None,
     population_area: Columns = None,
+    order: Scale | Sequence[Any] | None = None,
+    as_answers: bool = False,
+    neighbours: Any = None,
+    time: str | None = None,
 ) -> Survey:
-    parsed, areas = parse_formula(formula), check_columns(area, "area")
+    parsed, areas = parse_formula(formula, with_groups=True), check_columns(area, "area")
     if len(areas) > 2:
         raise SurveyError(f"area takes one column or two, outermost first, not {listing(areas)}.")
-    for name, column in (("weights", weights), ("id", id), ("size", size)):
+    for name, column in (("weights", weights), ("id", id), ("size", size), ("time", time)):
         if not isinstance(column, str | None):
             raise SurveyError(f"{name} must be a column's name, not {type(column).__name__}.")
     if parsed.response in areas:
         raise SurveyError(f"{parsed.response!r} is both the response and an area. Name another column.")
     design = DesignLabels.check(clusters, strata, areas, parsed.response)
-    ids = [] if id is None else [id]
-    needed = [parsed.response, *areas, *parsed.columns, *ids, *([] if weights is None else [weights])]
+    if time in (parsed.response, *areas):
+        raise SurveyError(f"{time!r} is both the time and the response or an area. Name another column.")
+    places, own_names = (
+        (*areas, *([] if time is None else [time])),
+        check_columns(population_area, "population_area"),
+    )
+    own_names += places[len(areas) :] * bool(own_names)
+    written, parsed = parsed.right_side, without_places(parsed, areas, time)
+    ids, used = [] if id is None else [id], list(dict.fromkeys([*parsed.columns, *parsed.group_columns]))
+    needed = [parsed.response, *places, *used, *ids, *([] if weights is None else [weights])]
     table = load_table(
         data,
         role="sample",
         columns=[*needed, *design.columns],
-        labels=[*design.columns, *areas, *ids],
-        covariates=parsed.columns,
+        labels=[*design.columns, *(name for name in places if name in areas or name not in used), *ids],
+        covariates=used,
         responses=[parsed.response],
         missing=missing,
     )
-    frame = load_frame(population, areas, size, parsed, id, population_area=population_area, sample=table)
-    table = as_in_population(table, frame.table, parsed.columns)
+    frame = load_frame(population, places, size, parsed, id, population_area=own_names or None, sample=table)
+    table = as_in_population(table, frame.table, used)
 
-    values = _read_response(table, parsed.response)
+    values, scale = read_response(table, parsed.response, order=order, as_answers=as_answers)
+    warn_of_missing(table, parsed.response, values)
     # A row without a response needs no area, but one that it names must exist.
-    named = ~np.isnan(values) | table[list(areas)].notna().all(axis=1).to_numpy()
-    matched = match_labels(table[named], frame.table, areas)
-    check_nesting(matched.labels)
+    named = ~np.isnan(values) | table[list(places)].notna().all(axis=1).to_numpy()
+    matched = match_labels(table[named], frame.table, places)
+    check_nesting(matched.labels[list(areas)])
     answered = ~np.isnan(values[named])
     table, values, leaf = table[named][answered], values[named][answered], matched.sample[answered]
     sizes = group_counts(matched.population, frame.sizes, len(matched.labels))
@@ -74,19 +93,21 @@ def read_survey(
     design_weights = np.empty(0) if weights is None else read_weights(table, weights)
 
     names, x, frame_x, means_only = code_covariates(parsed, table, leaf, frame, matched.population)
+    levels = code_groups(parsed.groups, table, frame.table)
     cluster, stratum = design.code(table)
-    order = np.lexsort(
+    ranking = np.lexsort(
         [
             *(codes for codes in (stratum, cluster) if codes.size),
             *([design_weights] if weights else []),
+            *levels.sample.T,
             *x.T[::-1],
             values,
             leaf,
         ]
     )
-    table, values, leaf, x = table.iloc[order], values[order], leaf[order], x[order]
-    design_weights = design_weights[order] if weights else design_weights
-    cluster, stratum = (codes[order] if codes.size else codes for codes in (cluster, stratum))
+    table, values, leaf, x = table.iloc[ranking], values[ranking], leaf[ranking], x[ranking]
+    design_weights = design_weights[ranking] if weights else design_weights
+    cluster, stratum = (codes[ranking] if codes.size else codes for codes in (cluster, stratum))
     if weight_as_covariate:
         if frame.table.shape[0] > len(sizes) and names:
             frame_x = _leaf_means(frame_x, frame.sizes, matched.population)
@@ -96,12 +117,20 @@ def read_survey(
     centres, scales = x.mean(axis=0), x.std(axis=0)
     x, frame_x = (x - centres) / scales, (frame_x - centres) / scales
     unit_row = link_units(table, frame, id, leaf, matched.population)
-    cell_leaf, cell_x, row_cell, unit_cell = place_units(
-        table, leaf, x, frame, matched, frame_x, unit_row, means_only=means_only
+    unit_levels, terms, row_leaf = levels.sample[ranking], len(parsed.groups), matched.population
+    keys, row_keys = np.hstack([_APART * unit_levels, x]), frame_x
+    if terms:
+        row_keys = np.hstack([_APART * levels.population, frame_x])
+    if used and not (frame.census or means_only):
+        columns = list(dict.fromkeys([*places, *used]))
+        frame, row_leaf, row_keys = raise_cells(table, leaf, keys, frame, row_leaf, row_keys, columns)
+    cell_leaf, cell_keys, row_cell, unit_cell = place_units(
+        table, leaf, keys, frame, row_leaf, row_keys, unit_row, means_only=means_only
     )
+    pairs, neighbour_depth = join_areas(neighbours, matched.labels, areas)
     survey = Survey(
         response=parsed.response,
-        terms=parsed.terms,
+        terms=written,
         area=areas,
         weights_column=weights,
         cluster_columns=design.clusters[:1],
@@ -123,9 +152,18 @@ def read_survey(
         row_cell=row_cell,
         row_size=frame.sizes,
         cell_leaf=cell_leaf,
-        cell_covariates=cell_x,
+        cell_covariates=np.ascontiguousarray(cell_keys[:, terms:]),
         covariate_centres=centres,
         covariate_scales=scales,
+        scale=scale,
+        groups=tuple(":".join(group) for group in parsed.groups),
+        group_levels=levels.labels,
+        unit_levels=unit_levels,
+        cell_levels=(cell_keys[:, :terms] / _APART).astype(np.int64),
+        time=time,
+        leaf_time=place_in_time(matched.labels, time),
+        neighbours=pairs,
+        neighbour_depth=neighbour_depth,
     )
     return with_design_effects(survey)
 
@@ -139,22 +177,6 @@ def _shared_columns(sample: pd.DataFrame, population: pd.DataFrame) -> pd.DataFr
         if found in sample.columns and (found == name or found not in own)
     }
     return sample[list(shared.values())].set_axis(list(shared), axis=1)
-
-
-def _read_response(table: pd.DataFrame, response: str) -> Floats:
-    values = numeric_column(table, response, role="sample") + 0.0  # -0.0 becomes 0.0
-    missing = np.isnan(values)
-    if missing.all():
-        raise SurveyError(f"Column {response!r} of the sample holds no responses.")
-    largest = np.nanmax(np.abs(values))
-    if largest > _LARGEST_RESPONSE or 0 < largest < 1 / _LARGEST_RESPONSE:
-        raise SurveyError(f"Column {response!r} has values of size {largest:g}. Use units nearer to 1.")
-    if missing.any():
-        warn(
-            f"{missing.sum():,} of the sample's {len(values):,} rows have no {response!r} "
-            f"({rows(table, missing)}). They count as unsampled."
-        )
-    return values
 
 
 def _leaf_means(frame_x: Floats, row_size: Ints, row_leaf: Ints) -> Floats:

@@ -9,11 +9,11 @@ import pandas as pd
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_counts, group_starts
 from pysurvdp.errors import SurveyError, listing, recording, warn
 from pysurvdp.inputs.formulas import Formula, design_matrices
-from pysurvdp.inputs.labels import Matched, match_labels
-from pysurvdp.inputs.population import Population, check_sample_fits, load_population
+from pysurvdp.inputs.labels import match_labels
+from pysurvdp.inputs.population import Population, load_population
 from pysurvdp.inputs.tables import numeric_column, rows
 
-_SAME = 1e-9
+SAME = 1e-9
 """Standardised covariates this close are one value, written with different last digits."""
 
 
@@ -25,7 +25,9 @@ def load_frame(
     try:
         with recording() as said:
             return load_population(
-                population, covariates=[*formula.columns, *([id] if id else [])], **options
+                population,
+                covariates=[*formula.columns, *formula.group_columns, *([id] if id else [])],
+                **options,
             )
     except SurveyError as error:
         try:
@@ -35,7 +37,7 @@ def load_frame(
             raise error from None
         names = " ".join(map(str, frame.table.columns))
         means = not frame.census and not (area and frame.table.duplicated(list(area)).any())
-        if id or not means or not all(column in names for column in formula.columns):
+        if id or formula.groups or not means or not all(column in names for column in formula.columns):
             raise
         for note in notes:
             if note not in said:
@@ -59,7 +61,7 @@ def code_covariates(
         frame_x = design_matrices(formula, sample, table)[2]
     except SurveyError as error:
         fault = error
-    same = (np.abs(frame_x[np.argsort(row_leaf)][leaf] - x) <= _SAME * x.std(axis=0)).all(axis=0)
+    same = (np.abs(frame_x[np.argsort(row_leaf)][leaf] - x) <= SAME * x.std(axis=0)).all(axis=0)
     for index in np.flatnonzero(~same):
         name = names[index]
         if name not in table.columns:
@@ -105,33 +107,26 @@ def place_units(
     leaf: Ints,
     x: Floats,
     frame: Population,
-    matched: Matched,
+    row_leaf: Ints,
     frame_x: Floats,
     unit_row: Ints,
     *,
     means_only: bool,
 ) -> tuple[Ints, Floats, Ints, Ints]:
     """Each cell's leaf and covariates, each population row's cell, and each sampled unit's cell."""
-    first, row_cell = distinct_rows(matched.population, *frame_x.T)
-    cell_leaf, cell_x = matched.population[first], frame_x[first]
+    first, row_cell = distinct_rows(row_leaf, *frame_x.T)
+    cell_leaf, cell_x = row_leaf[first], frame_x[first]
     if unit_row.size:
         return cell_leaf, cell_x, row_cell, row_cell[unit_row]
     if means_only or not x.shape[1]:
         return cell_leaf, cell_x, row_cell, leaf
     sizes = group_counts(row_cell, frame.sizes, len(first))
     unit_cell, distance = nearest_cells(leaf, x, cell_leaf, cell_x, sizes if frame.census else None)
-    if (astray := distance > _SAME).any():
-        problem = f"{astray.sum():,} sampled units ({rows(sample, astray)}) have covariates that match no"
-        if not frame.census:
-            raise SurveyError(
-                f"{problem} cell of their area in the population. Add those cells, or give a census."
-            )
+    if (astray := distance > SAME).any():
         warn(
-            f"{problem} remaining unit of their area in the census. Each replaces the nearest such unit. "
-            "Pass id to link them exactly."
+            f"{astray.sum():,} sampled units ({rows(sample, astray)}) have covariates that match no remaining "
+            "unit of their area in the census. Each replaces the nearest such unit. Pass id to link them exactly."
         )
-    labels = frame.table.iloc[first][[column for column in frame.table.columns if column in sample.columns]]
-    check_sample_fits(labels, np.bincount(unit_cell, minlength=len(first)), sizes)
     return cell_leaf, cell_x, row_cell, unit_cell
 
 
@@ -145,10 +140,7 @@ def nearest_cells(
     cell_at[place[:cells]] = np.arange(cells)
     chosen, distance = cell_at[place[cells:]], np.zeros(len(leaf))
     left = np.full(cells, len(leaf)) if room is None else room.copy()
-    order = np.argsort(chosen, kind="stable")
-    turn = np.empty(len(leaf), dtype=np.int64)
-    turn[order] = np.arange(len(leaf)) - np.searchsorted(chosen[order], chosen[order])
-    chosen[turn >= left[chosen]] = -1
+    chosen[turns(chosen) >= left[chosen]] = -1
     left -= np.bincount(chosen[chosen >= 0], minlength=cells)
     starts = group_starts(cell_leaf, int(cell_leaf.max()) + 1)
     for unit in np.flatnonzero(chosen < 0):
@@ -157,3 +149,10 @@ def nearest_cells(
         chosen[unit], distance[unit] = own.start + gaps.argmin(), np.sqrt(gaps.min())
         left[chosen[unit]] -= 1
     return chosen, distance
+
+
+def turns(cell: Ints) -> Ints:
+    """How many units of the same cell come before each."""
+    order, turn = np.argsort(cell, kind="stable"), np.empty(len(cell), dtype=np.int64)
+    turn[order] = np.arange(len(cell)) - np.searchsorted(cell[order], cell[order])
+    return turn

@@ -5,7 +5,7 @@ formula made of numbers, operators, listed functions and placeholders for every 
 """
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.text_cells import are_codes, are_padded_codes, in_role, na_remark
 from pysurvdp.inputs.expansion import check_coefficients, check_terms
 from pysurvdp.inputs.expressions import MATHS, TRANSFORMS, Call, functions, translate
+from pysurvdp.inputs.group_terms import Group, split_groups
 from pysurvdp.inputs.tables import numeric_column
 
 _SYNONYMS = {"factor": "C", "as.factor": "C", "contr.treatment": "Treatment"}
@@ -54,9 +55,20 @@ _TOKEN = re.compile(
 class Formula:
     response: str
     terms: str
-    """The right side as the user wrote it; "1" without covariates."""
+    """The covariates as the user wrote them; "1" if there are none."""
     columns: tuple[str, ...]
-    """The data columns that the right side uses."""
+    """The data columns that those use."""
+    groups: tuple[Group, ...] = ()
+    """The terms (1 | group)."""
+
+    @property
+    def group_columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(column for group in self.groups for column in group))
+
+    @property
+    def right_side(self) -> str:
+        fixed = [self.terms] if self.columns or not self.groups else []
+        return " + ".join([*fixed, *(f"(1 | {':'.join(group)})" for group in self.groups)])
 
 
 @dataclass
@@ -81,7 +93,7 @@ class _Rewritten:
         return re.sub(r"_[cs]\d+_", lambda found: words.get(found[0], found[0]), text)
 
 
-def parse_formula(text: str) -> Formula:
+def parse_formula(text: str, *, with_groups: bool = False) -> Formula:
     """Read "response ~ terms". Text without a tilde is a column's name, taken literally."""
     if not isinstance(text, str):
         raise SurveyError(f"A formula must be text, such as 'y' or 'y ~ x', not {type(text).__name__}.")
@@ -93,15 +105,26 @@ def parse_formula(text: str) -> Formula:
             f"The left side of {text!r} must be one column. Put an odd name in backticks, and make a "
             "transformed response a column of its own."
         )
-    response, terms = sides[1] or sides[2], sides[3].strip()
-    if terms == "1":
-        return Formula(response, terms, ())
-    rewritten = _rewrite(terms)
-    used = " ".join(code for product in _products(rewritten, terms) for code in product)
-    columns = tuple(column for i, column in enumerate(rewritten.columns) if f"_c{i}_" in used)
-    if response in columns:
+    response, (terms, groups) = sides[1] or sides[2], split_groups(sides[3].strip())
+    if groups and not with_groups:
+        raise SurveyError(
+            f"Only fit takes a term (1 | group), as {text!r} has. Make it a covariate, C(group)."
+        )
+    columns: tuple[str, ...] = ()
+    if terms != "1":
+        rewritten = _rewrite(terms)
+        used = " ".join(code for product in _products(rewritten, terms) for code in product)
+        columns = tuple(column for i, column in enumerate(rewritten.columns) if f"_c{i}_" in used)
+    formula = Formula(response, terms if columns else "1", columns, groups)
+    if response in (*columns, *formula.group_columns):
         raise SurveyError(f"{response!r} is on both sides of {text!r}. Take it off the right side.")
-    return Formula(response, terms if columns else "1", columns)
+    return formula
+
+
+def without_places(formula: Formula, area: tuple[str, ...], time: str | None) -> Formula:
+    """The formula without the terms (1 | group) that the model has anyway: those of the areas and periods."""
+    own = [set(area[:1]), set(area), *([{time}, {*area, time}] if time else [])]
+    return replace(formula, groups=tuple(group for group in formula.groups if set(group) not in own))
 
 
 def design_matrices(
@@ -204,7 +227,7 @@ def _rewrite(terms: str) -> _Rewritten:
         else:
             raise SurveyError(
                 f"A formula cannot hold {token[0]!r}, as {terms!r} does. Name each covariate, with an odd "
-                "name in backticks; areas go in the argument area."
+                "name in backticks. Add a group as + (1 | group); areas go in the argument area."
             )
         if in_call and not any(opened):
             call = _read_call(" ".join(pieces[call_start:]), terms)
@@ -365,7 +388,7 @@ def _check_levels(column: str, sample: Any, population: Any) -> None:
     if unseen:
         raise SurveyError(
             f"Covariate {column!r} has levels in the population but not in the sample: {listing(unseen)}. "
-            "Merge each with a sampled level."
+            f"Merge each with a sampled level, or in fit write (1 | {column}), which predicts such levels."
         )
 
 

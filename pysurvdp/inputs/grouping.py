@@ -62,7 +62,9 @@ def group_population(survey: Survey, by: Sequence[str], weights: str | None = No
     sizes = group_counts(row_part, survey.row_size, len(first))
     sampled = np.bincount(unit_part, minlength=len(first)).astype(np.int64)
     if (sampled > sizes).any():
-        check_sample_fits(survey.frame.iloc[first][list(dict.fromkeys([*survey.area, *by]))], sampled, sizes)
+        check_sample_fits(
+            survey.frame.iloc[first][list(dict.fromkeys([*survey.leaves.columns, *by]))], sampled, sizes
+        )
     unsampled, covariates = sizes - sampled, survey.cell_covariates[cell]
     if survey.means_only:
         if len(first) > len(survey.cell_leaf):
@@ -71,7 +73,7 @@ def group_population(survey: Survey, by: Sequence[str], weights: str | None = No
             )
         seen = np.column_stack([group_sums(unit_part, x, len(first)) for x in survey.covariates.T])
         covariates = (sizes[:, None] * covariates - seen) / np.maximum(unsampled, 1)[:, None]
-    levels = np.zeros((len(cell), 0), dtype=np.int64)
+    levels = survey.cell_levels[cell]
     cells = Cells.of(group, survey.cell_leaf[cell], levels, unsampled, covariates, np.ones(len(cell)))
     unit_weights = np.ones(len(unit_part))
     if weights is not None:

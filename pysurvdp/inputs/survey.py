@@ -1,4 +1,4 @@
-"""A checked survey with a continuous response: what every continuous model and the predictor start from."""
+"""A checked survey: what every model of `fit` and the predictor start from."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ import pandas as pd
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_sums, kish_weights
 from pysurvdp.inputs.design_effects import DesignEffects, Shares
 from pysurvdp.inputs.labels import code_labels
+from pysurvdp.inputs.responses import Scale
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,9 @@ class Observations:
 class Survey:
     """The sample and the population, in an order that does not depend on the user's rows.
 
-    A leaf is an innermost area: the whole population at one level, a sub-area at three. A cell is the
-    units of a leaf that have the same covariates. Covariates are centred and scaled by the sample's.
+    A leaf is an innermost area: the whole population at one level, a sub-area at three; with `time`, that in
+    one period. A cell is the units of a leaf that have the same covariates and levels. Covariates are centred
+    and scaled by the sample's.
     """
 
     response: str
@@ -70,6 +72,33 @@ class Survey:
     cell_covariates: Floats
     covariate_centres: Floats
     covariate_scales: Floats
+
+    scale: Scale
+    """The answers, if the response is yes/no or ordered."""
+    groups: tuple[str, ...]
+    """The formula's terms (1 | group), such as "age:education"."""
+    group_levels: tuple[tuple[str, ...], ...]
+    """Each one's levels. Those of all terms are numbered end to end."""
+    unit_levels: Ints
+    """(sampled unit, term)."""
+    cell_levels: Ints
+    time: str | None
+    leaf_time: Floats
+    """Each leaf's place in time; empty without `time`."""
+    neighbours: Ints
+    """(pair, 2): areas or sub-areas, by their numbers in sorted order."""
+    neighbour_depth: int
+    """How many area columns name what the neighbours join; 0 without neighbours."""
+
+    @property
+    def reported_by(self) -> tuple[str, ...]:
+        """The default grouping: the outermost area, and the period."""
+        return (*self.area[:1], *([] if self.time is None else [self.time]))
+
+    @property
+    def nested(self) -> bool:
+        """Whether an area has several leaves: its sub-areas, or its periods."""
+        return self.leaves.shape[1] > 1
 
     @property
     def levels(self) -> int:
@@ -120,8 +149,8 @@ class Survey:
 
     @cached_property
     def ties(self) -> tuple[Ints, Ints]:
-        """One unit for each distinct (leaf, covariates, response), and each unit's place among those."""
-        return distinct_rows(self.leaf, *self.covariates.T, self.values)
+        """One unit for each distinct (cell, response), and each unit's place among those."""
+        return distinct_rows(self.leaf, *self.unit_levels.T, *self.covariates.T, self.values)
 
     @cached_property
     def distinct(self) -> Ints:
@@ -153,6 +182,7 @@ class Survey:
             "cluster",
             "stratum",
             "unit_cell",
+            "unit_levels",
             "unit_row",
         )
         arrays = {name: getattr(self, name)[keep] for name in names if len(getattr(self, name))}

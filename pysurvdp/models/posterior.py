@@ -37,6 +37,8 @@ class BaselineDraws:
     lattice: tuple[float, float, float] = (0.0, 0.0, 1.0)
     grain: float = 0.0
     """The spacing of new values: 0 if they are continuous, infinite if they may lie in a few lumps."""
+    stepped: bool = False
+    """Whether the table only jumps, from each ordered answer to the next at a threshold that is two of its knots."""
 
     def block(self, draws: slice) -> Baseline:
         rows = draws if self.link == kinds.TABLE else slice(None)
@@ -113,6 +115,8 @@ class UrnDraws:
     """(draw, covariate), on the latent scale, for the survey's standardised covariates."""
     slope_factors: Floats | None = None
     """(draw, leaf): what multiplies x'β, where that is not 1. Only a model with a table for its link has them."""
+    effects: Floats | None = None
+    """(draw, level): those of the terms (1 | group). With them `slopes` is given too, if only with no columns."""
     scores: Floats | None = None
     """The sampled units on the latent scale, where that is not the response's."""
     donors: Ints | None = None
@@ -122,11 +126,14 @@ class UrnDraws:
     heavy_tails: str = ""
     """Why means and percentiles have no posterior mean, if they have none."""
 
-    def offsets(self, draws: slice, leaf: Ints, covariates: Floats) -> Floats:
-        """The covariates' part of the latent value, (draw, unit); without covariates one row of zeros."""
+    def offsets(self, draws: slice, leaf: Ints, covariates: Floats, levels: Ints) -> Floats:
+        """The covariates' and levels' part of the latent value, (draw, unit); without any, one row of zeros."""
         if self.slopes is None:
             return np.zeros((1, len(leaf)))
         offsets = np.einsum("dp,up->du", self.slopes[draws], covariates, order="C")
         if self.slope_factors is not None:
             offsets *= self.slope_factors[draws].take(leaf, axis=1)
+        if self.effects is not None:
+            for column in levels.T:
+                offsets += self.effects[draws].take(column, axis=1)
         return offsets

@@ -9,6 +9,8 @@ from pysurvdp.errors import SurveyError, listing
 
 BASELINES = ("normal", "lognormal", "gamma", "inverse_gaussian", "mixture", "skew_normal", "kernel")
 POSITIVE_BASELINES = ("lognormal", "gamma", "inverse_gaussian")
+THRESHOLD = "threshold"
+"""The model of yes/no and ordered answers, and the default for them."""
 DEPTHS = {1: "without areas", 2: "with one area column", 3: "with two area columns"}
 
 
@@ -20,11 +22,13 @@ class Model:
     modules: Mapping[str, str]
     """For each baseline, the module under `pysurvdp.models` that fits it. It is imported on first use."""
     options: tuple[str, ...] = ()
-    """Those of `fit`'s baseline, prior and bounds that it takes."""
+    """Those of `fit`'s baseline, prior, bounds and log_size that it takes."""
     covariates: Literal["linear", "latent"] | None = None
     """The scale on which covariates act, if it takes any. Areas' mean covariates suffice only if it is linear."""
     stack: tuple[bool, ...] = ()
     """Of the papers' models: whether each level is a Dirichlet process, responses first."""
+    effects: bool = False
+    """Whether it takes further terms: (1 | group), neighbours and time."""
     pools: bool = True
     """Whether areas borrow from each other."""
     aliases: tuple[str, ...] = ()
@@ -68,8 +72,9 @@ MODELS = [
             name="adaptive",
             levels=levels,
             modules={"normal": "latent.adaptive"},
-            options=("bounds",),
+            options=("bounds", "log_size"),
             covariates="latent",
+            effects=True,
             default=True,
             no_likelihood="the adaptive model is a sequence of steps, with no likelihood",
             assumptions=(
@@ -81,6 +86,22 @@ MODELS = [
             ),
         )
         for levels in (2, 3)
+    ),
+    *(
+        Model(
+            name=THRESHOLD,
+            levels=levels,
+            modules={"normal": "latent.threshold"},
+            options=("bounds", "log_size"),
+            covariates="latent",
+            effects=True,
+            no_likelihood="the likelihood's measures are for continuous responses",
+            assumptions=(
+                "Each answer is a stretch of a latent normal scale (a probit model). Unsampled units answer "
+                "independently, with the chances of their cell.",
+            ),
+        )
+        for levels in DEPTHS
     ),
     _paper_model("normal", (False,)),
     _paper_model("dp", (True,), default=True),
@@ -112,6 +133,11 @@ MODELS = [
 
 def models_at(levels: int) -> dict[str, Model]:
     return {model.name: model for model in MODELS if model.levels == levels}
+
+
+def names_threshold(name: object) -> bool:
+    """Whether this model was asked for by name, which makes answers of any numbers."""
+    return isinstance(name, str) and name.strip().lower() == THRESHOLD
 
 
 def find_model(name: object, levels: int) -> Model:

@@ -24,6 +24,7 @@ from pysurvdp.models.registry import (
     DEPTHS,
     MODELS,
     POSITIVE_BASELINES,
+    THRESHOLD,
     Model,
     find_model,
     models_at,
@@ -41,6 +42,8 @@ class Specification:
     prior: Prior | None = None
     bounds: tuple[float | None, float | None] = (None, None)
     """The adaptive model's limits on the response; None leaves one to the data."""
+    log_size: bool = True
+    """Whether a latent model has each leaf's log N as a covariate."""
 
     @property
     def entry(self) -> Model:
@@ -69,10 +72,17 @@ def _module(specification: Specification) -> ModuleType:
 
 
 def specify(
-    survey: Survey, model: object, baseline: object = None, prior: object = None, bounds: Any = None
+    survey: Survey,
+    model: object,
+    baseline: object = None,
+    prior: object = None,
+    bounds: Any = None,
+    log_size: object = True,
 ) -> Specification:
     """Check the model's settings against each other and the survey."""
-    entry = find_model(model, survey.levels)
+    entry = _choose_model(survey, model, tuned=baseline is not None or prior is not None)
+    if not isinstance(log_size, bool | np.bool_):
+        raise SurveyError(f"log_size must be True or False, not {log_size!r}.")
     family = "normal" if baseline is None else check_choice(baseline, BASELINES, "baseline")
     if not isinstance(prior, Prior | None):
         raise SurveyError(f"prior must be a Prior(location, scale), not {prior!r}.")
@@ -90,6 +100,7 @@ def specify(
         raise SurveyError(
             f"Baseline {family!r} has a fixed prior. Without areas, only 'normal' and 'lognormal' take one."
         )
+    _check_effects(survey, entry)
     _check_covariates(survey, entry, family)
     if family in POSITIVE_BASELINES and (bad := survey.values <= 0).any():
         working = [other for other in entry.modules if other not in POSITIVE_BASELINES]
@@ -98,7 +109,32 @@ def specify(
             f"{rows(survey.units, bad)}. Baselines that work here: {listing(working)}."
             + (" So does model 'adaptive'." if survey.levels > 1 else "")
         )
-    return Specification(entry.name, survey.levels, family, prior, _check_bounds(bounds, survey))
+    return Specification(
+        entry.name, survey.levels, family, prior, _check_bounds(bounds, survey), bool(log_size)
+    )
+
+
+def _choose_model(survey: Survey, model: object, *, tuned: bool) -> Model:
+    """Answers go to the threshold model, unless they are numbers and another model or its settings were chosen."""
+    entry, scale = find_model(model, survey.levels), survey.scale
+    if not scale.labels:
+        return entry
+    if entry.effects or (model is None and not tuned):
+        return find_model(THRESHOLD, survey.levels)
+    if scale.kind in ("yes/no", "words"):
+        raise SurveyError(
+            f"Model {entry.name!r} needs numbers, but {survey.response!r} has the answers {listing(scale.labels)}. "
+            "Leave out model, baseline and prior."
+        )
+    return entry
+
+
+def _check_effects(survey: Survey, entry: Model) -> None:
+    terms = [f"(1 | {group})" for group in survey.groups]
+    terms += ["neighbours"] * bool(survey.neighbour_depth) + ["time"] * (survey.time is not None)
+    if terms and not entry.effects:
+        remedy = "Leave out model." if survey.area else "With a continuous response, name an area."
+        raise SurveyError(f"Model {entry.name!r} cannot take {listing(terms)}. {remedy}")
 
 
 def _check_covariates(survey: Survey, entry: Model, family: str) -> None:
@@ -112,7 +148,7 @@ def _check_covariates(survey: Survey, entry: Model, family: str) -> None:
     if survey.means_only and entry.covariates != "linear":
         raise SurveyError(
             f"Model {entry.name!r} is not linear, so the areas' means of {listing(survey.coefficients)} are not "
-            f"enough. Give covariate cells or a census, or choose from {listing(STACKS[survey.levels])}."
+            f"enough. Give covariate cells or a census, or for numbers choose from {listing(STACKS[survey.levels])}."
         )
 
 

@@ -50,6 +50,7 @@ class Layout:
         keep = slice(0) if self.parametric else slice(None)
         self._masses = group_sums(place, survey.weights, len(first))[keep]
         self._atom_urn, self._atom_covariates = survey.leaf[first][keep], survey.covariates[first][keep]
+        self._atom_levels = survey.unit_levels[first][keep]
         self._atom_values = (survey.values if model.scores is None or not self.latent else model.scores)[
             first
         ][keep]
@@ -112,11 +113,13 @@ class Layout:
         )
 
     def offsets(self, draws: slice, cells: Cells) -> Floats:
-        """x'β of each cell: a row per draw, or one row of zeros."""
-        return self.model.offsets(draws, cells.leaf, cells.covariates)
+        """x'β and the effects of each cell: a row per draw, or one row of zeros."""
+        return self.model.offsets(draws, cells.leaf, cells.covariates, cells.levels)
 
     def _residual_atoms(self, draws: slice) -> Atoms:
-        residuals = self._atom_values - self.model.offsets(draws, self._atom_urn, self._atom_covariates)
+        residuals = self._atom_values - self.model.offsets(
+            draws, self._atom_urn, self._atom_covariates, self._atom_levels
+        )
         # Two passes, the second a radix sort, take a third of the time of np.lexsort.
         order, urn = np.argsort(residuals, axis=1), self._atom_urn.astype(np.min_scalar_type(self.urn_count))
         order = np.take_along_axis(order, np.argsort(urn[order], axis=1, kind="stable"), axis=1)

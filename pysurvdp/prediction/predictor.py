@@ -5,6 +5,7 @@
 | percentiles, shares | cuts of the line (`cuts`), always exact |
 | mean, total | each urn's sum (`sums`) |
 | poverty gap and severity, without covariates | each urn's sum over its poor units (`sums`) |
+| anything of yes/no or ordered answers | each answer's count (`answers`) |
 | the rest, relative lines, weights, and anything of a census | whole populations (`populations`) |
 """
 
@@ -29,6 +30,9 @@ from pysurvdp.prediction.populations import PopulationRoute, binning_of, small_p
 from pysurvdp.prediction.statistics import Statistic
 from pysurvdp.prediction.sums import ShortfallRoute, SumRoute
 from pysurvdp.runtime import run_tasks
+
+_MANY_CELLS = 100
+"""With fewer to a group, binning the cells of a model of answers saves too little."""
 
 
 class Route(Protocol):
@@ -84,6 +88,12 @@ def _choose_routes(
     survey: Survey, model: UrnDraws, grouping: Grouping, statistics: list[Statistic], draws: int, exact: bool
 ) -> list[Route]:
     cells = grouping.cells
+    if model.baseline.stepped and not grouping.weighted:
+        from pysurvdp.prediction.answers import AnswerRoute
+
+        if not exact and len(cells) > _MANY_CELLS * len(grouping.sizes) and survey.coefficients:
+            grouping = grouping.binned(binning_of(survey, model))
+        return [AnswerRoute(Layout(survey, model, grouping, draws), statistics, exact=exact)]
     open_routes = {
         "cuts": True,
         "sums": SumRoute.applies(model, cells),

@@ -101,6 +101,8 @@ class Definition:
     """Whether it adds up over groups. On the route of sums the others are divided by N."""
     share: bool = False
     """Whether it is a share of the units."""
+    of_answer: bool = False
+    """Whether it names an answer, whose number `prediction.wanted` makes its `value`."""
     heavy_tails: bool = False
     """Whether its posterior lacks a mean where a new unit's does."""
     needs: str = ""
@@ -129,6 +131,15 @@ def _with_line(*, positive: bool) -> Callable[[str, str], Statistic | None]:
         return Statistic(text.lower(), kind, line)
 
     return parse
+
+
+def _with_answer(kind: str, text: str) -> Statistic | None:
+    head, _, answer = text.partition(":")
+    if head.lower() != kind:
+        return None
+    if not answer.strip():
+        raise SurveyError(f"Statistic {text!r} needs an answer after the colon, as in {kind}:yes.")
+    return Statistic(f"{kind}:{answer.strip()}", kind)
 
 
 def _percentile(kind: str, text: str) -> Statistic | None:
@@ -315,6 +326,24 @@ DEFINITIONS: dict[str, Definition] = {
         direct=lambda y, w, _: np.sqrt(np.average((y - np.average(y, weights=w)) ** 2, weights=w)),
         smooth=True,
         heavy_tails=True,
+    ),
+    "share": Definition(
+        usage="share:yes",
+        title="Share with {response} = {line}",
+        compute=lambda units, s: np.minimum(units.mean(units.values == s.value), 1.0),
+        direct=lambda y, w, s: np.average(y == s.value, weights=w),
+        parse=_with_answer,
+        share=True,
+        of_answer=True,
+    ),
+    "count": Definition(
+        usage="count:yes",
+        title="Number with {response} = {line}",
+        compute=lambda units, s: units.sum(units.values == s.value),
+        direct=lambda y, w, s: w[y == s.value].sum(),
+        parse=_with_answer,
+        extensive=True,
+        of_answer=True,
     ),
     "custom": Definition(
         usage="or in Python a function f(values, counts)",

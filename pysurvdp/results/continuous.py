@@ -1,5 +1,6 @@
-"""A fitted model of a continuous response."""
+"""A fitted model of one response: continuous, yes/no or ordered."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Self
 
@@ -12,10 +13,13 @@ from pysurvdp.inputs.answers import Allowed
 from pysurvdp.inputs.arguments import Columns, Sampling, Seed, check_choice, check_columns
 from pysurvdp.inputs.grouping import group_population
 from pysurvdp.inputs.labels import code_labels, label_names
+from pysurvdp.inputs.responses import Scale
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.models.posterior import Posterior
+from pysurvdp.models.registry import THRESHOLD
 from pysurvdp.prediction.predictor import predict_draws
-from pysurvdp.prediction.statistics import Statistics, parse_statistics
+from pysurvdp.prediction.statistics import Statistic, Statistics
+from pysurvdp.prediction.wanted import wanted_statistics
 from pysurvdp.results.cautions import warn_of_moments
 from pysurvdp.results.estimates import Estimates
 from pysurvdp.results.fitted import Axes, Description, Estimand, Fitted
@@ -33,7 +37,7 @@ class FittedContinuous(Fitted):
     """What lies behind the result of `fit`."""
 
     kind = "continuous"
-    public = ("area", "areas", "response")
+    public = ("answers", "area", "areas", "response", "time")
     unit_model: UnitModel
 
     def __init__(self, unit_model: UnitModel, notes: Sequence[str] = ()) -> None:
@@ -42,7 +46,7 @@ class FittedContinuous(Fitted):
         by_chain = {name: draws.reshape(*shape, *draws.shape[1:]) for name, draws in parameters.items()}
         super().__init__(unit_model.model, by_chain, unit_model.seed, notes)
         self.unit_model, self.survey = unit_model, unit_model.survey
-        self.area = self.survey.area
+        self.area, self.time, self.answers = self.survey.area, self.survey.time, self.survey.scale.labels
         self.response = self.subject = self.survey.response
 
     @property
@@ -53,7 +57,7 @@ class FittedContinuous(Fitted):
 
     def predict(
         self,
-        statistics: Statistics = "mean",
+        statistics: Statistics | None = None,
         *,
         by: Columns = None,
         weights: str | None = None,
@@ -69,9 +73,10 @@ class FittedContinuous(Fitted):
             One or several of "mean", "total", "median", "q85", "below:500", "above:30", "poverty_gap:500",
             "poverty_severity:500", "gini", "quintile_share", "theil", "mld", "sd", or a function of a group's distinct
             values, ascending, and their counts. A line may be relative to the whole population's mean or a
-            percentile in each draw, as in "below:60%median".
+            percentile in each draw, as in "below:60%median". Answers have "share:yes" and "count:yes". The default
+            is the mean of a column of numbers, and otherwise every answer's share.
         by
-            Columns of the population table. The default is the outermost area; [] is the whole population.
+            Columns of the population table. The default is the outermost area and the period; [] is everyone.
         weights
             A column of the population, such as household size: each unit counts that many times, in `N` too.
         method
@@ -82,7 +87,7 @@ class FittedContinuous(Fitted):
             Whether to show a progress bar; by default as in the fit.
         """
         wanted, exact = (
-            parse_statistics(statistics),
+            self.wanted(statistics),
             check_choice(method, ("auto", "exact"), "method") == "exact",
         )
         survey, sampling = self.survey, self.unit_model.sampling
@@ -90,7 +95,7 @@ class FittedContinuous(Fitted):
             raise SurveyError(
                 f"weights must name a column of the population, not be a {type(weights).__name__}."
             )
-        columns = survey.area[:1] if by is None else check_columns(by, "by")
+        columns = survey.reported_by if by is None else check_columns(by, "by")
         grouping = group_population(survey, columns, weights)
         sizes = grouping.counted.astype(np.int64) if grouping.whole else grouping.counted
         rows = estimate_rows(
@@ -123,9 +128,15 @@ class FittedContinuous(Fitted):
             estimands=estimands,
         )
 
+    def wanted(self, statistics: Statistics | None, *, quiet: bool = False) -> list[Statistic]:
+        answers = self.unit_model.model == THRESHOLD
+        return wanted_statistics(
+            statistics, self.response, self.survey.scale if answers else Scale(), quiet=quiet
+        )
+
     def estimand(self, name: str, event: Allowed | None = None) -> Estimand:
         try:
-            return describe_statistic(parse_statistics(name, quiet=True)[0], self.response)
+            return describe_statistic(self.wanted(name, quiet=True)[0], self.response)
         except SurveyError:
             return Estimand(name, f"{name} of {self.response}")
 
@@ -137,9 +148,15 @@ class FittedContinuous(Fitted):
             leaf = survey.cell_leaf[survey.row_cell]
             return Parts(leaf, survey.row_size, group, group_population(survey, by).unit_group)
 
+        area, places = survey.area, survey.leaves
+        if survey.time is not None:  # Each period is a sample of its own.
+            area = area or (survey.time,)
+            places = places.assign(
+                **{area[0]: code_labels(places, survey.reported_by, role="population", quiet=True)[1]}
+            )
         return SampledUnits(
-            area=survey.area,
-            places=survey.leaves,
+            area=area,
+            places=places,
             place=survey.leaf,
             values=survey.values,
             counts=np.ones_like(survey.leaf),
@@ -155,7 +172,17 @@ class FittedContinuous(Fitted):
         leaves = {"sub_area" if survey.levels == 3 else "area": label_names(survey.leaves)}
         axes: dict[str, Axes] = dict.fromkeys(_PER_LEAF, leaves)
         axes |= dict.fromkeys(_PER_AREA, {"area": label_names(survey.outer[0])})  # noqa: RUF024
-        axes |= {"beta": {"coefficient": survey.coefficients}, "rho": {"level": survey.area[::-1]}}
+        axes |= {
+            "beta": {"coefficient": survey.coefficients},
+            "rho": {"level": [survey.leaves.columns[-1], *survey.area[:1]] if survey.area else []},
+        }
+        levels = [
+            f"{group}={level}"
+            for group, own in zip(survey.groups, survey.group_levels, strict=True)
+            for level in own
+        ]
+        axes |= {"sigma_group": {"group": survey.groups}, "group_effect": {"group_level": levels}}
+        axes |= {"thresholds": {"threshold": [" | ".join(pair) for pair in itertools.pairwise(self.answers)]}}
         return {
             name: labels
             for name, labels in axes.items()
@@ -164,11 +191,11 @@ class FittedContinuous(Fitted):
 
     def hyperparameters(self) -> Sequence[str]:
         specification = self.unit_model.specification
-        if specification.levels == 1:
+        if specification.levels == 1 and not specification.entry.effects:
             chained = specification.prior is not None or specification.baseline in ("mixture", "skew_normal")
             return [name for name in self.posterior if name != "alpha"] if chained else []
         # Of hundreds of parameters of single areas, some would look unconverged by chance.
-        return [name for name in self.posterior if name not in _PER_LEAF + _PER_AREA]
+        return [name for name in self.posterior if name not in (*_PER_LEAF, *_PER_AREA, "group_effect")]
 
     def describe(self) -> Description:
         return describe(self.survey, self.unit_model.specification, self.unit_model.sampling)

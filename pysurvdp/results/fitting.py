@@ -10,7 +10,7 @@ from pysurvdp.files.file import Codes
 from pysurvdp.inputs.arguments import Columns, Seed, check_choice, check_level, check_sampling, check_seed
 from pysurvdp.inputs.continuous import read_survey
 from pysurvdp.models.prior import Prior
-from pysurvdp.models.registry import BASELINES
+from pysurvdp.models.registry import BASELINES, names_threshold
 from pysurvdp.models.specification import specify
 from pysurvdp.prediction.statistics import Statistics, parse_statistics
 from pysurvdp.results.continuous import FittedContinuous
@@ -41,13 +41,17 @@ def fit(
     weighting: str = "likelihood",
     missing: Codes = None,
     population_area: Columns = None,
+    neighbours: Any = None,
+    time: str | None = None,
+    order: Sequence[Any] | None = None,
+    log_size: bool = True,
 ) -> Fit:
-    """Fit a model of a continuous response to a sample from a finite population.
+    """Fit a model of a continuous, yes/no or ordered response to a sample from a finite population.
 
     Parameters
     ----------
     formula
-        A column's name, or "y ~ x1 + x2".
+        A column's name, or "y ~ x1 + x2". Terms such as (1 | age) and (1 | age:education) add pooled effects.
     data
         The sample: a DataFrame, anything pandas converts, or a file.
     population
@@ -60,6 +64,7 @@ def fit(
     model
         "adaptive" (the default with areas), "bootstrap" or "normal"; without areas "dp" (the default); with one
         area column "dpm", "dpnormal" or "dpdp"; with two, "nnn" to "dpdpdp", responses first.
+        "threshold" is the default for yes/no and ordered answers; name it to read numeric codes as such.
     baseline
         "normal", "lognormal" or "gamma"; without areas also "inverse_gaussian", "mixture", "skew_normal" or "kernel".
     weights
@@ -86,6 +91,15 @@ def fit(
         says that there are none, which silences the warning about values that look like such codes.
     population_area
         The population's names for the area columns, if they differ from the sample's.
+    neighbours
+        Which areas border on which: a table of pairs, a dict, a labelled square matrix, a GAL file, a libpysal
+        graph, or shapes.
+    time
+        A column of both tables that names the period. Estimates are then by area and period.
+    order
+        The answers from the lowest to the highest, if the response is not an ordered categorical already.
+    log_size
+        Whether the adaptive and threshold models have the log of each area's size as a covariate.
     """
     sampling, seed = check_sampling(draws, chains, progress), check_seed(rng)
     as_covariate = check_choice(weighting, ("likelihood", "covariate"), "weighting") == "covariate"
@@ -103,9 +117,13 @@ def fit(
             weight_as_covariate=as_covariate,
             missing=missing,
             population_area=population_area,
+            order=order,
+            as_answers=names_threshold(model),
+            neighbours=neighbours,
+            time=time,
         )
-        check_group_columns(survey.area)
-        specification = specify(survey, model, baseline, prior, bounds)
+        check_group_columns(list(survey.leaves.columns))
+        specification = specify(survey, model, baseline, prior, bounds, log_size)
         result = FittedContinuous(UnitModel.fit(survey, specification, sampling, seed))
         result.check_convergence()
     result.remember(notes, data, population)

@@ -14,6 +14,7 @@ import pandas as pd
 from pysurvdp.inputs.answers import Questions
 from pysurvdp.inputs.cluster_sample import ClusterSample
 from pysurvdp.inputs.design_effects import DesignEffects
+from pysurvdp.inputs.responses import Scale
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.models.prior import Prior
 from pysurvdp.models.specification import Specification
@@ -49,7 +50,16 @@ SURVEY: dict[str, Form] = {
     "cell_covariates": "array",
     "covariate_centres": "array",
     "covariate_scales": "array",
+    "groups": "tuple",
+    "group_levels": "tuple",
+    "unit_levels": "array",
+    "cell_levels": "array",
+    "time": "value",
+    "leaf_time": "array",
+    "neighbours": "array",
+    "neighbour_depth": "value",
 }
+SCALE: dict[str, Form] = {"labels": "tuple", "values": "tuple", "kind": "value"}
 DESIGN_EFFECTS: dict[str, Form] = {
     "weighting": "value",
     "strata_gain": "value",
@@ -133,10 +143,12 @@ def _tuples(value: Any) -> Any:
 def put_survey(state: State, survey: Survey, specification: Specification) -> None:
     state.put(survey, SURVEY)
     state.put(survey.design_effects, DESIGN_EFFECTS, "design/")
+    state.put(survey.scale, SCALE, "answers/")
     prior = specification.prior
     state.settings.update(
         model=specification.model,
         baseline=specification.baseline,
+        log_size=specification.log_size,
         prior=None if prior is None else [prior.location, prior.scale],
         bounds=[None if end is None else repr(end) for end in specification.bounds],  # JSON has no infinity
     )
@@ -144,11 +156,12 @@ def put_survey(state: State, survey: Survey, specification: Specification) -> No
 
 def get_survey(state: State) -> tuple[Survey, Specification]:
     effects = DesignEffects(**state.get(DESIGN_EFFECTS, "design/"))
-    survey, settings = Survey(design_effects=effects, **state.get(SURVEY)), state.settings
+    scale = Scale(**state.get(SCALE, "answers/"))
+    survey, settings = Survey(design_effects=effects, scale=scale, **state.get(SURVEY)), state.settings
     lower, upper = (None if end is None else float(end) for end in settings["bounds"])
     prior = None if settings["prior"] is None else Prior(*settings["prior"])
     return survey, Specification(
-        settings["model"], survey.levels, settings["baseline"], prior, (lower, upper)
+        settings["model"], survey.levels, settings["baseline"], prior, (lower, upper), settings["log_size"]
     )
 
 
@@ -180,6 +193,14 @@ def _continuous_from_1(state: State) -> None:
     state.settings.update(cluster_columns=(), strata_columns=())
     state.arrays.update(cluster=np.zeros(0, dtype=np.int64), stratum=np.zeros(0, dtype=np.int64))
     state.put(DesignEffects(), DESIGN_EFFECTS, "design/")
+    state.put(Scale(), SCALE, "answers/")
+    state.settings.update(groups=(), group_levels=(), time=None, neighbour_depth=0, log_size=True)
+    state.arrays.update(
+        unit_levels=np.zeros((len(state.arrays["leaf"]), 0), dtype=np.int64),
+        cell_levels=np.zeros((len(state.arrays["cell_leaf"]), 0), dtype=np.int64),
+        leaf_time=np.zeros(0),
+        neighbours=np.zeros((0, 2), dtype=np.int64),
+    )
 
 
 def _answers_from_1(state: State) -> None:

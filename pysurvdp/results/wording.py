@@ -1,7 +1,10 @@
 """A continuous model and its data in plain words."""
 
+import numpy as np
+
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
+from pysurvdp.models.registry import THRESHOLD
 from pysurvdp.models.specification import Specification
 from pysurvdp.prediction.statistics import Statistic
 from pysurvdp.results.fitted import Description, Estimand
@@ -29,12 +32,23 @@ def describe(survey: Survey, specification: Specification, sampling: Sampling) -
     if survey.levels == 3:
         sampled = len(set(survey.parent[survey.sampled > 0]))
         facts[f"Areas ({survey.area[0]})"] = f"{len(survey.outer[0]):,}, of which {sampled:,} sampled"
+    if survey.time is not None:
+        periods = survey.leaf_time
+        facts[f"Periods ({survey.time})"] = (
+            f"{len(set(periods)):,}, of which {len(set(periods[survey.sampled > 0])):,} sampled"
+        )
     if survey.levels > 1:
         name = f"{'Sub-areas' if survey.levels == 3 else 'Areas'} ({survey.area[-1]})"
+        name += " by period" * (survey.time is not None)
         facts[name] = f"{len(survey.leaves):,}, of which {(survey.sampled > 0).sum():,} sampled"
     facts["Responses"] = (
         f"{survey.values.min():.6g} to {survey.values.max():.6g}, mean {survey.values.mean():.6g}"
     )
+    if specification.model == THRESHOLD:
+        counts = [(survey.values == value).sum() for value in survey.scale.values]
+        facts["Responses"] = ", ".join(
+            f"{label} {count:,}" for label, count in zip(survey.scale.labels, counts, strict=True)
+        )
     if survey.weights_column is not None:
         facts["Weights"] = survey.weights_column
     facts["Draws"] = f"{sampling.draws:,} in {sampling.chains} chain{'s' * (sampling.chains > 1)}"
@@ -59,7 +73,8 @@ def _assumptions(survey: Survey, specification: Specification) -> list[str]:
     sentences += [sentence.format(within=within, curve=curve) for sentence in entry.assumptions]
     if survey.coefficients:
         sentences.append(
-            "The covariates act linearly on a latent scale, more strongly in some areas than in others."
+            "The covariates act linearly on a latent scale"
+            + ("." if entry.name == THRESHOLD else ", more strongly in some areas than in others.")
             if entry.covariates == "latent"
             else "The covariates have the same linear effect in every area."
         )
@@ -68,5 +83,28 @@ def _assumptions(survey: Survey, specification: Specification) -> list[str]:
         how = "fall into groups with equal means" if dp else "vary about a common mean"
         sentences.append(
             f"The {name} {how}, so those with few sampled units, or none, borrow from the others."
+        )
+    return sentences + (_latent_terms(survey, specification) if entry.effects else [])
+
+
+def _latent_terms(survey: Survey, specification: Specification) -> list[str]:
+    sentences = []
+    if survey.groups:
+        sentences.append(
+            f"The effects of the levels of {', '.join(survey.groups)} are pooled, so a level with few sampled units, "
+            "or none, borrows from the others."
+        )
+    if survey.neighbour_depth:
+        sentences.append(
+            f"Neighbouring values of {survey.area[survey.neighbour_depth - 1]} ({len(survey.neighbours):,} pairs) "
+            "are alike as far as the data show that they are."
+        )
+    if survey.time is not None:
+        own = ", and each area's departure from it fades with time" if survey.area else ""
+        sentences.append(f"The periods follow a common trend, which is a random walk{own}.")
+    if specification.log_size and survey.area and np.ptp(survey.sizes[survey.sampled > 0]):
+        sentences.append(
+            "The logarithm of each area's population is a covariate, so an area borrows most from areas of its own "
+            "size. Set log_size to false to leave it out."
         )
     return sentences

@@ -35,7 +35,12 @@ def test_new_units_have_the_law_that_predict_gives(formula, area, settings):
     cells = cells[np.argsort(survey.cell_leaf[cells], kind="stable")]
     rng = np.random.default_rng(2)
     units = new_units(
-        fitted_of(fit).unit_model, survey.cell_leaf[cells], survey.cell_covariates[cells], range(2000), rng
+        fitted_of(fit).unit_model,
+        survey.cell_leaf[cells],
+        survey.cell_covariates[cells],
+        survey.cell_levels[cells],
+        range(2000),
+        rng,
     )
     shares = ((units < 21.5).sum(axis=1) + (survey.values < 21.5).sum()) / len(population)
     expected = fit.predict("below:21.5", by=[]).draws[:, 0]

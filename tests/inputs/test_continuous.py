@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import pysurvdp as sdp
 from pysurvdp.inputs.continuous import read_survey
 from pysurvdp.inputs.grouping import group_population
+from pysurvdp.prediction import units
 from pysurvdp.prediction.statistics import parse_statistics
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
@@ -51,7 +52,7 @@ def changed(table, column, row, value):
         ({"baseline": "gamma", "data": changed(DATA, "y", 2, 0.0)}, "positive.*row 2.*'normal'"),
         ({"model": "adaptive", "baseline": "gamma"}, "takes no baseline"),
         ({"prior": (0, 1)}, "must be a Prior"),
-        ({"bounds": (0, 9)}, "Only the adaptive"),
+        ({"bounds": (0, 9)}, "takes no bounds"),
         ({"model": "adaptive", "bounds": (0, 7)}, "outside bounds.*row 5"),
         ({"population": SIZES[2:]}, "'a', 'b'"),
         ({"population": changed(SIZES, "N", 1, 2)}, r"b \(n = 3, N = 2\)"),
@@ -78,8 +79,7 @@ def changed(table, column, row, value):
         ({"weights": DATA["w"]}, "weights must be a column's name"),
         ({"weighting": "covariate"}, "needs weights"),
         ({"formula": "y ~ x"}, "population has no column 'x'"),
-        ({"formula": "y ~ x", "population": CELLS.drop(3)}, "match no cell"),
-        ({"formula": "y ~ x", "population": changed(CELLS, "N", 1, 1)}, "n = 2, N = 1"),
+        ({"formula": "y ~ x", "population": CELLS.assign(x=CELLS["x"] + 0.5)}, "the tables disagree"),
         ({"formula": "y ~ x", "population": CELLS, "data": changed(DATA, "x", 1, np.nan)}, "'x'.*row 1"),
         ({"formula": "y ~ x + I(2 * x)", "population": CELLS}, "collinear"),
         ({"formula": "y ~ kind", "population": CENSUS.assign(kind="z")}, "'kind'"),
@@ -113,7 +113,7 @@ def test_a_bad_request_is_named(options, words):
 
 @given(st.integers(0, 1000), st.integers(1, 10**13))
 def test_a_percentile_is_the_first_position_that_reaches_it(tenths, size):
-    rank = parse_statistics(f"q{tenths / 10}", quiet=True)[0].rank(size)
+    rank = units.rank(parse_statistics(f"q{tenths / 10}", quiet=True)[0].probability, size)
     assert 1 <= rank <= size and 1000 * rank >= tenths * size
     assert rank == 1 or 1000 * (rank - 1) < tenths * size
 

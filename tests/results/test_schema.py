@@ -6,6 +6,7 @@ import pytest
 from pysurvdp.inputs.answers import Questions
 from pysurvdp.inputs.cluster_sample import ClusterSample
 from pysurvdp.inputs.design_effects import DesignEffects
+from pysurvdp.inputs.responses import Scale
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.results import archive, saving, schema
 from pysurvdp.results.fitted import fitted_of
@@ -16,7 +17,8 @@ from tests.results.test_saving import FIXTURES
 @pytest.mark.parametrize(
     ("record", "saved"),
     [
-        (Survey, [*schema.SURVEY, "design_effects"]),
+        (Survey, [*schema.SURVEY, "design_effects", "scale"]),
+        (Scale, schema.SCALE),
         (DesignEffects, schema.DESIGN_EFFECTS),
         (ClusterSample, [*schema.CLUSTER_SAMPLE, "questions"]),
         (Questions, schema.QUESTIONS),

@@ -104,18 +104,23 @@ def run_latent_chain(
         for _ in range(thin):
             _redraw_heaps(scores, chain, products, within, rng)
             _update_means(scores, chain, within, work, prior_variance, rng)
-            _update_variances(scores, chain, products, squares, work[0], rng)
+            update_variances(scores, chain, products, squares, work[0], rng)
             if scores.with_random_slopes:
-                _update_random_slopes(scores, chain, products, rng)
-        draws.variances[draw], draws.theta[draw] = chain.variances[0], chain.coefficients[-1]
-        for at in range(size - 1):
-            draws.slopes[draw, at] = chain.coefficients[at]
-        for area in range(len(chain.area_means)):
-            draws.area_means[draw, area] = chain.area_means[area]
-            draws.slope_factors[draw, area] = chain.random_slopes.factors[area]
-        for leaf in range(count):
-            draws.leaf_means[draw, leaf] = chain.leaf_means[leaf]
-            draws.leaf_variances[draw, leaf] = chain.leaf_variances[leaf]
+                update_random_slopes(scores, chain, products, rng)
+        keep_draw(chain, draws, draw)
+
+
+@hot
+def keep_draw(chain: Chain, draws: Draws, draw: int) -> None:
+    draws.variances[draw], draws.theta[draw] = chain.variances[0], chain.coefficients[-1]
+    for at in range(len(chain.coefficients) - 1):
+        draws.slopes[draw, at] = chain.coefficients[at]
+    for area in range(len(chain.area_means)):
+        draws.area_means[draw, area] = chain.area_means[area]
+        draws.slope_factors[draw, area] = chain.random_slopes.factors[area]
+    for leaf in range(len(chain.leaf_means)):
+        draws.leaf_means[draw, leaf] = chain.leaf_means[leaf]
+        draws.leaf_variances[draw, leaf] = chain.leaf_variances[leaf]
 
 
 @hot
@@ -223,7 +228,7 @@ def _log_level_density(x: float, context: tuple[Messages, Any, bool, float]) -> 
 
 
 @hot
-def _update_variances(
+def update_variances(
     scores: Scores, chain: Chain, products: Floats, squares: Floats, slopes: Floats, rng: Generator
 ) -> None:
     """s² and ν with the leaves' variances integrated out; then those.
@@ -249,7 +254,7 @@ def _update_variances(
 
 
 @hot
-def _update_random_slopes(scores: Scores, chain: Chain, products: Floats, rng: Generator) -> None:
+def update_random_slopes(scores: Scores, chain: Chain, products: Floats, rng: Generator) -> None:
     varying, variances, parent, slopes = (
         chain.random_slopes,
         chain.variances[0],

@@ -1,7 +1,8 @@
 """The adaptive model: a normal hierarchy behind a transform that the pooled sample teaches, under urns.
 
 1. The responses become latent scores, by their pooled ranks (`models.latent.scores`).
-2. The scores follow a normal hierarchy with a variance for each leaf (`kernels.samplers.latent_hierarchy`).
+2. The scores follow a normal hierarchy with a variance for each leaf (`kernels.samplers.latent_hierarchy`),
+   plus any further terms (`models.latent.crossed`).
 3. In each draw the sampled units are scored afresh from that hierarchy. T takes the j-th smallest of those
    scores to the j-th smallest response, which carries T's uncertainty. Its tails reach beyond the sample.
 4. One concentration α is learned from how far the leaves' residuals depart from the normal shape
@@ -22,21 +23,20 @@ from pysurvdp.kernels.prediction.baseline import TABLE
 from pysurvdp.kernels.samplers.replicate_scores import UNCLUSTERED, Clustering, Units
 from pysurvdp.models.hierarchy import AreaHierarchy, add_unsampled, check_variation
 from pysurvdp.models.latent.concentration import draw_concentration
+from pysurvdp.models.latent.crossed import FurtherTerms, has_further_terms
 from pysurvdp.models.latent.sampler import Design, Latent, sample_latent, unpivot
 from pysurvdp.models.latent.scores import find_scores
+from pysurvdp.models.latent.terms import SIZE_SCALE, size_covariate
 from pysurvdp.models.latent.transform import Ranking, draw_table, full_table, grain
 from pysurvdp.models.posterior import BaselineDraws, Posterior, UrnDraws
 from pysurvdp.models.specification import Specification
 
-_SIZE_SCALE = 0.15
-"""The scale of the Cauchy prior on the slope of log N."""
-
 
 def sample(survey: Survey, specification: Specification, sampling: Sampling, rng: Generator) -> Posterior:
-    hierarchy, three_levels = AreaHierarchy.of(survey), survey.levels == 3
+    hierarchy, three_levels = AreaHierarchy.of(survey), survey.nested
     check_variation(survey, survey.observations(distinct=False), merges=False)
     leaf = np.searchsorted(hierarchy.leaves, survey.leaf)
-    size_term, size_pivot = _size_term(survey)
+    size_term, size_pivot = _size_term(survey, specification)
     covariates = np.column_stack([survey.covariates, size_term[survey.leaf]])
     ranking = Ranking.of(survey.values, survey.weights, rng)
     units = Units(leaf, survey.weights, np.array(covariates, order="C"))
@@ -48,16 +48,21 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
         pivots[hierarchy.areas],
         with_random_slopes=bool(survey.coefficients),
         clustering=_clustering(survey),
+        further=FurtherTerms(survey, hierarchy, covariates.shape[1]) if has_further_terms(survey) else None,
     )
     scores, low, high = find_scores(design, ranking, rng)
     # Scores redrawn in heaps, and sub-areas of one or two units, slow the chains down.
-    thin = 2 + 2 * three_levels + bool(survey.coefficients) + round(6 * float(np.mean(high > low)) ** 2)
+    thin = (
+        2
+        + (2 * three_levels + bool(survey.coefficients)) * (design.further is None)
+        + round(6 * float(np.mean(high > low)) ** 2)
+    )
     latent = sample_latent(design, low, high, sampling, rng, warmup=40 * thin, thin=thin)
     chosen = ranking.knot_units()
     knots = latent.replicate(ranking.middles[chosen], rng)
     table = draw_table(ranking, scores, chosen, knots, specification.bounds, rng)
     alpha, completed = draw_concentration(latent, low, high, rng)
-    return Posterior(_parameters(survey, latent, alpha, rng), table | {"scores": completed})
+    return Posterior(_parameters(survey, specification, latent, alpha, rng), table | {"scores": completed})
 
 
 def urns(survey: Survey, specification: Specification, posterior: Posterior) -> UrnDraws:
@@ -72,6 +77,8 @@ def urns(survey: Survey, specification: Specification, posterior: Posterior) -> 
         grain=grain(survey.values, step / divisor),
     )
     location, slopes, factors = parameters["mu"], None, None
+    if survey.groups:
+        slopes = np.empty((len(location), 0))
     if survey.coefficients:
         slopes = parameters["beta"] * survey.covariate_scales
         location, factors = unpivot(location, parameters["area_gain"], slopes, _pivots(survey), survey.parent)
@@ -82,6 +89,7 @@ def urns(survey: Survey, specification: Specification, posterior: Posterior) -> 
         baseline,
         slopes=slopes,
         slope_factors=factors,
+        effects=parameters.get("group_effect"),
         scores=extras["scores"],
     )
 
@@ -102,19 +110,17 @@ def _pivots(survey: Survey) -> Floats:
     return totals.T / np.maximum(group_counts(area, sizes, areas), 1)[:, None]
 
 
-def _size_term(survey: Survey) -> tuple[Floats, Floats]:
-    """The covariate that every fit has, for each leaf, and its mean over each outermost area's units.
-
-    Large and small areas often differ, and every area's size is known. It is held within the sampled range.
-    """
-    logs, sizes, areas = np.log(np.maximum(survey.sizes, 1)), survey.sizes.astype(float), len(survey.outer[0])
-    sampled = logs[survey.sampled > 0]
-    term = _SIZE_SCALE * (np.clip(logs, sampled.min(), sampled.max()) - sampled.mean())
+def _size_term(survey: Survey, specification: Specification) -> tuple[Floats, Floats]:
+    """The covariate of each leaf's size, and its mean over each outermost area's units."""
+    term, sizes = size_covariate(survey, specification.log_size), survey.sizes.astype(float)
+    areas = len(survey.outer[0])
     totals = group_sums(survey.parent, sizes, areas)
     return term, group_sums(survey.parent, sizes * term, areas) / np.maximum(totals, 1)
 
 
-def _parameters(survey: Survey, latent: Latent, alpha: Floats, rng: Generator) -> dict[str, Floats]:
+def _parameters(
+    survey: Survey, specification: Specification, latent: Latent, alpha: Floats, rng: Generator
+) -> dict[str, Floats]:
     """The hierarchy's draws by name, with the unsampled areas and leaves drawn from the levels above them."""
     hierarchy, draws = latent.design.hierarchy, latent.draws
     theta, given = draws.theta[:, None], draws.variances[:, None]
@@ -133,7 +139,7 @@ def _parameters(survey: Survey, latent: Latent, alpha: Floats, rng: Generator) -
     fresh = freedom * typical / rng.chisquare(freedom, fresh.shape)
     variances = add_unsampled(draws.leaf_variances, hierarchy.leaves, fresh, None, rng)
     parent, between = (
-        (area_means[:, survey.parent], between_leaves) if survey.levels == 3 else (theta, between_areas)
+        (area_means[:, survey.parent], between_leaves) if survey.nested else (theta, between_areas)
     )
     means, variances = draw_baselines(means, variances, parent, between, alpha[:, None], rng)
 
@@ -141,7 +147,7 @@ def _parameters(survey: Survey, latent: Latent, alpha: Floats, rng: Generator) -
     parameters = {
         "theta": draws.theta,
         "sigma2": typical[:, 0],
-        "rho": rho if survey.levels == 3 else rho[:, 1],
+        "rho": rho if survey.nested else rho[:, 1],
         "nu": freedom[:, 0],
     }
     if survey.coefficients:
@@ -150,9 +156,15 @@ def _parameters(survey: Survey, latent: Latent, alpha: Floats, rng: Generator) -
         parameters["area_gain"] = add_unsampled(
             draws.slope_factors, hierarchy.areas, rng.normal(1, tau, shape), None, rng
         )
-    (term, pivot), slope = _size_term(survey), draws.slopes[:, -1:]
-    parameters["size_slope"] = _SIZE_SCALE * slope[:, 0]
-    if survey.levels == 3:
+    (term, pivot), slope = _size_term(survey, specification), draws.slopes[:, -1:]
+    if specification.log_size:
+        parameters["size_slope"] = SIZE_SCALE * slope[:, 0]
+    if (further := latent.design.further) is not None and latent.field is not None:
+        parameters |= further.parameters(latent.field)
+        means += further.leaf_sums(latent.field.values)
+        if survey.neighbour_depth == 1:
+            area_means = area_means + latent.field.values[:, further.joint.places["neighbours"]]
+    if survey.nested:
         parameters["area_mu"] = area_means + slope * pivot
     factors = parameters["area_gain"][:, survey.parent] if survey.coefficients else 1.0
     size_part = slope * (pivot[survey.parent] + factors * (term - pivot[survey.parent]))

@@ -23,11 +23,14 @@ def draw_concentration(latent: Latent, low: Floats, high: Floats, rng: Generator
 
     def work(block: slice, stream: Generator) -> None:
         for row in range(block.start, block.stop):
-            leaves = latent.at(slice(chosen[row], chosen[row] + 1))
-            completed, counts = complete_scores(latent.design.units, low, high, leaves, stream)
+            one, design = slice(chosen[row], chosen[row] + 1), latent.design
+            shift = 0.0 if design.further is None else latent.further_sums(one)[0, design.further.unit_row]
+            completed, counts = complete_scores(
+                design.units, low - shift, high - shift, latent.at(one), stream
+            )
             chances[row] = concentration_chances(counts)
             if row == 0:
-                scores[:] = completed
+                scores[:] = completed + shift
 
     run_blocks(work, len(chosen), 50.0 * len(low), rng)
     log_alpha = rng.choice(LOG_ALPHA, count, p=chances.mean(axis=0)) + _STEP * rng.uniform(-0.5, 0.5, count)

@@ -3,6 +3,7 @@
 `kernels.samplers.latent_hierarchy` has the sampler.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.random import Generator
 from pysurvdp.arrays import Floats, Ints, group_starts, group_sums
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.kernels.numerics.message_passing import Nodes, new_messages
+from pysurvdp.kernels.samplers.crossed_effects import FieldDraws
 from pysurvdp.kernels.samplers.latent_hierarchy import (
     VARIANCES,
     Chain,
@@ -29,6 +31,7 @@ from pysurvdp.kernels.samplers.replicate_scores import (
 )
 from pysurvdp.models.chains import Advance, run_chains
 from pysurvdp.models.hierarchy import AreaHierarchy
+from pysurvdp.models.latent.crossed import FurtherTerms
 from pysurvdp.runtime import run_blocks
 
 
@@ -44,6 +47,8 @@ class Design:
     with_random_slopes: bool
     """If not, every slope factor is 1."""
     clustering: Clustering = UNCLUSTERED
+    further: FurtherTerms | None = None
+    """The groups, neighbours and time, if there are any."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,13 @@ class Latent:
 
     design: Design
     draws: Draws
+    field: FieldDraws | None = None
+    """Those of the further terms."""
+
+    def further_sums(self, rows: slice) -> Floats:
+        """(draw, row of `design.further`)."""
+        assert self.design.further is not None and self.field is not None
+        return self.design.further.row_sums(self.field.values[rows])
 
     def at(self, rows: slice) -> Leaves:
         draws, design = self.draws, self.design
@@ -63,24 +75,21 @@ class Latent:
 
     def replicate(self, shares: Floats, rng: Generator) -> Floats:
         """(draw, share): the quantiles of the sampled units' scores, drawn afresh from the hierarchy."""
-        units, out = self.design.units, np.empty((len(self.draws.theta), len(shares)))
-        weights, starts = (
-            shares * units.weight.sum(),
-            group_starts(units.leaf, len(self.design.hierarchy.leaves)),
-        )
-        columns = np.array(units.covariates.T, order="C")
+        units, further, clustering = self.design.units, self.design.further, self.design.clustering
+        out, weights = np.empty((len(self.draws.theta), len(shares))), shares * units.weight.sum()
+        # With further terms, each of their rows has a mean of its own, and stands in for a leaf.
+        place = units.leaf if further is None else further.unit_row
+        order, starts = np.argsort(place, kind="stable"), group_starts(place, int(place.max()) + 1)
+        columns, weight = np.array(units.covariates[order].T, order="C"), units.weight[order]
+        if clustering.part.size:
+            clustering = clustering._replace(part=clustering.part[order])
 
         def work(draws: slice, stream: Generator) -> None:
-            replicate_quantiles(
-                starts,
-                units.weight,
-                columns,
-                self.at(draws),
-                self.design.clustering,
-                weights,
-                out[draws],
-                stream,
-            )
+            leaves = self.at(draws)
+            if further is not None:
+                means, variances, factors = (part.take(further.row_leaf, axis=1) for part in leaves[:3])
+                leaves = Leaves(means + self.further_sums(draws), variances, factors, leaves.slopes)
+            replicate_quantiles(starts, weight, columns, leaves, clustering, weights, out[draws], stream)
 
         run_blocks(work, len(out), 6.0 * (len(units.leaf) + len(shares)) + 5000, rng)
         return out
@@ -126,9 +135,9 @@ def sample_latent(
     )
     typical = np.array([0.3 * design.three_levels, 0.3, 0.5, 50, 0.02])
 
-    def start_chain(stream: Generator) -> Advance:
+    def new_chain(stream: Generator) -> Chain:
         weight, labels = np.empty(leaves), (np.arange(leaves), hierarchy.parent, np.arange(areas))
-        chain = Chain(
+        return Chain(
             full=new_messages(weight, means.copy(), *labels),
             residual=new_messages(weight, np.zeros((leaves, 1)), *labels),
             variances=(typical * np.exp(stream.uniform(-1.5, 1.5, len(typical)))).view(VARIANCES),
@@ -140,11 +149,17 @@ def sample_latent(
                 pivots, offsets, Nodes(np.zeros(areas), np.zeros((areas, 1))), np.ones(areas)
             ),
         )
+
+    def start_chain(stream: Generator) -> Advance:
+        chain = new_chain(stream)
         return lambda start, stop, thin, stream: run_latent_chain(
             scores, chain, start, stop, thin, draws, stream
         )
 
-    run_chains(
-        start_chain, sampling, rng, warmup=warmup, thin=thin, cost=3000 + 800 * leaves + 100 * heaped.sum()
-    )
-    return Latent(design, draws)
+    start: Callable[[Generator], Advance] = start_chain
+    cost, field = 3000 + 800 * leaves + 100 * heaped.sum(), None
+    if design.further is not None:
+        start, field = design.further.chains(scores, units.weight, deviations, heaped, new_chain, draws, rng)
+        cost += 4 * design.further.joint.cost
+    run_chains(start, sampling, rng, warmup=warmup, thin=thin, cost=cost)
+    return Latent(design, draws, field)

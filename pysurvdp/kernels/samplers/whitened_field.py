@@ -1,0 +1,340 @@
+"""The latent Gaussian field u: every term's effects, then the coefficients, as one sparse normal vector.
+
+The prior's precision Q(h) is a sum of squared links, w (uᵢ − r uⱼ)²: r is 0 for an independent effect, 1 between
+neighbours and steps of a random walk, and ρ^lag in an autoregression. Each hyperparameter is held as its normal
+score h, whose prior is N(0, 1). Under a Gaussian likelihood exp(b'u − u'Hu/2), and with LL' = Q + H,
+
+    u | h, data = L'⁻¹ Π (L⁻¹b + ε),  ε ~ N(0, I)
+    log p(h | data) = (log |Q| + |Π L⁻¹b|² − log |V'V| − |h|²)/2 − log |L| + constant
+
+where Cu = 0 are the constraints, V = L⁻¹C', and Π removes a vector's part in the span of V.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from pysurvdp.arrays import Floats, Ints
+from pysurvdp.kernels.jit import helper, hot, kernel
+from pysurvdp.kernels.numerics.sparse_ldl import Pattern, factorise_in_place
+from pysurvdp.kernels.numerics.special import log1p_exp
+
+Indices = NDArray[np.uint32]
+"""Unsigned, which spares numba its test for a negative index in the inner loops."""
+
+SCORES = np.linspace(-6.0, 6.0, 241)
+"""The normal scores at which hyperparameters are tabulated. None may lie beyond them."""
+OWN, DIFFERENCE = -1.0, 0.0
+"""The lags that mark a link with r = 0, and one with r = 1."""
+
+
+class Links(NamedTuple):
+    first: Indices
+    second: Indices
+    entry: Indices
+    """Where L keeps the pair."""
+    weight: Floats
+    lag: Floats
+
+
+class Blocks(NamedTuple):
+    """The runs of links that share a variance, and the numbers of their hyperparameters: −1 for none."""
+
+    link_start: Indices
+    rank: Floats
+    sd: Ints
+    share: Ints
+    share_sign: Floats
+    """1 if the variance is sd² × share, and −1 if it is sd² × (1 − share)."""
+    persistence: Ints
+
+
+class Field(NamedTuple):
+    pattern: Pattern
+    links: Links
+    blocks: Blocks
+    tables: Floats
+    """Each hyperparameter at SCORES: the log of an sd, or the logit of a share or of ρ."""
+    constraints: Floats
+    precision: Floats
+    """H, in L's pattern."""
+    linear: Floats
+    """b."""
+
+
+class Rows(NamedTuple):
+    """The linear predictors: each adds one effect of every term to its covariates times the coefficients."""
+
+    effects: Indices
+    entries: Indices
+    """Where L keeps each pair of a row's effects."""
+    covariates: Floats
+
+
+class Factor(NamedTuple):
+    """What follows from one value of h."""
+
+    scores: Floats
+    lower: Floats
+    """L with each column divided by its diagonal."""
+    scale: Floats
+    """The reciprocals of L's diagonal."""
+    shift: Floats
+    """Π L⁻¹b."""
+    basis: Floats
+    """V's columns, made orthonormal."""
+    link_precision: Floats
+    link_factor: Floats
+
+
+class Proposal(NamedTuple):
+    """A guess at the posterior of h: its mean, a square root of its covariance, and that root's inverse."""
+
+    centre: Floats
+    root: Floats
+    inverse: Floats
+
+
+@kernel
+def log_marginals(field: Field, scores: Floats, out: Floats, mean: Floats) -> None:
+    """Fill `out` with log p(h | data) at each row of `scores`, and `mean` with u's mean at the last."""
+    factor = new_factor(field)
+    for row in range(len(scores)):
+        copy(scores[row], factor.scores)
+        out[row] = refactorise(field, factor)
+    copy(factor.shift, mean)
+    _solve_upper(field.pattern, factor, mean)
+
+
+@kernel
+def set_likelihood(field: Field, rows: Rows, weights: Floats, pulls: Floats) -> None:
+    assemble(field, rows, weights, pulls)
+
+
+@hot
+def assemble(field: Field, rows: Rows, weights: Floats, pulls: Floats) -> None:
+    """Set H and b, if a row with the predictor η has the log likelihood pull × η − weight × η²/2."""
+    start, precision, linear = field.pattern.starts, field.precision, field.linear
+    terms, count = rows.effects.shape[1], rows.covariates.shape[1]
+    for at in range(len(precision)):
+        precision[at] = 0.0
+    for at in range(len(linear)):
+        linear[at] = 0.0
+    for row in range(len(weights)):
+        weight, pair = weights[row], 0
+        for term in range(terms):
+            effect = rows.effects[row, term]
+            precision[start[effect]] += weight
+            linear[effect] += pulls[row]
+            for _ in range(term):
+                precision[rows.entries[row, pair]] += weight
+                pair += 1
+            for a in range(count):
+                precision[start[effect + 1] - count + a] += weight * rows.covariates[row, a]
+        for a in range(count):
+            column, weighted = len(linear) - count + a, weight * rows.covariates[row, a]
+            linear[column] += pulls[row] * rows.covariates[row, a]
+            for b in range(a, count):
+                precision[start[column] + b - a] += weighted * rows.covariates[row, b]
+
+
+@helper
+def new_factor(field: Field) -> Factor:
+    size, links = len(field.linear), len(field.links.lag)
+    return Factor(
+        np.empty(len(field.tables)),
+        np.empty(len(field.precision)),
+        np.empty(size),
+        np.empty(size),
+        np.empty((len(field.constraints), size)),
+        np.empty(links),
+        np.empty(links),
+    )
+
+
+@hot
+def refactorise(field: Field, factor: Factor) -> float:
+    """Work out the factor from its scores. Returns log p(h | data)."""
+    for score in factor.scores:
+        if not abs(score) < SCORES[-1]:
+            return -math.inf
+    copy(field.precision, factor.lower)
+    height = _add_prior(field, factor) - 0.5 * dot(factor.scores, factor.scores)
+    factorise_in_place(field.pattern, factor.lower, factor.shift, factor.scale)
+    for column in range(len(factor.scale)):
+        factor.scale[column] = 1.0 / math.sqrt(factor.lower[field.pattern.starts[column]])
+        height += math.log(factor.scale[column])
+    for index in range(len(factor.basis)):
+        vector = factor.basis[index]
+        copy(field.constraints[index], vector)
+        solve_lower(field.pattern, factor, vector)
+        project(factor.basis[:index], vector)
+        length = math.sqrt(dot(vector, vector))
+        height -= math.log(length)
+        for at in range(len(vector)):
+            vector[at] /= length
+    copy(field.linear, factor.shift)
+    solve_lower(field.pattern, factor, factor.shift)
+    project(factor.basis, factor.shift)
+    height += 0.5 * dot(factor.shift, factor.shift)
+    return height if math.isfinite(height) else -math.inf
+
+
+@hot
+def log_variance(field: Field, block: int, scores: Floats) -> float:
+    blocks, total = field.blocks, 0.0
+    if blocks.sd[block] >= 0:
+        total += 2.0 * _look_up(field.tables, blocks.sd[block], scores)
+    if blocks.share[block] >= 0:
+        total -= log1p_exp(-blocks.share_sign[block] * _look_up(field.tables, blocks.share[block], scores))
+    return total
+
+
+@hot
+def _add_prior(field: Field, factor: Factor) -> float:
+    """Add Q to the factor's matrix, and return log |Q| / 2 up to a constant."""
+    links, blocks, start, total = field.links, field.blocks, field.pattern.starts, 0.0
+    for block in range(len(blocks.rank)):
+        log_precision, log_rho = -log_variance(field, block, factor.scores), 0.0
+        if blocks.persistence[block] >= 0:
+            log_rho = -log1p_exp(-_look_up(field.tables, blocks.persistence[block], factor.scores))
+        precision = math.exp(log_precision)
+        total += blocks.rank[block] * log_precision
+        lag, r, innovation, log_innovation = OWN, 0.0, 1.0, 0.0
+        for link in range(blocks.link_start[block], blocks.link_start[block + 1]):
+            if links.lag[link] != lag:
+                lag = links.lag[link]
+                r = 0.0 if lag == OWN else math.exp(lag * log_rho)
+                innovation = -math.expm1(2.0 * lag * log_rho) if lag > 0.0 else 1.0
+                log_innovation = math.log(innovation)
+            weight = precision * links.weight[link] / innovation
+            total -= log_innovation
+            factor.link_precision[link], factor.link_factor[link] = weight, r
+            factor.lower[start[links.first[link]]] += weight
+            factor.lower[start[links.second[link]]] += weight * r * r
+            factor.lower[links.entry[link]] -= weight * r
+    return 0.5 * total
+
+
+@hot
+def _look_up(tables: Floats, which: int, scores: Floats) -> float:
+    place = (scores[which] - SCORES[0]) / (SCORES[1] - SCORES[0])
+    left = min(int(place), len(SCORES) - 2)
+    return tables[which, left] + (place - left) * (tables[which, left + 1] - tables[which, left])
+
+
+@hot
+def log_prior(field: Field, factor: Factor, values: Floats, gradient: Floats) -> float:
+    """Returns −u'Qu/2, and adds its gradient to `gradient`."""
+    links, total = field.links, 0.0
+    for link in range(len(links.lag)):
+        first, second, r = links.first[link], links.second[link], factor.link_factor[link]
+        gap = values[first] - r * values[second]
+        pull = factor.link_precision[link] * gap
+        total -= 0.5 * pull * gap
+        gradient[first] -= pull
+        gradient[second] += r * pull
+    return total
+
+
+@hot
+def colour(field: Field, factor: Factor, noise: Floats, values: Floats) -> None:
+    """Fill `values` with the u that belongs to this ε."""
+    for at in range(len(values)):
+        values[at] = factor.shift[at] + noise[at]
+    project(factor.basis, values)
+    _solve_upper(field.pattern, factor, values)
+
+
+@hot
+def whiten(field: Field, factor: Factor, values: Floats, noise: Floats, rng: Generator) -> None:
+    """Fill `noise` with the ε of this u. Its part in the span of V does not reach u, and is drawn afresh."""
+    starts, rows = field.pattern.starts, field.pattern.rows
+    for column in range(len(values)):
+        total = values[column]
+        for at in range(starts[column] + 1, starts[column + 1]):
+            total += factor.lower[at] * values[rows[at]]
+        noise[column] = total / factor.scale[column] - factor.shift[column]
+    project(factor.basis, noise)
+    for index in range(len(factor.basis)):
+        part = rng.standard_normal()
+        for at in range(len(noise)):
+            noise[at] += part * factor.basis[index, at]
+
+
+@hot
+def solve_lower(pattern: Pattern, factor: Factor, vector: Floats) -> None:
+    """Replace x by L⁻¹x."""
+    for column in range(len(vector)):
+        known = vector[column]
+        vector[column] = known * factor.scale[column]
+        for at in range(np.uint64(pattern.starts[column] + 1), np.uint64(pattern.starts[column + 1])):
+            vector[pattern.rows[at]] -= known * factor.lower[at]
+
+
+@hot
+def _solve_upper(pattern: Pattern, factor: Factor, vector: Floats) -> None:
+    """Replace x by L'⁻¹x."""
+    for column in range(len(vector) - 1, -1, -1):
+        total = vector[column] * factor.scale[column]
+        for at in range(np.uint64(pattern.starts[column] + 1), np.uint64(pattern.starts[column + 1])):
+            total -= factor.lower[at] * vector[pattern.rows[at]]
+        vector[column] = total
+
+
+@hot
+def propose_scores(proposal: Proposal, scores: Floats, out: Floats, rng: Generator) -> float:
+    """Fill `out` with a new h, and return log q(old | new) − log q(new | old).
+
+    In coordinates in which the guessed posterior is standard, it either redraws up to three of them from Student's
+    t with 4 degrees of freedom, or takes a random step.
+    """
+    count, ratio = len(scores), 0.0
+    step = math.exp(1.0 - 2.5 * rng.random()) / math.sqrt(count) if rng.random() < 0.25 else 0.0
+    first = int(count * rng.random())
+    copy(scores, out)
+    for turn in range(count if step > 0.0 else min(count, 3)):
+        axis, move = (first + turn) % count, rng.standard_normal()
+        if step > 0.0:
+            move *= step
+        else:
+            old = 0.0
+            for a in range(count):
+                old += proposal.inverse[axis, a] * (scores[a] - proposal.centre[a])
+            new = move / math.sqrt(0.5 * (rng.standard_exponential() + rng.standard_exponential()))
+            ratio += 2.5 * math.log((4.0 + new * new) / (4.0 + old * old))
+            move = new - old
+        for a in range(count):
+            out[a] += proposal.root[a, axis] * move
+    return ratio
+
+
+@hot
+def moves_per_sweep(scores: Floats) -> int:
+    return (2 * len(scores) + 2) // 3
+
+
+@hot
+def project(basis: Floats, vector: Floats) -> None:
+    for index in range(len(basis)):
+        part = dot(basis[index], vector)
+        for at in range(len(vector)):
+            vector[at] -= part * basis[index, at]
+
+
+@hot
+def dot(first: Floats, second: Floats) -> float:
+    total = 0.0
+    for at in range(len(first)):
+        total += first[at] * second[at]
+    return total
+
+
+@hot
+def copy(source: Floats, target: Floats) -> None:
+    """A slice assignment, which numba takes seconds to compile."""
+    for at in range(len(source)):
+        target[at] = source[at]

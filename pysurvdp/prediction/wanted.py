@@ -1,0 +1,37 @@
+"""The statistics that were asked of a response, checked against its answers."""
+
+from dataclasses import replace
+
+from pysurvdp.errors import SurveyError, listing
+from pysurvdp.inputs.responses import Scale
+from pysurvdp.prediction.statistics import Statistic, Statistics, parse_statistics
+
+
+def wanted_statistics(
+    statistics: Statistics | None, response: str, scale: Scale, *, quiet: bool = False
+) -> list[Statistic]:
+    """By default the mean of numbers, or else every answer's share. A share gets its answer's number as `value`."""
+    if statistics is None:
+        statistics = "mean" if scale.kind == "numbers" else [f"share:{label}" for label in scale.labels]
+    return [_checked(statistic, response, scale) for statistic in parse_statistics(statistics, quiet=quiet)]
+
+
+def _checked(statistic: Statistic, response: str, scale: Scale) -> Statistic:
+    if not statistic.definition.of_answer:
+        if scale.kind == "words" and statistic.function is None:
+            raise SurveyError(
+                f"The answers of {response!r} are not numbers, so they have no {statistic.name!r}. Ask for an "
+                f"answer's share or count, such as 'share:{scale.labels[-1]}'."
+            )
+        return statistic
+    if not scale.labels:
+        raise SurveyError(
+            f"{statistic.name!r} needs a yes/no or ordered response under model 'threshold', and {response!r} is "
+            "fitted as a continuous one. Use below: or above:, or name that model."
+        )
+    answer = statistic.name.partition(":")[2]
+    if (place := scale.find(answer)) < 0:
+        raise SurveyError(
+            f"{response!r} has no answer {answer!r}. Its answers are {listing(scale.labels, 30)}."
+        )
+    return replace(statistic, value=scale.values[place])
