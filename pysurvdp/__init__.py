@@ -12,6 +12,7 @@ from pysurvdp.errors import ConvergenceWarning, DataWarning, MomentWarning, Surv
 
 if TYPE_CHECKING:
     from pysurvdp import datasets, plots
+    from pysurvdp.assessment.check import check
     from pysurvdp.assessment.comparison import compare, cpo
     from pysurvdp.assessment.simulation import simulate
     from pysurvdp.assessment.study import study
@@ -39,6 +40,7 @@ _HOMES = {
     "Prior": "models.prior",
     "ProbitPrior": "models.answers.probit",
     "baseline_sensitivity": "results.fitting",
+    "check": "assessment.check",
     "compare": "assessment.comparison",
     "compare_direct": "design.comparison",
     "cpo": "assessment.comparison",
@@ -68,6 +70,7 @@ __all__ = [
     "SurveyWarning",
     "__version__",
     "baseline_sensitivity",
+    "check",
     "compare",
     "compare_direct",
     "cpo",

@@ -20,6 +20,7 @@ _COMMANDS = [
     "direct",
     "compare",
     "predict",
+    "check",
 ]
 
 

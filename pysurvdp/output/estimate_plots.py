@@ -126,8 +126,11 @@ def direct(
     def area(size: Any) -> Any:
         return largest * (0.08 + 0.92 * np.sqrt(size / n.max())) / (3 if np.ptp(n) == 0 else 1)
 
-    ax.scatter(table["direct_estimate"], table["estimate"], area(n), BLUE, alpha=0.55, linewidths=0)
-    ends = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
+    points = table[["direct_estimate", "estimate"]].to_numpy(dtype=float)
+    ax.scatter(points[:, 0], points[:, 1], area(n), BLUE, alpha=0.55, linewidths=0)
+    ends = axis_limits(points[:, 1], points.min(axis=1), points.max(axis=1))
+    if beyond := int(((points < ends[0]) | (points > ends[1])).any(axis=1).sum()):
+        ax.text(0.99, 0.01, f"{beyond:,} beyond the axes", transform=ax.transAxes, ha="right", fontsize=9)
     (line,) = ax.plot(ends, ends, color=GREY, lw=1, zorder=0)
     ax.set(xlim=ends, ylim=ends)
     drawing.name_axes(ax, f"{name}: direct", f"{name}: model")

@@ -44,6 +44,16 @@ class Axis:
         return Bar(self.at(lower), self.at(estimate), self.at(upper), " ".join(cut))
 
 
+class Gain(NamedTuple):
+    """The direct estimates' variances over the model's, each added over the groups that have both.
+
+    A direct variance from a few units is right on average but usually too small, so a median of ratios would mislead.
+    """
+
+    ratio: float
+    groups: int
+
+
 class Ranked(NamedTuple):
     name: str
     estimate: str
@@ -69,11 +79,14 @@ class Finding:
 
 
 def axis_of(table: pd.DataFrame) -> Axis:
-    return Axis(*axis_limits(*(table[name].to_numpy() for name in ("estimate", "lower", "upper"))))
+    """With round ends, which do not pass 0 unless an interval does."""
+    left, right = axis_limits(*(table[name].to_numpy() for name in ("estimate", "lower", "upper")))
+    step = 10.0 ** math.floor(math.log10((right - left) / 3))
+    left, right = step * math.floor(left / step), step * math.ceil(right / step)
+    return Axis(max(left, 0.0) if table["lower"].min() >= 0 and right > 0 else left, right)
 
 
-def find(presentation: Presentation, estimand: Estimand, gains: Floats) -> Finding:
-    """`gains` are the chosen groups' direct variances over their posterior ones, where both exist."""
+def find(presentation: Presentation, estimand: Estimand, gain: Gain) -> Finding:
     centre = presentation.whole_figure(estimand)["estimate"]
     rows, numerals = presentation.chosen_rows(estimand), presentation.numerals(estimand)
     names = np.array(label_names(presentation.places), dtype=object)
@@ -87,7 +100,7 @@ def find(presentation: Presentation, estimand: Estimand, gains: Floats) -> Findi
     return Finding(
         presentation.title(estimand, unit=True),
         *presentation.headline(estimand),
-        sentences + _gain(gains, several=len(presentation.places) > 1),
+        sentences + _gain(gain, presentation),
         ends,
         (numerals(axis.left), numerals(axis.right)),
         axis.at(centre) if inside else None,
@@ -142,15 +155,15 @@ def _against_the_whole(presentation: Presentation, estimand: Estimand) -> list[s
         int((below >= _SURE).sum()),
         int(np.isfinite(above).sum()),
     )
+    among = f"{count:,} {presentation.noun}"
     if not higher + lower:
         return [
-            f"None of the {count:,} can be told from the whole population's figure with {_SURE:.0%} certainty."
+            f"None of the {among} can be told from the whole population's figure with {_SURE:.0%} certainty."
         ]
+    rest = " The others could lie on either side." if higher + lower < count else ""
     return [
-        f"Of the {count:,}, {_are(higher)} above the whole population's figure and {_are(lower)} below it, each with "
-        f"a chance of at least {_SURE:.0%}."
-        + " The others could lie on either side."
-        * (higher + lower < count)
+        f"Of the {among}, {_are(higher)} above the whole population's figure and {_are(lower)} below it, each with "
+        f"a chance of at least {_SURE:.0%}.{rest}"
     ]
 
 
@@ -158,17 +171,18 @@ def _are(count: int) -> str:
     return {0: "none is", 1: "1 is"}.get(count, f"{count:,} are")
 
 
-def _gain(gains: Floats, *, several: bool) -> list[str]:
-    gains = gains[np.isfinite(gains) & (gains > 0)]
-    if len(gains) < (_LEAST_COMPARED if several else 1):
+def _gain(gain: Gain, presentation: Presentation) -> list[str]:
+    several = len(presentation.places) > 1
+    if gain.groups < (_LEAST_COMPARED if several else 1) or not gain.ratio > 0:
         return []
-    gain = float(np.median(gains))
-    start = "The typical estimate is" if several else "This is"
-    rival = (
-        "a direct one from its own sample alone" if several else "the direct estimate, which uses no model"
-    )
-    if gain > 1.15:
-        return [f"{start} more precise than {rival}: the gain is like a sample {gain:,.1f} times as large."]
-    if gain > 1 / 1.15:
-        return [f"{start} about as precise as {rival}."]
-    return [f"{start} given a standard error {1 / math.sqrt(gain) - 1:.0%} larger than that of {rival}."]
+    start = "Beside the direct estimate, which uses no model, this is"
+    if several:
+        start = (
+            f"Beside direct estimates from each one's own sample, in the {gain.groups:,} {presentation.noun} where "
+            "those have a standard error, these are on average"
+        )
+    if gain.ratio > 1.15:
+        return [f"{start} more precise: the gain is like a sample {gain.ratio:,.1f} times as large."]
+    if gain.ratio > 1 / 1.15:
+        return [f"{start} about as precise."]
+    return [f"{start} stated more cautiously: the standard error is {gain.ratio**-0.5 - 1:.0%} larger."]

@@ -152,6 +152,7 @@ def predictive(fit: Fit | Fitted, *, draws: int = 200, rng: Seed = None, ax: Axe
     ax.vlines(centres, lower, upper, BLUE, lw=1.4)
     ax.plot(centres, median, "o", color=BLUE, ms=4)
     drawing.name_axes(ax, model.survey.response, "Share of the sample")
+    drawing.in_percent(ax.yaxis)
     key = drawing.key(marker="o", color=BLUE)
     drawing.add_legend(ax, [(bars, "Observed"), (key, "Replicates: median, 95% range")])
     return ax

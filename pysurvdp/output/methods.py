@@ -6,15 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysurvdp.arrays import Floats
+from pysurvdp.assessment.check import check
 from pysurvdp.design.comparison import directly_estimable
-from pysurvdp.errors import SurveyError
+from pysurvdp.errors import SurveyError, listing, recording
 from pysurvdp.output import drawing, estimate_plots, fit_plots
+from pysurvdp.output.findings import Gain
 from pysurvdp.output.page import Picture, Section, Table
 from pysurvdp.output.presentation import Presentation
 from pysurvdp.results.diagnostics import LARGEST_R_HAT, LEAST_EFFECTIVE_DRAWS, parameter_table
 from pysurvdp.results.fitted import Estimand, Fitted
+from pysurvdp.results.printing import percent
 
+_CHECK_COLUMNS = (
+    *("statistic", "verdict", "level", "coverage", "coverage_se", "relative_error"),
+    *("unsampled_coverage", "unsampled_coverage_se"),
+)
 _MOST_PARAMETERS = 200
 _MOST_VECTOR_POINTS = 500
 
@@ -44,10 +50,15 @@ class Comparison:
         self.chosen = np.repeat(presentation.chosen[~withheld], len(self.estimands))
         self.table = table[np.repeat(~withheld, len(self.estimands))]
 
-    def gains(self, estimand: Estimand) -> Floats:
+    def gain(self, estimand: Estimand, *, chosen_only: bool = True) -> Gain:
         if self.table.empty:
-            return np.zeros(0)
-        return self.table.loc[self.chosen & (self.table["statistic"] == estimand.name), "gain"].to_numpy()
+            return Gain(np.nan, 0)
+        table = self.table[(self.chosen | (not chosen_only)) & (self.table["statistic"] == estimand.name)]
+        # A share's variance of 0, where all the answers are alike, belongs in the average.
+        alike = estimand.is_share & (table["direct_sd"] == 0) & (table["direct_n"] > 1) & (table["sd"] > 0)
+        table = table[np.isfinite(table["gain"]) | alike]
+        direct, model = ((table[name] ** 2).sum() for name in ("direct_sd", "sd"))
+        return Gain(direct / model if model else np.nan, len(table))
 
     def section(self) -> Section | None:
         heading, estimates = "Comparison with direct estimates", self.presentation.estimates
@@ -56,21 +67,22 @@ class Comparison:
         meaning = (
             "A direct estimate uses a group's own sample and no model. Its design is the one that the model was "
             "given. The gain is the direct variance over the posterior variance, so 2 is like a sample twice as "
-            "large. In a small sample the direct variance is itself uncertain, and where the answers are all alike "
-            "there is none to compare."
+            "large. In a small sample the direct variance is itself uncertain, and more often too small than too "
+            "large, so the overall gain compares the variances' sums."
         )
         partial = "The direct estimates leave out people who did not answer every question concerned."
-        brief = self._quartiles() if estimates.by else self._side_by_side()
+        brief = self._gains() if estimates.by else self._side_by_side()
         brief.insert(0, "Statistic", [self.presentation.title(each) for each in self.estimands])
         return Section(
             heading, [meaning, self.doubts + [partial] * estimates.of_events, Table.of(brief), *self._plot()]
         )
 
-    def _quartiles(self) -> pd.DataFrame:
-        gains = self.table.groupby("statistic", sort=False)["gain"]
-        quartiles = {"Lower quartile": 0.25, "Median gain": 0.5, "Upper quartile": 0.75}
-        ratios = {name: _fixed(gains.quantile(share), "{:,.2f}") for name, share in quartiles.items()}
-        return pd.DataFrame({"Groups compared": gains.count(), **ratios}).reset_index(drop=True)
+    def _gains(self) -> pd.DataFrame:
+        gains = pd.DataFrame([self.gain(each, chosen_only=False) for each in self.estimands])
+        medians = self.table.groupby("statistic", sort=False)["gain"].median().reset_index(drop=True)
+        ratios = {"Overall gain": gains["ratio"], "Median gain": medians}
+        shown = {name: _fixed(values, "{:,.2f}") for name, values in ratios.items()}
+        return pd.DataFrame({"Groups compared": gains["groups"], **shown})
 
     def _side_by_side(self) -> pd.DataFrame:
         figures = {"estimate": "Model", "sd": "SD", "direct_estimate": "Direct", "direct_sd": "SE"}
@@ -108,19 +120,83 @@ class Comparison:
 class Checked:
     """What `check` found, if it was asked for or its table was given, and the sample beside the model."""
 
-    def __init__(self, presentation: Presentation, estimands: Sequence[Estimand], check: Any) -> None:
-        self.presentation, self.notes = presentation, list[str]()
-        self.table = pd.DataFrame({"statistic": [], "verdict": []})
+    def __init__(self, presentation: Presentation, estimands: Sequence[Estimand], request: Any) -> None:
+        self.presentation, self.notes, estimates = presentation, list[str](), presentation.estimates
+        if request is True:
+            wanted = [(each.statistic and each.statistic.function) or each.name for each in estimands]
+            by = None if estimates.fitted.unit_model is None else estimates.by
+            with recording() as self.notes:
+                request = check(estimates.fitted, wanted, level=presentation.level, by=by)
+        elif request is False or request is None:
+            request = pd.DataFrame(columns=list(_CHECK_COLUMNS))
+        if not isinstance(request, pd.DataFrame) or not set(_CHECK_COLUMNS) <= set(request.columns):
+            raise SurveyError("check must be True, False or the table that check returned.")
+        self.table = request[request["statistic"].isin(estimates.names)].drop_duplicates("statistic")
+        if len(request) and self.table.empty:
+            raise SurveyError(
+                f"The check is of {listing(request['statistic'])}, but the estimates are of {listing(estimates.names)}."
+            )
 
     def caution(self, estimand: Estimand) -> str:
+        """What to say beside a statistic's findings."""
+        for row in self.table[self.table["statistic"] == estimand.name].itertuples():
+            if row.verdict == "fails":
+                return (
+                    f"Do not rely on these intervals. In trials on this sample, the model's {percent(row.level)} "
+                    f"intervals held only about {row.coverage:.0%} of the time."
+                )
         return ""
 
     def assurance(self) -> list[str]:
-        return []
+        verdicts = self.table["verdict"]
+        if verdicts.empty:
+            return []
+        if (verdicts == "passes").all():
+            return [
+                "The model was tried on this sample, and its intervals held about as often as they claim."
+            ]
+        return [
+            f"The model was tried on this sample. Of {len(verdicts):,} statistics checked, the intervals passed for "
+            f"{(verdicts == 'passes').sum():,} and failed for {(verdicts == 'fails').sum():,}."
+            + " The sample is too small to tell for the rest."
+            * bool((verdicts == "unclear").any())
+        ]
 
     def section(self) -> Section | None:
-        blocks = _sample_plots(self.presentation)
+        blocks = [*self._trials(), *_sample_plots(self.presentation)]
         return Section("Does the model fit the sample?", blocks) if blocks else None
+
+    def _trials(self) -> list[Any]:
+        table, presentation = self.table, self.presentation
+        if table.empty:
+            checkable = (
+                presentation.fit.unit_model is not None or presentation.fit.direct_estimates is not None
+            )
+            return [
+                "The intervals were not tried on this sample. check=True, or --check, does that."
+            ] * checkable
+
+        def with_error(name: str) -> list[str]:
+            pairs = zip(table[name], table[f"{name}_se"], strict=True)
+            return ["NA" if pd.isna(share) else f"{share:.0%} ± {100 * error:.1f}" for share, error in pairs]
+
+        shown = {
+            "Statistic": [
+                presentation.title(presentation.estimates.choose(name)) for name in table["statistic"]
+            ],
+            "Claimed": table["level"].map(percent),
+            "Held": with_error("coverage"),
+            "Held without a sample": with_error("unsampled_coverage"),
+            "Error, direct = 1": _fixed(table["relative_error"], "{:.2f}"),
+            "Verdict": table["verdict"],
+        }
+        meaning = (
+            "The model was refitted to halves of the sample, drawn by its design, and asked to predict the other "
+            "half; some areas were left out altogether. The table says how often intervals like those above can be "
+            "expected to hold, with one standard error in points. No such trial can show what the sample lacks, such "
+            "as clusters that were not declared, or areas unlike all the sampled ones."
+        )
+        return [meaning, Table.of(pd.DataFrame(shown), (table["verdict"] == "fails").tolist(), remark=True)]
 
 
 def _sample_plots(presentation: Presentation) -> list[Any]:

@@ -133,6 +133,10 @@ class Presentation:
         """The chosen groups' labels, without the columns that `where` fixes."""
         return self.estimates.groups[self.chosen].drop(columns=list(self.where)).reset_index(drop=True)
 
+    @property
+    def noun(self) -> str:
+        return "areas" if set(self.places.columns) <= set(self.fit.area) else "groups"
+
     def rows(self, estimand: Estimand) -> slice:
         """A statistic's rows of `table`, one for each group."""
         return slice(self.estimates.names.index(estimand.name), None, len(self.estimates.estimands))

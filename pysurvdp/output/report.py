@@ -52,7 +52,7 @@ def _page(
     )
     findings = [
         (
-            find(presentation, estimand, comparison.gains(estimand)),
+            find(presentation, estimand, comparison.gain(estimand)),
             _maps(presentation, outlines, estimand),
             checked.caution(estimand),
         )
@@ -61,7 +61,7 @@ def _page(
     remarks = [
         f"These are the first {len(leading)} of {len(estimates.estimands):,} statistics. The last section has the rest."
     ] * (len(leading) < len(estimates.estimands))
-    remarks += ["The last section lists every group's estimates."] * (bool(estimates.by) and not remarks)
+    remarks += [f"The last section lists all the {presentation.noun}."] * (bool(estimates.by) and not remarks)
     return render(
         title=title,
         subtitle=_subtitle(presentation),
@@ -80,12 +80,13 @@ def _page(
 
 
 def _subtitle(presentation: Presentation) -> str:
-    groups = presentation.table.iloc[presentation.rows(presentation.estimates.estimands[0])]
+    groups = presentation.table.iloc[presentation.chosen_rows(presentation.estimates.estimands[0])]
     n, size = groups["n"].sum(skipna=False), groups["N"].sum(skipna=False)
-    text = "Model-based estimates" + f" for {len(groups):,} groups" * (len(groups) > 1)
+    places = len(presentation.places.drop_duplicates())
+    text = "Model-based estimates" + f" for {places:,} {presentation.noun}" * (places > 1)
     if not np.isnan(n):
         text += f", from a sample of {n:,.0f}" + ("" if np.isnan(size) else f" of {size:,.0f} units")
-    return text + "."
+    return text + f" ({presentation.setting})" * bool(presentation.where) + "."
 
 
 def _maps(presentation: Presentation, outlines: Outlines | None, estimand: Estimand) -> list[Picture]:

@@ -12,6 +12,8 @@ from pysurvdp.arrays import Floats, Ints
 
 _MOST_DECIMALS = 10
 _CLASSES = 6
+_UNDECIDED = "#ebe6da"
+"""The middle of the chances' scale, which must not pass for the white of no estimate."""
 _CHANCES = (0.0, 0.05, 0.25, 0.75, 0.95, 1.0)
 
 
@@ -107,7 +109,9 @@ class Classes:
     @classmethod
     def of_chances(cls) -> Self:
         labels = [f"{low:.0%} to {high:.0%}" for low, high in itertools.pairwise(_CHANCES)]
-        return cls(np.array(_CHANCES[1:-1]), _colours("PuOr", len(labels), 0.12, 0.88), labels)
+        colours = _colours("PuOr", len(labels), 0.12, 0.88)
+        colours[len(labels) // 2] = _UNDECIDED
+        return cls(np.array(_CHANCES[1:-1]), colours, labels)
 
     def place(self, values: Floats) -> Ints:
         return np.searchsorted(self.breaks, values, "right")

@@ -122,6 +122,7 @@ class FittedAreas(Fitted):
     ) -> None:
         super().__init__(model, posterior, seed, notes)
         self.data, self.area, self.time = data, data.area, data.time
+        self.direct_estimates = data
         self.response = self.subject = data.response
 
     @property

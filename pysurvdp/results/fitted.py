@@ -19,6 +19,7 @@ from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.answers import Allowed
 from pysurvdp.inputs.arguments import Seed, check_seed, stream
+from pysurvdp.inputs.direct_estimates import DirectEstimates
 from pysurvdp.prediction.statistics import Statistic
 from pysurvdp.results.diagnostics import parameter_table, warn_unless_converged
 from pysurvdp.results.sampled_units import SampledUnits
@@ -70,6 +71,8 @@ class Fitted(ABC):
     """What was measured, for a heading: the response's name, or the questions'."""
     unit_model: UnitModel | None = None
     """The predictive law of single units, if there is one. `compare`, `simulate` and predictive checks need it."""
+    direct_estimates: DirectEstimates | None = None
+    """What an area-level model was fitted to, which `check` refits it to halves of."""
     inputs: tuple[str, ...] = ()
     """The files that the fit was read from, which no output may replace."""
 

@@ -18,7 +18,7 @@ def run(tmp_path, monkeypatch):
     @survey_options
     @table_options
     @click.option("--report")
-    def command(data, population, area, size, level, out, report):
+    def command(data, population, out, report, **others):
         check_outputs(out, report)
         deliver(pd.DataFrame({"area": ["=a"], "estimate": [-1 / 3]}), out)
         return data, population

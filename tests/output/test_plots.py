@@ -133,3 +133,15 @@ def test_refusals():
     ):
         with pytest.raises(sdp.SurveyError, match=message):
             call()
+
+
+def test_many_areas_have_their_ends_named_and_an_extreme_one_runs_off_the_axis():
+    draws = np.random.default_rng(1).normal(np.append(np.arange(99), 1e5), 2, (200, 100))[:, :, None]
+    ax = plots.estimates(estimates_of(draws, labels=[f"area {i}" for i in range(100)]))
+    texts = "\n".join(text.get_text() for text in ax.texts)
+    assert (
+        "Highest\n1. area 99\n" in texts
+        and "100. area 0" in texts
+        and "100,000" in texts.replace("99,999", "100,000")
+    )
+    assert -15 < ax.get_xlim()[0] < 0 and 98 < ax.get_xlim()[1] < 115

@@ -86,7 +86,7 @@ def test_the_findings_say_how_sure_the_order_is(tmp_path, brief):
         r"highest estimate is for a: 30.0.* truly is the highest is (4[89]|5[012])%", page.findings
     )
     assert re.search(r"lowest estimate is for f: .* truly is the lowest is over 99%", page.findings)
-    assert "2 are above the whole population's figure and 2 are below" in page.findings
+    assert "6 groups, 2 are above the whole population's figure and 2 are below" in page.findings
     chances = {row[0]: row[-1] for row in page.tables[0]}
     assert chances["a"] == "over 99%" and number(chances["c"]) == pytest.approx(0.5, abs=0.03)
 

@@ -19,3 +19,13 @@ test_that("an sf is mapped, with or without the sf package", {
   expect_match(paste(readLines(page), collapse = ""), "<figure class=\"map\"><img alt=\"Mean of rent\"")
   expect_gt(file.size(workbook(estimates, tempfile(fileext = ".xlsx"), least_n = 1)), 0)
 })
+
+test_that("the check reaches R, and its table reaches the report", {
+  sample <- cbind(people, psu = rep(1:9, each = 2))
+  fit <- quick_fit(sample)
+  found <- check(fit, c("mean", "q85"), clusters = ~psu, data = sample, trials = 4, n_jobs = 1)
+  expect_identical(found$statistic, c("mean", "q85"))
+  expect_true(all(found$coverage >= 0 & found$coverage <= 1))
+  page <- report(predict(fit), tempfile(fileext = ".html"), check = found)
+  expect_match(paste(readLines(page), collapse = ""), "Held without a sample")
+})
