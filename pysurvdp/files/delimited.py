@@ -45,11 +45,11 @@ def read_delimited(file: File, wanted: Wanted) -> pd.DataFrame:
     """A text file's table, indexed by line number."""
     data, unreadable = read_text(file)
     data = _split_dimensions(data)
-    delimiter, heading, header_end, sample = _layout(data, file, wanted)
+    delimiter, heading, header_end, first_rows = _layout(data, file, wanted)
     header = heading.names
     data = data[_line_start(data, 0, header_end) :]
     data, notes = _without_notes(data, delimiter, extent(header), header_end, file)
-    sample = sample[: data.count(b"\n")] if notes else sample
+    first_rows = first_rows[: data.count(b"\n")] if notes else first_rows
     count = data.count(b"\n")
     check_rows(count, extent(header), quoted(file))
     lines: Any = range(header_end + 1, header_end + 1 + count)
@@ -59,7 +59,7 @@ def read_delimited(file: File, wanted: Wanted) -> pd.DataFrame:
     if unreadable and any(UNREADABLE in name for name in names) and not set(wanted.labels) <= set(names):
         raise SurveyError(f"The header of {quoted(file)} is not UTF-8 text. {encoding_remedy()}")
     index = row_index(lines, "line", quoted(file))
-    plan = _plan(sample, names, wanted, file, delimiter)
+    plan = _plan(first_rows, names, wanted, file, delimiter)
     table = type_cells(_parse(data, delimiter, names, plan, index), wanted, file, delimiter, plan.certain)
     if table is None:
         table = type_cells(_parse(data, delimiter, names, _Plan({}), index), wanted, file, delimiter)
@@ -141,10 +141,10 @@ class _Plan(NamedTuple):
     """The decimal mark, if the first rows prove it."""
 
 
-def _plan(sample: list[list[str]], names: list[str], wanted: Wanted, file: File, delimiter: str) -> _Plan:
+def _plan(first_rows: list[list[str]], names: list[str], wanted: Wanted, file: File, delimiter: str) -> _Plan:
     columns = {}
     for position, name in enumerate(names):
-        cells = {fields[position].strip() for fields in sample if position < len(fields)} - MISSING_NUMBER
+        cells = {fields[position].strip() for fields in first_rows if position < len(fields)} - MISSING_NUMBER
         if name not in wanted.labels and not any(map(LEADING_ZERO.fullmatch, cells)):
             columns[name] = list(cells)
     plain = {

@@ -140,8 +140,7 @@ def _choose(sheets: Sheets, file: File, wanted: Wanted) -> tuple[str, Header]:
     if len(found) > 1:
         raise SurveyError(
             f"The table could be in any of the sheets {listing(name for name, _ in found)} of "
-            f"{quoted(file)}. Choose one, as in {setting('sheet', found[0][0])} "
-            "(--population-sheet for the population)."
+            f"{quoted(file)}. Choose one, as in {setting('sheet', found[0][0])}."
         )
     return found[0]
 

@@ -115,14 +115,20 @@ def find_breakdown(table: pd.DataFrame, keys: Sequence[str], size: str) -> list[
     }
     breakdown = _identifying(key, columns) or []
     for name in breakdown:
-        values = [label_text(value) for value in table[name].dropna().unique()]
-        dated = _PERIOD.search(name) or all(map(_DATE.fullmatch, values[:50]))
-        if (dated or _MEASURE.search(name)) and not _is_trait(name):
+        dated = holds_periods(table, name)
+        if dated or (_MEASURE.search(name) and not _is_trait(name)):
+            values = list(map(label_text, table[name].dropna().unique()))
             raise SurveyError(
                 f"The population's sizes are repeated for each {name!r} ({listing(values, 4)}), and several "
                 f"{'periods' if dated else 'measures'} cannot be added up. Keep the rows of one."
             )
     return breakdown
+
+
+def holds_periods(table: pd.DataFrame, column: str) -> bool:
+    """Whether a column's name or values say that it holds times. Years of birth divide people instead."""
+    values = map(label_text, table[column].dropna().unique()[:50])
+    return bool(_PERIOD.search(column) or all(map(_DATE.fullmatch, values))) and not _is_trait(column)
 
 
 def _varies_like_size(table: pd.DataFrame, name: str) -> bool:

@@ -80,6 +80,8 @@ def load_population(
                 f"{error} If the area column has another name there, give it as population_area "
                 "(--population-area)."
             ) from None
+        if " or --sheet " in str(error):
+            raise SurveyError(f"{error} For the population, the option is --population-sheet.") from None
         raise
     if not len(table):
         raise SurveyError("The population has no rows.")

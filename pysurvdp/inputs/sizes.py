@@ -14,6 +14,7 @@ from pysurvdp.inputs.breakdowns import (
     covariate_totals,
     doubtful_breakdown,
     find_breakdown,
+    holds_periods,
     row_codes,
 )
 from pysurvdp.inputs.labels import code_labels, label_names, number_labels
@@ -114,7 +115,10 @@ def _counted_once(
         )
         leave_out(covariate_totals(table[kept], column, others, sizes[kept], sampled), [column])
     if area:
-        leave_out(_overlapping_rows(table[kept], area, [*covariates, *breakdown], sizes[kept], sample), area)
+        # An area in a period is a cell of that area.
+        places = area[:-1] if len(area) > 1 and holds_periods(table, area[-1]) else area
+        cells = [name for name in (*keys, *breakdown) if name not in places]
+        leave_out(_overlapping_rows(table[kept], places, cells, sizes[kept], sample), places)
     filled = [
         name for name in breakdown if table[name][kept].notna().all() and table[name][kept].nunique() > 1
     ]

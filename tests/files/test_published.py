@@ -1,8 +1,10 @@
 """Tables laid out as statistical offices and survey tools publish them. All their values are simulated."""
 
 import io
+import itertools
 import re
 import sys
+import zipfile
 
 import pandas as pd
 import pytest
@@ -322,6 +324,26 @@ def test_superscripts_are_footnote_marks(mark, workbook):
     rows = [["area", Raised(f"N^{mark}")], *map(list, SIZES.items())]
     rows[2] = [Raised(f"B^{mark}"), Raised(f"2400^{mark}")]
     check(sizes(workbook(rows)))
+
+
+def test_a_superscript_among_shared_texts(tmp_path):
+    """Excel itself keeps all text in one part of the workbook, apart from the sheets."""
+    write_xlsx(tmp_path / "inline.xlsx", [["area", "N"], *(SIZES | {"B": Raised("2400^1")}).items()], [])
+    with zipfile.ZipFile(tmp_path / "inline.xlsx") as book:
+        parts = {name: book.read(name).decode() for name in book.namelist()}
+    sheet, inline = "xl/worksheets/sheet1.xml", r't="inlineStr"><is>(.*?)</is>'
+    texts, numbers = re.findall(inline, parts[sheet]), itertools.count()
+    parts[sheet] = re.sub(inline, lambda _: f't="s"><v>{next(numbers)}</v>', parts[sheet])
+    space = re.search('xmlns="[^"]+"', parts[sheet])[0]
+    parts["xl/sharedStrings.xml"] = f"<sst {space}>{''.join(f'<si>{text}</si>' for text in texts)}</sst>"
+    kind = "application/vnd.openxmlformats-officedocument.spreadsheetml.sharedStrings+xml"
+    entry = f'<Override PartName="/xl/sharedStrings.xml" ContentType="{kind}"/></Types>'
+    parts["[Content_Types].xml"] = parts["[Content_Types].xml"].replace("</Types>", entry)
+    with zipfile.ZipFile(tmp_path / "p.xlsx", "w") as book:
+        for name, content in parts.items():
+            book.writestr(name, content)
+    assert len(texts) == 8
+    check(sizes(tmp_path / "p.xlsx"))
 
 
 def test_superscripts_that_are_no_footnote_marks(workbook):

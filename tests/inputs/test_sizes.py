@@ -132,6 +132,12 @@ def test_parents_with_two_area_columns():
     assert survey.sizes.tolist() == list(SIZES.values()) and len(notes) == 1
 
 
+def test_parents_in_each_period():
+    population = cube(areas={"Country": 16900, "North": 7200} | SIZES, year={2021: 1, 2022: 2})
+    survey, notes = read(population, sample=SAMPLE.assign(year=[2021, 2022] * 20), time="year")
+    check((sizes_by(survey), notes), expected={area: 3 * size for area, size in SIZES.items()})
+
+
 def country(rng, regions, districts, typical, unit):
     """A country, its regions and their districts, each above its parts and rounded by itself."""
     rows = []
