@@ -20,7 +20,7 @@ from pysurvdp.inputs.population import check_sample_fits
 from pysurvdp.inputs.poststrata import raise_cells
 from pysurvdp.inputs.respelling import as_in_population
 from pysurvdp.inputs.responses import Scale, read_response, warn_of_missing
-from pysurvdp.inputs.sample_design import DesignLabels, with_design_effects
+from pysurvdp.inputs.sample_design import DesignLabels, find_frame_clusters, with_design_effects
 from pysurvdp.inputs.space_time import join_areas, place_in_time
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import load_table
@@ -151,6 +151,7 @@ def read_survey(
         unit_row=unit_row,
         row_cell=row_cell,
         row_size=frame.sizes,
+        row_cluster=np.empty(0, dtype=np.int64),
         cell_leaf=cell_leaf,
         cell_covariates=np.ascontiguousarray(cell_keys[:, terms:]),
         covariate_centres=centres,
@@ -165,7 +166,7 @@ def read_survey(
         neighbours=pairs,
         neighbour_depth=neighbour_depth,
     )
-    return with_design_effects(survey)
+    return with_design_effects(find_frame_clusters(survey))
 
 
 def _shared_columns(sample: pd.DataFrame, population: pd.DataFrame) -> pd.DataFrame:

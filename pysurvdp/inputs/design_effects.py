@@ -30,6 +30,7 @@ class DesignEffects:
     """h."""
     strata_gain: float = 0.0
     """g."""
+    between_strata: float = 0.0
     correlation: float = 0.0
     """The one ρ that gives 95% intervals the length that they have when averaged over ρ's posterior."""
     correlations: tuple[float, ...] = ()
@@ -104,6 +105,18 @@ class Shares:
             found -= min(float(np.mean(effects.shared)), rho) * crossed
         return effects.weighting * found
 
+    def pulls(self, rho: float) -> tuple[Floats, Floats]:
+        """Each unit's covariance with its group's weighted mean, and that mean's variance, in units of σ²."""
+        pull = (1 - rho) * self.unit + rho * self.part[self.parts[1]]
+        return pull, group_sums(self.group, self.unit * pull, self.groups)
+
+    def spread_df(self, rho: float) -> Floats:
+        """Satterthwaite's degrees of freedom of each group's Σp(z − z̄)², which clusters lower less than they do n*."""
+        pull, variance = self.pulls(rho)
+        squares = (1 - rho**2) * self.unit_squares + rho**2 * self.part_squares + variance**2
+        squares -= 2 * group_sums(self.group, self.unit * pull**2, self.groups)
+        return (1 - variance) ** 2 / np.maximum(squares, 1e-12)
+
 
 def estimate_effects(
     values: Floats,
@@ -153,6 +166,7 @@ def estimate_effects(
     return DesignEffects(
         weighting=weighting_effect(scores, shares, rho),
         strata_gain=min(_strata_gain(1 - left, leaf, stratum), (1 - rho) / 2),
+        between_strata=1 - left,
         correlation=rho,
         correlations=tuple(correlations.tolist()),
         shared=tuple((left * posterior.shared).tolist()),
@@ -182,8 +196,8 @@ def weighting_effect(scores: Floats, shares: Shares, rho: float) -> float:
     weights = p / shares.unit_squares[group]
     if np.ptp(weights) < 1e-9:
         return 1.0
-    pull = (1 - rho) * p + rho * shares.part[shares.parts[1]]
-    left = 1 - 2 * pull + ((1 - rho) * shares.unit_squares + rho * shares.part_squares)[group]
+    pull, variance = shares.pulls(rho)
+    left = 1 - 2 * pull + variance[group]
     squares = (scores - group_sums(group, p * scores, shares.groups)[group]) ** 2 / np.maximum(left, 1e-9)
     return max(float(weights**2 @ squares) / max(float(weights @ squares), 1e-300), 1.0)
 

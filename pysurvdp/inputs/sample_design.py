@@ -8,11 +8,13 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from pysurvdp.arrays import Ints
-from pysurvdp.errors import SurveyError
+from pysurvdp.arrays import Ints, distinct_rows, group_counts
+from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.files.headers import spelled
 from pysurvdp.inputs.arguments import Columns, check_columns
-from pysurvdp.inputs.design_effects import estimate_effects
-from pysurvdp.inputs.labels import code_labels
+from pysurvdp.inputs.design_effects import Shares, estimate_effects
+from pysurvdp.inputs.labels import code_labels, match_labels
+from pysurvdp.inputs.population import check_sample_fits
 from pysurvdp.inputs.survey import Survey
 
 
@@ -54,6 +56,41 @@ class DesignLabels:
         return code_labels(table, nested, role="sample")[1], stratum
 
 
+def find_frame_clusters(survey: Survey) -> Survey:
+    """The survey with each population row's cluster, if that table has the column and no formula's term models it."""
+    frame, shared = survey.frame, survey.units.columns
+    own = [spelled(column, shared) for column in survey.cluster_columns]
+    pooled = any(column in group.split(":") for column in survey.cluster_columns for group in survey.groups)
+    if not own or own[0] not in shared or survey.means_only or pooled:
+        return survey
+    outer = [name for column in survey.strata_columns if (name := spelled(column, shared)) in shared]
+    try:
+        matched = match_labels(
+            survey.units, frame, list(dict.fromkeys([*survey.leaves.columns, *outer, *own]))
+        )
+        sizes = group_counts(matched.population, survey.row_size, len(matched.labels))
+        check_sample_fits(matched.labels, np.bincount(matched.sample, minlength=len(sizes)), sizes)
+    except SurveyError as error:
+        raise SurveyError(
+            f"{error} If the population's {own[0]!r} does not hold the sample's clusters, drop that column."
+        ) from error
+    if len(distinct_rows(matched.sample, survey.cluster)[0]) > len(np.unique(matched.sample)):
+        warn(
+            f"The labels of {own[0]!r} repeat between strata, and the population lacks "
+            f"{listing(survey.strata_columns)}. So the sampled clusters' own effects are not used."
+        )
+        return survey
+    codes = survey.cluster.max() + 1 + np.arange(len(sizes))
+    codes[matched.sample] = survey.cluster
+    return dataclasses.replace(survey, row_cluster=codes[matched.population])
+
+
+def without_frame_clusters(survey: Survey) -> Survey:
+    if not survey.row_cluster.size:
+        return survey
+    return with_design_effects(dataclasses.replace(survey, row_cluster=survey.row_cluster[:0]))
+
+
 def with_design_effects(survey: Survey) -> Survey:
     """The survey with the effects of its weights, clusters and strata, as its own sample shows them."""
     if not (survey.design_weights.size or survey.cluster.size or survey.stratum.size):
@@ -63,3 +100,16 @@ def with_design_effects(survey: Survey) -> Survey:
         survey.values, survey.covariates, survey.shares, survey.stratum, survey.expansion, name
     )
     return dataclasses.replace(survey, design_effects=effects)
+
+
+def describe_groups(survey: Survey, group: Ints, groups: int) -> dict[str, np.ndarray]:
+    """The sampled clusters and the effective sample size of each group, given each sampled unit's."""
+    effects, whole = survey.design_effects, Shares(group, groups, survey.expansion, survey.cluster)
+    # A cluster's units in different areas have only the shared part of the correlation.
+    apart = Shares(group, groups, survey.expansion, survey.shares.parts[1])
+    across = effects.weighting * np.mean(effects.shared) * (whole.part_squares - apart.part_squares)
+    variances = apart.variances(effects) + across
+    return {
+        "clusters": np.bincount(whole.part_group, minlength=groups),
+        "effective_n": np.divide(1, variances, out=np.zeros(groups), where=variances > 0),
+    }

@@ -68,6 +68,8 @@ class Survey:
 
     row_cell: Ints
     row_size: Ints
+    row_cluster: Ints
+    """Each row's cluster, if the frame has the column. Unsampled clusters are numbered after the sampled ones."""
     cell_leaf: Ints
     cell_covariates: Floats
     covariate_centres: Floats
@@ -140,8 +142,21 @@ class Survey:
 
     @cached_property
     def represented(self) -> Floats:
-        """The unsampled units that each sampled one stands for."""
+        """The unsampled units that each sampled one stands for; if the frame has the clusters, those of other ones."""
+        if self.row_cluster.size and self.design_weights.size:
+            row_part, unit_part, part_leaf = self.frame_parts
+            sizes = group_counts(row_part, self.row_size, len(part_leaf))[unit_part]
+            return self.expansion * np.maximum(
+                1 - sizes / np.bincount(unit_part, self.expansion)[unit_part], 0.02
+            )
         return np.maximum(self.expansion - 1.0, 1e-3)
+
+    @cached_property
+    def frame_parts(self) -> tuple[Ints, Ints, Ints]:
+        """A part is a cluster's units in one leaf. Each row's part, each sampled unit's, and each part's leaf."""
+        leaf = np.concatenate([self.cell_leaf[self.row_cell], self.leaf])
+        first, part = distinct_rows(leaf, np.concatenate([self.row_cluster, self.cluster]))
+        return part[: len(self.row_cell)], part[len(self.row_cell) :], leaf[first]
 
     @cached_property
     def shares(self) -> Shares:

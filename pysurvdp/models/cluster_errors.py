@@ -24,7 +24,7 @@ _MOST_DENSE = 300
 
 
 def add_cluster_errors(survey: Survey, posterior: Posterior, draws: int, rng: Generator) -> Posterior:
-    """The posterior with `icc` among its parameters, and the shifts among its extras."""
+    """The posterior with `icc` among its parameters, and any shifts among its extras."""
     effects, shares = survey.design_effects, survey.shares
     chosen = rng.integers(len(effects.correlations), size=draws)
     covariance = rng.normal(effects.size_covariance, effects.size_covariance_sd, draws)
@@ -41,7 +41,8 @@ def add_cluster_errors(survey: Survey, posterior: Posterior, draws: int, rng: Ge
 
     run_blocks(work, draws, 50.0 * sum(loadings.shape), rng)
     icc = {"icc": np.array(effects.correlations)[chosen]}
-    return Posterior(posterior.parameters | icc, posterior.extras | {"cluster_shifts": shifts})
+    extras = {"cluster_shifts": shifts} if np.abs(shifts).max() > 1e-9 else {}
+    return Posterior(posterior.parameters | icc, posterior.extras | extras)
 
 
 def _loadings(survey: Survey) -> Floats:
@@ -66,10 +67,11 @@ def _loadings(survey: Survey) -> Floats:
     return np.linalg.cholesky((matrix @ matrix.T).toarray() + 1e-14 * np.eye(leaves))
 
 
-def shift_urns(urns: UrnDraws, posterior: Posterior) -> UrnDraws:
-    """Each baseline moves by so many of its sds, and the sampled values' masses tilt so that their mean does too."""
-    shifts = posterior.extras["cluster_shifts"].astype(float)
+def shift_urns(urns: UrnDraws, shifts: Floats, kept: Floats | float = 1.0) -> UrnDraws:
+    """Each baseline moves by so many of its sds and has the share `kept` of its variance. The sampled values tilt."""
     mean, sd = urns.baseline.error_moments(slice(0, len(shifts))).T[:2, :, None]
-    if urns.baseline.family in (GAMMA, INVERSE_GAUSSIAN):  # These must stay positive.
-        return dataclasses.replace(urns, scale=urns.scale * np.exp(shifts * sd / mean), tilts=shifts)
-    return dataclasses.replace(urns, location=urns.location + shifts * sd * urns.scale, tilts=shifts)
+    tilts = shifts.astype(float) if urns.tilts is None else urns.tilts + shifts
+    if urns.baseline.family in (GAMMA, INVERSE_GAUSSIAN):  # These must stay positive, and have one shape.
+        return dataclasses.replace(urns, scale=urns.scale * np.exp(shifts * sd / mean), tilts=tilts)
+    location = urns.location + urns.scale * (shifts * sd + mean * (1 - np.sqrt(kept)))
+    return dataclasses.replace(urns, location=location, scale=urns.scale * np.sqrt(kept), tilts=tilts)

@@ -31,6 +31,8 @@ class Model:
     """Whether it takes further terms: (1 | group), neighbours and time."""
     pools: bool = True
     """Whether areas borrow from each other."""
+    cluster_effects: bool = True
+    """Whether it has a baseline about which a sampled cluster can have its own effect."""
     aliases: tuple[str, ...] = ()
     default: bool = False
     no_likelihood: str = ""
@@ -92,6 +94,7 @@ MODELS = [
             name=THRESHOLD,
             levels=levels,
             modules={"normal": "latent.threshold"},
+            cluster_effects=False,
             options=("bounds", "log_size"),
             covariates="latent",
             effects=True,
@@ -119,6 +122,7 @@ MODELS = [
             levels=levels,
             modules={"normal": "papers.bootstrap"},
             pools=False,
+            cluster_effects=False,
             aliases=("polya",),
             no_likelihood="the bootstrap has no likelihood",
             assumptions=(

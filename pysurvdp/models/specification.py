@@ -64,7 +64,8 @@ def sample_posterior(
 
 def posterior_urns(survey: Survey, specification: Specification, posterior: Posterior) -> UrnDraws:
     urns = _module(specification).urns(survey, specification, posterior)
-    return shift_urns(urns, posterior) if survey.cluster.size else urns
+    shifts = posterior.extras.get("cluster_shifts")
+    return urns if shifts is None else shift_urns(urns, shifts)
 
 
 def _module(specification: Specification) -> ModuleType:

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_starts, group_sums
 from pysurvdp.inputs.cells import Binning, Cells
@@ -108,13 +109,29 @@ class Layout:
             self.per_urn(model.concentration, draws),
             self._atom_start[source],
             self._atom_start[source + 1],
-            self._residual_atoms(draws) if self.latent else self._fixed_atoms,
+            self._tilted(self._residual_atoms(draws) if self.latent else self._fixed_atoms, draws),
             model.baseline.block(draws),
         )
 
     def offsets(self, draws: slice, cells: Cells) -> Floats:
         """x'β and the effects of each cell: a row per draw, or one row of zeros."""
         return self.model.offsets(draws, cells.leaf, cells.covariates, cells.levels)
+
+    def _tilted(self, atoms: Atoms, draws: slice) -> Atoms:
+        """Each mass times exp(t × its normal score), which moves an urn's mean by t sds and keeps its values."""
+        if self.model.tilts is None or not self._masses.size:
+            return atoms
+        urn, before = self._atom_urn, atoms.mass_before
+        masses, totals = np.diff(before, axis=1), self.urn_masses[urn]
+        middles = (before[:, :-1] + masses / 2 - before[:, self._atom_start[urn]]) / totals
+        masses = masses * np.exp(
+            self.model.tilts[draws][:, urn] * special.ndtri(np.clip(middles, 1e-6, 1 - 1e-6))
+        )
+        filled, place = np.unique(urn, return_inverse=True)
+        masses *= totals / np.add.reduceat(masses, self._atom_start[filled], axis=1)[:, place]
+        before = np.zeros((len(masses), len(urn) + 1))
+        np.cumsum(masses, axis=1, out=before[:, 1:])
+        return Atoms(np.array(np.broadcast_to(atoms.values, masses.shape), order="C"), before, atoms.latent)
 
     def _residual_atoms(self, draws: slice) -> Atoms:
         residuals = self._atom_values - self.model.offsets(

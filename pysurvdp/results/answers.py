@@ -6,9 +6,11 @@ from typing import Any, Self
 import numpy as np
 
 from pysurvdp.arrays import Floats
+from pysurvdp.errors import recording
 from pysurvdp.inputs.answers import DONT_KNOW, Allowed
 from pysurvdp.inputs.cluster_sample import ClusterSample, Grouping
 from pysurvdp.limits import check_draws
+from pysurvdp.results.cautions import warn_of_zero_widths
 from pysurvdp.results.estimates import Estimates
 from pysurvdp.results.fitted import Estimand, Fitted
 from pysurvdp.results.predicted import check_group_columns, estimate_rows
@@ -79,9 +81,12 @@ class FittedAnswers(Fitted):
         notes = [f"These are the model's {quantity!r} shares, not the shares of the actual people."]
         if self.sample.weighted and (fraction := self.sample.counts.sum() / self.sample.sizes.sum()) > 0.05:
             notes.append(f"With weights they describe the unsampled people, and {fraction:.0%} were sampled.")
+        with recording() as cautions:
+            incomplete = grouping.sampled < grouping.sizes
+            warn_of_zero_widths([name for name, _ in events], shares, grouping.labels, incomplete)
         draws = np.ascontiguousarray(shares).reshape(len(shares), -1)
         return Estimates(
-            rows, draws, self, notes=[] if quantity == "population" else notes, estimands=estimands
+            rows, draws, self, notes=cautions + notes * (quantity != "population"), estimands=estimands
         )
 
     def _pooled(self, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

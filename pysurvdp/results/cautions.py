@@ -1,8 +1,9 @@
-"""The warnings that go with predictions from a continuous fit."""
+"""The warnings that go with predictions."""
 
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats
 from pysurvdp.errors import MomentWarning, listing, warn
@@ -43,3 +44,20 @@ def warn_of_moments(
                 "that would be infinite is empty.",
                 MomentWarning,
             )
+
+
+def warn_of_zero_widths(names: Sequence[str], draws: Floats, labels: pd.DataFrame, incomplete: Bools) -> None:
+    """Say where a 95% interval is one point, though the group has unsampled units. `draws` are as above."""
+    # Most neighbouring draws are then equal, which spares sorting the other columns.
+    points = ((draws[1:] == draws[:-1]).mean(axis=0) > 0.85) & incomplete[:, None]
+    if points.any():
+        points[points] = (
+            np.ptp(np.quantile(draws[:, points], [0.025, 0.975], axis=0, method="nearest"), axis=0) == 0
+        )
+    if points.any():
+        groups = listing(label_names(labels[points.any(axis=1)]), 5) if labels.shape[1] else "the population"
+        warn(
+            f"The 95% interval of {listing(np.array(names)[points.any(axis=0)].tolist(), 5)} has no width for "
+            f"{groups}, though not every unit was sampled. That may be right for a heaped response or a rare "
+            "event. Under the bootstrap it means too few sampled values: use a model that borrows from other areas."
+        )

@@ -9,18 +9,21 @@ import pandas as pd
 
 from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError, recording
+from pysurvdp.files.headers import spelled
 from pysurvdp.inputs.answers import Allowed
 from pysurvdp.inputs.arguments import Columns, Sampling, Seed, check_choice, check_columns
 from pysurvdp.inputs.grouping import group_population
 from pysurvdp.inputs.labels import code_labels, label_names
 from pysurvdp.inputs.responses import Scale
+from pysurvdp.inputs.sample_design import describe_groups
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.models.posterior import Posterior
 from pysurvdp.models.registry import THRESHOLD
+from pysurvdp.prediction.cluster_urns import with_cluster_urns
 from pysurvdp.prediction.predictor import predict_draws
 from pysurvdp.prediction.statistics import Statistic, Statistics
 from pysurvdp.prediction.wanted import wanted_statistics
-from pysurvdp.results.cautions import warn_of_moments
+from pysurvdp.results.cautions import warn_of_moments, warn_of_zero_widths
 from pysurvdp.results.estimates import Estimates
 from pysurvdp.results.fitted import Axes, Description, Estimand, Fitted
 from pysurvdp.results.predicted import estimate_rows
@@ -96,12 +99,16 @@ class FittedContinuous(Fitted):
                 f"weights must name a column of the population, not be a {type(weights).__name__}."
             )
         columns = survey.reported_by if by is None else check_columns(by, "by")
+        urns, stream = self.unit_model.urns, self.prediction_stream(rng)
+        if survey.row_cluster.size:
+            every = any(spelled(column, columns) in columns for column in survey.cluster_columns)
+            icc = self.unit_model.posterior.parameters["icc"]
+            survey, urns = with_cluster_urns(survey, urns, icc, stream, every=every)
         grouping = group_population(survey, columns, weights)
         sizes = grouping.counted.astype(np.int64) if grouping.whole else grouping.counted
-        rows = estimate_rows(
-            grouping.labels, [statistic.name for statistic in wanted], grouping.sampled, sizes
-        )
-        urns = self.unit_model.urns
+        names = [statistic.name for statistic in wanted]
+        design = describe_groups(self.survey, grouping.unit_group, len(sizes)) if survey.cluster.size else {}
+        rows = estimate_rows(grouping.labels, names, grouping.sampled, sizes, **design)
         draws = predict_draws(
             survey,
             urns,
@@ -109,12 +116,13 @@ class FittedContinuous(Fitted):
             wanted,
             draws=sampling.draws,
             exact=exact,
-            rng=self.prediction_stream(rng),
+            rng=stream,
             progress=sampling.progress if progress is None else progress,
         )
         heavy = [bool(urns.heavy_tails) and statistic.definition.heavy_tails for statistic in wanted]
         with recording() as notes:
             warn_of_moments(wanted, draws, grouping, urns.heavy_tails)
+            warn_of_zero_widths(names, draws, grouping.labels, grouping.sampled < grouping.sizes)
         if weights is not None:
             notes.append(f"Each unit counts {weights!r} times, in the statistics and in N.")
         flat = draws.reshape(sampling.draws, -1)
@@ -193,7 +201,7 @@ class FittedContinuous(Fitted):
         specification = self.unit_model.specification
         if specification.levels == 1 and not specification.entry.effects:
             chained = specification.prior is not None or specification.baseline in ("mixture", "skew_normal")
-            return [name for name in self.posterior if name != "alpha"] if chained else []
+            return [name for name in self.posterior if name not in ("alpha", "icc")] if chained else []
         # Of hundreds of parameters of single areas, some would look unconverged by chance.
         return [name for name in self.posterior if name not in (*_PER_LEAF, *_PER_AREA, "group_effect")]
 

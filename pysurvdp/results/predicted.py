@@ -33,7 +33,7 @@ class Predicted:
 
     @property
     def by(self) -> tuple[str, ...]:
-        return tuple(column for column in self.rows.columns if column not in _OWN_COLUMNS)
+        return tuple(self.rows.columns[: list(self.rows.columns).index("statistic")])
 
     @property
     def names(self) -> list[str]:
@@ -102,21 +102,26 @@ def choose_name(names: list[str], name: str | None) -> str:
 
 
 def estimate_rows(
-    groups: pd.DataFrame, statistics: Sequence[str], sampled: Ints | None, sizes: Ints | Floats | None
+    groups: pd.DataFrame,
+    statistics: Sequence[str],
+    sampled: Ints | None,
+    sizes: Ints | Floats | None,
+    **more: np.ndarray,
 ) -> pd.DataFrame:
     """The summary's leading columns: every statistic of the first group, then of the second, and so on.
 
-    The groups' sample sizes and population sizes may be unknown.
+    The groups' sample sizes and population sizes may be unknown. `more` are further columns, by group.
     """
-    check_group_columns(list(groups.columns))
+    check_group_columns(list(groups.columns), list(more))
     each = np.repeat(np.arange(len(groups)), len(statistics))
     n, size = (np.nan if counts is None else counts[each] for counts in (sampled, sizes))
     table = groups.iloc[each].reset_index(drop=True)
-    return table.assign(statistic=list(statistics) * len(groups), n=n, N=size)
+    added = {name: values[each] for name, values in more.items()}
+    return table.assign(statistic=list(statistics) * len(groups), n=n, N=size, **added)
 
 
-def check_group_columns(columns: Sequence[str]) -> None:
-    clashes = [column for column in columns if column in _OWN_COLUMNS]
+def check_group_columns(columns: Sequence[str], more: Sequence[str] = ()) -> None:
+    clashes = [column for column in columns if column in (*_OWN_COLUMNS, *more)]
     if clashes:
         raise SurveyError(f"The summary has its own column {listing(clashes)}. Rename yours to group by it.")
 

@@ -46,6 +46,7 @@ SURVEY: dict[str, Form] = {
     "unit_row": "array",
     "row_cell": "array",
     "row_size": "array",
+    "row_cluster": "array",
     "cell_leaf": "array",
     "cell_covariates": "array",
     "covariate_centres": "array",
@@ -63,6 +64,7 @@ SCALE: dict[str, Form] = {"labels": "tuple", "values": "tuple", "kind": "value"}
 DESIGN_EFFECTS: dict[str, Form] = {
     "weighting": "value",
     "strata_gain": "value",
+    "between_strata": "value",
     "correlation": "value",
     "correlations": "tuple",
     "shared": "tuple",
@@ -191,7 +193,7 @@ def _from_1(kind: str, state: State) -> None:
 def _continuous_from_1(state: State) -> None:
     del state.settings["parameters"]  # The arrays have this order themselves.
     state.settings.update(cluster_columns=(), strata_columns=())
-    state.arrays.update(cluster=np.zeros(0, dtype=np.int64), stratum=np.zeros(0, dtype=np.int64))
+    state.arrays.update(dict.fromkeys(("cluster", "stratum", "row_cluster"), np.zeros(0, dtype=np.int64)))
     state.put(DesignEffects(), DESIGN_EFFECTS, "design/")
     state.put(Scale(), SCALE, "answers/")
     state.settings.update(groups=(), group_levels=(), time=None, neighbour_depth=0, log_size=True)

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, Self
 
 from pysurvdp.inputs.arguments import Sampling, stream
+from pysurvdp.inputs.sample_design import without_frame_clusters
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.models.posterior import Posterior, UrnDraws
 from pysurvdp.models.specification import Specification, posterior_urns, sample_posterior
@@ -21,6 +22,8 @@ class UnitModel:
     @classmethod
     def fit(cls, survey: Survey, specification: Specification, sampling: Sampling, seed: int) -> Self:
         """Fit a checked survey, with no check of convergence."""
+        if not specification.entry.cluster_effects:
+            survey = without_frame_clusters(survey)
         posterior = sample_posterior(survey, specification, sampling, stream(seed, "fit"))
         return cls(survey, specification, posterior, sampling, seed)
 

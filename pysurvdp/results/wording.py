@@ -51,6 +51,14 @@ def describe(survey: Survey, specification: Specification, sampling: Sampling) -
         )
     if survey.weights_column is not None:
         facts["Weights"] = survey.weights_column
+    if survey.stratum.size:
+        facts[f"Strata ({', '.join(survey.strata_columns)})"] = f"{len(np.unique(survey.stratum)):,}"
+    if survey.cluster.size:
+        icc = np.mean(survey.design_effects.correlations)
+        count = len(np.unique(survey.cluster))
+        facts[f"Clusters ({survey.cluster_columns[0]})"] = (
+            f"{count:,}, with a correlation of {icc:.2g} within them"
+        )
     facts["Draws"] = f"{sampling.draws:,} in {sampling.chains} chain{'s' * (sampling.chains > 1)}"
     return Description(
         f"{formula}: {specification.model} model{baseline}", facts, _assumptions(survey, specification)
@@ -68,6 +76,16 @@ def _assumptions(survey: Survey, specification: Specification) -> list[str]:
         f"{within}, the sampled units are like the unsampled ones"
         + (f", once {' and '.join(allowing)} are allowed for." if allowing else ".")
     ]
+    if survey.cluster.size:
+        sentences.append(
+            "The units of a cluster are alike to the same degree in every area, and the sample counts for less "
+            "accordingly. "
+            + (
+                "The unsampled units of a sampled cluster share its effect."
+                if survey.row_cluster.size
+                else "A cluster that was taken with certainty counts like any other, which errs on the safe side."
+            )
+        )
     curve = _CURVES[specification.baseline]
     entry = specification.entry
     sentences += [sentence.format(within=within, curve=curve) for sentence in entry.assumptions]

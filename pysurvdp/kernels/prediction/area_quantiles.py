@@ -30,7 +30,7 @@ from pysurvdp.kernels.jit import hot, hottest, kernel
 from pysurvdp.kernels.numerics.ordering import first_above
 from pysurvdp.kernels.numerics.variates import draw_count, draw_share, draw_split, draw_tied
 from pysurvdp.kernels.prediction.baseline import Baseline, apply_link, error_cdf, error_quantile, invert_link
-from pysurvdp.kernels.prediction.urns import Groups, Urns, baseline_at
+from pysurvdp.kernels.prediction.urns import Groups, Urns, atoms_at, baseline_at
 
 
 class _Urn(NamedTuple):
@@ -63,9 +63,9 @@ def draw_area_quantiles(
 
     Thresholds and ranks ascend. A group has one cell, or none if it was fully sampled.
     """
-    seen, before, masses = groups.seen, groups.seen_before, urns.atoms.mass_before[0]
+    seen, before = groups.seen, groups.seen_before
     for draw in range(len(out)):
-        baseline = baseline_at(urns, draw)
+        baseline, masses = baseline_at(urns, draw), atoms_at(urns, draw).mass_before
         for group in range(len(ranks)):
             first, last, cell = (
                 groups.seen_start[group],

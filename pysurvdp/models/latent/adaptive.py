@@ -20,8 +20,9 @@ from pysurvdp.arrays import Floats, group_counts, group_sums
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction.baseline import TABLE
-from pysurvdp.kernels.samplers.replicate_scores import UNCLUSTERED, Clustering, Units
+from pysurvdp.kernels.samplers.replicate_scores import Units
 from pysurvdp.models.hierarchy import AreaHierarchy, add_unsampled, check_variation
+from pysurvdp.models.latent.clustering import ClusteredLeaves
 from pysurvdp.models.latent.concentration import draw_concentration
 from pysurvdp.models.latent.crossed import FurtherTerms, has_further_terms
 from pysurvdp.models.latent.sampler import Design, Latent, sample_latent, unpivot
@@ -47,7 +48,7 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
         units,
         pivots[hierarchy.areas],
         with_random_slopes=bool(survey.coefficients),
-        clustering=_clustering(survey),
+        clustered=ClusteredLeaves.of(survey) if survey.cluster.size else None,
         further=FurtherTerms(survey, hierarchy, covariates.shape[1]) if has_further_terms(survey) else None,
     )
     scores, low, high = find_scores(design, ranking, rng)
@@ -92,12 +93,6 @@ def urns(survey: Survey, specification: Specification, posterior: Posterior) -> 
         effects=parameters.get("group_effect"),
         scores=extras["scores"],
     )
-
-
-def _clustering(survey: Survey) -> Clustering:
-    if not survey.cluster.size:
-        return UNCLUSTERED
-    return Clustering(survey.shares.parts[1], np.array(survey.design_effects.correlations))
 
 
 def _pivots(survey: Survey) -> Floats:
