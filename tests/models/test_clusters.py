@@ -55,7 +55,8 @@ def test_the_sum_over_areas_has_the_clusters_variance(model, across):
     )
     if across:
         correlation = np.corrcoef(result.predict().draws.T)[0, 1]
-        assert correlation > 0.5
+        # Four units of each cluster in an area. The model errs towards independent errors, by design.
+        assert correlation == pytest.approx(0.3 / (0.3 + 0.7 / 4), abs=0.2)
 
 
 @pytest.mark.parametrize("formula", ["y", "y ~ x"])
