@@ -179,8 +179,7 @@ def codes_apart(numbers: Floats) -> list[float]:
     numbers = numbers[np.isfinite(numbers)]
     if len(numbers) < 4:
         return []
-    heaps = [10.0**digits - 1 for digits in range(6, 13)] if numbers.max() > 999_999 else []
-    nines = [code for code in heaps if np.count_nonzero(numbers == code) > 2]
+    nines = _heaps_of_nines(numbers)
     if not _is_code(numbers.max()) and not _is_code(numbers.min()):
         return nines
     values, counts = np.unique(numbers, return_counts=True)
@@ -193,7 +192,32 @@ def codes_apart(numbers: Floats) -> list[float]:
             return []
     top = _high_codes(values[low:], counts[low:], high)
     rest = slice(0, len(values) - len(top))
-    return sorted({*nines, *top, *_low_codes(values[rest], counts[rest], low)})
+    bottom = _low_codes(values[rest], counts[rest], low) or _nines_below(values[rest], counts[rest])
+    return sorted({*nines, *top, *bottom})
+
+
+def _heaps_of_nines(numbers: Floats) -> list[float]:
+    """The values such as 9999 that lie among the others, but are far more common than all near them together."""
+    found, (least, most) = [], (numbers.min(), numbers.max())
+    for code in (10.0**digits - 1 for digits in range(3, 13)):
+        if least < code < most and (count := np.count_nonzero(numbers == code)) > 2:
+            around = numbers[(numbers > code / 2) & (numbers < 2 * code) & (np.abs(numbers - code + 1) > 1)]
+            near = np.count_nonzero(np.abs(around - code) < 0.03 * code)
+            # Prices heap at 899 and 1099 as well.
+            rival = np.unique(around, return_counts=True)[1].max(initial=0)
+            if code > 100_000 or count > 4 + 3 * max(near, rival):
+                found.append(code)
+    return found
+
+
+def _nines_below(values: Floats, counts: Ints) -> list[float]:
+    """Codes such as 99 under answers that are all much larger, such as heights or incomes."""
+    beyond = next((i for i, v in enumerate(values[:-2]) if not re.fullmatch("9+[6-9]", label_text(v))), 0)
+    if not beyond:
+        return []
+    scales = [values, np.log(values)] if values[beyond] > 3 * values[beyond - 1] else [values]
+    apart = any(_Gap(-x[::-1], counts[::-1], beyond).tail() > _UNLIKELY + 1 for x in scales)
+    return list(values[:beyond].tolist()) if apart else []
 
 
 def _is_code(value: float) -> bool:
@@ -250,7 +274,7 @@ def _high_codes(values: Floats, counts: Ints, candidates: int) -> list[float]:
         else:
             apart = (
                 bool(_ALL_NINES.fullmatch(label_text(float(gap.codes[0]))))
-                or max(gap.tail() - 1, gap.cliff() + gap.heap() - 4) > _UNLIKELY
+                or (gap.width > 4 and max(gap.tail() - 1, gap.cliff() + gap.heap() - 4) > _UNLIKELY)
                 or (gap.codes[0] > 90 and gap.width > np.ptp(gap.rest))
             )
         if apart:

@@ -105,6 +105,8 @@ ANSWERS = {
     "counts": RNG.poisson(3, 300),
     "three each way": RNG.integers(-3, 4, 200),
     "percent": RNG.integers(0, 100, 500),
+    "height": np.round(RNG.normal(170, 9, 300)),
+    "price": 100 * RNG.integers(1, 30, 500) - 1,
 }
 
 
@@ -114,6 +116,9 @@ ANSWERS = {
         ("income", [9999999]),
         ("income", [9999998, 9999999]),
         ("income", [999999] * 3),
+        ("income", [9999] * 60),
+        ("income", [97, 98, 99]),
+        ("height", [99]),
         ("income", [-9]),
         ("income", [-1, -2, -3]),
         ("income with zeros", [-1] * 5),
