@@ -6,6 +6,7 @@ mean of its influence function u, so the variance of that mean is its variance. 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from fractions import Fraction
 
 import numpy as np
 
@@ -103,7 +104,8 @@ class RelativeLine:
     """
 
     kind: str
-    multiple: float
+    multiple: Fraction
+    """Without rounding, so that 60% of 25 is 15."""
     probability: float | None
     """The quantile's, or None for the mean."""
 
@@ -113,14 +115,14 @@ class RelativeLine:
 
     def line(self, whole: Distribution) -> float:
         figure = whole.mean(whole.values) if self.probability is None else whole.quantile(self.probability)
-        return self.multiple * float(figure[0])
+        return float(figure[0]) * self.multiple.numerator / self.multiple.denominator
 
     def influence(self, whole: Distribution) -> Floats:
         """The line's, in each row. A quantile q has influence −1(y ≤ q) / f(q)."""
         if self.probability is None:
-            return self.multiple * whole.values
+            return float(self.multiple) * whole.values
         q = float(whole.quantile(self.probability)[0])
-        return -self.multiple * (whole.values <= q) / whole.density(q, float(whole.spread()[0]))[0]
+        return -float(self.multiple) * (whole.values <= q) / whole.density(q, float(whole.spread()[0]))[0]
 
     def slopes(self, sample: Distribution, whole: Distribution) -> Floats:
         """∂θ/∂z in each domain. For a share it is the density at the line."""

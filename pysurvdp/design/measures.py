@@ -130,7 +130,7 @@ def _numeric_measure(statistic: Statistic, values: Floats, proportion: bool) -> 
         return Measure(name, values, indicator=kind)
     if kind not in LINE_KINDS:
         return Measure(name, values, total=kind == "total", proportion=proportion)
-    if (reference := getattr(statistic, "reference", None)) is None:
+    if (reference := statistic.reference) is None:
         return Measure(name, at_line(kind, values, statistic.value), proportion=proportion)
-    line = RelativeLine(kind, statistic.value, None if reference.kind == "mean" else reference.value)
+    line = RelativeLine(kind, statistic.factor, None if reference.kind == "mean" else reference.value)
     return Measure(name, values, line=line, proportion=proportion)

@@ -153,5 +153,5 @@ def test_the_engines_give_one_table(name):
     require_rpy2()
     case, options = CASES[name], {"df": "domain"}
     if case.by == "area":
-        options["statistics"] = ["mean", "total", "q30", "gini"]
+        options["statistics"] = ["mean", "total", "q30", "gini", "below:90%median"]
     pd.testing.assert_frame_equal(case.direct(engine="r", **options), case.direct(**options), rtol=1e-10)
