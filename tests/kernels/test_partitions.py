@@ -55,7 +55,7 @@ def code(labels):
 
 
 @pytest.mark.parametrize("prior", [NORMAL, GAMMA], ids=["normal", "gamma"])
-@pytest.mark.parametrize("move", ["GIBBS", "METROPOLIS", "SPLIT_MERGE", "RESEAT"])
+@pytest.mark.parametrize("move", ["GIBBS", "METROPOLIS", "SPLIT_MERGE", "RESEAT", "STICKS"])
 def test_each_move_alone_gives_the_posterior(move, prior):
     labels, exact = enumerated(prior)
     hits = code(run(getattr(moves, move), prior, WEIGHTS, MEANS, 100_000, 3)[0])[:, None] == code(labels)
@@ -85,8 +85,9 @@ def test_many_items_of_two_kinds(prior):
         power = power.reshape(a.shape)
         logs.append(np.log(power[-1, -1]) + special.logsumexp(oracles.concentration_weights(2 * half, k)))
     exact = 1 + oracles.pick(np.array(logs), oracles.DRAWS, np.random.default_rng(2))[0]
-    counts = run(moves.SWEEP, prior, np.repeat(weights, half), np.repeat(means, half), 50_000, 1)[1]
-    oracles.assert_same_law({"clusters": np.log(counts)}, {"clusters": np.log(exact)})
+    for move, sweeps in ((moves.SWEEP, 50_000), (moves.STICKS, 25_000)):
+        counts = run(move, prior, np.repeat(weights, half), np.repeat(means, half), sweeps, 1)[1]
+        oracles.assert_same_law({"clusters": np.log(counts)}, {"clusters": np.log(exact)})
 
 
 def test_reseating_keeps_many_clusters_mixing():
@@ -95,3 +96,47 @@ def test_reseating_keeps_many_clusters_mixing():
     counts = run(moves.SWEEP, BaseMeasure(False, 1.0, 0.9, 1.0), np.full(1000, 10.0), means, 260, 10)[1][60:]
     assert np.median(counts) > 200
     assert np.corrcoef(counts[1:], counts[:-1])[0, 1] < 0.6
+
+
+def simulated_items(prior, items, rng):
+    """A partition from the prior, and items from it. Returns labels, weights and means."""
+    gamma, labels = rng.exponential() / rng.exponential(), np.zeros(items, dtype=np.int64)
+    for item, u in enumerate(rng.random(items) * (gamma + np.arange(items))):
+        labels[item] = labels[int(u)] if u < item else item
+    weights = rng.uniform(2, 8, items)
+    if prior.is_gamma:
+        atoms = prior.scale / rng.gamma(prior.shape, size=items)
+        return labels, weights, rng.gamma(weights, atoms[labels] / weights)
+    atoms = rng.normal(prior.centre, np.sqrt(prior.ratio * prior.variance), items)
+    return labels, weights, rng.normal(atoms[labels], np.sqrt(prior.variance / weights))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("prior", [NORMAL, GAMMA], ids=["normal", "gamma"])
+def test_sticks_keep_the_joint_law_of_many_items(prior):
+    """The partition that made the data is a draw from their posterior, so it and the moved one are exchangeable."""
+    rng, items, changes = np.random.default_rng(4), 150, []
+    log_v = partition_weights(np.array([items]))
+    for _ in range(4000):
+        start, weights, means = simulated_items(prior, items, rng)
+        labels, counts = start[None].copy(), np.array([len(set(start))])
+        moves.repeat(moves.STICKS, prior, weights, weights * means, log_v, 4, labels, counts, rng)
+        summaries = []
+        for one in (start, labels[0]):
+            sizes = np.bincount(one)
+            spread = np.mean((means - np.bincount(one, means)[one] / sizes[one]) ** 2 * weights)
+            summaries.append([np.log(len(set(one))), np.log(sizes.max()), np.sum(sizes == 1), spread])
+        changes.append(np.sign(np.subtract(*summaries).round(9)))
+    moved = np.count_nonzero(changes, axis=0)
+    assert moved.min() > 1000
+    assert np.abs(np.sum(changes, axis=0) / np.sqrt(moved)).max() < 3.5
+
+
+def test_sticks_keep_a_few_large_clusters_mixing():
+    """Without them, the autocorrelation after ten sweeps is above 0.85."""
+    means = np.random.default_rng(5).lognormal(0.0, 0.2, 1000) + np.random.default_rng(6).normal(0, 0.1, 1000)
+    counts = run(moves.SWEEP, BaseMeasure(False, 1.0, 0.05, 1.0), np.full(1000, 100.0), means, 160, 10)[1][
+        20:
+    ]
+    assert np.median(counts) < 200
+    assert np.corrcoef(np.log([counts[1:], counts[:-1]]))[0, 1] < 0.6

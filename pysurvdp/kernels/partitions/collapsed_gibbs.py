@@ -23,7 +23,7 @@ from numpy.random import Generator
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import helper, hot, integer, kernel
 from pysurvdp.kernels.partitions.conjugate import BaseMeasure, log_marginal, predictive
-from pysurvdp.kernels.partitions.sequential_imputation import NODE, NODES, SEAT, impute_partition
+from pysurvdp.kernels.partitions.sequential_imputation import Seating, impute_partition, new_seating
 
 COMPONENT = np.dtype(
     [
@@ -40,17 +40,17 @@ COMPONENT = np.dtype(
 
 MOST_SCANNED = 8
 LEAST_IMPUTED = 20
+LEAST_WITH_STICKS = 100
 
 
 class Scratch(NamedTuple):
     components: np.ndarray
-    seats: np.ndarray
-    grid: np.ndarray
+    seating: Seating
 
 
 @helper
 def new_scratch(items: int) -> Scratch:
-    return Scratch(np.zeros(items + 1, COMPONENT), np.zeros(items, SEAT), np.zeros(NODES, NODE))
+    return Scratch(np.zeros(items + 1, COMPONENT), new_seating(items))
 
 
 @hot
@@ -72,7 +72,8 @@ def update_partition(
     count = reassign(prior, weight, total, label, log_v, integer(MOST_SCANNED), scratch.components, rng)
     count = split_or_merge(prior, weight, total, label, log_v, count, scratch.components, rng)
     if len(label) >= LEAST_IMPUTED:
-        count = impute_partition(prior, weight, total, label, count, scratch.seats, scratch.grid, rng)
+        with_sticks = len(label) >= LEAST_WITH_STICKS
+        count = impute_partition(prior, weight, total, label, count, with_sticks, scratch.seating, rng)
     return count
 
 

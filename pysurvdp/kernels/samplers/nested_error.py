@@ -74,12 +74,22 @@ class Draws(NamedTuple):
 
 @kernel
 def run_chain(
-    model: Model, chain: Chain, start: int, stop: int, thin: int, draws: Draws, rng: Generator
+    model: Model,
+    chain: Chain,
+    start: int,
+    stop: int,
+    thin: int,
+    draws: Draws,
+    merged: int | None,
+    rng: Generator,
 ) -> None:
-    """Fill rows start to stop of the draws, `thin` sweeps apart."""
+    """Fill rows start to stop of the draws, `thin` sweeps apart.
+
+    `merged` counts the items of a partition's work space. With None, the partitions' code is not compiled.
+    """
     size, leaves = len(chain.coefficients), len(chain.full.parent)
     work, prior_variance = np.zeros((size, size + 1)), np.empty(size)
-    totals, scratch = np.empty(leaves), new_scratch(leaves)
+    totals, scratch = np.empty(leaves), None if merged is None else new_scratch(merged)
     for draw in range(start, stop):
         for _ in range(thin):
             _update_hyperparameters(model, chain, work, prior_variance, rng)
@@ -208,12 +218,18 @@ def _log_ratio_density(x: float, context: tuple[Messages, Any, bool, float, floa
 
 @hot
 def _update_areas(
-    model: Model, chain: Chain, draws: Draws, draw: int, totals: Floats, scratch: Scratch, rng: Generator
+    model: Model,
+    chain: Chain,
+    draws: Draws,
+    draw: int,
+    totals: Floats,
+    scratch: Scratch | None,
+    rng: Generator,
 ) -> None:
     """The areas' partition, then their means, then given those each area's partition of its leaves."""
     messages, variances, centre = chain.residual, chain.variances[0], chain.coefficients[-1]
     areas, means = len(messages.area_component), draws.area_means[draw]
-    if model.area_level == DP_LEVEL:
+    if scratch is not None and model.area_level == DP_LEVEL:
         for area in range(areas):
             totals[area] = messages.areas.weight[area] * messages.areas.mean[area, 0]
         prior = normal_measure(centre, variances.area_ratio, variances.sigma2)
@@ -234,7 +250,7 @@ def _update_areas(
             totals[node] = draw_effect(weight, mean, centre, variances.area_ratio, variances.sigma2, rng)
     for area in range(areas):
         means[area] = totals[messages.area_component[area]]
-    if model.leaf_level == DP_LEVEL:
+    if scratch is not None and model.leaf_level == DP_LEVEL:
         for area in range(areas):
             first, last = model.area_start[area], model.area_start[area + 1]
             label, weight = messages.leaf_component[first:last], messages.leaves.weight[first:last]

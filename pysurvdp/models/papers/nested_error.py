@@ -148,11 +148,14 @@ def run(problem: Problem, sampling: Sampling, rng: Generator) -> Draws:
             (present * stream.lognormal(-0.5, 1.0, 3)).view(VARIANCES),
             stream.normal(np.zeros(size), 0.5),
         )
-        return lambda start, stop, thin, stream: run_chain(model, chain, start, stop, thin, draws, stream)
+        return lambda start, stop, thin, stream: run_chain(
+            model, chain, start, stop, thin, draws, merged, stream
+        )
 
     partitions = DP_LEVEL in (model.leaf_level, model.area_level)
+    merged = leaves if partitions else None
     thin = sweeps_per_draw(areas if model.area_level == DP_LEVEL else 0, partitions)
-    cost = 2000 + 150 * leaves * size + partitions * 600 * leaves
+    cost = 2000 + 150 * leaves * size + partitions * 900 * leaves
     run_chains(start_chain, sampling, rng, warmup=75 * thin if partitions else 100, thin=thin, cost=cost)
     return draws
 
