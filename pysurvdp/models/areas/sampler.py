@@ -34,6 +34,8 @@ from pysurvdp.runtime import run_tasks
 
 _PILOT_STAGES = (25, 25, 50, 100, 150)
 """The sweeps between one fitting of the hyperparameters' t and the next."""
+_COSTLY, _LEAST_MOVES = 5e6, 1300
+"""Where a factorisation takes more nanoseconds than this, draws share one, as long as this many moves remain."""
 _MOST_DOUBLES = 25_000_000
 """More draws of the rows than this are kept in single precision."""
 
@@ -55,6 +57,9 @@ def sample_areas(data: DirectEstimates, model: str, sampling: Sampling, rng: Gen
     if sampling.draws * len(data.estimates) > _MOST_DOUBLES and _single_precision_suffices(data):
         pilot.precision = np.float32
 
+    if pilot.is_gaussian and pilot.cost > _COSTLY and len(pilot.blocks[0]) <= 2:
+        pilot.draws_per_move = max(1, sampling.draws // _LEAST_MOVES)
+
     def start(stream: Generator) -> Advance:
         chain = pilot.dispersed(stream)
         chain.sweep(1, stream)
@@ -64,7 +69,8 @@ def sample_areas(data: DirectEstimates, model: str, sampling: Sampling, rng: Gen
         return np.concatenate([np.ravel(draws[row]) for name, draws in kept.rows.items() if name != "mu"])
 
     thin = AutoThin(1, 8, watched) if model == "dpm" else 1
-    run_chains(start, sampling, rng, warmup=20 if pilot.is_gaussian else 100, thin=thin, cost=3 * pilot.cost)
+    warmup = 20 * pilot.draws_per_move if pilot.is_gaussian else 100
+    run_chains(start, sampling, rng, warmup=warmup, thin=thin, cost=3 * pilot.cost)
     return {name: kept.by_chain()[name] for name in pilot.state()}
 
 
@@ -91,6 +97,7 @@ class _Chain:
             self._mixture = MixtureEffects(data.row_area[rows], areas, self._covariates[rows])
         self.is_gaussian = model == "normal" and self._variances is None
         self.precision: type = np.float64
+        self.draws_per_move, self._sweeps = 1, 0
         self._values, self._weights = np.zeros((2, len(data.estimates)))
         self._values[observed.rows] = observed.values
         self._weights[observed.rows] = observed.precisions(observed.unit_variances)
@@ -110,7 +117,7 @@ class _Chain:
         other = copy.copy(self)
         other._field, other._terms, other._weights = self._field.twin(), self._terms[:], self._weights.copy()
         other._field.observe(other._values, other._weights)
-        other._hyperparameters = self._hyperparameters.dispersed(rng)
+        other._hyperparameters, other._sweeps = self._hyperparameters.dispersed(rng), 0
         other._mixture = self._mixture and self._mixture.dispersed(rng)
         other._variances = self._variances and self._variances.dispersed(rng)
         return other
@@ -121,7 +128,9 @@ class _Chain:
             if not self.is_gaussian:
                 offsets = 0.0 if self._mixture is None else self._mixture.effects[area]
                 field.observe(self._values - offsets, None if self._variances is None else self._weights)
-            self._hyperparameters.move(self._log_marginal, rng, changed=not self.is_gaussian)
+            if self._sweeps % self.draws_per_move == 0:
+                self._hyperparameters.move(self._log_marginal, rng, changed=not self.is_gaussian)
+            self._sweeps += 1
             self._means, self._beta = field.draw(rng), field.coefficients
             if self._heavy_tailed:
                 self._draw_relative_precisions(rng)
