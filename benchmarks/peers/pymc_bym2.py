@@ -28,7 +28,7 @@ def compile_model(y, sd, unit, pairs, pair_weights, groups) -> object:
         own = pm.Normal("own", shape=len(y))
         mu = pm.Deterministic("mu", beta + sigma * (pt.sqrt(1 - phi) * own + pt.sqrt(phi) * spatial))
         pm.Normal("y", mu, sd, observed=y)
-    return nutpie.compile_pymc_model(model, var_names=["mu"])
+    return nutpie.compile_pymc_model(model, var_names=["beta", "sigma", "phi", "mu"])
 
 
 def main(folder: str, **settings: int) -> dict[str, float]:

@@ -1,12 +1,13 @@
 """`compare` and `cpo`: models of one sample side by side, and the units that a model predicts badly."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Floats, Ints
+from pysurvdp.assessment.area_models import area_settings, cross_validate_areas
 from pysurvdp.assessment.evidence import log_marginal_likelihood
 from pysurvdp.assessment.likelihood import Likelihood, obstacle
 from pysurvdp.assessment.ordinates import conditional_ordinates
@@ -16,7 +17,7 @@ from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.inputs.arguments import Seed, check_choice, check_count, check_seed, stream
 from pysurvdp.inputs.tables import rows
 from pysurvdp.results.fit import Fit
-from pysurvdp.results.fitted import unit_model_of
+from pysurvdp.results.fitted import fitted_of, unit_model_of
 from pysurvdp.results.unit_model import UnitModel
 
 COLUMNS = {
@@ -42,7 +43,8 @@ def compare(
 ) -> pd.DataFrame:
     """Continuous models of one sample side by side, indexed by `model`. The lowest `crps` predicts best.
 
-    A measure that is not valid for a model is left empty, and `note` says why.
+    A measure that is not valid for a model is left empty, and `note` says why. Fits of `fit_areas` can be compared
+    with each other, by `crps` alone.
 
     Parameters
     ----------
@@ -61,10 +63,28 @@ def compare(
     n_jobs
         joblib's number of workers for the refits.
     """
-    labelled, wanted = _label(fits), check_measures(measures)
+    several = isinstance(fits, Iterable) and not isinstance(fits, str)
+    items = list(fits.values() if isinstance(fits, Mapping) else fits if several else [fits])  # type: ignore
+    fitted = [fitted_of(fit, _NEED) for fit in items]
+    if not fitted:
+        raise SurveyError("Give at least one fit to compare.")
+    labels = [str(label) for label in fits] if isinstance(fits, Mapping) else None
+    wanted = check_measures(measures)
     folds, draws = check_count(folds, "folds", least=2), check_count(draws, "draws", least=2)
     n_jobs = check_jobs(n_jobs)
-    seed = min(fit.seed for fit in labelled.values()) if rng is None else check_seed(rng)
+    seed = min(fit.seed for fit in fitted) if rng is None else check_seed(rng)
+    if all(fit.of_direct_estimates for fit in fitted):
+        if "crps" not in wanted or reference is not None:
+            raise SurveyError("Area-level models are compared by 'crps' alone, which takes no reference.")
+        of_areas = _label(fitted, labels, area_settings)
+        table = _Table(of_areas, ["crps"])
+        scores = cross_validate_areas(
+            of_areas, folds=folds, draws=draws, seed=seed, n_jobs=n_jobs, progress=progress
+        )
+        count = max((len(found) for found in scores.values() if not isinstance(found, str)), default=1)
+        table.add_scores(scores, np.full(count, 1 / count), np.arange(count))
+        return table.finish(None)
+    labelled = _label([unit_model_of(fit, _NEED) for fit in fitted], labels, _settings)
     anchor, orders = align_units({label: fit.survey for label, fit in labelled.items()})
     reference = _choose_reference(labelled, reference)
     table = _Table(labelled, wanted)
@@ -205,23 +225,18 @@ class _Table:
         return table.assign(note=[" ".join(notes) for notes in self.notes.values()])
 
 
-def _label(fits: Any) -> dict[str, UnitModel]:
+def _label(
+    items: Sequence[Any], labels: list[str] | None, settings_of: Callable[[Any], tuple[str, ...]]
+) -> dict[str, Any]:
     """The given labels, or else each model's name with the settings in which the fits differ."""
-    several = isinstance(fits, Iterable) and not isinstance(fits, str)
-    items = list(fits.values() if isinstance(fits, Mapping) else fits if several else [fits])
-    items = [unit_model_of(fit, _NEED) for fit in items]
-    if not items:
-        raise SurveyError("Give at least one fit to compare.")
-    if isinstance(fits, Mapping):
-        labels = [str(label) for label in fits]
-    else:
-        settings = [_settings(fit) for fit in items]
+    if labels is None:
+        settings = [settings_of(fit) for fit in items]
         varied = [len(set(column)) > 1 for column in zip(*settings, strict=True)]
         labels = []
         for fit, own in zip(items, settings, strict=True):
             shown = ", ".join(text for text, varies in zip(own, varied, strict=True) if varies and text)
             labels.append(f"{fit.model} ({shown})" if shown else fit.model)
-    labelled: dict[str, UnitModel] = {}
+    labelled = {}
     for position, (label, fit) in enumerate(zip(labels, items, strict=True), 1):
         labelled[f"{label} #{position}" if labels.count(label) > 1 else label] = fit
     return labelled

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats
+from pysurvdp.assessment.area_models import STUDY_MODELS, STUDY_SETTINGS, AreaRoute
 from pysurvdp.assessment.designs import Design, DesignFunction
 from pysurvdp.assessment.parallel import check_jobs, run_jobs
 from pysurvdp.assessment.scores import Study, score_rows
@@ -97,6 +98,7 @@ def study(
         In place of all these, a function of (population, rng) that returns the sampled rows, with any weights.
     models
         Names, or a mapping from a label to keyword arguments of `fit`. The default is `fit`'s model.
+        "areas", "areas_t" and "areas_dpm" are `direct` and then `fit_areas`, and take `transform` and `neighbours`.
     statistics, by
         As in `predict`. A list of lists gives several groupings from the same fits, as in [["county"], []].
     rng
@@ -150,6 +152,7 @@ class _Model:
     settings: tuple[Any, Any, Any]
     """The baseline, prior and bounds."""
     sampling: Sampling
+    of_areas: AreaRoute | None = None
 
 
 @dataclass(frozen=True)
@@ -239,6 +242,13 @@ class _Plan:
         surveys: dict[_Reading, tuple[Survey, list[str]]] = {}
         for label, model in self.models.items():
             try:
+                if model.of_areas is not None:
+                    with recording(silent=True) as notes:
+                        outcome.found[label] = self._by_areas(
+                            model.of_areas, sample, known.frames[model.reading], seed
+                        )
+                    outcome.notes.extend((label, note) for note in dict.fromkeys([*shared, *notes]))
+                    continue
                 if model.reading not in surveys:
                     surveys[model.reading] = _read(model.reading, sample, known.frames[model.reading])
                 survey, earlier = surveys[model.reading]
@@ -252,6 +262,14 @@ class _Plan:
             outcome.found[label] = np.vstack([table[_FOUND].to_numpy(dtype=float) for table in tables])
             outcome.notes.extend((label, note) for note in dict.fromkeys([*shared, *earlier, *notes]))
         return outcome
+
+    def _by_areas(self, route: AreaRoute, sample: pd.DataFrame, frame: pd.DataFrame, seed: int) -> Floats:
+        """Each statistic has a fit of its own."""
+        figures = []
+        for statistic in self.statistics:
+            found = route.estimate(sample, frame, statistic.name, self.groupings, seed)
+            figures.append(np.vstack([each.summary(self.level)[_FOUND].to_numpy(float) for each in found]))
+        return np.stack(figures, axis=1).reshape(-1, len(_FOUND))
 
 
 def _read(reading: _Reading, sample: pd.DataFrame, frame: pd.DataFrame) -> tuple[Survey, list[str]]:
@@ -294,8 +312,10 @@ def _read_models(models: Any, defaults: dict[str, Any], response: str) -> dict[s
 
 def _read_model(label: str, given: Any, defaults: dict[str, Any], response: str) -> _Model:
     own = dict(given) if isinstance(given, Mapping) else {"model": given}
-    if unknown := [key for key in own if key not in _SETTINGS]:
-        raise SurveyError(f"Model {label!r} cannot set {listing(unknown)}. It may set {listing(_SETTINGS)}.")
+    of_areas = STUDY_MODELS.get(str(own.get("model")).strip().lower())
+    allowed = _SETTINGS if of_areas is None else STUDY_SETTINGS
+    if unknown := [key for key in own if key not in allowed]:
+        raise SurveyError(f"Model {label!r} cannot set {listing(unknown)}. It may set {listing(allowed)}.")
     settings: dict[str, Any] = dict.fromkeys(_SETTINGS) | {"weighting": "likelihood"} | defaults | own
     area, weights = check_columns(settings["area"], "area"), settings["weights"]
     if len(area) > 2:
@@ -308,18 +328,16 @@ def _read_model(label: str, given: Any, defaults: dict[str, Any], response: str)
     if settings["baseline"] is not None:
         check_choice(settings["baseline"], BASELINES, "baseline")
     weighting = check_choice(settings["weighting"], ("likelihood", "covariate"), "weighting")
-    return _Model(
-        _Reading(
-            settings["formula"],
-            area,
-            weights,
-            weighting == "covariate",
-            *(check_columns(settings[name], name) for name in ("clusters", "strata")),
-        ),
-        find_model(settings["model"], len(area) + 1).name,
-        (settings["baseline"], settings["prior"], settings["bounds"]),
-        check_sampling(settings["draws"], settings["chains"], False),
-    )
+    clusters, strata = (check_columns(settings[name], name) for name in ("clusters", "strata"))
+    reading = _Reading(settings["formula"], area, weights, weighting == "covariate", clusters, strata)
+    sampling = check_sampling(settings["draws"], settings["chains"], False)
+    if of_areas is not None:
+        design = {"weights": weights, "clusters": clusters, "strata": strata}
+        options = {name: own.get(name) for name in ("transform", "neighbours")}
+        route = AreaRoute(reading.formula, area, design, of_areas, options, sampling)
+        return _Model(reading, of_areas, (None, None, None), sampling, route)
+    name = find_model(settings["model"], len(area) + 1).name
+    return _Model(reading, name, (settings["baseline"], settings["prior"], settings["bounds"]), sampling)
 
 
 def _read_groupings(by: Any, area: tuple[str, ...]) -> list[tuple[str, ...]]:

@@ -13,7 +13,7 @@ from pysurvdp.design.domains import Domains
 from pysurvdp.design.estimator import FIGURES, Estimator
 from pysurvdp.design.fitted_sample import fitted_sample
 from pysurvdp.design.measures import check_interval, check_statistics
-from pysurvdp.design.proportions import INTERVALS
+from pysurvdp.design.proportions import INTERVALS, critical_value
 from pysurvdp.design.r_survey import require_survey
 from pysurvdp.design.sampling import LONELY_RULES
 from pysurvdp.errors import SurveyError, listing
@@ -95,6 +95,14 @@ def compare_direct(
     if engine == "r":
         require_survey()
     fitted = fitted_of(fit, "compare_direct takes a fitted model")
+    if fitted.of_direct_estimates:
+        if any(setting is not None for setting in (event, data, strata, clusters)):
+            raise SurveyError(
+                "This fit was given its direct estimates, so it takes no event, data or design."
+            )
+        own = None if statistics == "mean" else statistics
+        estimates = predicted_of(fitted.predict(own, by=by))
+        return beside_direct(estimates, estimates.estimands, level=level, df=df)
     sample, by = _sample_of(fitted), fitted.compared_by if by is None else by
     if "event" in fitted.predict_options:
         if statistics not in ("mean", ["mean"], ("mean",)) or data is not None:
@@ -151,6 +159,8 @@ def directly_estimable(estimates: Predicted) -> list[Estimand]:
             return False
         return True
 
+    if estimates.fitted.of_direct_estimates:
+        return list(estimates.estimands)
     return [] if estimates.fitted.sampled_units() is None else list(filter(possible, estimates.estimands))
 
 
@@ -177,6 +187,8 @@ def beside_direct(
 
     `quiet` leaves out the warning about intervals that cannot be estimated.
     """
+    if estimates.fitted.of_direct_estimates:
+        return _beside_given(estimates, [estimand.name for estimand in estimands], level, df)
     sample, groups = fitted_sample(_sample_of(estimates.fitted), estimates.by), estimates.groups
     design = sample.design(strata, clusters, lonely_psu)
     sizes, names = estimates.sizes, [estimand.name for estimand in estimands]
@@ -195,6 +207,19 @@ def beside_direct(
     if not quiet:
         warn_of_open_intervals(groups[(np.isnan(figures[:, :, 3]) & (figures[:, :, 0] > 0)).any(axis=1)])
     return _side_by_side(estimates, names, figures, level)
+
+
+def _beside_given(estimates: Predicted, names: Sequence[str], level: float, df: float | str) -> pd.DataFrame:
+    """A group's direct estimate is NaN unless all its areas have one."""
+    if isinstance(df, str):
+        raise SurveyError(f"This fit has no design, so df must be a number, not {df!r}.")
+    n, estimate, sd = np.stack(
+        [estimates.fitted.given_estimates(name, estimates.by) for name in names], axis=2
+    )
+    margin = critical_value(level, np.array(df)) * sd
+    figures = n, estimate, sd, estimate - margin, estimate + margin, np.full_like(n, np.nan)
+    table = _side_by_side(estimates, names, np.stack(figures, axis=2), level)
+    return table.assign(direct_n=table["n"])  # which may be unknown
 
 
 def _side_by_side(estimates: Predicted, names: Sequence[str], figures: Floats, level: float) -> pd.DataFrame:

@@ -64,7 +64,7 @@ class _Levels:
         ordered = (
             sorted((label_key(text), text) for text in spelling) if sort else [((), t) for t in spelling]
         )
-        if not self.declared and _has_own_order(self.values.dtype):
+        if not self.declared and has_own_order(self.values.dtype):
             declared = self.values.cat.codes.tolist()
             ordered.sort(key=lambda entry: declared[spelling[entry[1]]])
         self.keys = [key for key, _ in ordered]
@@ -92,7 +92,7 @@ class _Levels:
         return np.arange(len(self.values)) if self.numeric else _numbered(self.keys)
 
 
-def _has_own_order(dtype: Any) -> bool:
+def has_own_order(dtype: Any) -> bool:
     """Whether someone chose the order of these categories; pandas and R sort them by default."""
     if not isinstance(dtype, pd.CategoricalDtype):
         return False

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.inputs.labels import _has_own_order
+from pysurvdp.inputs.labels import has_own_order
 from pysurvdp.inputs.spelling import label_text
 
 _YEAR = r"(?P<year>(?:1[89]|2[01])\d\d)"
@@ -41,7 +41,7 @@ def period_positions(labels: pd.Series) -> Floats:
         _numbers,
     )
     times = next((np.array(found, float) for read in readers if (found := read(texts)) is not None), None)
-    if _has_own_order(labels.dtype):
+    if has_own_order(labels.dtype):
         declared = labels.cat.codes.to_numpy(dtype=float)
         if times is None or (labels.cat.ordered and (np.diff(times[np.argsort(declared)]) <= 0).any()):
             times = declared
@@ -85,6 +85,7 @@ def _parts_of_years(texts: list[str]) -> list[float] | None:
 
 def _dates(texts: list[str]) -> list[float] | None:
     """In months if they all fall on one day of the month, or on its last; otherwise in days."""
+    texts = [re.sub(r"/\d{4}-\d\d-\d\d$", "", text) for text in texts]  # A week goes by its first day.
     if not _match_all(r"\d{4}([-/]?)\d\d\1\d\d([ t].*)?", texts):
         return None
     try:

@@ -13,6 +13,7 @@ from pysurvdp.files.headers import spelled
 from pysurvdp.inputs.answers import Allowed
 from pysurvdp.inputs.arguments import (
     Columns,
+    Sampling,
     Seed,
     check_choice,
     check_columns,
@@ -83,8 +84,6 @@ def fit_areas(
     draws, chains, rng, progress, missing
         As in `fit`.
     """
-    from pysurvdp.models.areas.sampler import sample_areas
-
     sampling, seed = check_sampling(draws, chains, progress), check_seed(rng)
     model = "normal" if model is None else check_choice(model, MODELS, "model")
     with recording() as notes:
@@ -102,7 +101,7 @@ def fit_areas(
             missing=missing,
         )
         check_group_columns(given.keys)
-        fitted = FittedAreas(given, model, sample_areas(given, model, sampling, stream(seed, "fit")), seed)
+        fitted = FittedAreas.sample(given, model, sampling, seed)
         fitted.check_convergence()
     fitted.remember(notes, data, neighbours)
     return Fit(fitted)
@@ -110,6 +109,7 @@ def fit_areas(
 
 class FittedAreas(Fitted):
     kind = "areas"
+    of_direct_estimates = True
     public = ("area", "areas", "response", "time")
 
     def __init__(
@@ -124,6 +124,13 @@ class FittedAreas(Fitted):
         self.data, self.area, self.time = data, data.area, data.time
         self.direct_estimates = data
         self.response = self.subject = data.response
+
+    @classmethod
+    def sample(cls, data: DirectEstimates, model: str, sampling: Sampling, seed: int) -> Self:
+        """Fit checked estimates, with no check of convergence."""
+        from pysurvdp.models.areas.sampler import sample_areas
+
+        return cls(data, model, sample_areas(data, model, sampling, stream(seed, "fit")), seed)
 
     @property
     def areas(self) -> pd.DataFrame:
@@ -230,15 +237,13 @@ class FittedAreas(Fitted):
         sizes = group_sums(group, data.sizes, count)[group]
         return (1.0 if self._is_total else data.sizes) / np.where(sizes > 0, sizes, np.nan)
 
-    def given_estimates(self, by: Sequence[str]) -> pd.DataFrame:
+    def given_estimates(self, name: str, by: Sequence[str]) -> Floats:
         data = self.data
         labels, group = self._group(by)
-        shares = self._shares(data.statistic, group, len(labels))
-        figures = {"n": data.sampled, "estimate": shares * data.estimates, "sd": (shares * data.sds) ** 2}
-        table = pd.DataFrame(
-            {name: group_sums(group, values, len(labels)) for name, values in figures.items()}
-        )
-        return table.assign(statistic=data.statistic, sd=np.sqrt(table["sd"]))
+        shares = self._shares(name, group, len(labels))
+        parts = data.sampled, shares * data.estimates, (shares * data.sds) ** 2
+        n, estimate, variance = (group_sums(group, part, len(labels)) for part in parts)
+        return np.array([n, estimate, np.sqrt(variance)])
 
     def estimand(self, name: str, event: Allowed | None = None) -> Estimand:
         from pysurvdp.prediction.statistics import parse_statistics

@@ -60,6 +60,8 @@ class Fitted(ABC):
     """The name in a saved file."""
     public: ClassVar[tuple[str, ...]] = ("area",)
     """The attributes that users see on the `Fit`, besides those of every fit. Each is a promise."""
+    of_direct_estimates: ClassVar[bool] = False
+    """Whether its data are direct estimates, rather than a sample."""
     compared_by: ClassVar[tuple[str, ...] | None] = None
     """The default `by` of `compare_direct`; None for that of `predict`."""
 
@@ -117,9 +119,9 @@ class Fitted(ABC):
         """The sample, for direct estimates and plots; None if the fit never saw single units."""
         return None
 
-    def given_estimates(self, by: Sequence[str]) -> pd.DataFrame | None:
-        """Each group's `statistic`, `n`, `estimate` and `sd`, if the fit was given direct estimates for a sample."""
-        return None
+    def given_estimates(self, name: str, by: Sequence[str]) -> Floats:
+        """Of a fit `of_direct_estimates`: three rows with each group's n, direct estimate and sd, or NaN."""
+        raise NotImplementedError
 
     def design_effect(self) -> float | None:
         """The model's own design effect for the whole population, if it has one."""

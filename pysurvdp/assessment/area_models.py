@@ -1,0 +1,171 @@
+"""Area-level models in `study` and `compare`."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Bools, Floats
+from pysurvdp.assessment.parallel import run_jobs
+from pysurvdp.assessment.validation import crps
+from pysurvdp.design.direct import direct
+from pysurvdp.errors import SurveyError, recording
+from pysurvdp.inputs.arguments import Sampling, stream
+from pysurvdp.inputs.direct_estimates import read_direct_estimates
+from pysurvdp.inputs.formulas import design_matrices, parse_formula
+from pysurvdp.inputs.labels import code_labels, label_names, match_labels
+from pysurvdp.results.areas import FittedAreas
+from pysurvdp.results.estimates import Estimates
+
+STUDY_MODELS = {"areas": "normal", "areas_t": "t", "areas_dpm": "dpm"}
+"""The name in a study of each model of `fit_areas`."""
+STUDY_SETTINGS = (
+    "model",
+    "formula",
+    "area",
+    "weights",
+    "clusters",
+    "strata",
+    "transform",
+    "neighbours",
+    "draws",
+    "chains",
+)
+
+
+@dataclass(frozen=True)
+class AreaRoute:
+    """Direct estimates of each area from a study's sample, and then `fit_areas` with their degrees of freedom.
+
+    The covariates are the areas' means, in the population, of the formula's terms.
+    """
+
+    formula: str
+    area: tuple[str, ...]
+    design: dict[str, Any]
+    """The `weights`, `clusters` and `strata` of `direct`."""
+    model: str
+    settings: dict[str, Any]
+    sampling: Sampling
+
+    def estimate(
+        self,
+        sample: pd.DataFrame,
+        frame: pd.DataFrame,
+        statistic: str,
+        groupings: Sequence[Sequence[str]],
+        seed: int,
+    ) -> list[Estimates]:
+        """One statistic in each grouping. `frame` is a census, or the areas' sizes `N`."""
+        formula = parse_formula(self.formula)
+        table, covariates = self._areas(frame, groupings)
+        basis = "mean" if statistic == "total" else statistic
+        options = {"by": self.area, "statistics": basis, "df": "domain", "lonely_psu": "adjust"} | self.design
+        with recording(silent=True):
+            found = direct(formula.response, sample, categorical=False, missing=(), **options)
+        place = match_labels(found, table, self.area).sample
+        figures = found[["n", "df", "estimate", "sd"]].set_axis(place)
+        data = read_direct_estimates(
+            f"estimate ~ {' + '.join(covariates) or 1}",
+            table.join(figures).assign(statistic=basis),
+            area=self.area,
+            sd="sd",
+            size="N",
+            n="n",
+            df="df",
+            missing=(),
+            **self.settings,
+        )
+        fitted = FittedAreas.sample(data, self.model, self.sampling, seed)
+        return [fitted.predict(statistic, by=by) for by in groupings]
+
+    def _areas(
+        self, frame: pd.DataFrame, groupings: Sequence[Sequence[str]]
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """Each area's labels, groups, size and covariates; and the covariates' columns."""
+        labels, area = code_labels(frame, self.area, role="population", quiet=True)
+        grouped = list(dict.fromkeys(column for by in groupings for column in by if column not in self.area))
+        formula = parse_formula(self.formula)
+        is_census = bool(grouped or formula.columns)
+        labels["N"] = np.bincount(area, None if is_census else frame["N"])
+        for column in grouped:
+            if (frame[column].groupby(area).nunique() > 1).any():
+                raise SurveyError(f"An area-level model cannot group by {column!r}, which splits areas.")
+            labels[column] = frame[column].groupby(area).first()
+        means = pd.DataFrame(design_matrices(formula, frame, frame)[1]).groupby(area).mean()
+        means = means.add_prefix("mean_of_term_")
+        return labels.join(means), list(means.columns)
+
+
+def area_settings(fit: FittedAreas) -> tuple[str, ...]:
+    """What can tell two fits' labels apart."""
+    data = fit.data
+    return (
+        "" if data.terms == "1" else f"~ {data.terms}",
+        data.transform or "",
+        "neighbours" * bool(len(data.pairs)),
+        "" if data.time is None else f"time {data.time}",
+        "estimated sd" * data.estimated_sds,
+    )
+
+
+def cross_validate_areas(
+    fits: Mapping[str, FittedAreas], *, folds: int, draws: int, seed: int, n_jobs: int, progress: bool | None
+) -> dict[str, Floats | str]:
+    """Each fit's CRPS for every direct estimate, predicted without its fold; or the reason why it has none.
+
+    The prediction is the true value's posterior plus a normal error with the stated sd, so rows without one are
+    never held out.
+    """
+    orders = {label: np.lexsort([fit.data.sds, fit.data.estimates]) for label, fit in fits.items()}
+    orders = {label: order[fits[label].data.observed[order]] for label, order in orders.items()}
+    first, *others = fits
+    for label in others:
+        if not np.array_equal(*(fits[each].data.estimates[orders[each]] for each in (first, label))):
+            raise SurveyError(
+                f"Fits {first!r} and {label!r} are of different direct estimates. Fit both to one."
+            )
+    scored = np.all([np.isfinite(fits[label].data.sds[order]) for label, order in orders.items()], axis=0)
+    if scored.sum() < 2:
+        raise SurveyError("Cross-validation needs at least two estimates with a standard error.")
+    fold = stream(seed, "folds").permutation(scored.sum()) % folds
+    jobs = [(label, number) for number in range(fold.max() + 1) for label in fits]
+    held = {job: orders[job[0]][scored][fold == job[1]] for job in jobs}
+    work = _Folds(dict(fits), held, Sampling(1, draws, False), seed)
+    results = run_jobs(
+        work, jobs, n_jobs=n_jobs, label="Folds", progress=progress, first=len(fits), prefer="threads"
+    )
+    scores, refusals = {label: np.empty(len(fold)) for label in fits}, {}
+    for (label, number), result in zip(jobs, results, strict=True):
+        if isinstance(result, str):
+            refusals[label] = result
+        else:
+            scores[label][fold == number] = result
+    return {label: refusals.get(label) or scores[label] for label in fits}
+
+
+@dataclass(frozen=True)
+class _Folds:
+    fits: dict[str, FittedAreas]
+    held_out: dict[tuple[str, int], np.ndarray]
+    sampling: Sampling
+    seed: int
+
+    def __call__(self, job: tuple[str, int]) -> Floats | str:
+        fit, held = self.fits[job[0]], self.held_out[job]
+        data, rng = fit.data, stream(self.seed, f"fold {job[1]}")
+        estimates, sds = data.estimates.copy(), data.sds.copy()
+        estimates[held] = sds[held] = np.nan
+        rest = dataclasses.replace(data, estimates=estimates, sds=sds)
+        if not _identified(data.covariates, rest.observed) or np.isnan(sds).all():
+            return f"the rows other than {label_names(data.table[data.keys].iloc[held])[0]!r} and its fold are too few"
+        refit = FittedAreas.sample(rest, fit.model, self.sampling, int(rng.integers(2**53)))
+        return crps(rng.normal(refit.posterior["mu"][0][:, held], data.sds[held]), data.estimates[held])
+
+
+def _identified(covariates: Floats, kept: Bools) -> bool:
+    standard = (covariates[kept] - covariates[kept].mean(axis=0)) / np.ptp(covariates, axis=0)
+    return not standard.size or np.linalg.matrix_rank(standard, tol=1e-7) == standard.shape[1]
