@@ -16,7 +16,7 @@ from pysurvdp.errors import SurveyError, recording
 from pysurvdp.inputs.arguments import Sampling, stream
 from pysurvdp.inputs.direct_estimates import read_direct_estimates
 from pysurvdp.inputs.formulas import design_matrices, parse_formula
-from pysurvdp.inputs.labels import code_labels, label_names, match_labels
+from pysurvdp.inputs.labels import code_labels, match_labels
 from pysurvdp.results.areas import FittedAreas
 from pysurvdp.results.estimates import Estimates
 
@@ -63,7 +63,7 @@ class AreaRoute:
         formula = parse_formula(self.formula)
         table, covariates = self._areas(frame, groupings)
         basis = "mean" if statistic == "total" else statistic
-        options = {"by": self.area, "statistics": basis, "df": "domain", "lonely_psu": "adjust"} | self.design
+        options = self.design | {"by": self.area, "statistics": basis, "df": "domain", "lonely_psu": "adjust"}
         with recording(silent=True):
             found = direct(formula.response, sample, categorical=False, missing=(), **options)
         place = match_labels(found, table, self.area).sample
@@ -122,9 +122,10 @@ def cross_validate_areas(
     """
     orders = {label: np.lexsort([fit.data.sds, fit.data.estimates]) for label, fit in fits.items()}
     orders = {label: order[fits[label].data.observed[order]] for label, order in orders.items()}
+    values = {label: fits[label].data.estimates[order] for label, order in orders.items()}
     first, *others = fits
     for label in others:
-        if not np.array_equal(*(fits[each].data.estimates[orders[each]] for each in (first, label))):
+        if not np.array_equal(values[first], values[label]):
             raise SurveyError(
                 f"Fits {first!r} and {label!r} are of different direct estimates. Fit both to one."
             )
@@ -161,7 +162,7 @@ class _Folds:
         estimates[held] = sds[held] = np.nan
         rest = dataclasses.replace(data, estimates=estimates, sds=sds)
         if not _identified(data.covariates, rest.observed) or np.isnan(sds).all():
-            return f"the rows other than {label_names(data.table[data.keys].iloc[held])[0]!r} and its fold are too few"
+            return "the other folds do not determine every coefficient"
         refit = FittedAreas.sample(rest, fit.model, self.sampling, int(rng.integers(2**53)))
         return crps(rng.normal(refit.posterior["mu"][0][:, held], data.sds[held]), data.estimates[held])
 

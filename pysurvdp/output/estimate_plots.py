@@ -120,7 +120,7 @@ def direct(
     table = table[np.isfinite(table["direct_estimate"]) & np.isfinite(table["estimate"])]
     if table.empty:
         raise SurveyError("No group has both a model estimate and a direct one.")
-    ax, n = drawing.own_or_new(ax, 5.2, width=5.8), table["direct_n"].to_numpy()
+    ax, n = drawing.own_or_new(ax, 5.2, width=5.8), table["direct_n"].fillna(1).to_numpy()
     largest = np.clip(9000 / len(table), 14, 150)
 
     def area(size: Any) -> Any:
@@ -140,6 +140,7 @@ def direct(
             f"n = {size:,}",
         )
         for size in sorted({n.min(), n.max()})
+        if table["direct_n"].notna().all()
     ]
     drawing.add_legend(ax, [*sizes, (line, "Equal")])
     return ax

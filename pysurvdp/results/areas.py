@@ -150,10 +150,10 @@ class FittedAreas(Fitted):
         rng
             Not needed, since the draws are the fit's own.
         """
-        names = check_columns(statistics, "statistics")
-        if by is None and statistics is not None and self._are_columns(names):
-            by, names = names, ()
-        names = self._check_statistics(names)
+        asked = check_columns(statistics, "statistics")
+        if by is None and statistics is not None and self._are_columns(asked):
+            by, asked = asked, ()
+        names = self._check_statistics(asked)
         labels, group = self._group(by)
         data, count = self.data, len(labels)
         rows = self.posterior["mu"].reshape(-1, len(group))

@@ -50,4 +50,4 @@ def _refit_prior(x: Floats, values: Floats, variances: Floats, variance: float) 
     means = x @ np.linalg.solve((x.T * weights) @ x, x.T @ (weights * values))
     information = weights @ weights
     scored = weights**2 @ ((values - means) ** 2 - variances) / information
-    return means, min(max(scored, np.sqrt(2 / information), 1e-4), 25.0)
+    return means, float(np.clip(np.maximum(scored, np.sqrt(2 / information)), 1e-4, 25))

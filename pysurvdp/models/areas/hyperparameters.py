@@ -47,8 +47,9 @@ def chi(degrees: float, scale: float) -> Quantile:
 class Hyperparameters:
     def __init__(self, priors: Mapping[str, Quantile]) -> None:
         self._priors, count = dict(priors), len(priors)
-        self._centre, self._root = np.full(count, 0.5), np.eye(count) / 5
-        self._standard = np.zeros(count)
+        self._centre: np.ndarray = np.full(count, 0.5)
+        self._root: np.ndarray = np.eye(count) / 5
+        self._standard: np.ndarray = np.zeros(count)
         """The coordinates less the t's centre, in units of its scale."""
         self._likelihood: float | None = None
         self._trace: list[Floats] | None = []
