@@ -16,7 +16,19 @@ from pathlib import Path
 from harness import FOLDER, ROOT, common_options, run_process
 from peer_environment import peer_python
 
-BENCHMARKS = ("standard", "ebp", "dpm", "first_run", "demo", "threads", "national", "urn", "census", "areas")
+BENCHMARKS = (
+    "standard",
+    "ebp",
+    "dpm",
+    "first_run",
+    "demo",
+    "threads",
+    "national",
+    "urn",
+    "census",
+    "areas",
+    "clusters",
+)
 STANDALONE = ("categorical", "models", "r_overhead")
 """These take none of our options, and exit with status 1 for a missed target too."""
 WITH_PEERS = {"standard", "ebp", "first_run", "areas"}
