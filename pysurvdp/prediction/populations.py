@@ -38,7 +38,8 @@ class PopulationRoute:
             cells.units > SMALL_BIN
         )
         large |= cells.mixed
-        step, noise = _resolution(layout, smooth=all(statistic.smooth for statistic in statistics))
+        smooth = all(statistic.smooth for statistic in statistics)
+        step, noise = _resolution(layout, smooth=smooth)
         stand_ins, stand_in_weight = _stand_ins(cells, self.piece, large, noise[cells.leaf])
         varied = group_sums(self.piece, large + FEW_CELLS * (cells.spread > 0.0), len(first)) > FEW_CELLS
         self.sizes = Sizes(layout.counted, whole=layout.grouping.whole)
@@ -51,6 +52,7 @@ class PopulationRoute:
             gridded=np.bincount(cells.leaf, large, layout.urn_count) > 0,
             alike=np.bincount(cells.leaf, 1 + cells.mixed, layout.urn_count) == 1,
             step=step,
+            with_ties=not smooth,
             most_steps=float(limit),
             whole=self.sizes.whole,
             group_pieces=np.argsort(group[first], kind="stable"),
@@ -78,8 +80,10 @@ class PopulationRoute:
         shape = (len(urns.location), len(layout.sizes))
         wanted = np.ones(shape, dtype=bool) if only is None else only
         offsets = layout.offsets(draws, cells)
-        entries = draw_populations(urns, self.plan, offsets, self._variances(draws), wanted, rng)
-        units = Units(*entries, self.sizes, layout.rounding)
+        values, counts, tied, starts, hidden = draw_populations(
+            urns, self.plan, offsets, self._variances(draws), wanted, rng
+        )
+        units = Units(values, counts, tied, starts, self.sizes, layout.rounding, hidden)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             found = [statistic.definition.compute(units, statistic) for statistic in self.statistics]
         return np.stack(found, axis=1).reshape(*shape, -1)
@@ -132,7 +136,8 @@ def binning_of(survey: Survey, model: UrnDraws, small: int = SMALL_PIECE) -> Bin
     sizes = group_counts(survey.row_cell, survey.row_size, len(index))
     centres = group_sums(survey.cell_leaf, sizes * index, leaves)
     centres /= np.maximum(group_counts(survey.cell_leaf, sizes, leaves), 1)
-    within = np.einsum("up,p->u", survey.covariates, slopes) - centres[survey.leaf]
+    within = np.einsum("up,p->u", survey.covariates, slopes)
+    within -= (group_sums(survey.leaf, within, leaves) / np.maximum(survey.sampled, 1))[survey.leaf]
     typical = float(np.median(model.scale[:: -(-len(model.scale) // 50)]))
     return Binning(slopes, centres, max(typical / 8, float(np.abs(within).mean()) / 13, 1e-300), small)
 
@@ -166,8 +171,8 @@ def _resolution(layout: Layout, *, smooth: bool) -> tuple[Floats, Floats]:
         level = np.nan_to_num(np.minimum(location.var(axis=0) / square, apart + 1 / layout.sample_size))
     variance = level + np.median(1 / (alpha + layout.urn_masses + 1), axis=0) + own
     lumpy = model.baseline.link == TABLE and model.baseline.grain > 0.3 * layout.spread
-    step = 0.5 * variance ** (0.25 if smooth and not lumpy else 0.5)
-    return np.clip(step, 1 / 128, 1 / 8), own / variance
+    step = np.minimum(variance**0.25, 1 / 3) if smooth and not lumpy else np.minimum(variance**0.5 / 2, 1 / 8)
+    return np.maximum(step, 1 / 128), own / variance
 
 
 def _stand_ins(cells: Cells, piece: Ints, large: Bools, noise: Floats) -> tuple[Ints, Floats]:

@@ -63,14 +63,21 @@ class Units:
     """Each method gives one figure for each group of each draw. A group's entries are in no order, and may repeat.
 
     `counts` are weighted. `tied` is the chance that two of an entry's units have the very same value: less than 1
-    where the entry is a point of a grid.
+    where the entry is a point of a grid. `hidden` is the part of `pairwise_gaps` that lies within such points.
     """
 
     def __init__(
-        self, values: Floats, counts: Floats, tied: Floats, starts: Ints, sizes: Sizes, rounding: float | None
+        self,
+        values: Floats,
+        counts: Floats,
+        tied: Floats,
+        starts: Ints,
+        sizes: Sizes,
+        rounding: float | None,
+        hidden: Floats | float = 0.0,
     ) -> None:
         self.values, self.counts, self.tied, self.starts = values, counts, tied, starts
-        self._sizes, self._rounding = sizes, rounding
+        self._sizes, self._rounding, self._hidden = sizes, rounding, hidden
         self._draws = (len(starts) - 1) // len(sizes.totals)
         self.size = np.tile(sizes.totals, self._draws)
         self._quantiles: dict[Fraction, Floats] = {}
@@ -134,7 +141,7 @@ class Units:
 
     def pairwise_gaps(self) -> Floats:
         """Σᵢ Σⱼ |yᵢ − yⱼ| / 2."""
-        return self._ordered.pairwise_gaps
+        return self._ordered.pairwise_gaps + self._hidden
 
     def apply(self, function: Callable[[Floats, np.ndarray], float]) -> Floats:
         """A function of each group's distinct values, ascending, and their counts."""

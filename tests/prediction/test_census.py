@@ -30,7 +30,7 @@ def known_census(sizes, link, alpha, draws, *, signal=1.0, wobble=0.0, formula="
     unit = 1.0 if "table" in link else 5.0
     slopes = (np.array([0.6 * signal, 0.0]) + wobble * rng.normal(size=(draws, 2))) * unit
     model = UrnDraws(
-        np.full((1, len(sizes)), 0.0 if "table" in link else 26.0),
+        np.full((1, len(sizes)), 0.0 if "table" in link else 26.0 + 3 * (signal > 1)),
         np.full((1, len(sizes)), 0.5 * unit),
         np.full((1, len(sizes)), float(alpha)),
         BASELINES[link][2],
@@ -42,6 +42,7 @@ def known_census(sizes, link, alpha, draws, *, signal=1.0, wobble=0.0, formula="
 
 def assert_close(found, expected, names, *, means=0.05, sds=0.03):
     """Means within so many sds, and sds within such a share, beyond 3.5 Monte Carlo errors."""
+    assert np.isfinite(found).all() and np.isfinite(expected).all()
     sd, draws = expected.std(axis=0), len(expected)
     varying = sd > 1e-9 * np.abs(expected.mean(axis=0))
     found, expected, sd = found[:, varying], expected[:, varying], sd[varying]

@@ -34,6 +34,8 @@ class Distribution(NamedTuple):
     """G's distribution function before each place, and then 1."""
     tied: Floats
     """The chance that two units of one place have the very same value."""
+    widths: Floats
+    """From the baseline's previous point to this one; 0 for an atom."""
 
 
 class Errors(NamedTuple):
@@ -67,12 +69,20 @@ class Counts(NamedTuple):
 
 @hot
 def draw_distribution(
-    urn: Slice, atoms: Atoms, baseline: Baseline, errors: Errors, step: float, g: Distribution, rng: Generator
+    urn: Slice,
+    atoms: Atoms,
+    baseline: Baseline,
+    errors: Errors,
+    step: float,
+    with_ties: bool,
+    g: Distribution,
+    rng: Generator,
 ) -> int:
     """Draw G on the atoms and on points of the baseline `step` sds apart. Returns the number of places.
 
     (G(a₁), …, G(B₁), …) ~ Dirichlet(m₁, …, αH(B₁), …), for atoms aⱼ of mass mⱼ and the points' bins Bₖ.
-    If α is infinite, G = H.
+    If α is infinite, G = H. The share of a bin's units that are tied with a given one is Beta(1, αH(B)); unless
+    `with_ties`, its mean will do.
     """
     alpha, normal = urn.concentration, baseline.family == NORMAL
     parametric, shift, reach = math.isinf(alpha), rng.random(), 6.0 if atoms.latent else 7.0
@@ -81,6 +91,7 @@ def draw_distribution(
     points = int(2.0 * reach / step) if normal else (len(errors.points) - first + stride - 1) // stride
     total = step / math.sqrt(2.0 * math.pi) if normal else 1.0 / errors.probabilities[first::stride].sum()
     atom, size, g.running[0] = urn.last_atom if parametric else urn.first_atom, 0, 0.0
+    previous = math.inf
     for point in range(points + 1):
         place, chance = math.inf, 0.0
         if point < points and alpha > 0.0:
@@ -91,12 +102,15 @@ def draw_distribution(
             place = urn.location + urn.scale * error
             place = place if atoms.latent else apply_link(baseline, place)
         while atom < urn.last_atom and atoms.values[atom] <= place:
-            g.places[size], g.tied[size] = atoms.values[atom], 1.0
+            g.places[size], g.tied[size], g.widths[size] = atoms.values[atom], 1.0, 0.0
             g.running[size + 1] = g.running[size] + (atoms.mass_before[atom + 1] - atoms.mass_before[atom])
             atom, size = atom + 1, size + 1
         if chance > 0.0:
             mass = total * chance * (1.0 if parametric else alpha)
-            g.places[size], g.tied[size] = place, 0.0 if parametric else 1.0 / (1.0 + mass)
+            g.places[size], g.widths[size], previous = place, max(place - previous, 0.0), place
+            g.tied[size] = 0.0 if parametric else 1.0 / (1.0 + mass)
+            if with_ties and not parametric:
+                g.tied[size] = -math.expm1(-rng.standard_exponential() / mass)
             g.running[size + 1], size = g.running[size] + mass, size + 1
     if not parametric:
         # One unit drawn from the mean measure, then Dirichlet weights given it, is again a draw of G; and the

@@ -64,6 +64,8 @@ class Plan(NamedTuple):
     """The urns whose units all have one group, offset and weight, so that ties can be drawn in batches."""
     step: Floats
     """Each urn's grid, in its baseline's standard deviations."""
+    with_ties: bool
+    """Whether any statistic depends on how the units of a grid's point are tied."""
     most_steps: float
     """Units that are alike are drawn exactly if they take no more distinct values than this."""
     whole: bool
@@ -86,8 +88,10 @@ class Entries(NamedTuple):
 @kernel
 def draw_populations(
     urns: Urns, plan: Plan, offsets: Floats, variances: Floats, wanted: Bools, rng: Generator
-) -> tuple[Floats, Floats, Floats, Ints]:
-    """The arrays of `Entries`, and where the entries of each draw's groups begin.
+) -> tuple[Floats, Floats, Floats, Ints, Floats]:
+    """The arrays of `Entries`, where the entries of each draw's groups begin, and the groups' hidden gaps.
+
+    Those are what Σᵢ Σⱼ |yᵢ − yⱼ| / 2 loses on a grid: the trapezoid rule's error at the kink, Σ count² × width / 12.
 
     `offsets` and their `variances` within cells have a row per draw, or one for all. Groups that are not `wanted`
     (draw, group) may lack their unsampled units. A group's values are in no order, and may repeat.
@@ -95,14 +99,14 @@ def draw_populations(
     draws, groups = wanted.shape
     places = int(14.0 / plan.step.min()) + _TABLE_POINTS + (urns.last_atom - urns.first_atom).max() + 2
     points = max(places, 2 * MOST_POINTS) + 2
-    g = Distribution(np.empty(places), np.empty(places + 1), np.empty(places))
+    g = Distribution(np.empty(places), np.empty(places + 1), np.empty(places), np.empty(places))
     counts = Counts(np.empty(points), np.empty(points), np.empty(2 * points))
     errors = Errors(np.zeros(_TABLE_POINTS), np.zeros(_TABLE_POINTS), 14.0 / _TABLE_POINTS)
     if urns.baseline.family == MIXTURE:
         errors = Errors(errors.points, errors.probabilities, math.inf)
     out, pieces, batches = _entries(integer(0)), _entries(integer(0)), np.empty(0, np.int64)
     starts, ends = np.zeros(draws * groups + 1, np.int64), np.zeros(len(plan.piece_group) + 1, np.int64)
-    cells, written = plan.cells, integer(0)
+    cells, written, hidden = plan.cells, integer(0), np.zeros((draws, groups))
     for draw in range(draws):
         atoms, baseline, at = atoms_at(urns, draw), baseline_at(urns, draw), integer(0)
         offset, variance = offsets[min(draw, len(offsets) - 1)], variances[min(draw, len(variances) - 1)]
@@ -127,7 +131,9 @@ def draw_populations(
             if plan.gridded[urn] and not few:
                 if not tabulated:
                     tabulated = _tabulate_errors(baseline, errors)
-                size = draw_distribution(part, atoms, baseline, errors, plan.step[urn], g, rng)
+                size = draw_distribution(
+                    part, atoms, baseline, errors, plan.step[urn], plan.with_ties, g, rng
+                )
                 for piece in range(first, last):
                     room, large = points, 0
                     for cell in range(plan.piece_start[piece], plan.piece_start[piece + 1]):
@@ -135,7 +141,7 @@ def draw_populations(
                         room += 0 if cells.stand_ins[cell] else cells.units[cell]
                     if len(pieces.values) < at + room + large * size:
                         pieces = _grown(pieces, at, at + room + large * size)
-                    at = ends[piece + 1] = _draw_piece(
+                    at, gaps = _draw_piece(
                         g,
                         size,
                         plan,
@@ -151,6 +157,8 @@ def draw_populations(
                         at,
                         rng,
                     )
+                    ends[piece + 1] = at
+                    hidden[draw, plan.piece_group[piece]] += gaps
                 continue
             room = room_needed(units, own, part.concentration) if plan.alike[urn] else units
             if len(pieces.values) < at + room:
@@ -172,7 +180,7 @@ def draw_populations(
         if len(out.values) < written + at + len(plan.seen):
             out = _grown(out, written, written + (at + len(plan.seen)) * (draws - draw))
         written = _gather(plan, pieces, ends, out, written, starts[draw * groups + 1 :])
-    return out.values[:written], out.counts[:written], out.tied[:written], starts
+    return out.values[:written], out.counts[:written], out.tied[:written], starts, hidden.ravel()
 
 
 @hot
@@ -191,8 +199,8 @@ def _draw_piece(
     out: Entries,
     at: int,
     rng: Generator,
-) -> int:
-    """Write a piece's units, given G, from position `at`; and return where they end."""
+) -> tuple[int, float]:
+    """Write a piece's units, given G, from position `at`. Returns where they end, and their hidden gaps."""
     cells, first, last, total = plan.cells, plan.piece_start[piece], plan.piece_start[piece + 1], 0.0
     for cell in range(first, last):
         if cells.stand_ins[cell]:
@@ -202,6 +210,7 @@ def _draw_piece(
             value = g.places[draw_place(g, size, rng)]
             out.values[at] = apply_link(baseline, value + offsets[cell]) if atoms.latent else value
             out.counts[at], out.tied[at], at = cells.weight[cell], 1.0, at + 1
+    hidden = 0.0
     convolved, lattice = plan.convolved[piece], baseline.lattice[1] / baseline.lattice[2]
     for cell in range(first, last):
         if not cells.stand_ins[cell]:
@@ -218,18 +227,27 @@ def _draw_piece(
             )
         if plan.whole:
             round_counts(counts.drawn, points, np.rint(total), 0.5 if unit < 1.000001 else rng.random())
-        previous = -math.inf
+        previous = before = -math.inf
         for point in range(points):
             if counts.drawn[point] > 0.0:
                 value = origin + step * point if convolved else g.places[point] + offsets[cell]
-                value = apply_link(baseline, value) if atoms.latent else value
-                tied = unit / counts.drawn[point] + (0.0 if convolved else g.tied[point])
+                width, own = (step, 0.0) if convolved else (g.widths[point], g.tied[point])
+                if atoms.latent:
+                    latent, value = value, apply_link(baseline, value)
+                    width *= (
+                        (value - previous) / max(latent - before, 1e-300) if previous > -math.inf else 0.0
+                    )
+                    before = latent
+                hidden += (
+                    counts.drawn[point] * max(counts.drawn[point] - unit, 0.0) * (1.0 - own) * width / 12.0
+                )
+                tied = (unit - plan.whole) / counts.drawn[point] + own
                 tied += lattice / max(value - previous, 1e-300)
                 out.values[at], out.counts[at], out.tied[at] = value, counts.drawn[point], min(tied, 1.0)
                 at, previous = at + 1, value
         if convolved:
             break
-    return at
+    return at, hidden
 
 
 @hot
