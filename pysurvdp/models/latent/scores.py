@@ -9,6 +9,8 @@ from pysurvdp.models.latent.sampler import Design, sample_latent
 from pysurvdp.models.latent.transform import Ranking
 
 _PILOTS = 2
+_PILOTS_WITH_COVARIATES = 12
+"""A skewed covariate acts linearly only on skewed scores, which the pilots reach slowly from normal ones."""
 
 
 def find_scores(design: Design, ranking: Ranking, rng: Generator) -> tuple[Floats, Floats, Floats]:
@@ -18,7 +20,7 @@ def find_scores(design: Design, ranking: Ranking, rng: Generator) -> tuple[Float
     """
     scores, spread = _first_scores(ranking, design.units.leaf[ranking.order])
     sampling = Sampling(2, int(np.clip(1e6 / len(scores), 2, 20)), progress=False)
-    for _ in range(_PILOTS):
+    for _ in range(_PILOTS_WITH_COVARIATES if design.with_random_slopes else _PILOTS):
         latent = sample_latent(design, *_intervals(ranking, scores, spread), sampling, rng, warmup=25, thin=1)
         scores = latent.replicate(ranking.middles, rng).mean(axis=0)
         scores, spread = (

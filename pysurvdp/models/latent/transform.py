@@ -80,7 +80,12 @@ def draw_table(
     lattice = find_lattice(values[ranking.run_start[:-1]], repeats=len(ranking.run_start) <= len(values))
     lower, upper = limits(values, bounds)
     low, high = _ends(ranking, scores)
-    below = np.maximum(values[0] - draw_tail(*low, draws, rng), lower)
+    below = values[0] - draw_tail(*low, draws, rng)
+    if bounds[0] is None and lower == 0 and values[0] > 4 * (grid := lattice[1] / lattice[2]):
+        # Positive responses stay so: from half the least one, T falls exponentially.
+        half, lower = values[0] / 2, max(values[0] / 1000, grid / 2)
+        below = np.where(below < half, half * np.exp(np.minimum(below / half - 1, 0)), below)
+    below = np.maximum(below, lower)
     above = np.minimum(values[-1] + draw_tail(*high, draws, rng), upper)
     origin, step, divisor = lattice
     if step > 0:  # The table's ends are lattice points within the limits.
