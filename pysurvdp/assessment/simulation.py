@@ -13,6 +13,7 @@ from pysurvdp.arrays import Floats, Ints, group_starts
 from pysurvdp.assessment.predictive import fill, new_units
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.arguments import Columns, Seed, check_choice, check_columns, check_seed, stream
+from pysurvdp.inputs.census_groups import whole_census
 from pysurvdp.inputs.labels import code_labels
 from pysurvdp.inputs.population import load_population
 from pysurvdp.inputs.tables import numeric_column, rows
@@ -155,6 +156,7 @@ def _from_fit(fit: UnitModel, response: str, rng: Generator) -> pd.DataFrame:
             f"This fit knows only each area's means of {listing(survey.coefficients)}, not its units' own values. "
             "Fit it with covariate cells or a census."
         )
+    survey = whole_census(survey, "simulate")
     leaf = survey.cell_leaf[survey.row_cell]
     units = _Units(survey.frame, survey.row_size, leaf, response, list(survey.area))
     cell = survey.row_cell[units.row]

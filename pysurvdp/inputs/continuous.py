@@ -1,6 +1,7 @@
 """The arguments of `fit` that describe the data, checked and made into a `Survey`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,14 @@ from pysurvdp.errors import SurveyError, listing
 from pysurvdp.files.file import Codes
 from pysurvdp.files.headers import spelled
 from pysurvdp.inputs.arguments import Columns, check_columns
+from pysurvdp.inputs.census import open_census, summarise_census
 from pysurvdp.inputs.covariates import code_covariates, link_units, load_frame, place_units
+from pysurvdp.inputs.coverage import match_places, with_labels
 from pysurvdp.inputs.design_effects import DesignEffects
-from pysurvdp.inputs.formulas import parse_formula, without_places
+from pysurvdp.inputs.extrapolation import SampleRange
+from pysurvdp.inputs.formulas import design_matrices, parse_formula, without_places
 from pysurvdp.inputs.group_terms import code_groups
-from pysurvdp.inputs.labels import check_nesting, match_labels
+from pysurvdp.inputs.labels import check_nesting
 from pysurvdp.inputs.population import check_sample_fits
 from pysurvdp.inputs.poststrata import raise_cells
 from pysurvdp.inputs.respelling import as_in_population
@@ -48,6 +52,7 @@ def read_survey(
     as_answers: bool = False,
     neighbours: Any = None,
     time: str | None = None,
+    partial: bool = False,
 ) -> Survey:
     parsed, areas = parse_formula(formula, with_groups=True), check_columns(area, "area")
     if len(areas) > 2:
@@ -77,23 +82,39 @@ def read_survey(
         responses=[parsed.response],
         missing=missing,
     )
-    frame = load_frame(population, places, size, parsed, id, population_area=own_names or None, sample=table)
-    table = as_in_population(table, frame.table, used)
+    keys, others = list(dict.fromkeys([*places, *parsed.group_columns])), [*parsed.columns, *ids]
+    renamed = dict(zip(places, own_names, strict=False))
+    frame, census = open_census(population, keys, others, size, renamed, whole=weight_as_covariate)
+    if census is None:
+        frame = load_frame(frame, places, size, parsed, id, population_area=own_names or None, sample=table)
+    table = as_in_population(table, frame.table if census is None else census.head(used), used)
 
     values, scale = read_response(table, parsed.response, order=order, as_answers=as_answers)
     warn_of_missing(table, parsed.response, values)
     # A row without a response needs no area, but one that it names must exist.
     named = ~np.isnan(values) | table[list(places)].notna().all(axis=1).to_numpy()
-    matched = match_labels(table[named], frame.table, places)
+    matched = match_places(table[named], frame.table, places, partial)
     check_nesting(matched.labels[list(areas)])
     answered = ~np.isnan(values[named])
     table, values, leaf = table[named][answered], values[named][answered], matched.sample[answered]
     sizes = group_counts(matched.population, frame.sizes, len(matched.labels))
-    check_sample_fits(matched.labels, np.bincount(leaf, minlength=len(sizes)), sizes)
+    has_rows = np.bincount(matched.population, minlength=len(sizes)) > 0
+    check_sample_fits(matched.labels, np.bincount(leaf, minlength=len(sizes)) * has_rows, sizes)
     design_weights = np.empty(0) if weights is None else read_weights(table, weights)
 
-    names, x, frame_x, means_only = code_covariates(parsed, table, leaf, frame, matched.population)
-    levels = code_groups(parsed.groups, table, frame.table)
+    if census is None:
+        names, x, frame_x, means_only = code_covariates(parsed, table, leaf, frame, matched.population)
+        outside = frame.sizes * SampleRange.of(x).outside(frame_x)
+    else:
+        (names, x, _), means_only = design_matrices(parsed, table, table), False
+        census, frame_x, outside = summarise_census(census, parsed, table, x, id, leaf, matched.population)
+    SampleRange.of(x).warn_of_areas(
+        matched.labels, group_sums(matched.population, outside, len(sizes)), sizes
+    )
+    levels = code_groups(
+        parsed.groups, table, with_labels(frame.table, table[~has_rows[leaf]], parsed.group_columns)
+    )
+    levels = replace(levels, population=levels.population[: len(frame_x)])
     cluster, stratum = design.code(table)
     ranking = np.lexsort(
         [
@@ -116,17 +137,26 @@ def read_survey(
         x, frame_x = np.column_stack([x, relative]), np.column_stack([frame_x, expected[matched.population]])
     centres, scales = x.mean(axis=0), x.std(axis=0)
     x, frame_x = (x - centres) / scales, (frame_x - centres) / scales
-    unit_row = link_units(table, frame, id, leaf, matched.population)
+    covered = has_rows[leaf]
+    unit_row = link_units(table, frame, id if census is None else None, leaf, matched.population, covered)
     unit_levels, terms, row_leaf = levels.sample[ranking], len(parsed.groups), matched.population
-    keys, row_keys = np.hstack([_APART * unit_levels, x]), frame_x
+    # A census on disk has one cell for each leaf and levels.
+    width = x.shape[1] if census is None else 0
+    unit_keys, row_keys = np.hstack([_APART * unit_levels, x[:, :width]]), frame_x[:, :width]
     if terms:
-        row_keys = np.hstack([_APART * levels.population, frame_x])
-    if used and not (frame.census or means_only):
+        row_keys = np.hstack([_APART * levels.population, row_keys])
+    if used and not (frame.census or means_only) and covered.any():
         columns = list(dict.fromkeys([*places, *used]))
-        frame, row_leaf, row_keys = raise_cells(table, leaf, keys, frame, row_leaf, row_keys, columns)
+        frame, row_leaf, row_keys = raise_cells(
+            table[covered], leaf[covered], unit_keys[covered], frame, row_leaf, row_keys, columns
+        )
     cell_leaf, cell_keys, row_cell, unit_cell = place_units(
-        table, leaf, keys, frame, row_leaf, row_keys, unit_row, means_only=means_only
+        table, leaf, unit_keys, frame, row_leaf, row_keys, unit_row, means_only=means_only
     )
+    if census is not None and names:
+        means = np.empty((len(cell_leaf), len(names)))
+        means[row_cell] = _leaf_means(frame_x, frame.sizes, row_cell)
+        cell_keys = np.hstack([cell_keys, means])
     pairs, neighbour_depth = join_areas(neighbours, matched.labels, areas)
     survey = Survey(
         response=parsed.response,
@@ -139,7 +169,8 @@ def read_survey(
         means_only=means_only,
         leaves=matched.labels,
         frame=frame.table,
-        units=_shared_columns(table, frame.table),
+        census=census,
+        units=_shared_columns(table, list(frame.table.columns) if census is None else census.columns),
         values=values,
         leaf=leaf,
         covariates=x,
@@ -166,12 +197,12 @@ def read_survey(
         neighbours=pairs,
         neighbour_depth=neighbour_depth,
     )
-    return with_design_effects(find_frame_clusters(survey))
+    return with_design_effects(find_frame_clusters(survey) if census is None and covered.all() else survey)
 
 
-def _shared_columns(sample: pd.DataFrame, population: pd.DataFrame) -> pd.DataFrame:
+def _shared_columns(sample: pd.DataFrame, population: Sequence[str]) -> pd.DataFrame:
     """The sample's columns that the population also has, spelled as the population spells them."""
-    own = {name: spelled(name, sample.columns) for name in population.columns}
+    own = {name: spelled(name, sample.columns) for name in population}
     shared = {
         name: found
         for name, found in own.items()

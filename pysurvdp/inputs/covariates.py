@@ -1,13 +1,15 @@
 """The population's covariate cells, and the cell that each sampled unit is taken out of."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pysurvdp.arrays import Floats, Ints, distinct_rows, group_counts, group_starts
+from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_starts
 from pysurvdp.errors import SurveyError, listing, recording, warn
+from pysurvdp.inputs.coverage import among_all
 from pysurvdp.inputs.formulas import Formula, design_matrices
 from pysurvdp.inputs.labels import match_labels
 from pysurvdp.inputs.population import Population, load_population
@@ -15,6 +17,7 @@ from pysurvdp.inputs.tables import numeric_column, rows
 
 SAME = 1e-9
 """Standardised covariates this close are one value, written with different last digits."""
+_MANY_ROWS = 100_000
 
 
 def load_frame(
@@ -61,7 +64,8 @@ def code_covariates(
         frame_x = design_matrices(formula, sample, table)[2]
     except SurveyError as error:
         fault = error
-    same = (np.abs(frame_x[np.argsort(row_leaf)][leaf] - x) <= SAME * x.std(axis=0)).all(axis=0)
+    row = pd.Index(row_leaf).get_indexer(pd.Index(leaf))
+    same = (np.abs(frame_x[row] - x)[row >= 0] <= SAME * x.std(axis=0)).all(axis=0)
     for index in np.flatnonzero(~same):
         name = names[index]
         if name not in table.columns:
@@ -75,12 +79,17 @@ def code_covariates(
     return names, x, frame_x, not same.all()
 
 
-def link_units(sample: pd.DataFrame, frame: Population, id: str | None, leaf: Ints, row_leaf: Ints) -> Ints:
-    """Each sampled unit's row of the census, by its id; empty without one."""
+def link_units(
+    sample: pd.DataFrame, frame: Population, id: str | None, leaf: Ints, row_leaf: Ints, covered: Bools
+) -> Ints:
+    """Each sampled unit's row of the census, by its id, or −1 if its area is not `covered`; empty without an id."""
     if id is None:
         return np.empty(0, dtype=np.int64)
     if not frame.census:
         raise SurveyError(f"id={id!r} links the sample to a census, but the population is a table of sizes.")
+    sample, leaf = sample[covered], leaf[covered]
+    if not len(sample):
+        return among_all(leaf, covered)
     matched = match_labels(sample, frame.table, [id])
     # Ids need only be unique within an area.
     first, place = distinct_rows(
@@ -99,7 +108,7 @@ def link_units(sample: pd.DataFrame, frame: Population, id: str | None, leaf: In
             f"The units with {id!r} {listing(sample[id][elsewhere], 5)} lie in one area in the sample and "
             "in another in the population. Correct the areas or the ids."
         )
-    return row[in_sample]
+    return among_all(row[in_sample], covered)
 
 
 def place_units(
@@ -113,13 +122,15 @@ def place_units(
     *,
     means_only: bool,
 ) -> tuple[Ints, Floats, Ints, Ints]:
-    """Each cell's leaf and covariates, each population row's cell, and each sampled unit's cell."""
-    first, row_cell = distinct_rows(row_leaf, *frame_x.T)
+    """Each cell's leaf and covariates, each population row's cell, and each sampled unit's cell, or −1."""
+    first, row_cell = distinct_cells(row_leaf, frame_x)
+    covered = np.isin(leaf, row_leaf[first])
     cell_leaf, cell_x = row_leaf[first], frame_x[first]
     if unit_row.size:
-        return cell_leaf, cell_x, row_cell, row_cell[unit_row]
+        return cell_leaf, cell_x, row_cell, among_all(row_cell[unit_row[covered]], covered)
     if means_only or not x.shape[1]:
-        return cell_leaf, cell_x, row_cell, leaf
+        return cell_leaf, cell_x, row_cell, among_all(np.searchsorted(cell_leaf, leaf[covered]), covered)
+    sample, leaf, x = sample[covered], leaf[covered], x[covered]
     sizes = group_counts(row_cell, frame.sizes, len(first))
     unit_cell, distance = nearest_cells(leaf, x, cell_leaf, cell_x, sizes if frame.census else None)
     if (astray := distance > SAME).any():
@@ -127,7 +138,27 @@ def place_units(
             f"{astray.sum():,} sampled units ({rows(sample, astray)}) have covariates that match no remaining "
             "unit of their area in the census. Each replaces the nearest such unit. Pass id to link them exactly."
         )
-    return cell_leaf, cell_x, row_cell, unit_cell
+    return cell_leaf, cell_x, row_cell, among_all(unit_cell, covered)
+
+
+def distinct_cells(leaf: Ints, x: Floats) -> tuple[Ints, Ints]:
+    """One row of each distinct leaf and covariates, by leaf, and each row's place among them.
+
+    Many rows are sorted by one linear combination of their covariates, which is much quicker than by each in turn.
+    """
+    if len(leaf) > _MANY_ROWS and x.shape[1] > 1:
+        mixed = np.einsum("up,p->u", x, np.random.default_rng(0).normal(size=x.shape[1]))
+        order = np.argsort(leaf.astype(np.min_scalar_type(leaf.max())), kind="stable")
+        starts = group_starts(leaf, int(leaf.max()) + 1)
+        for start, stop in pairwise(starts.tolist()):
+            order[start:stop] = order[start:stop][np.argsort(mixed[order[start:stop]])]
+        new, place = np.diff(mixed[order], prepend=np.nan) != 0, np.empty(len(leaf), dtype=np.int64)
+        new[starts[starts < len(new)]] = True
+        twins = np.flatnonzero(~new)
+        if np.array_equal(x[order[twins]], x[order[twins - 1]]):
+            place[order] = np.cumsum(new) - 1
+            return order[new], place
+    return distinct_rows(leaf, *x.T)
 
 
 def nearest_cells(
@@ -135,7 +166,7 @@ def nearest_cells(
 ) -> tuple[Ints, Floats]:
     """Each unit's nearest cell in its leaf, and how far that is. With `room`, no cell takes more than it holds."""
     cells = len(cell_leaf)
-    first, place = distinct_rows(np.concatenate([cell_leaf, leaf]), *np.concatenate([cell_x, x]).T)
+    first, place = distinct_cells(np.concatenate([cell_leaf, leaf]), np.concatenate([cell_x, x]))
     cell_at = np.full(len(first), -1, dtype=np.int64)
     cell_at[place[:cells]] = np.arange(cells)
     chosen, distance = cell_at[place[cells:]], np.zeros(len(leaf))

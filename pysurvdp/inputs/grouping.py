@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from pysurvdp.errors import SurveyError, listing
 from pysurvdp.files.headers import spelled
 from pysurvdp.inputs.cells import Binning, Cells, bin_cells
 from pysurvdp.inputs.covariates import nearest_cells
+from pysurvdp.inputs.coverage import among_all
 from pysurvdp.inputs.labels import code_labels, match_labels
 from pysurvdp.inputs.population import check_sample_fits
 from pysurvdp.inputs.survey import Survey
@@ -25,7 +26,7 @@ class Grouping:
     sampled: Ints
     sizes: Ints
     unit_group: Ints
-    """The group of each sampled unit."""
+    """The group of each sampled unit; −1 if the population does not cover its area."""
     unit_weights: Floats
     """How many times each sampled unit counts."""
     cells: Cells
@@ -54,11 +55,20 @@ class Grouping:
 
 def group_population(survey: Survey, by: Sequence[str], weights: str | None = None) -> Grouping:
     """`weights` names a column of the population, which says how many times each unit counts."""
+    if not (covered := survey.unit_cell >= 0).all():
+        grouping, unit_weights = group_population(survey.subset(covered), by, weights), np.zeros(len(covered))
+        unit_weights[covered] = grouping.unit_weights
+        return replace(
+            grouping, unit_group=among_all(grouping.unit_group, covered), unit_weights=unit_weights
+        )
     by = find_population_columns(survey.frame.columns, by, "to group by")
     labels, row_group = code_labels(survey.frame, by, role="population")
     first, row_part = distinct_rows(row_group, survey.row_cell)
     group, cell = row_group[first], survey.row_cell[first]
-    unit_part = row_part[survey.unit_row] if survey.unit_row.size else _unit_parts(survey, by, first)
+    if survey.unit_row.size:
+        unit_part = row_part[survey.unit_row]
+    else:
+        unit_part = unit_parts(survey.units, survey.unit_cell, labels, group, cell, survey.frame.attrs)
     sizes = group_counts(row_part, survey.row_size, len(first))
     sampled = np.bincount(unit_part, minlength=len(first)).astype(np.int64)
     if (sampled > sizes).any():
@@ -79,16 +89,27 @@ def group_population(survey: Survey, by: Sequence[str], weights: str | None = No
     if weights is not None:
         (weights,) = find_population_columns(survey.frame.columns, [weights], "to weight by")
         cells, unit_weights = _split_by_weight(survey, weights, cells, row_part, unit_part)
-    grouping = Grouping(
-        labels,
-        group_counts(group, sampled, len(labels)),
-        group_counts(group, sizes, len(labels)),
-        group[unit_part],
-        unit_weights,
-        cells[(cells.units > 0) & (cells.weight > 0)],
-        weighted=weights is not None,
-        whole_weights=not ((cells.weight % 1).any() or (unit_weights % 1).any()),
-    )
+    whole = not (cells.weight % 1).any()
+    if not (kept := (cells.units > 0) & (cells.weight > 0)).all():
+        cells = cells[kept]
+    sizes = group_counts(group, sizes, len(labels))
+    return weighted_grouping(labels, sizes, group[unit_part], unit_weights, cells, weights, whole=whole)
+
+
+def weighted_grouping(
+    labels: pd.DataFrame,
+    sizes: Ints,
+    unit_group: Ints,
+    unit_weights: Floats,
+    cells: Cells,
+    weights: str | None,
+    *,
+    whole: bool,
+) -> Grouping:
+    """`whole` says whether the unsampled units' weights are whole numbers."""
+    sampled = np.bincount(unit_group[unit_group >= 0], minlength=len(labels)).astype(np.int64)
+    whole = whole and not (unit_weights % 1).any()
+    grouping = Grouping(labels, sampled, sizes, unit_group, unit_weights, cells, weights is not None, whole)
     if not grouping.counted.any():
         raise SurveyError(f"Column {weights!r} of the population is 0 throughout, so no unit would count.")
     return grouping
@@ -153,16 +174,20 @@ def _split_by_weight(
     return replace(parts[part], units=unsampled, weight=weights, weight_square=weights**2), own
 
 
-def _unit_parts(survey: Survey, by: Sequence[str], first: Ints) -> Ints:
-    """Each sampled unit's part: its cell's only one, or else the one that its own `by` columns name."""
-    cell = survey.row_cell[first]
-    if np.bincount(cell)[survey.unit_cell].max() == 1:
-        return np.argsort(cell)[np.searchsorted(np.sort(cell), survey.unit_cell)]
+def unit_parts(
+    units: pd.DataFrame, unit_cell: Ints, labels: pd.DataFrame, group: Ints, cell: Ints, attrs: Any
+) -> Ints:
+    """Each sampled unit's part, of those with this `group` and `cell`: its cell's only one, or the one it names."""
+    if (parts := np.bincount(cell))[unit_cell].max(initial=1) == 1:
+        part = np.empty(len(parts), dtype=np.int64)
+        part[cell] = np.arange(len(cell))
+        return part[unit_cell]
     # Columns that the sample lacks are no obstacle if the cell settles them.
-    own = [column for column in by if column in survey.units.columns]
-    matched = match_labels(survey.units, survey.frame, own)
+    by, labels = list(labels.columns), labels.copy()
+    own, labels.attrs = [column for column in by if column in units.columns], attrs
+    matched = match_labels(units, labels, own)
     _, key = distinct_rows(
-        np.concatenate([cell, survey.unit_cell]), np.concatenate([matched.population[first], matched.sample])
+        np.concatenate([cell, unit_cell]), np.concatenate([matched.population[group], matched.sample])
     )
     part_key, unit_key = key[: len(cell)], key[len(cell) :]
     options = np.bincount(part_key, minlength=key.max() + 1)[unit_key]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_sums, kish_weights
+from pysurvdp.inputs.census import Census
 from pysurvdp.inputs.design_effects import DesignEffects, Shares
 from pysurvdp.inputs.labels import code_labels
 from pysurvdp.inputs.responses import Scale
@@ -49,6 +50,8 @@ class Survey:
     """Each leaf's labels."""
     frame: pd.DataFrame
     """The population table."""
+    census: Census | None
+    """A census that stays on disk. The frame then counts its rows, and a cell has their mean covariates."""
     units: pd.DataFrame
     """The sampled units' own row labels, and their columns that the population table has too."""
 
@@ -63,6 +66,7 @@ class Survey:
     """Likewise."""
     design_effects: DesignEffects
     unit_cell: Ints
+    """−1 if the population does not cover the unit's area."""
     unit_row: Ints
     """Each sampled unit's row of the frame, if an id links them; or else empty."""
 
@@ -121,8 +125,13 @@ class Survey:
         return np.bincount(self.leaf, minlength=len(self.leaves)).astype(np.int64)
 
     @cached_property
+    def covered(self) -> Bools:
+        """The leaves that the population has: all, unless it is partial."""
+        return np.bincount(self.cell_leaf, minlength=len(self.leaves)) > 0
+
+    @cached_property
     def sizes(self) -> Ints:
-        """N of each leaf."""
+        """N of each leaf; 0 if it is not covered."""
         return group_counts(self.cell_leaf[self.row_cell], self.row_size, len(self.leaves))
 
     @cached_property
@@ -136,9 +145,10 @@ class Survey:
 
     @cached_property
     def expansion(self) -> Floats:
-        """Each unit's weight, scaled so that its leaf's add up to N."""
+        """Each unit's weight, scaled so that its leaf's add up to N, which is taken as large if it is unknown."""
+        sizes = np.where(self.covered, self.sizes, 1000 * self.sampled)
         given = self.design_weights if self.design_weights.size else np.ones(len(self.values))
-        return given / group_sums(self.leaf, given, len(self.leaves))[self.leaf] * self.sizes[self.leaf]
+        return given / group_sums(self.leaf, given, len(self.leaves))[self.leaf] * sizes[self.leaf]
 
     @cached_property
     def represented(self) -> Floats:

@@ -12,6 +12,7 @@ from pysurvdp.errors import SurveyError, recording
 from pysurvdp.files.headers import spelled
 from pysurvdp.inputs.answers import Allowed
 from pysurvdp.inputs.arguments import Columns, Sampling, Seed, check_choice, check_columns
+from pysurvdp.inputs.census_groups import group_units
 from pysurvdp.inputs.grouping import group_population
 from pysurvdp.inputs.labels import code_labels, label_names
 from pysurvdp.inputs.responses import Scale
@@ -24,6 +25,7 @@ from pysurvdp.prediction.predictor import predict_draws
 from pysurvdp.prediction.statistics import Statistic, Statistics
 from pysurvdp.prediction.wanted import wanted_statistics
 from pysurvdp.results.cautions import warn_of_moments, warn_of_zero_widths
+from pysurvdp.results.census_bins import CensusBins
 from pysurvdp.results.estimates import Estimates
 from pysurvdp.results.fitted import Axes, Description, Estimand, Fitted
 from pysurvdp.results.predicted import estimate_rows
@@ -51,11 +53,14 @@ class FittedContinuous(Fitted):
         self.unit_model, self.survey = unit_model, unit_model.survey
         self.area, self.time, self.answers = self.survey.area, self.survey.time, self.survey.scale.labels
         self.response = self.subject = self.survey.response
+        self.bins = CensusBins(unit_model)
 
     @property
     def areas(self) -> pd.DataFrame:
         """The innermost areas in the order of `posterior["mu"]`, with their `n` and `N`."""
-        sizes = pd.DataFrame({"n": self.survey.sampled, "N": self.survey.sizes})
+        sizes = pd.DataFrame(
+            {"n": self.survey.sampled, "N": pd.Series(self.survey.sizes).where(self.survey.covered)}
+        )
         return pd.concat([self.survey.leaves.reset_index(drop=True), sizes], axis=1)
 
     def predict(
@@ -104,10 +109,18 @@ class FittedContinuous(Fitted):
             every = any(spelled(column, columns) in columns for column in survey.cluster_columns)
             icc = self.unit_model.posterior.parameters["icc"]
             survey, urns = with_cluster_urns(survey, urns, icc, stream, every=every)
-        grouping = group_population(survey, columns, weights)
+        if survey.census is None:
+            grouping = group_population(survey, columns, weights)
+        else:
+            grouping = self.bins.grouping(columns, weights, exact=exact)
         sizes = grouping.counted.astype(np.int64) if grouping.whole else grouping.counted
         names = [statistic.name for statistic in wanted]
-        design = describe_groups(self.survey, grouping.unit_group, len(sizes)) if survey.cluster.size else {}
+        inside = self.survey.unit_cell >= 0
+        design = (
+            describe_groups(self.survey.subset(inside), grouping.unit_group[inside], len(sizes))
+            if survey.cluster.size and inside.any()
+            else {}
+        )
         rows = estimate_rows(grouping.labels, names, grouping.sampled, sizes, **design)
         draws = predict_draws(
             survey,
@@ -125,6 +138,11 @@ class FittedContinuous(Fitted):
             warn_of_zero_widths(names, draws, grouping.labels, grouping.sampled < grouping.sizes)
         if weights is not None:
             notes.append(f"Each unit counts {weights!r} times, in the statistics and in N.")
+        if left_out := int((~self.survey.covered).sum()):
+            notes.append(
+                f"The population leaves out {left_out:,} of the sampled areas. They inform the model, but no "
+                "estimate or relative line counts them."
+            )
         flat = draws.reshape(sampling.draws, -1)
         estimands = [describe_statistic(statistic, self.response) for statistic in wanted]
         return Estimates(
@@ -149,14 +167,27 @@ class FittedContinuous(Fitted):
             return Estimand(name, f"{name} of {self.response}")
 
     def sampled_units(self) -> SampledUnits:
-        survey = self.survey
+        """Those of the areas that the population covers."""
+        inside, place = self.survey.unit_cell >= 0, np.cumsum(self.survey.covered) - 1
+        survey = self.survey.subset(inside)
 
         def divide(by: Sequence[str]) -> Parts:
-            group = code_labels(survey.frame, by, role="population", quiet=True)[1]
-            leaf = survey.cell_leaf[survey.row_cell]
-            return Parts(leaf, survey.row_size, group, group_population(survey, by).unit_group)
+            grouping = group_units(survey, by)
+            if set(by) <= set(survey.frame.columns) or survey.census is None:
+                group = code_labels(survey.frame, by, role="population", quiet=True)[1]
+                return Parts(
+                    place[survey.cell_leaf[survey.row_cell]], survey.row_size, group, grouping.unit_group
+                )
+            cells, unit_group = grouping.cells, grouping.unit_group
+            sizes = np.append(cells.units, np.ones_like(unit_group))
+            return Parts(
+                place[np.append(cells.leaf, survey.leaf)],
+                sizes,
+                np.append(cells.group, unit_group),
+                unit_group,
+            )
 
-        area, places = survey.area, survey.leaves
+        area, places = survey.area, survey.leaves[survey.covered].reset_index(drop=True)
         if survey.time is not None:  # Each period is a sample of its own.
             area = area or (survey.time,)
             places = places.assign(
@@ -165,7 +196,7 @@ class FittedContinuous(Fitted):
         return SampledUnits(
             area=area,
             places=places,
-            place=survey.leaf,
+            place=place[survey.leaf],
             values=survey.values,
             counts=np.ones_like(survey.leaf),
             divide=divide,
@@ -213,6 +244,7 @@ class FittedContinuous(Fitted):
         state = State({"seed": self.seed, "notes": self.notes})
         put_survey(state, model.survey, model.specification)
         state.put(model.sampling, SAMPLING)
+        self.bins.put(state)
         state.put_arrays(model.posterior.parameters, "posterior/")
         state.put_arrays(model.posterior.extras, "extra/")
         return state
@@ -221,7 +253,9 @@ class FittedContinuous(Fitted):
     def from_state(cls, state: State) -> Self:
         posterior = Posterior(state.get_arrays("posterior/"), state.get_arrays("extra/"))
         sampling, settings = Sampling(**state.get(SAMPLING)), state.settings
-        return cls(UnitModel(*get_survey(state), posterior, sampling, settings["seed"]), settings["notes"])
+        fitted = cls(UnitModel(*get_survey(state), posterior, sampling, settings["seed"]), settings["notes"])
+        fitted.bins.get(state)
+        return fitted
 
 
 def _design_weights(survey: Survey) -> Floats | None:

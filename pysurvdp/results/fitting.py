@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pysurvdp.errors import SurveyError, recording, warn
@@ -43,6 +44,7 @@ def fit(
     population_area: Columns = None,
     neighbours: Any = None,
     time: str | None = None,
+    partial: bool = False,
     order: Sequence[Any] | None = None,
     log_size: bool = True,
 ) -> Fit:
@@ -57,6 +59,7 @@ def fit(
     population
         The population's size; a Series or dict of each area's size; or a table or file with the area and
         covariate columns. A table without a size column is a census. Sizes include the sampled units.
+        A large census in a Parquet file or folder is read in batches, and is not held or saved whole.
     area
         No column, one, or two with the outermost first.
     size
@@ -100,7 +103,12 @@ def fit(
         The answers from the lowest to the highest, if the response is not an ordered categorical already.
     log_size
         Whether the adaptive and threshold models have the log of each area's size as a covariate.
+    partial
+        Whether the population is meant to cover only some of the sampled areas. All the sample is then fitted,
+        and those areas are predicted.
     """
+    if not isinstance(partial, bool | np.bool_):
+        raise SurveyError(f"partial must be true or false, not {partial!r}.")
     sampling, seed = check_sampling(draws, chains, progress), check_seed(rng)
     as_covariate = check_choice(weighting, ("likelihood", "covariate"), "weighting") == "covariate"
     with recording() as notes:
@@ -121,6 +129,7 @@ def fit(
             as_answers=names_threshold(model),
             neighbours=neighbours,
             time=time,
+            partial=partial,
         )
         check_group_columns(list(survey.leaves.columns))
         specification = specify(survey, model, baseline, prior, bounds, log_size)

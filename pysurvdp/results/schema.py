@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.inputs.answers import Questions
+from pysurvdp.inputs.census import Census
 from pysurvdp.inputs.cluster_sample import ClusterSample
 from pysurvdp.inputs.design_effects import DesignEffects
 from pysurvdp.inputs.responses import Scale
@@ -104,6 +105,27 @@ DIRECT_ESTIMATES: dict[str, Form] = {
     "positions": "array",
     "pairs": "array",
 }
+CENSUS: dict[str, Form] = {
+    "path": "value",
+    "fingerprint": "value",
+    "names": "tuple",
+    "keys": "table",
+    "terms": "value",
+    "sample": "table",
+    "linked_rows": "array",
+}
+GROUPING: dict[str, Form] = {
+    "labels": "table",
+    "sampled": "array",
+    "sizes": "array",
+    "unit_group": "array",
+    "unit_weights": "array",
+    "weighted": "value",
+    "whole_weights": "value",
+}
+CELLS: dict[str, Form] = dict.fromkeys(
+    ("group", "leaf", "levels", "units", "covariates", "weight", "weight_square", "spread"), "array"
+)
 QUESTIONS: dict[str, Form] = {"names": "tuple", "categories": "tuple"}
 SAMPLING: dict[str, Form] = {"chains": "value", "draws_per_chain": "value"}
 
@@ -144,6 +166,9 @@ def _tuples(value: Any) -> Any:
 
 def put_survey(state: State, survey: Survey, specification: Specification) -> None:
     state.put(survey, SURVEY)
+    state.settings["census"] = survey.census is not None
+    if survey.census is not None:
+        state.put(survey.census, CENSUS, "census/")
     state.put(survey.design_effects, DESIGN_EFFECTS, "design/")
     state.put(survey.scale, SCALE, "answers/")
     prior = specification.prior
@@ -159,7 +184,11 @@ def put_survey(state: State, survey: Survey, specification: Specification) -> No
 def get_survey(state: State) -> tuple[Survey, Specification]:
     effects = DesignEffects(**state.get(DESIGN_EFFECTS, "design/"))
     scale = Scale(**state.get(SCALE, "answers/"))
-    survey, settings = Survey(design_effects=effects, scale=scale, **state.get(SURVEY)), state.settings
+    census = Census(**state.get(CENSUS, "census/")) if state.settings["census"] else None
+    survey, settings = (
+        Survey(census=census, design_effects=effects, scale=scale, **state.get(SURVEY)),
+        state.settings,
+    )
     lower, upper = (None if end is None else float(end) for end in settings["bounds"])
     prior = None if settings["prior"] is None else Prior(*settings["prior"])
     return survey, Specification(
@@ -192,7 +221,7 @@ def _from_1(kind: str, state: State) -> None:
 
 def _continuous_from_1(state: State) -> None:
     del state.settings["parameters"]  # The arrays have this order themselves.
-    state.settings.update(cluster_columns=(), strata_columns=())
+    state.settings.update(cluster_columns=(), strata_columns=(), census=False, bins=[])
     state.arrays.update(dict.fromkeys(("cluster", "stratum", "row_cluster"), np.zeros(0, dtype=np.int64)))
     state.put(DesignEffects(), DESIGN_EFFECTS, "design/")
     state.put(Scale(), SCALE, "answers/")

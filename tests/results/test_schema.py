@@ -4,8 +4,11 @@ from importlib import import_module
 import pytest
 
 from pysurvdp.inputs.answers import Questions
+from pysurvdp.inputs.cells import Cells
+from pysurvdp.inputs.census import Census
 from pysurvdp.inputs.cluster_sample import ClusterSample
 from pysurvdp.inputs.design_effects import DesignEffects
+from pysurvdp.inputs.grouping import Grouping
 from pysurvdp.inputs.responses import Scale
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.results import archive, saving, schema
@@ -17,7 +20,10 @@ from tests.results.test_saving import FIXTURES
 @pytest.mark.parametrize(
     ("record", "saved"),
     [
-        (Survey, [*schema.SURVEY, "design_effects", "scale"]),
+        (Survey, [*schema.SURVEY, "design_effects", "scale", "census"]),
+        (Census, schema.CENSUS),
+        (Grouping, [*schema.GROUPING, "cells"]),
+        (Cells, [*schema.CELLS, "scatter"]),
         (Scale, schema.SCALE),
         (DesignEffects, schema.DESIGN_EFFECTS),
         (ClusterSample, [*schema.CLUSTER_SAMPLE, "questions"]),

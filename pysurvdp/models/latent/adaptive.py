@@ -25,6 +25,7 @@ from pysurvdp.models.hierarchy import AreaHierarchy, add_unsampled, check_variat
 from pysurvdp.models.latent.clustering import ClusteredLeaves
 from pysurvdp.models.latent.concentration import draw_concentration
 from pysurvdp.models.latent.crossed import FurtherTerms, has_further_terms
+from pysurvdp.models.latent.level_trends import draw_trend
 from pysurvdp.models.latent.sampler import Design, Latent, sample_latent, unpivot
 from pysurvdp.models.latent.scores import find_scores
 from pysurvdp.models.latent.terms import SIZE_SCALE, size_covariate
@@ -63,7 +64,9 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     knots = latent.replicate(ranking.middles[chosen], rng)
     table = draw_table(ranking, scores, chosen, knots, specification.bounds, rng)
     alpha, completed = draw_concentration(latent, low, high, rng)
-    return Posterior(_parameters(survey, specification, latent, alpha, rng), table | {"scores": completed})
+    return Posterior(
+        _parameters(survey, specification, latent, pivots[:, :-1], alpha, rng), table | {"scores": completed}
+    )
 
 
 def urns(survey: Survey, specification: Specification, posterior: Posterior) -> UrnDraws:
@@ -96,12 +99,13 @@ def urns(survey: Survey, specification: Specification, posterior: Posterior) -> 
 
 
 def _pivots(survey: Survey) -> Floats:
-    """Each outermost area's mean covariates in the population."""
+    """Each outermost area's mean covariates in the population, or in its sample if the population lacks it."""
     areas, area = len(survey.outer[0]), survey.parent[survey.cell_leaf]
-    sizes = group_counts(survey.row_cell, survey.row_size, len(area))
-    totals = np.array([group_sums(area, sizes * x, areas) for x in survey.cell_covariates.T]).reshape(
-        -1, areas
-    )
+    sizes, x = group_counts(survey.row_cell, survey.row_size, len(area)), survey.cell_covariates
+    if (alone := ~np.isin(survey.parent[survey.leaf], area)).any():
+        area, x = np.append(area, survey.parent[survey.leaf[alone]]), np.vstack([x, survey.covariates[alone]])
+        sizes = np.append(sizes, np.ones(alone.sum(), dtype=np.int64))
+    totals = np.array([group_sums(area, sizes * column, areas) for column in x.T]).reshape(-1, areas)
     return totals.T / np.maximum(group_counts(area, sizes, areas), 1)[:, None]
 
 
@@ -114,7 +118,12 @@ def _size_term(survey: Survey, specification: Specification) -> tuple[Floats, Fl
 
 
 def _parameters(
-    survey: Survey, specification: Specification, latent: Latent, alpha: Floats, rng: Generator
+    survey: Survey,
+    specification: Specification,
+    latent: Latent,
+    pivots: Floats,
+    alpha: Floats,
+    rng: Generator,
 ) -> dict[str, Floats]:
     """The hierarchy's draws by name, with the unsampled areas and leaves drawn from the levels above them."""
     hierarchy, draws = latent.design.hierarchy, latent.draws
@@ -126,12 +135,16 @@ def _parameters(
         given["freedom"],
     )
     shape = (len(theta), len(survey.outer[0]) - len(hierarchy.areas))
-    area_means = add_unsampled(
-        draws.area_means, hierarchy.areas, rng.normal(theta, np.sqrt(between_areas), shape), None, rng
+    levels, seen = (
+        pivots @ draws.slopes[:, :-1].mean(axis=0),
+        np.isin(np.arange(len(pivots)), hierarchy.areas),
     )
+    fresh = rng.normal(theta, np.sqrt(between_areas), shape) + draw_trend(draws.area_means, levels, seen, rng)
+    area_means = add_unsampled(draws.area_means, hierarchy.areas, fresh, None, rng)
     fresh = rng.normal(area_means[:, survey.parent[survey.sampled == 0]], np.sqrt(between_leaves))
     means = add_unsampled(draws.leaf_means, hierarchy.leaves, fresh, None, rng)
     fresh = freedom * typical / rng.chisquare(freedom, fresh.shape)
+    fresh *= np.exp(draw_trend(np.log(draws.leaf_variances), levels[survey.parent], survey.sampled > 0, rng))
     variances = add_unsampled(draws.leaf_variances, hierarchy.leaves, fresh, None, rng)
     parent, between = (
         (area_means[:, survey.parent], between_leaves) if survey.nested else (theta, between_areas)
@@ -148,9 +161,8 @@ def _parameters(
     if survey.coefficients:
         tau = np.sqrt(given["slopes"])
         parameters |= {"beta": draws.slopes[:, :-1] / survey.covariate_scales, "tau": tau[:, 0]}
-        parameters["area_gain"] = add_unsampled(
-            draws.slope_factors, hierarchy.areas, rng.normal(1, tau, shape), None, rng
-        )
+        fresh = rng.normal(1, tau, shape) + draw_trend(draws.slope_factors, levels, seen, rng)
+        parameters["area_gain"] = add_unsampled(draws.slope_factors, hierarchy.areas, fresh, None, rng)
     (term, pivot), slope = _size_term(survey, specification), draws.slopes[:, -1:]
     if specification.log_size:
         parameters["size_slope"] = SIZE_SCALE * slope[:, 0]

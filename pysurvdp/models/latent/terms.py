@@ -134,13 +134,13 @@ class Terms:
 def size_covariate(survey: Survey, wanted: bool) -> Floats:
     """Each leaf's log N, centred, held within the sampled range and scaled by SIZE_SCALE; 0 unless it is `wanted`.
 
-    Large and small areas often differ, and every area's size is known.
+    Large and small areas often differ, and every area's size is known. One that the population does not cover gets 0.
     """
     logs = np.log(np.maximum(survey.sizes, 1))
-    sampled = logs[survey.sampled > 0]
-    if not (wanted and survey.area and np.ptp(sampled)):
+    sampled = logs[(survey.sampled > 0) & survey.covered]
+    if not (wanted and survey.area and sampled.size and np.ptp(sampled)):
         return np.zeros(len(logs))
-    return SIZE_SCALE * (np.clip(logs, sampled.min(), sampled.max()) - sampled.mean())
+    return SIZE_SCALE * (np.clip(logs, sampled.min(), sampled.max()) - sampled.mean()) * survey.covered
 
 
 def survey_terms(survey: Survey, *, adaptive: bool) -> Terms:
