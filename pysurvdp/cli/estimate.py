@@ -23,13 +23,22 @@ model_options = common.options(
         "--formula",
         "formula",
         required=True,
-        help="A column, or a formula such as 'y ~ x1 + x2'.",
+        help="A column, or a formula such as 'y ~ x1 + x2 + (1 | group)'.",
     ),
     click.option(
         "--baseline",
         help="normal, lognormal or gamma; without areas also inverse_gaussian, mixture, skew_normal, kernel.",
     ),
     common.missing_option,
+    click.option(
+        "--order",
+        multiple=True,
+        callback=lambda _context, _option, given: (given[0].split(",") if len(given) == 1 else given) or None,
+        help="Ordered answers from the lowest, as in poor,fair,good; or repeat it for each.",
+    ),
+    common.neighbours_option,
+    click.option("--time", help="A column of both files. Estimates are then by area and period."),
+    click.option("--log-size/--no-log-size", default=True, help="Use log N as a covariate.  [default: yes]"),
     click.option("--weights", help="The sample's column of survey weights."),
     click.option("--clusters", multiple=True, help="The sample's column of clusters (PSUs)."),
     click.option("--strata", multiple=True, help="The sample's column of strata; repeat for several."),
@@ -53,8 +62,8 @@ prediction_options = common.options(
         "statistics",
         multiple=True,
         default=["mean"],
-        show_default=True,
-        help="mean, total, median, q85, below:500, above:30, poverty_gap:500 or gini; repeat for several.",
+        help="mean, total, median, q85, below:500, above:30, poverty_gap:500, gini, share:yes and others; repeat "
+        "for several.  [default: mean, or each answer's share]",
     ),
     click.option("--method", default="auto", show_default=True, help="'exact' forbids approximation."),
     click.option("--benchmark-total", type=float, help="A known total that the groups must add up to."),
@@ -139,7 +148,7 @@ def take(kind: type[Options], arguments: dict[str, Any]) -> Options:
 
 @click.command("estimate")
 @common.survey_options
-@click.option("--model", help="[default: adaptive with areas, dp without]")
+@click.option("--model", help="[default: threshold for answers; else adaptive with areas, dp without]")
 @model_options
 @prediction_options
 @common.grouping_options

@@ -4,10 +4,11 @@
 #'
 #' @param object,x For `predict()` a fit, and otherwise its result.
 #' @param what For a continuous response, statistics: `"mean"` (the default), `"total"`, `"median"`, a
-#'   percentile such as `"q85"`, `"below:500"`, `"above:30"`, `"poverty_gap:500"` or `"gini"`. For categorical
+#'   percentile such as `"q85"`, `"below:500"`, `"above:30"`, `"poverty_gap:500"` or `"gini"`. For a yes/no or
+#'   ordered response, `"share:yes"` or `"count:yes"`; by default every answer's share. For categorical
 #'   answers, an event such as `list(attendance = "yes")`; by default every cell.
-#' @param by Columns of the population table. The default is the outermost area; `~1` or `character()` is the
-#'   whole population.
+#' @param by Columns of the population table. The default is the outermost area and any period; `~1` or
+#'   `character()` is the whole population.
 #' @param level The intervals' probability. `summary()`, `confint()` and `plot()` default to that of `predict()`.
 #' @param parm Rows, by position or by a name such as `"mean"` or `"mean[Alameda]"`.
 #' @param ... For `predict()`, any other argument of the Python method, by name: `method`, `quantity` or `rng`.

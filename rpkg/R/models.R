@@ -1,4 +1,4 @@
-#' Fit a model of a continuous response
+#' Fit a model of a continuous, yes/no or ordered response
 #'
 #' Fits a sample from a finite population. [predict()][predict.survdp_fit] then estimates any statistic for
 #' every area, sampled or not.
@@ -9,7 +9,8 @@
 #' out. Its fpc is not used: the sizes come from `population`.
 #'
 #' @param formula A formula such as `y ~ 1` or `y ~ x1 + log(x2)`, or a column's name. Its variables are
-#'   columns of the tables, never objects of the workspace.
+#'   columns of the tables, never objects of the workspace. Terms such as `(1 | age)` add pooled effects. The
+#'   response may be numeric, logical, a factor of two levels or an ordered factor.
 #' @param data The sample: a data frame, a [survey::svydesign()], a file's path or a [File()].
 #' @param population The population's size; a named vector or [table()] of each area's size; or a data frame
 #'   or file with the area and covariate columns and the sizes `N`. One without sizes is a census. Sizes
@@ -17,9 +18,11 @@
 #' @param area No column, one, or two with the outermost first: names, or a formula such as `~county`.
 #' @param model `"adaptive"` (the default with areas), `"bootstrap"` or `"normal"`; without areas `"dp"` (the
 #'   default); with one area column `"dpm"`, `"dpnormal"` or `"dpdp"`; with two, `"nnn"` to `"dpdpdp"`.
+#'   `"threshold"` is the default for yes/no and ordered answers.
 #' @param ... Any other argument of `pysurvdp.fit`, by name: `size` (the population's size column),
 #'   `population_area` (its names for the area columns), `missing` (codes for no response, such as `97:99`),
 #'   `baseline`, `weights` (a column), `clusters` and `strata` (columns of the sample), `weighting`,
+#'   `neighbours` and `time` (as in [fit_areas()]), `order` (the answers from the lowest), `log_size`,
 #'   `prior` (a [Prior()]), `bounds`, `id`, `draws` (4000 over
 #'   all chains), `chains` (4) and `progress`.
 #' @param rng A seed, which gives the same numbers as in Python. By default it is drawn from R's generator,
