@@ -11,41 +11,36 @@ import pandas as pd
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats
-from pysurvdp.assessment.area_models import STUDY_MODELS, STUDY_SETTINGS, AreaRoute
+from pysurvdp.assessment.area_models import AreaRoute
 from pysurvdp.assessment.designs import Design, DesignFunction
 from pysurvdp.assessment.parallel import check_jobs, run_jobs
 from pysurvdp.assessment.scores import Study, score_rows
+from pysurvdp.assessment.study_models import Reading, StudyModel, read_models
 from pysurvdp.assessment.truth import true_values
 from pysurvdp.errors import SurveyError, listing, recording, warn
 from pysurvdp.inputs.arguments import (
     Columns,
-    Sampling,
     Seed,
-    check_choice,
     check_columns,
     check_count,
     check_level,
-    check_sampling,
     check_seed,
     stream,
 )
-from pysurvdp.inputs.continuous import read_survey
 from pysurvdp.inputs.formulas import parse_formula
 from pysurvdp.inputs.labels import code_labels, label_names
+from pysurvdp.inputs.responses import Scale, read_response
 from pysurvdp.inputs.survey import Survey
-from pysurvdp.inputs.tables import load_table, numeric_column, rows
+from pysurvdp.inputs.tables import load_table, rows
 from pysurvdp.limits import MOST_ROWS
-from pysurvdp.models.registry import BASELINES, find_model
+from pysurvdp.models.registry import THRESHOLD
 from pysurvdp.models.specification import specify
 from pysurvdp.prediction.statistics import Statistic, Statistics, parse_statistics
+from pysurvdp.prediction.wanted import wanted_statistics
 from pysurvdp.results.continuous import FittedContinuous
 from pysurvdp.results.predicted import check_group_columns
 from pysurvdp.results.unit_model import UnitModel
 
-_SETTINGS = (
-    *("model", "formula", "area", "baseline", "weights", "weighting", "prior", "bounds"),
-    *("clusters", "strata", "draws", "chains"),
-)
 _FOUND = ["n", "estimate", "sd", "lower", "upper"]
 
 
@@ -61,7 +56,7 @@ def study(
     selection: str = "equal",
     design: DesignFunction | None = None,
     models: str | Iterable[str] | Mapping[str, str | Mapping[str, Any]] | None = None,
-    statistics: Statistics = "mean",
+    statistics: Statistics | None = None,
     by: Columns | Iterable[Columns] = None,
     replicates: int = 100,
     level: float = 0.95,
@@ -70,12 +65,13 @@ def study(
     rng: Seed = None,
     n_jobs: int = -1,
     progress: bool | None = None,
+    order: Sequence[Any] | None = None,
 ) -> Study:
     """Sample a known population again and again, fit every model to each sample, and score the estimates.
 
     Parameters
     ----------
-    formula, area, draws, chains
+    formula, area, order, draws, chains
         As in `fit`. Convergence is not checked: poor mixing shows in the scores.
     population
         A table or file with one row per unit and no missing response; or a function of a Generator that
@@ -106,15 +102,18 @@ def study(
     n_jobs
         joblib's number of workers. Inside `joblib.parallel_config(backend="dask")` the cluster does the work.
     """
-    areas, response = check_columns(area, "area"), parse_formula(formula).response
+    areas, response = check_columns(area, "area"), parse_formula(formula, with_groups=True).response
     sampling = Design(areas, n, fraction, clusters, design, psu, selection)
     defaults = {"formula": formula, "area": areas, "draws": draws, "chains": chains} | sampling.fit_settings
+    fitted = read_models(models, defaults, response)
+    times = {model.reading.time for model in fitted.values()}
     plan = _Plan(
         response,
+        order,
         sampling,
-        _read_models(models, defaults, response),
-        parse_statistics(statistics),
-        _read_groupings(by, areas),
+        fitted,
+        None if statistics is None else [each.function or each.name for each in parse_statistics(statistics)],
+        _read_groupings(by, (*areas[:1], *(time for time in times if time and len(times) == 1))),
         check_level(level),
         check_seed(rng),
         population if callable(population) else None,
@@ -124,6 +123,8 @@ def study(
         plan = dataclasses.replace(plan, known=plan.prepare(population))
     with recording(silent=True):
         known = plan.known or plan.generated(0)
+    if models is None and known.scales[False].labels:
+        plan = dataclasses.replace(plan, models={THRESHOLD: next(iter(fitted.values()))})
     if (count := replicates * len(plan.models) * len(known.truth)) > MOST_ROWS:
         raise SurveyError(
             f"The study would have {count:,} rows, above the limit of {MOST_ROWS:,}. Ask for fewer replicates, "
@@ -134,35 +135,16 @@ def study(
 
 
 @dataclass(frozen=True)
-class _Reading:
-    """The settings that decide how a sample is read. Models that share them share the checked survey."""
-
-    formula: str
-    area: tuple[str, ...]
-    weights: str | None
-    as_covariate: bool
-    clusters: tuple[str, ...]
-    strata: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class _Model:
-    reading: _Reading
-    name: str
-    settings: tuple[Any, Any, Any]
-    """The baseline, prior and bounds."""
-    sampling: Sampling
-    of_areas: AreaRoute | None = None
-
-
-@dataclass(frozen=True)
 class _Known:
     """One population, ready for any number of samples."""
 
     draw: Callable[[Generator], pd.DataFrame]
-    frames: dict[_Reading, pd.DataFrame]
+    frames: dict[Reading, pd.DataFrame]
     """What the fits are told of it: never the response."""
     truth: pd.DataFrame
+    statistics: list[Statistic]
+    scales: dict[bool, Scale]
+    """The response's answers, by whether a model takes any numbers for answers."""
 
 
 @dataclass(frozen=True)
@@ -177,9 +159,10 @@ class _Outcome:
 @dataclass(frozen=True)
 class _Plan:
     response: str
+    order: Sequence[Any] | None
     design: Design
-    models: dict[str, _Model]
-    statistics: list[Statistic]
+    models: dict[str, StudyModel]
+    statistics: Statistics | None
     groupings: list[tuple[str, ...]]
     level: float
     seed: int
@@ -193,10 +176,8 @@ class _Plan:
     def prepare(self, population: Any) -> _Known:
         grouped = [column for grouping in self.groupings for column in grouping]
         readings = dict.fromkeys(model.reading for model in self.models.values())
-        told = {
-            r: list(dict.fromkeys([*r.area, *parse_formula(r.formula).columns, *grouped])) for r in readings
-        }
-        labels = [*self.design.area, *(column for reading in readings for column in reading.area)]
+        told = {reading: list(dict.fromkeys([*reading.columns, *grouped])) for reading in readings}
+        labels = [*self.design.area, *(column for reading in readings for column in reading.places)]
         if self.design.function is None:
             labels += [column for reading in readings for column in (*reading.clusters, *reading.strata)]
             labels += [] if self.design.psu is None else [self.design.psu]
@@ -208,27 +189,36 @@ class _Plan:
         weights = [column for column in weights if column != self.design.fit_settings.get("weights")]
         used = {self.response, *labels, *weights, *(column for names in told.values() for column in names)}
         table = load_table(population, role="population", columns=sorted(used), labels=labels)
-        values = numeric_column(table, self.response, role="population")
-        if not len(values):
+        if not len(table):
             raise SurveyError("The population has no rows.")
+        scales = {}
+        for flag in sorted({False, *(reading.as_answers for reading in readings)}):
+            values, scales[flag] = read_response(
+                table, self.response, order=self.order, as_answers=flag, role="population"
+            )
+        statistics = wanted_statistics(self.statistics, self.response, scales[flag], quiet=True)
         if (missing := np.isnan(values)).any():
             raise SurveyError(
                 f"A study needs every unit's {self.response!r}, but it is missing in {rows(table, missing)}. "
                 "Remove those rows."
             )
-        frames = {reading: _frame(table, reading.area, columns) for reading, columns in told.items()}
-        truth = pd.concat([self._truth(table, values, by) for by in self.groupings], ignore_index=True)
-        return _Known(self.design.sampler(table, sorted(used)), frames, truth)
+        frames = {reading: reading.frame(table, columns) for reading, columns in told.items()}
+        truth = pd.concat(
+            [self._truth(table, values, statistics, by) for by in self.groupings], ignore_index=True
+        )
+        return _Known(self.design.sampler(table, sorted(used)), frames, truth, statistics, scales)
 
-    def _truth(self, table: pd.DataFrame, values: Floats, by: tuple[str, ...]) -> pd.DataFrame:
+    def _truth(
+        self, table: pd.DataFrame, values: Floats, statistics: list[Statistic], by: tuple[str, ...]
+    ) -> pd.DataFrame:
         labels, group = code_labels(table, by, role="population", quiet=True)
-        names = [statistic.name for statistic in self.statistics]
+        names = [statistic.name for statistic in statistics]
         columns = {
             "grouping": " / ".join(by) or "overall",
             "group": np.repeat(label_names(labels), len(names)),
             "statistic": names * len(labels),
             "N": np.repeat(np.bincount(group), len(names)),
-            "truth": true_values(values, group, self.statistics),
+            "truth": true_values(values, group, statistics),
         }
         return pd.DataFrame(columns)
 
@@ -238,19 +228,20 @@ class _Plan:
             sample = known.draw(stream(self.seed, f"sample {replicate}"))
         outcome = _Outcome(None if self.known else known.truth, {}, {}, [])
         seed = check_seed(stream(self.seed, f"fit {replicate}"))
-        wanted = [statistic.function or statistic.name for statistic in self.statistics]
-        surveys: dict[_Reading, tuple[Survey, list[str]]] = {}
+        wanted = [statistic.function or statistic.name for statistic in known.statistics]
+        surveys: dict[Reading, tuple[Survey, list[str]]] = {}
         for label, model in self.models.items():
             try:
                 if model.of_areas is not None:
                     with recording(silent=True) as notes:
                         outcome.found[label] = self._by_areas(
-                            model.of_areas, sample, known.frames[model.reading], seed
+                            model.of_areas, sample, known.frames[model.reading], known.statistics, seed
                         )
                     outcome.notes.extend((label, note) for note in dict.fromkeys([*shared, *notes]))
                     continue
                 if model.reading not in surveys:
-                    surveys[model.reading] = _read(model.reading, sample, known.frames[model.reading])
+                    frame, scale = known.frames[model.reading], known.scales[model.reading.as_answers]
+                    surveys[model.reading] = model.reading.survey(sample, frame, scale)
                 survey, earlier = surveys[model.reading]
                 with recording(silent=True) as notes:
                     specification = specify(survey, model.name, *model.settings)
@@ -263,88 +254,27 @@ class _Plan:
             outcome.notes.extend((label, note) for note in dict.fromkeys([*shared, *earlier, *notes]))
         return outcome
 
-    def _by_areas(self, route: AreaRoute, sample: pd.DataFrame, frame: pd.DataFrame, seed: int) -> Floats:
+    def _by_areas(
+        self,
+        route: AreaRoute,
+        sample: pd.DataFrame,
+        frame: pd.DataFrame,
+        statistics: list[Statistic],
+        seed: int,
+    ) -> Floats:
         """Each statistic has a fit of its own."""
         figures = []
-        for statistic in self.statistics:
+        for statistic in statistics:
             found = route.estimate(sample, frame, statistic.name, self.groupings, seed)
             figures.append(np.vstack([each.summary(self.level)[_FOUND].to_numpy(float) for each in found]))
         return np.stack(figures, axis=1).reshape(-1, len(_FOUND))
 
 
-def _read(reading: _Reading, sample: pd.DataFrame, frame: pd.DataFrame) -> tuple[Survey, list[str]]:
-    with recording(silent=True) as notes:
-        survey = read_survey(
-            reading.formula,
-            sample,
-            population=frame,
-            area=reading.area,
-            weights=reading.weights,
-            clusters=reading.clusters,
-            strata=reading.strata,
-            weight_as_covariate=reading.as_covariate,
-            missing=(),  # The population's values are the truth, whatever they look like.
-        )
-    return survey, notes
-
-
-def _frame(table: pd.DataFrame, area: tuple[str, ...], columns: list[str]) -> pd.DataFrame:
-    """The areas' sizes where those say all, since they are quicker to read than a census."""
-    if set(columns) != set(area):
-        return table[columns]
-    leaf = code_labels(table, area, role="population", quiet=True)[1]
-    _, first, sizes = np.unique(leaf, return_index=True, return_counts=True)
-    return table[columns].iloc[first].assign(N=sizes)
-
-
-def _read_models(models: Any, defaults: dict[str, Any], response: str) -> dict[str, _Model]:
-    if models is None or isinstance(models, str):
-        models = [find_model(models, min(len(defaults["area"]), 2) + 1).name if models is None else models]
-    if not isinstance(models, Mapping):
-        names = list(models) if isinstance(models, Iterable) else [models]
-        if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
-            raise SurveyError(f"models must be different names, or map labels to settings, not {models!r}.")
-        models = {name: name for name in names}
-    if not models or not all(isinstance(label, str) for label in models):
-        raise SurveyError("Give at least one model, and label each with text.")
-    return {label: _read_model(label, given, defaults, response) for label, given in models.items()}
-
-
-def _read_model(label: str, given: Any, defaults: dict[str, Any], response: str) -> _Model:
-    own = dict(given) if isinstance(given, Mapping) else {"model": given}
-    of_areas = STUDY_MODELS.get(str(own.get("model")).strip().lower())
-    allowed = _SETTINGS if of_areas is None else STUDY_SETTINGS
-    if unknown := [key for key in own if key not in allowed]:
-        raise SurveyError(f"Model {label!r} cannot set {listing(unknown)}. It may set {listing(allowed)}.")
-    settings: dict[str, Any] = dict.fromkeys(_SETTINGS) | {"weighting": "likelihood"} | defaults | own
-    area, weights = check_columns(settings["area"], "area"), settings["weights"]
-    if len(area) > 2:
-        raise SurveyError(f"area takes one column or two, outermost first, not {listing(area)}.")
-    check_group_columns(area)
-    if parse_formula(settings["formula"]).response != response:
-        raise SurveyError(f"The formula of model {label!r} must have the study's response, {response!r}.")
-    if not isinstance(weights, str | None):
-        raise SurveyError(f"The weights of model {label!r} must be a column's name.")
-    if settings["baseline"] is not None:
-        check_choice(settings["baseline"], BASELINES, "baseline")
-    weighting = check_choice(settings["weighting"], ("likelihood", "covariate"), "weighting")
-    clusters, strata = (check_columns(settings[name], name) for name in ("clusters", "strata"))
-    reading = _Reading(settings["formula"], area, weights, weighting == "covariate", clusters, strata)
-    sampling = check_sampling(settings["draws"], settings["chains"], False)
-    if of_areas is not None:
-        design = {"weights": weights, "clusters": clusters, "strata": strata}
-        options = {name: own.get(name) for name in ("transform", "neighbours")}
-        route = AreaRoute(reading.formula, area, design, of_areas, options, sampling)
-        return _Model(reading, of_areas, (None, None, None), sampling, route)
-    name = find_model(settings["model"], len(area) + 1).name
-    return _Model(reading, name, (settings["baseline"], settings["prior"], settings["bounds"]), sampling)
-
-
-def _read_groupings(by: Any, area: tuple[str, ...]) -> list[tuple[str, ...]]:
+def _read_groupings(by: Any, default: tuple[str, ...]) -> list[tuple[str, ...]]:
     items = list(by) if isinstance(by, Iterable) and not isinstance(by, str) else [by]
     several = not all(isinstance(item, str) for item in items)
     groupings = [
-        area[:1] if item is None else check_columns(item, "by") for item in (items if several else [items])
+        default if item is None else check_columns(item, "by") for item in (items if several else [items])
     ]
     for grouping in groupings:
         check_group_columns(grouping)

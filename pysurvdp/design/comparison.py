@@ -18,8 +18,10 @@ from pysurvdp.design.r_survey import require_survey
 from pysurvdp.design.sampling import LONELY_RULES
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.answers import Event
-from pysurvdp.inputs.arguments import Columns, Seed, check_choice, check_level
+from pysurvdp.inputs.arguments import Columns, Seed, check_choice, check_columns, check_level
 from pysurvdp.inputs.labels import match_labels
+from pysurvdp.inputs.responses import Scale, read_response
+from pysurvdp.inputs.tables import load_table
 from pysurvdp.prediction.statistics import parse_statistics
 from pysurvdp.results.fit import Fit
 from pysurvdp.results.fitted import Estimand, Fitted, fitted_of
@@ -31,7 +33,7 @@ _COLUMNS = ("direct_n", *(name if name == "deff" else f"direct_{name}" for name 
 
 def compare_direct(
     fit: Fit,
-    statistics: str | Iterable[str] = "mean",
+    statistics: str | Iterable[str] | None = None,
     *,
     by: Columns = None,
     level: float = 0.95,
@@ -61,7 +63,7 @@ def compare_direct(
     Parameters
     ----------
     statistics
-        For a continuous fit, those that `direct` estimates.
+        Those that `direct` estimates, by default as in `predict`. A fit of categorical answers takes none.
     by
         Columns of the population table. The default is the outermost area, or for categorical answers everyone.
     event
@@ -105,7 +107,7 @@ def compare_direct(
         return beside_direct(estimates, estimates.estimands, level=level, df=df)
     sample, by = _sample_of(fitted), fitted.compared_by if by is None else by
     if "event" in fitted.predict_options:
-        if statistics not in ("mean", ["mean"], ("mean",)) or data is not None:
+        if statistics not in (None, "mean", ["mean"], ("mean",)) or data is not None:
             raise SurveyError(
                 "A fit of categorical answers takes neither statistics nor data. Give an event, and say with "
                 "strata and clusters how its areas were sampled."
@@ -114,9 +116,9 @@ def compare_direct(
     else:
         if event is not None:
             raise SurveyError("An event needs a fit of categorical answers. Ask for statistics instead.")
-        wanted = parse_statistics(statistics)
-        check_statistics(wanted)
-        estimates = predicted_of(fitted.predict([statistic.name for statistic in wanted], by=by, rng=rng))
+        wanted = None if statistics is None else parse_statistics(statistics)
+        check_statistics(wanted or [])
+        estimates = predicted_of(fitted.predict(wanted and [each.name for each in wanted], by=by, rng=rng))
     names = estimates.names
     settings: dict[str, Any] = {"strata": strata, "clusters": clusters, "lonely_psu": lonely_psu}
     settings |= {"level": level, "df": df, "engine": engine, "interval": interval}
@@ -126,11 +128,16 @@ def compare_direct(
     if strata is None and clusters is None and replicate_weights is None:
         settings |= {"strata": sample.strata and sample.strata.columns}
         settings |= {"clusters": sample.clusters and sample.clusters.columns}
+    asked = names
+    if fitted.unit_model is not None and fitted.unit_model.survey.scale.kind != "numbers":
+        labels = [*estimates.by, *check_columns(strata, "strata"), *check_columns(clusters, "clusters")]
+        data = _as_numbers(data, fitted.subject, fitted.unit_model.survey.scale, labels)
+        asked = [_by_number(estimand) for estimand in estimates.estimands]
     found = direct(
         fitted.subject,
         data,
         by=estimates.by,
-        statistics=names,
+        statistics=asked,
         categorical=False,
         weights=weights,
         **of_data,
@@ -145,6 +152,21 @@ def compare_direct(
     figures = np.full((len(groups), len(names), len(_COLUMNS)), np.nan)
     figures[matched.sample] = found[["n", *FIGURES]].to_numpy(dtype=float).reshape(-1, *figures.shape[1:])
     return _side_by_side(estimates, names, figures[matched.population], level)
+
+
+def _as_numbers(data: Any, response: str, scale: Scale, labels: Sequence[str]) -> pd.DataFrame:
+    """The sample with each answer as the fit's number for it."""
+    table = load_table(data, role="sample", columns=[response], labels=labels, responses=[response])
+    return table.assign(**{response: read_response(table, response, order=scale)[0]})
+
+
+def _by_number(estimand: Estimand) -> str:
+    statistic = estimand.statistic
+    return (
+        f"{statistic.kind}:{statistic.value}"
+        if statistic and statistic.definition.of_answer
+        else estimand.name
+    )
 
 
 def directly_estimable(estimates: Predicted) -> list[Estimand]:
@@ -200,7 +222,9 @@ def beside_direct(
             estimator = Estimator(domains, engine, level, df, sizes, interval)
         proportions.append(measure.proportion)
         figures[:, index] = np.vstack([domains.n, estimator.figures(measure)]).T
-        if measure.name == "total":  # The model knows each group's size, so its rival may too.
+        statistic = estimands[index].statistic
+        # The model knows each group's size, so its rival may too.
+        if statistic is not None and statistic.definition.extensive:
             figures[:, index, 1:5] *= sizes[:, None]
     check_interval(interval, proportions)
     figures[figures[:, :, 0] == 0, 1:] = np.nan

@@ -10,6 +10,7 @@ from pysurvdp.arrays import Bools, Floats
 from pysurvdp.design.indicators import INDICATORS, LINE_KINDS, RelativeLine, at_line
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.labels import code_labels, label_names
+from pysurvdp.inputs.responses import Scale
 from pysurvdp.inputs.tables import numeric_column
 from pysurvdp.prediction.statistics import Statistic
 
@@ -45,12 +46,16 @@ class Response:
     def is_proportion(self, statistic: Statistic) -> bool:
         if statistic.kind == "mean":
             return self.categories is not None or bool(np.isin(self.values[self.answered], (0, 1)).all())
-        return statistic.kind in ("below", "above")
+        return statistic.kind in ("below", "above", "share")
 
     def measures(self, statistics: Sequence[Statistic], used: Bools) -> Iterator[Measure]:
         """What to estimate from the rows that `used` marks, one variable at a time to spare memory."""
         values = self.values[used]
         for statistic in statistics:
+            if statistic.definition.of_answer:
+                chosen, total = values == self._number_of(statistic), statistic.definition.extensive
+                yield Measure(statistic.name, chosen.astype(np.float64), total, proportion=not total)
+                continue
             if self.categories is None:
                 yield _numeric_measure(statistic, values, self.is_proportion(statistic))
                 continue
@@ -59,13 +64,30 @@ class Response:
                 name = f"{'total:' if total else ''}{self.column}={category}"
                 yield Measure(name, (values == code).astype(np.float64), total, proportion=not total)
 
+    def _number_of(self, statistic: Statistic) -> float:
+        """What the answer that a statistic names is among `values`."""
+        answer = statistic.name.partition(":")[2]
+        if not np.isnan(statistic.value):
+            return statistic.value
+        if self.categories is not None:
+            if (place := Scale(tuple(self.categories), kind="words").find(answer)) < 0:
+                raise SurveyError(
+                    f"{self.column!r} has no answer {answer!r}. It has {listing(self.categories, 30)}."
+                )
+            return place
+        if np.isnan(number := float(pd.to_numeric(answer, errors="coerce"))):
+            raise SurveyError(
+                f"Column {self.column!r} holds numbers, and {answer!r} in {statistic.name!r} is none."
+            )
+        return number
+
 
 def check_statistics(statistics: Sequence[Statistic]) -> None:
     """Refuse the statistics that have no direct estimator."""
     for statistic in statistics:
-        if statistic.kind not in ("mean", "total", "quantile", *LINE_KINDS, *INDICATORS):
+        if statistic.kind not in ("mean", "total", "quantile", "share", "count", *LINE_KINDS, *INDICATORS):
             raise SurveyError(
-                f"There is no direct estimator of {statistic.name!r}. Choose from mean, total, median, a "
+                f"There is no direct estimator of {statistic.name!r}. Choose from mean, total, share:yes, median, a "
                 f"percentile such as q85, {', '.join([f'{kind}:x' for kind in LINE_KINDS] + list(INDICATORS))}."
             )
 
@@ -95,7 +117,11 @@ def read_response(
             raise SurveyError(
                 f"{error} If they are categories, set categorical=True (--categorical)."
             ) from None
-    numeric = [statistic.name for statistic in statistics if statistic.kind not in ("mean", "total")]
+    numeric = [
+        statistic.name
+        for statistic in statistics
+        if statistic.kind not in ("mean", "total", "share", "count")
+    ]
     if numeric:
         raise SurveyError(
             f"Column {column!r} holds categories, and {listing(numeric)} needs numbers. "

@@ -11,8 +11,8 @@ compare_direct(fit, statistics = NULL, by = NULL, data = NULL, ...)
 
 \item{statistics}{For a continuous fit, those that \code{\link[=direct]{direct()}} estimates; by default the mean.}
 
-\item{by}{Columns of the population table. The default is the outermost area; \code{~1} or \code{character()} is the
-whole population.}
+\item{by}{Columns of the population table. The default is the outermost area and any period; \code{~1} or
+\code{character()} is the whole population.}
 
 \item{data}{For another design, a \code{\link[survey:svydesign]{survey::svydesign()}} or \code{\link[survey:svrepdesign]{survey::svrepdesign()}} of the same sample, or its
 data frame.}

@@ -19,11 +19,12 @@
 \item{object, x}{For \code{predict()} a fit, and otherwise its result.}
 
 \item{what}{For a continuous response, statistics: \code{"mean"} (the default), \code{"total"}, \code{"median"}, a
-percentile such as \code{"q85"}, \code{"below:500"}, \code{"above:30"}, \code{"poverty_gap:500"} or \code{"gini"}. For categorical
+percentile such as \code{"q85"}, \code{"below:500"}, \code{"above:30"}, \code{"poverty_gap:500"} or \code{"gini"}. For a yes/no or
+ordered response, \code{"share:yes"} or \code{"count:yes"}; by default every answer's share. For categorical
 answers, an event such as \code{list(attendance = "yes")}; by default every cell.}
 
-\item{by}{Columns of the population table. The default is the outermost area; \code{~1} or \code{character()} is the
-whole population.}
+\item{by}{Columns of the population table. The default is the outermost area and any period; \code{~1} or
+\code{character()} is the whole population.}
 
 \item{level}{The intervals' probability. \code{summary()}, \code{confint()} and \code{plot()} default to that of \code{predict()}.}
 

@@ -11,7 +11,8 @@ study(formula, population, area = NULL, ..., rng = NULL)
 }
 \arguments{
 \item{formula}{A formula such as \code{y ~ 1} or \code{y ~ x1 + log(x2)}, or a column's name. Its variables are
-columns of the tables, never objects of the workspace.}
+columns of the tables, never objects of the workspace. Terms such as \code{(1 | age)} add pooled effects. The
+response may be numeric, logical, a factor of two levels or an ordered factor.}
 
 \item{population}{A data frame or file with one row per unit.}
 

@@ -2,13 +2,14 @@
 % Please edit documentation in R/models.R
 \name{survdp}
 \alias{survdp}
-\title{Fit a model of a continuous response}
+\title{Fit a model of a continuous, yes/no or ordered response}
 \usage{
 survdp(formula, data, population, area = NULL, model = NULL, ..., rng = NULL)
 }
 \arguments{
 \item{formula}{A formula such as \code{y ~ 1} or \code{y ~ x1 + log(x2)}, or a column's name. Its variables are
-columns of the tables, never objects of the workspace.}
+columns of the tables, never objects of the workspace. Terms such as \code{(1 | age)} add pooled effects. The
+response may be numeric, logical, a factor of two levels or an ordered factor.}
 
 \item{data}{The sample: a data frame, a \code{\link[survey:svydesign]{survey::svydesign()}}, a file's path or a \code{\link[=File]{File()}}.}
 
@@ -19,11 +20,13 @@ include the sampled units.}
 \item{area}{No column, one, or two with the outermost first: names, or a formula such as \code{~county}.}
 
 \item{model}{\code{"adaptive"} (the default with areas), \code{"bootstrap"} or \code{"normal"}; without areas \code{"dp"} (the
-default); with one area column \code{"dpm"}, \code{"dpnormal"} or \code{"dpdp"}; with two, \code{"nnn"} to \code{"dpdpdp"}.}
+default); with one area column \code{"dpm"}, \code{"dpnormal"} or \code{"dpdp"}; with two, \code{"nnn"} to \code{"dpdpdp"}.
+\code{"threshold"} is the default for yes/no and ordered answers.}
 
 \item{...}{Any other argument of \code{pysurvdp.fit}, by name: \code{size} (the population's size column),
 \code{population_area} (its names for the area columns), \code{missing} (codes for no response, such as \code{97:99}),
 \code{baseline}, \code{weights} (a column), \code{clusters} and \code{strata} (columns of the sample), \code{weighting},
+\code{neighbours} and \code{time} (as in \code{\link[=fit_areas]{fit_areas()}}), \code{order} (the answers from the lowest), \code{log_size},
 \code{prior} (a \code{\link[=Prior]{Prior()}}), \code{bounds}, \code{id}, \code{draws} (4000 over
 all chains), \code{chains} (4) and \code{progress}.}
 
