@@ -139,7 +139,7 @@ def direct(
     domains = Domains(design, codes, len(labels), answers.answered)
     if not domains.used.any():
         raise SurveyError(f"Every row with a value of {response!r} has weight 0. Check column {weights!r}.")
-    totals = any(statistic.kind == "total" for statistic in wanted)
+    totals = any(statistic.definition.extensive for statistic in wanted)
     _check_weights(design, weights, totals)
     _report_unused(table, response, answers.answered, design, totals)
 
