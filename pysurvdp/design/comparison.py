@@ -17,6 +17,7 @@ from pysurvdp.design.proportions import INTERVALS, critical_value
 from pysurvdp.design.r_survey import require_survey
 from pysurvdp.design.sampling import LONELY_RULES
 from pysurvdp.errors import SurveyError, listing
+from pysurvdp.files.file import Codes
 from pysurvdp.inputs.answers import Event
 from pysurvdp.inputs.arguments import Columns, Seed, check_choice, check_columns, check_level
 from pysurvdp.inputs.labels import match_labels
@@ -53,6 +54,7 @@ def compare_direct(
     replicate_scale: float | Iterable[float] | None = None,
     fay: float | None = None,
     mse: bool | None = None,
+    missing: Codes = None,
 ) -> pd.DataFrame:
     """A fit's estimates and the direct ones, side by side, with the gain in precision.
 
@@ -75,6 +77,8 @@ def compare_direct(
         the fit's own.
     weights, fpc, lonely_psu, df, engine, interval, replicate_weights, replicate_method, replicate_scale, fay, mse
         As in `direct`.
+    missing
+        The codes that mean no response in `data`, as given to the fit.
     rng
         As in `predict`.
 
@@ -131,7 +135,7 @@ def compare_direct(
     asked = names
     if fitted.unit_model is not None and fitted.unit_model.survey.scale.kind != "numbers":
         labels = [*estimates.by, *check_columns(strata, "strata"), *check_columns(clusters, "clusters")]
-        data = _as_numbers(data, fitted.subject, fitted.unit_model.survey.scale, labels)
+        data = _as_numbers(data, fitted.subject, fitted.unit_model.survey.scale, labels, missing)
         asked = [_by_number(estimand) for estimand in estimates.estimands]
     found = direct(
         fitted.subject,
@@ -140,6 +144,7 @@ def compare_direct(
         statistics=asked,
         categorical=False,
         weights=weights,
+        missing=missing,
         **of_data,
         **settings,
     )
@@ -154,9 +159,13 @@ def compare_direct(
     return _side_by_side(estimates, names, figures[matched.population], level)
 
 
-def _as_numbers(data: Any, response: str, scale: Scale, labels: Sequence[str]) -> pd.DataFrame:
+def _as_numbers(
+    data: Any, response: str, scale: Scale, labels: Sequence[str], missing: Codes
+) -> pd.DataFrame:
     """The sample with each answer as the fit's number for it."""
-    table = load_table(data, role="sample", columns=[response], labels=labels, responses=[response])
+    table = load_table(
+        data, role="sample", columns=[response], labels=labels, responses=[response], missing=missing
+    )
     return table.assign(**{response: read_response(table, response, order=scale)[0]})
 
 

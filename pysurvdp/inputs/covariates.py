@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_starts
-from pysurvdp.errors import SurveyError, listing, recording, warn
+from pysurvdp.errors import SurveyError, listing, recording, unrecorded, warn
 from pysurvdp.inputs.coverage import among_all
 from pysurvdp.inputs.formulas import Formula, design_matrices
 from pysurvdp.inputs.labels import match_labels
@@ -34,13 +34,13 @@ def load_frame(
             )
     except SurveyError as error:
         try:
-            with recording(silent=True) as notes:
-                frame = load_population(population, **options)
+            frame, notes = unrecorded(lambda: load_population(population, **options))
         except SurveyError:
             raise error from None
         names = " ".join(map(str, frame.table.columns))
         means = not frame.census and not (area and frame.table.duplicated(list(area)).any())
-        if id or formula.groups or not means or not all(column in names for column in formula.columns):
+        absent = [column for column in formula.columns if column not in frame.table.columns]
+        if id or formula.groups or not (means and absent and all(column in names for column in absent)):
             raise
         for note in notes:
             if note not in said:

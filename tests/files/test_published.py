@@ -393,6 +393,13 @@ def test_titles_descriptions_and_notes_in_a_workbook(workbook):
     check(found, "descriptions", "note from row 10", "titles.*The south")
 
 
+def test_a_failed_job_gives_each_warning_once(tmp_path):
+    path = write(tmp_path / "p.csv", PLAIN.replace("2400", "2400 p") + "F,\nSource: simulated\n")
+    with recording(silent=True) as notes, pytest.raises(sdp.SurveyError, match="missing for 'F'"):
+        read(path)
+    assert len(notes) == len(set(notes)) == 2
+
+
 def test_an_old_workbook_prints_nothing(tmp_path, capfd, monkeypatch):
     xlrd = pytest.importorskip("xlrd")
     monkeypatch.setattr(xlrd.open_workbook, "__defaults__", _with_stdout(xlrd.open_workbook.__defaults__))

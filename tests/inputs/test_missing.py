@@ -181,6 +181,15 @@ def test_codes_apply_to_the_response_alone():
     assert len(survey.values) == 37 and set(survey.design_weights) == {99}
 
 
+@pytest.mark.filterwarnings("ignore::pysurvdp.DataWarning")
+def test_a_comparison_with_the_samples_table_takes_the_codes():
+    sample = coded("y", [99, 99, 99])
+    fit = sdp.fit("y", sample, area="area", population=SIZES, model="bootstrap", draws=8, missing=99, rng=1)
+    table = sdp.compare_direct(fit, data=sample, missing=99)
+    assert table["direct_estimate"].tolist() == pytest.approx(KEPT.groupby("area")["y"].mean().tolist())
+    assert table["n"].tolist() == table["direct_n"].tolist() == [7, 7, 7, 8, 8]
+
+
 def test_codes_in_a_covariate_are_reported():
     sample = coded("income", [-9, -9, -9])
     assert re.search("Covariate 'income' of the sample has -9", *read(sample, "y ~ income", sample)[1])

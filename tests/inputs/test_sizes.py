@@ -227,6 +227,11 @@ def test_a_category_that_is_half_of_each_area_is_no_total():
     check(sizes(population), "added up over 'kind'")
 
 
+def test_an_area_with_only_a_total_is_refused():
+    with pytest.raises(sdp.SurveyError, match="only the total over 'sex' for 'F'"):
+        read(table(lines("{a},0,{n} / {a},1,{h} / {a},2,{h}", "area,sex,N") + "F,0,70"), "y ~ sex")
+
+
 def cube(count="N", areas=SIZES, **dimensions):
     """A long table. Each dimension maps its categories to their shares of an area."""
     rows = [
