@@ -87,6 +87,13 @@ CASES = {
         'predict(income(5e9, prior = Prior(30, 10)), "total")',
         lambda t: t.income(5_000_000_000, prior=sdp.Prior(30, 10)).predict("total"),
     ),
+    "weighted_poverty_in_some_towns": (
+        'predict(income(transform(towns, people = 2.5)[towns$town != "Zug", ], ~town, "normal", partial = TRUE), '
+        'c("below:60%median", "gini"), weights = ~people)',
+        lambda t: t.income(
+            t.towns.assign(people=2.5).query("town != 'Zug'"), area="town", model="normal", partial=True
+        ).predict(["below:60%median", "gini"], weights="people"),
+    ),
     "gamma_baseline": (
         'predict(income(towns, ~town, "dpnormal", baseline = "gamma"), by = ~1)',
         lambda t: t.income(t.towns, area="town", model="dpnormal", baseline="gamma").predict(by=[]),

@@ -28,6 +28,7 @@ from pysurvdp.inputs.arguments import (
     stream,
 )
 from pysurvdp.inputs.formulas import parse_formula
+from pysurvdp.inputs.grouping import read_counts
 from pysurvdp.inputs.labels import code_labels, label_names
 from pysurvdp.inputs.responses import Scale, read_response
 from pysurvdp.inputs.survey import Survey
@@ -66,6 +67,7 @@ def study(
     n_jobs: int = -1,
     progress: bool | None = None,
     order: Sequence[Any] | None = None,
+    population_weights: str | None = None,
 ) -> Study:
     """Sample a known population again and again, fit every model to each sample, and score the estimates.
 
@@ -97,6 +99,8 @@ def study(
         "areas", "areas_t" and "areas_dpm" are `direct` and then `fit_areas`, and take `transform` and `neighbours`.
     statistics, by
         As in `predict`. A list of lists gives several groupings from the same fits, as in [["county"], []].
+    population_weights
+        `predict`'s weights: a column that says how many times each unit counts, in the truth too.
     rng
         A seed or Generator. One seed gives one result, whatever runs the replicates.
     n_jobs
@@ -107,6 +111,14 @@ def study(
     defaults = {"formula": formula, "area": areas, "draws": draws, "chains": chains} | sampling.fit_settings
     fitted = read_models(models, defaults, response)
     times = {model.reading.time for model in fitted.values()}
+    if not isinstance(population_weights, str | None):
+        raise SurveyError(
+            f"population_weights must be a column's name, not {type(population_weights).__name__}."
+        )
+    if population_weights is not None and any(model.of_areas for model in fitted.values()):
+        raise SurveyError(
+            "The models of direct estimates take no population_weights. Leave out one or the other."
+        )
     plan = _Plan(
         response,
         order,
@@ -114,6 +126,7 @@ def study(
         fitted,
         None if statistics is None else [each.function or each.name for each in parse_statistics(statistics)],
         _read_groupings(by, (*areas[:1], *(time for time in times if time and len(times) == 1))),
+        population_weights,
         check_level(level),
         check_seed(rng),
         population if callable(population) else None,
@@ -164,6 +177,7 @@ class _Plan:
     models: dict[str, StudyModel]
     statistics: Statistics | None
     groupings: list[tuple[str, ...]]
+    weights: str | None
     level: float
     seed: int
     generate: Callable[[Generator], Any] | None
@@ -175,6 +189,7 @@ class _Plan:
 
     def prepare(self, population: Any) -> _Known:
         grouped = [column for grouping in self.groupings for column in grouping]
+        grouped += [] if self.weights is None else [self.weights]
         readings = dict.fromkeys(model.reading for model in self.models.values())
         told = {reading: list(dict.fromkeys([*reading.columns, *grouped])) for reading in readings}
         labels = [*self.design.area, *(column for reading in readings for column in reading.places)]
@@ -183,7 +198,7 @@ class _Plan:
             labels += [] if self.design.psu is None else [self.design.psu]
         if self.response in (*labels, *grouped):
             raise SurveyError(
-                f"{self.response!r} is the response, so it cannot be an area, a cluster or a group too."
+                f"{self.response!r} is the response, so it cannot be an area, a cluster, a group or a weight too."
             )
         weights = [r.weights for r in readings if r.weights is not None and self.design.function is None]
         weights = [column for column in weights if column != self.design.fit_settings.get("weights")]
@@ -213,12 +228,13 @@ class _Plan:
     ) -> pd.DataFrame:
         labels, group = code_labels(table, by, role="population", quiet=True)
         names = [statistic.name for statistic in statistics]
+        weights = None if self.weights is None else read_counts(table, self.weights, "population")
         columns = {
             "grouping": " / ".join(by) or "overall",
             "group": np.repeat(label_names(labels), len(names)),
             "statistic": names * len(labels),
-            "N": np.repeat(np.bincount(group), len(names)),
-            "truth": true_values(values, group, statistics),
+            "N": np.repeat(np.bincount(group, weights), len(names)),
+            "truth": true_values(values, group, statistics, weights),
         }
         return pd.DataFrame(columns)
 
@@ -246,7 +262,10 @@ class _Plan:
                 with recording(silent=True) as notes:
                     specification = specify(survey, model.name, *model.settings)
                     fit = FittedContinuous(UnitModel.fit(survey, specification, model.sampling, seed))
-                    tables = [fit.predict(wanted, by=by).summary(self.level) for by in self.groupings]
+                    tables = [
+                        fit.predict(wanted, by=by, weights=self.weights).summary(self.level)
+                        for by in self.groupings
+                    ]
             except SurveyError as error:
                 outcome.refusals[label] = str(error)
                 continue

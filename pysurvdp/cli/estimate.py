@@ -44,6 +44,7 @@ model_options = common.options(
     click.option("--strata", multiple=True, help="The sample's column of strata; repeat for several."),
     click.option("--weighting", default="likelihood", show_default=True, help="Or 'covariate'."),
     click.option("--id", help="A column of both files that links the sample to a census."),
+    click.option("--partial", is_flag=True, help="The population covers only some of the sampled areas."),
     click.option(
         "--prior", nargs=2, type=float, metavar="LOCATION SCALE", help="[default: the sample's mean and sd]"
     ),
@@ -62,8 +63,12 @@ prediction_options = common.options(
         "statistics",
         multiple=True,
         default=["mean"],
-        help="mean, total, median, q85, below:500, above:30, poverty_gap:500, gini, share:yes and others; repeat "
-        "for several.  [default: mean, or each answer's share]",
+        help="mean, total, median, q85, below:500, above:30, below:60%median, poverty_gap:500, gini, share:yes and "
+        "others; repeat for several.  [default: mean, or each answer's share]",
+    ),
+    click.option(
+        "--population-weights",
+        help="The population's column of how many times each unit counts, such as household size.",
     ),
     click.option("--method", default="auto", show_default=True, help="'exact' forbids approximation."),
     click.option("--benchmark-total", type=float, help="A known total that the groups must add up to."),
@@ -88,6 +93,7 @@ class Prediction:
     """The values of `prediction_options`, checked before the fit."""
 
     statistics: tuple[str, ...]
+    population_weights: str | None
     method: str
     benchmark_total: float | None
     benchmark_mean: float | None
@@ -109,9 +115,12 @@ class Prediction:
         from pysurvdp.results.fitted import fitted_of
 
         options = {"statistics": self.statistics, "method": self.method, "by": by} | more
+        options["weights"] = self.population_weights
         if click.get_current_context().get_parameter_source("statistics") is ParameterSource.DEFAULT:
             del options["statistics"]  # Each kind of fit has its own default.
         taken = fitted_of(fit).predict_options
+        if self.population_weights is not None and "weights" not in taken:
+            raise click.UsageError(f"--population-weights does not apply to a {fitted_of(fit).kind} fit.")
         estimates: Estimates = fit.predict(**{name: options[name] for name in taken if name in options})
         if self.benchmark_total is None and self.benchmark_mean is None:
             return estimates

@@ -4,14 +4,17 @@
 #'
 #' @param object,x For `predict()` a fit, and otherwise its result.
 #' @param what For a continuous response, statistics: `"mean"` (the default), `"total"`, `"median"`, a
-#'   percentile such as `"q85"`, `"below:500"`, `"above:30"`, `"poverty_gap:500"` or `"gini"`. For a yes/no or
+#'   percentile such as `"q85"`, `"below:500"`, `"above:30"`, `"poverty_gap:500"`, `"poverty_severity:500"`,
+#'   `"gini"`, `"quintile_share"`, `"theil"`, `"mld"` or `"sd"`. A line may be relative to the whole population, as in
+#'   `"below:60%median"`. For a yes/no or
 #'   ordered response, `"share:yes"` or `"count:yes"`; by default every answer's share. For categorical
 #'   answers, an event such as `list(attendance = "yes")`; by default every cell.
 #' @param by Columns of the population table. The default is the outermost area and any period; `~1` or
 #'   `character()` is the whole population.
 #' @param level The intervals' probability. `summary()`, `confint()` and `plot()` default to that of `predict()`.
 #' @param parm Rows, by position or by a name such as `"mean"` or `"mean[Alameda]"`.
-#' @param ... For `predict()`, any other argument of the Python method, by name: `method`, `quantity` or `rng`.
+#' @param ... For `predict()`, any other argument of the Python method, by name: `weights` (a column of the
+#'   population, such as household size: each unit counts that many times), `method`, `quantity` or `rng`.
 #'   Without `rng` the draws follow from the fit's seed. For `plot()`, graphical parameters; or with `shapes`, the
 #'   map's `statistic`, `show` (`"estimate"`, `"sd"`, `"cv"`, `"width"`, `"lower"`, `"upper"` or `"exceedance"`),
 #'   `threshold`, and `where`, `labels`, `unit` and `least_n` as in [report()].

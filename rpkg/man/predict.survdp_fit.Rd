@@ -19,7 +19,9 @@
 \item{object, x}{For \code{predict()} a fit, and otherwise its result.}
 
 \item{what}{For a continuous response, statistics: \code{"mean"} (the default), \code{"total"}, \code{"median"}, a
-percentile such as \code{"q85"}, \code{"below:500"}, \code{"above:30"}, \code{"poverty_gap:500"} or \code{"gini"}. For a yes/no or
+percentile such as \code{"q85"}, \code{"below:500"}, \code{"above:30"}, \code{"poverty_gap:500"}, \code{"poverty_severity:500"},
+\code{"gini"}, \code{"quintile_share"}, \code{"theil"}, \code{"mld"} or \code{"sd"}. A line may be relative to the whole population, as in
+\code{"below:60\%median"}. For a yes/no or
 ordered response, \code{"share:yes"} or \code{"count:yes"}; by default every answer's share. For categorical
 answers, an event such as \code{list(attendance = "yes")}; by default every cell.}
 
@@ -28,7 +30,8 @@ answers, an event such as \code{list(attendance = "yes")}; by default every cell
 
 \item{level}{The intervals' probability. \code{summary()}, \code{confint()} and \code{plot()} default to that of \code{predict()}.}
 
-\item{...}{For \code{predict()}, any other argument of the Python method, by name: \code{method}, \code{quantity} or \code{rng}.
+\item{...}{For \code{predict()}, any other argument of the Python method, by name: \code{weights} (a column of the
+population, such as household size: each unit counts that many times), \code{method}, \code{quantity} or \code{rng}.
 Without \code{rng} the draws follow from the fit's seed. For \code{plot()}, graphical parameters; or with \code{shapes}, the
 map's \code{statistic}, \code{show} (\code{"estimate"}, \code{"sd"}, \code{"cv"}, \code{"width"}, \code{"lower"}, \code{"upper"} or \code{"exceedance"}),
 \code{threshold}, and \code{where}, \code{labels}, \code{unit} and \code{least_n} as in \code{\link[=report]{report()}}.}

@@ -154,3 +154,14 @@ def test_options_that_would_be_silently_misread_are_refused(options, words):
 
 def test_the_short_help_option_reaches_the_commands():
     assert "--response" in run("estimate -h").stdout
+
+
+def test_a_weighted_poverty_rate_in_some_towns():
+    towns = sizes("town", "region").query("region == 'north'").assign(people=[2, 3, 5])
+    towns.to_csv("p.csv", index=False)
+    assert "--partial" in run(ESTIMATE, 2).stderr
+    run(f"{ESTIMATE} --partial --stat below:90%median --population-weights people --overall --out o.csv")
+    fit = fit_towns(model="normal", population=towns, partial=True)
+    expected = fit.predict("below:90%median", by=[], weights="people").summary()
+    pd.testing.assert_frame_equal(pd.read_csv("o.csv"), expected, rtol=1e-10)
+    assert expected["N"][0] == 600

@@ -120,3 +120,11 @@ def test_bad_weights(households, change, weights, message):
 def test_bad_relative_lines(name):
     with pytest.raises(sdp.SurveyError, match="60%median"):
         parse_statistics(name)
+
+
+def test_a_study_scores_weighted_relative_poverty(households):
+    options = {"area": "area", "models": "bootstrap", "replicates": 2, "draws": 40, "n_jobs": 1, "rng": 1}
+    found = sdp.study("y", households, fraction=1.0, statistics=NAMES, population_weights="people", **options)
+    weighted = fitted(households, households).predict(NAMES, weights="people").summary()["estimate"]
+    for column in ("truth", "estimate"):
+        np.testing.assert_allclose(found.results[column][: len(weighted)], weighted, rtol=1e-12)
