@@ -34,6 +34,18 @@ def test_categorical_with_an_equal_size_design(tmp_path):
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out.csv"), fit.predict(event, by=[]).summary(0.8))
 
 
+@pytest.mark.parametrize(("command", "question"), [("categorical", "--question"), ("probit", "--formula")])
+def test_weights(command, question, tmp_path):
+    files = ["--population", str(sdp.datasets.path("api_counties")), "--out", str(tmp_path / "out.csv")]
+    result = run(command, "apistrat", f"{question} awards --area county --weights pw --overall", *files)
+    assert result.exit_code == 0, result.output
+    sample, counties = sdp.datasets.load("apistrat"), sdp.datasets.load("api_counties")
+    fit = getattr(sdp, f"fit_{command}")(
+        "awards", sample, area="county", population=counties, weights="pw", **SHORT
+    )
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out.csv"), fit.predict(by=[]).summary())
+
+
 def test_probit_with_a_census(tmp_path):
     options = "--formula 'awards ~ stype' --area county --by stype --prior-b-sd 1 --quantity probability"
     files = ["--population", str(sdp.datasets.path("api_population")), "--out", str(tmp_path / "out.csv")]

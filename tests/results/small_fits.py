@@ -59,6 +59,24 @@ KINDS = {
     "categorical": lambda: sdp.fit_categorical(
         ["votes", "owns"], sample(), area=["town", "ward"], population=sizes("town", "ward"), draws=120, rng=1
     ),
+    "weighted_categorical": lambda: sdp.fit_categorical(
+        ["votes", "owns"],
+        sample(),
+        area=["town", "ward"],
+        population=sizes("town", "ward"),
+        weights="w",
+        draws=120,
+        rng=1,
+    ),
+    "weighted_probit": lambda: sdp.fit_probit(
+        ["votes ~ x", "owns"],
+        sample(),
+        area="town",
+        population=sizes("town", "x"),
+        weights="w",
+        draws=120,
+        rng=1,
+    ),
     "probit": lambda: sdp.fit_probit(
         ["votes ~ x", "owns"], sample(), area="town", population=sizes("town", "x"), draws=120, rng=1
     ),

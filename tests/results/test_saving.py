@@ -48,7 +48,7 @@ def test_a_fit_without_areas_or_tables():
     assert_same(fit, saving.loads(saving.dumps(fit)))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", sorted(path.stem for path in (FIXTURES / "version_1").glob("*.sdp")))
 def test_version_1_files_still_predict_the_same(kind):
     fit = sdp.load(FIXTURES / "version_1" / f"{kind}.sdp")
     expected = json.loads((FIXTURES / "version_1" / f"{kind}.json").read_text())

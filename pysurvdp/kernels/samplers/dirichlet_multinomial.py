@@ -26,7 +26,7 @@ from typing import Any, NamedTuple
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
-from pysurvdp.kernels.jit import hot, integer, kernel
+from pysurvdp.kernels.jit import hot, hottest, integer, kernel
 from pysurvdp.kernels.numerics.dirichlet import (
     concentration,
     draw_dirichlet,
@@ -82,6 +82,7 @@ class Chain(NamedTuple):
     """The same for the counts that a PSU's Dirichlet law sees: the SSUs' tables, or the people."""
     table_squares: Floats
     psu_tables: Floats
+    psu_squares: Floats
     share: Floats
     """For each slot, its outcome's probability in the level above."""
     tally: Floats
@@ -148,12 +149,12 @@ def sweep_three_stages(
         _update_top(data, weights, chain, integer(3), prior, hyperpriors, rng)
 
 
-@hot
+@hottest
 def _slots(data: Layout, psu: int) -> tuple[int, int]:
     return data.leaf_slots[data.psu_leaves[psu]], data.leaf_slots[data.psu_leaves[psu + 1]]
 
 
-@hot
+@hottest
 def _merge(chain: Chain, counts: Floats, start: int, stop: int) -> None:
     """Move each outcome's counts to the first slot of the range that has this outcome."""
     for slot in range(start, stop):
@@ -165,7 +166,7 @@ def _merge(chain: Chain, counts: Floats, start: int, stop: int) -> None:
 
 @hot
 def _seat(data: Layout, weights: Weights, chain: Chain, psu: int, rng: Generator) -> None:
-    """The tables of a PSU's SSUs, given γ and η. Weighted ones are scaled to add up to their Kish size."""
+    """The tables of a PSU's SSUs, given γ and η. The SSUs' weights are scaled to the tables' Kish size."""
     eta, total, squares = concentration(chain.log_eta[psu]), 0.0, 0.0
     for leaf in range(data.psu_leaves[psu], data.psu_leaves[psu + 1]):
         factor = table_weight(weights, leaf, max(eta, 1e-8)) if weights.used else 1.0
@@ -180,7 +181,7 @@ def _seat(data: Layout, weights: Weights, chain: Chain, psu: int, rng: Generator
                 tables * weight * factor,
                 tables * (weight * factor) ** 2,
             )
-            total, squares = total + chain.tables[slot], squares + chain.table_squares[slot]
+            total, squares = total + chain.tables[slot], squares + chain.tables[slot] * factor
     start, stop = _slots(data, psu)
     for slot in range(start, stop):
         chain.tables[slot] *= total / squares
@@ -226,11 +227,12 @@ def _complete_leaf(
         for slot in range(begin, end):
             tally[outcomes[slot]] += counts[slot] * weight[slot]
     for slot in range(start, stop):
-        chain.merged[slot], chain.share[slot] = counts[slot] * weight[slot], mean[outcomes[slot]]
-        chain.merged_squares[slot] = counts[slot] * weights.slot_square[slot]
+        chain.merged[slot], chain.share[slot] = tally[outcomes[slot]], mean[outcomes[slot]]
         tally[outcomes[slot]] = 0.0
-    _merge(chain, chain.merged, start, stop)
-    _merge(chain, chain.merged_squares, start, stop)
+        squares = counts[slot] * weights.slot_square[slot]
+        chain.merged_squares[slot] = squares if weights.used else chain.merged[slot]
+    if weights.used:
+        _merge(chain, chain.merged_squares, start, stop)
 
 
 @hot
@@ -275,19 +277,21 @@ def _update_top(
     power = hyperpriors.kappa_shape
     for psu in range(len(chain.psu_tables)):
         start, stop = _slots(data, psu)
-        chain.psu_tables[psu] = 0
-        power -= 1.0
+        chain.psu_tables[psu], chain.psu_squares[psu] = 0.0, 0.0
         for slot in range(start, stop):
             chain.psu_tables[psu] += chain.tables[slot]
+            chain.psu_squares[psu] += chain.table_squares[slot]
             chain.share[slot] = chain.p[chain.outcome[slot]]
             if chain.tables[slot]:
                 power += chain.table_squares[slot] / chain.tables[slot]
+        power -= chain.psu_squares[psu] / chain.psu_tables[psu]
     context = (
         chain.share,
         chain.tables,
         chain.table_squares,
         data.ones,
         chain.psu_tables,
+        chain.psu_squares,
         power,
         hyperpriors.kappa_rate,
     )
@@ -309,26 +313,28 @@ def _update_top(
 
 @hot
 def _kappa_density(x: float, context: Any) -> float:
-    shares, tables, squares, ones, totals, power, rate = context
+    shares, tables, squares, ones, totals, total_squares, power, rate = context
     if abs(x) > 100.0:
         return -math.inf
     kappa = math.exp(x)
     within = log_repeats(kappa, shares, tables, squares, 0, len(tables))
-    return power * x - rate * kappa + within - log_repeats(kappa, ones, totals, totals, 0, len(totals))
+    return power * x - rate * kappa + within - log_repeats(kappa, ones, totals, total_squares, 0, len(totals))
 
 
-@hot
+@hottest
 def _eta_likelihood(x: float, data: Layout, weights: Weights, chain: Chain, psu: int) -> float:
     """The log likelihood of x = log η for one PSU, given its γ."""
     start, stop = _slots(data, psu)
     first, last = data.psu_leaves[psu], data.psu_leaves[psu + 1]
-    power, sizes = float(first - last), weights.leaf_count
+    power, sizes, squares = 0.0, weights.leaf_count, weights.leaf_squares
+    for leaf in range(first, last):
+        power -= squares[leaf] / sizes[leaf]
     for slot in range(start, stop):
         if chain.merged[slot]:
-            power += chain.merged_squares[slot] / chain.merged[slot]
+            power += chain.merged_squares[slot] / chain.merged[slot] if weights.used else 1.0
     eta = concentration(x)
     within = log_repeats(eta, chain.share, chain.merged, chain.merged_squares, start, stop)
-    return power * min(x, 100.0) + within - log_repeats(eta, data.ones, sizes, sizes, first, last)
+    return power * min(x, 100.0) + within - log_repeats(eta, data.ones, sizes, squares, first, last)
 
 
 @hot

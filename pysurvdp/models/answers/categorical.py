@@ -175,6 +175,7 @@ class _Chain:
             tables=tables,
             table_squares=np.zeros(len(tables)),
             psu_tables=np.zeros(psus),
+            psu_squares=np.zeros(psus),
             share=np.zeros(len(slots.outcome)),
             tally=np.zeros(outcomes),
             marks=np.zeros(outcomes, dtype=np.int64),

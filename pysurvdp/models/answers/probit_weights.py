@@ -8,7 +8,7 @@ from scipy import special
 from pysurvdp.arrays import Floats, group_counts, group_sums, kish_weights
 from pysurvdp.inputs.answers import DONT_KNOW
 from pysurvdp.inputs.cluster_sample import ClusterSample
-from pysurvdp.models.answers.weighting import apart_from_covariates, effective_sizes, outside, represented
+from pysurvdp.models.answers.weighting import apart_from_covariates, outside, represented, scale_within
 
 
 @dataclass(frozen=True)
@@ -17,9 +17,10 @@ class ProbitWeights:
     """Each person's. A cluster's add up to its effective size."""
     for_correlations: Floats
     effective: Floats
-    """Of each sampled cluster, like the next two."""
+    """Of each sampled cluster, like the next three."""
     represented: Floats
     outside: Floats
+    surplus: Floats
     excess: float
     information: Floats
     """What one answer to each question says about its intercept."""
@@ -30,9 +31,11 @@ class ProbitWeights:
         Weight times information is the ω of `kernels.samplers.weighted_shares`, with the prior worth κ people.
         The scale makes b's posterior variance that of a mean with these weights.
         """
-        kappa = np.mean(precisions / self.information)
+        from pysurvdp.kernels.samplers.weighted_shares import cluster_weights
+
+        kappa, omega = float(np.mean(precisions / self.information)), np.empty(len(self.effective))
         informed = self.effective / (self.effective + kappa)
-        omega = self.represented * (1 - informed) + self.outside * informed
+        cluster_weights(self.represented, self.outside, self.surplus, self.effective, kappa, omega)
         weights = omega / informed
         return weights * (omega.sum() / (omega @ weights) / self.excess)
 
@@ -43,16 +46,18 @@ def weigh_people(sample: ClusterSample, x: Floats, *, shared: bool) -> ProbitWei
     rows, raw = np.repeat(sample.informative, counts), np.repeat(represented(sample), counts)
     sampled, cluster = np.unique(sample.clusters[sample.cell[rows]], return_inverse=True)
     weights, answers = apart_from_covariates(raw, x), sample.answers[rows]
-    effective, excess = effective_sizes(cluster, answers, np.ones_like(rows), weights, weights**2)
+    _, effective, excess = scale_within(cluster, answers, np.ones_like(rows), weights)
     totals, raw_totals = (group_sums(cluster, each, len(sampled)) for each in (weights, raw))
     sizes = group_counts(sample.clusters, sample.sizes, sample.clusters[-1] + 1)
     shares = np.clip(raw @ (answers == 1) / (raw @ (answers != DONT_KNOW)), 0.005, 0.995)
+    elsewhere, surplus = outside(raw_totals, sampled, sizes, np.bincount(cluster))
     return ProbitWeights(
         within=weights * (effective / totals)[cluster],
         for_correlations=kish_weights(cluster * (not shared), weights, 1 if shared else len(sampled)),
         effective=effective,
         represented=totals,
-        outside=outside(raw_totals, sampled, sizes, np.bincount(cluster)) * totals / raw_totals,
+        outside=elsewhere * totals / raw_totals,
+        surplus=surplus * totals / raw_totals,
         excess=excess,
         information=np.exp(-(special.ndtri(shares) ** 2)) / (2 * np.pi * shares * (1 - shares)),
     )

@@ -9,7 +9,7 @@ import numpy as np
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_counts, group_starts, group_sums
 from pysurvdp.inputs.answers import DONT_KNOW
 from pysurvdp.inputs.cluster_sample import ClusterSample
-from pysurvdp.models.answers.weighting import effective_sizes, kish_scale, outside, represented
+from pysurvdp.models.answers.weighting import outside, represented, scale_within
 
 if TYPE_CHECKING:
     from pysurvdp.kernels.samplers.dirichlet_multinomial import Layout
@@ -52,21 +52,23 @@ def arrange_slots(sample: ClusterSample) -> Slots:
         each[sample.informative] for each in (sample.cell, sample.answers, sample.counts)
     )
     first, row = distinct_rows(cell, *answers.T)
-    answers, people = answers[first], group_counts(row, counts, len(first))
+    people = group_counts(row, counts, len(first))
     leaf_cell, leaf = np.unique(cell[first], return_inverse=True)
     psus, psu = np.unique(sample.clusters[leaf_cell], return_inverse=True)
     leaf_people = group_counts(leaf, people, len(leaf_cell))
-    patterns, pattern = np.unique(answers, axis=0, return_inverse=True)
+    patterns, pattern = np.unique(answers[first], axis=0, return_inverse=True)
     pattern = pattern.ravel()
     grid = np.arange(math.prod(sample.questions.shape)).reshape(sample.questions.shape)
     allowed = [np.ravel(grid[tuple(slice(None) if a == DONT_KNOW else a for a in each)]) for each in patterns]
     choices = np.array([len(outcomes) for outcomes in allowed])
 
     lumps, totals, squares = people, people.astype(float), people.astype(float)
-    effective, excess = leaf_people.astype(float), 1.0
+    effective, leaf_totals, excess = leaf_people.astype(float), leaf_people.astype(float), 1.0
     if sample.weighted:
-        totals, squares = (group_sums(row, counts * represented(sample) ** k, len(first)) for k in (1, 2))
-        effective, excess = effective_sizes(leaf, answers, people, totals, squares)
+        stood_for = represented(sample)
+        scaled, effective, excess = scale_within(leaf[row], answers, counts, stood_for)
+        totals, squares = (group_sums(row, counts * scaled**power, len(first)) for power in (1, 2))
+        leaf_totals = group_sums(leaf[row], counts * stood_for, len(leaf_cell))
         partial = choices[pattern] > 1
         lumps = np.where(partial, np.rint(totals**2 / squares), people).astype(np.int64)
         squares = np.where(partial, totals**2 / lumps, squares)
@@ -85,20 +87,23 @@ def arrange_slots(sample: ClusterSample) -> Slots:
         ones=np.ones(len(leaf_cell)),
     )
     slot_row = np.repeat(np.arange(len(lumps)), np.diff(row_slots))
-    scale, leaf_totals = kish_scale(leaf, totals, squares), group_sums(leaf, totals, len(leaf_cell))
     psu_sizes = group_counts(sample.clusters, sample.sizes, sample.clusters[-1] + 1)
+    psu_totals = group_sums(psu, leaf_totals, len(psus))
+    leaf_outside, leaf_surplus = outside(leaf_totals, leaf_cell, sample.sizes, leaf_people)
+    psu_outside, psu_surplus = outside(psu_totals, psus, psu_sizes, np.bincount(psu, leaf_people))
     weights = Weights(
         used=sample.weighted,
-        slot_weight=(totals * scale[leaf] / lumps)[slot_row],
-        slot_square=(squares * scale[leaf] ** 2 / lumps)[slot_row],
-        leaf_count=leaf_totals * scale,
+        slot_weight=(totals / lumps)[slot_row],
+        slot_square=(squares / lumps)[slot_row],
+        leaf_count=group_sums(leaf, totals, len(leaf_cell)),
+        leaf_squares=group_sums(leaf, squares, len(leaf_cell)),
         leaf_effective=effective,
         leaf_represented=leaf_totals,
-        leaf_outside=outside(leaf_totals, leaf_cell, sample.sizes, leaf_people),
-        psu_outside=outside(
-            group_sums(psu, leaf_totals, len(psus)), psus, psu_sizes, np.bincount(psu, leaf_people)
-        ),
-        within=float(min(effective.sum() / (leaf_totals @ scale), 1.0)),
+        leaf_outside=leaf_outside,
+        leaf_surplus=leaf_surplus,
+        psu_outside=psu_outside,
+        psu_surplus=psu_surplus,
+        within=float(min(effective.sum() / totals.sum(), 1.0)),
         excess=excess,
     )
     count = np.zeros(len(slot_row), dtype=np.int64)

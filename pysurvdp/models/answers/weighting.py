@@ -4,6 +4,8 @@ Within a cluster they give weighted shares and an effective size. Between cluste
 level above must predict from each cluster's answers.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pysurvdp.arrays import Floats, Ints
@@ -20,7 +22,7 @@ def represented(sample: ClusterSample) -> Floats:
     Those who answered nothing pass their weight on to the others of their cluster.
     """
     rows, cluster = sample.informative, sample.innermost[sample.cell]
-    weights = sample.weights / sample.weights.max()
+    weights = np.maximum(sample.weights / sample.weights.max(), 1e-20)  # Their squares must not underflow.
     everyone = np.bincount(cluster, weights * sample.counts)
     answering = np.bincount(cluster[rows], (weights * sample.counts)[rows])
     weights = weights[rows] * everyone[cluster[rows]] / answering[cluster[rows]]
@@ -29,19 +31,56 @@ def represented(sample: ClusterSample) -> Floats:
     return np.maximum(weights - 1, 0.01 * weights)
 
 
-def outside(totals: Floats, own: Ints, sizes: Ints, sampled: Ints | Floats) -> Floats:
-    """The people of unsampled clusters that each sampled cluster stands for.
+def outside(totals: Floats, own: Ints, sizes: Ints, sampled: Ints | Floats) -> tuple[Floats, Floats]:
+    """What each sampled cluster stands for beyond its own people: those of unsampled clusters, and a chance surplus.
 
     `sizes` are those of all clusters and `own` picks the sampled ones, whose `sampled` people represent `totals`.
     """
-    spare = np.maximum(totals - (sizes[own] - sampled), 0.0)
-    elsewhere = sizes.sum() - sizes[own].sum()
-    return spare * (elsewhere / max(spare.sum(), elsewhere, 1.0))
+    beyond = totals - (sizes[own] - sampled)
+    spare, elsewhere = np.maximum(beyond, 0.0), sizes.sum() - sizes[own].sum()
+    people = spare * (elsewhere / max(spare.sum(), elsewhere, 1.0))
+    return people, beyond - people
 
 
-def kish_scale(cluster: Ints, totals: Floats, squares: Floats) -> Floats:
-    """For each cluster, the factor after which its weights, and their squares, add up to Kish's (Σw)²/Σw²."""
-    return np.bincount(cluster, totals) / np.bincount(cluster, squares)
+class Scaled(NamedTuple):
+    """Weights on the scale of a number of respondents."""
+
+    weights: Floats
+    """Of each person of a row. Over the whole sample they add up to the sum of their squares, as in Kish's size."""
+    effective: Floats
+    """Each cluster's effective size."""
+    excess: float
+    """The further `inflation` that the weights between clusters bring."""
+
+
+def scale_within(cluster: Ints, answers: Ints, counts: Ints, weights: Floats) -> Scaled:
+    """Scale each cluster's weights to its Kish size, as it would be without the part that the answers explain.
+
+    A scale that followed the answers would make most of the clusters that drew only light ones, and the clusters
+    would seem to differ far more than they do.
+    """
+    rest = weights / _answers_part(cluster, answers, counts, weights)
+    scaled = weights * (np.bincount(cluster, counts * rest) / np.bincount(cluster, counts * rest**2))[cluster]
+    scaled *= (counts @ scaled) / (counts @ scaled**2)
+    within, overall = (inflation(answers, counts * each, counts * each**2) for each in (scaled, weights))
+    within = max(within, (counts @ scaled) / counts.sum())
+    return Scaled(scaled, np.bincount(cluster, counts * scaled) / within, max(overall / within, 1.0))
+
+
+def _answers_part(cluster: Ints, answers: Ints, counts: Ints, weights: Floats) -> Floats:
+    """The factor by which each row's answers raise its weight within a cluster.
+
+    It is a regression of the log weights on clusters and answers, by backfitting, with a ridge of one person.
+    """
+    residual, people = np.log(weights), np.bincount(cluster, counts)
+    parts = np.zeros(answers.shape[::-1])
+    for _ in range(20):
+        residual -= (np.bincount(cluster, counts * residual) / people)[cluster]
+        for part, code in zip(parts, answers.T - DONT_KNOW, strict=True):
+            residual += part
+            part[:] = (np.bincount(code, counts * residual) / (np.bincount(code, counts) + 1))[code]
+            residual -= part
+    return np.exp(parts.sum(axis=0))
 
 
 def inflation(answers: Ints, totals: Floats, squares: Floats) -> float:
@@ -61,16 +100,6 @@ def inflation(answers: Ints, totals: Floats, squares: Floats) -> float:
             cases = total.sum() ** 2 / square.sum() * min(share**2 / heavy, (1 - share) ** 2 / (1 - heavy))
             ratios.append(max(ratio, (cases * ratio + 10) / (cases + 10)))
     return float(max(ratios, default=1.0))
-
-
-def effective_sizes(
-    cluster: Ints, answers: Ints, counts: Ints, totals: Floats, squares: Floats
-) -> tuple[Floats, float]:
-    """Each cluster's effective size, and the further inflation that the weights between clusters bring."""
-    scale = kish_scale(cluster, totals, squares)[cluster]
-    within = inflation(answers, totals * scale, squares * scale**2)
-    sizes = np.minimum(np.bincount(cluster, totals * scale) / within, np.bincount(cluster, counts))
-    return sizes, max(inflation(answers, totals, squares) / within, 1.0)
 
 
 def apart_from_covariates(weights: Floats, x: Floats) -> Floats:
