@@ -14,7 +14,7 @@ from pysurvdp.assessment.check_trials import AreaTrials, Outcome, UnitTrials
 from pysurvdp.assessment.parallel import check_jobs, run_jobs
 from pysurvdp.errors import SurveyError, recording, warn
 from pysurvdp.inputs.arguments import Columns, Sampling, Seed, check_count, check_level, check_seed, stream
-from pysurvdp.inputs.grouping import group_population
+from pysurvdp.inputs.census_groups import group_units
 from pysurvdp.prediction.statistics import Statistics
 from pysurvdp.results.fit import Fit
 from pysurvdp.results.fitted import Fitted, fitted_of
@@ -99,9 +99,13 @@ def _plan_units(
     assert fitted.unit_model is not None
     survey = fitted.unit_model.survey
     halves = read_halves(survey, *design)
+    if (
+        statistics == "mean" and survey.scale.kind == "words"
+    ):  # They have no mean, so their shares are checked.
+        statistics = None
     with recording(silent=True):
-        real = predicted_of(fitted.predict(*[statistics] * (statistics is not None), by=by, progress=False))
-        unit_group = group_population(survey, real.by).unit_group
+        real = predicted_of(fitted.predict(statistics, by=by, progress=False))
+        unit_group = group_units(survey, real.by).unit_group
     wanted = [estimand.statistic for estimand in real.estimands if estimand.statistic is not None]
     by_area = bool(survey.area) and survey.area[0] in real.by
     specification = fitted.unit_model.specification

@@ -87,6 +87,7 @@ class UnitTrials:
     specification: Specification
     halves: Halves
     unit_group: Ints
+    """-1 for a unit that the population does not cover."""
     sizes: Floats
     """Each group's N."""
     statistics: list[Statistic]
@@ -102,9 +103,9 @@ class UnitTrials:
         if self.by_area and self.specification.model != "bootstrap":
             area = survey.parent[survey.leaf]
             fitted &= ~np.isin(area, _left_out(np.unique(area), trial, self.seed))
-        if fitted.all() or not fitted.any():
+        held = self._thinned(~fitted & (self.unit_group >= 0), rng)
+        if not (len(held) and fitted.any()):
             return "The sample has too few clusters to halve."
-        held = self._thinned(~fitted, rng)
         try:
             with recording(silent=True):
                 model = UnitModel.fit(

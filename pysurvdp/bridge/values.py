@@ -83,7 +83,13 @@ def _build(name: str, fields: dict[str, Any]) -> Any:
         fitted = fitted_of(fields["fit"])
         estimands = read_estimands(fitted, rows["statistic"].unique(), fields.get("events"))
         return Estimates(
-            rows, fields["draws"], fitted, heavy_tailed=heavy_tailed, notes=notes, estimands=estimands
+            rows,
+            fields["draws"],
+            fitted,
+            heavy_tailed=heavy_tailed,
+            notes=notes,
+            estimands=estimands,
+            weights=fields.get("weights"),
         )
     if name not in _SETTINGS:
         raise TypeError(f"R cannot pass a {name}.")
@@ -160,6 +166,7 @@ def _estimates_fields(estimates: Estimates) -> dict[str, Any]:
         "draws": estimates.draws,
         "heavy_tailed": predicted.heavy_tailed,
         "notes": predicted.notes,
+        "weights": predicted.weights,
         "events": write_events(predicted.estimands),
         "live": Handle(estimates),
     }

@@ -182,6 +182,8 @@ def directly_estimable(estimates: Predicted) -> list[Estimand]:
     """The estimands that can be estimated from the fit's sample."""
 
     def possible(estimand: Estimand) -> bool:
+        if estimates.weights is not None:
+            return False
         if estimand.statistic is None:
             return estimand.event is not None
         try:

@@ -37,6 +37,10 @@ class Comparison:
         self.presentation, self.refusal = presentation, ""
         self.estimands = [each for each in directly_estimable(presentation.estimates) if each in estimands]
         self.table, self.doubts = pd.DataFrame({"statistic": [], "gain": []}), list[str]()
+        if (weights := presentation.estimates.weights) is not None:
+            self.refusal = (
+                f"There is none, since the fit's sample does not count each unit {weights!r} times."
+            )
         if not self.estimands or presentation.withheld.all():
             return
         try:

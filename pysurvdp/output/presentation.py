@@ -23,7 +23,7 @@ from pysurvdp.results.fitted import Estimand
 from pysurvdp.results.predicted import Predicted
 from pysurvdp.results.printing import percent
 from pysurvdp.results.whole import whole_population
-from pysurvdp.results.withholding import withhold
+from pysurvdp.results.withholding import sample_columns, withhold
 
 _LARGEST_SHARE_SD = 0.025
 """With this sd, a share's 95% interval is 10 percentage points wide."""
@@ -256,6 +256,8 @@ class Presentation:
             * bool(table[["n", "N"]].notna().all(axis=None)),
             rule,
         ]
+        if "effective_n" in sample_columns(table):
+            notes[0] += " The effective n is the size of a simple random sample that would tell as much."
         first = self.rows(estimates.estimands[0])
         groups, withheld = table.iloc[first], self.withheld[first]
         if unsampled := int(((groups["n"] == 0) & (groups["N"] != 0) & ~withheld).sum()):

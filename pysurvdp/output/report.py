@@ -17,6 +17,7 @@ from pysurvdp.output.presentation import Presentation
 from pysurvdp.results.fitted import Estimand
 from pysurvdp.results.predicted import Predicted
 from pysurvdp.results.printing import percent
+from pysurvdp.results.withholding import SAMPLE_COLUMNS, sample_columns
 
 _MOST_ROWS = 30_000
 _MOST_WITH_BARS = 300
@@ -85,7 +86,9 @@ def _subtitle(presentation: Presentation) -> str:
     places = len(presentation.places.drop_duplicates())
     text = "Model-based estimates" + f" for {places:,} {presentation.noun}" * (places > 1)
     if not np.isnan(n):
-        text += f", from a sample of {n:,.0f}" + ("" if np.isnan(size) else f" of {size:,.0f} units")
+        text += f", from a sample of {n:,.0f}" + (
+            "" if np.isnan(size) or presentation.estimates.weights else f" of {size:,.0f} units"
+        )
     return text + f" ({presentation.setting})" * bool(presentation.where) + "."
 
 
@@ -144,7 +147,7 @@ def _table(presentation: Presentation, estimand: Estimand) -> Table:
     columns = [(presentation.label(name), list(map(str, part[name]))) for name in by]
     columns = columns or [("Statistic", [presentation.title(estimand, unit=True)])]
     columns += [(name, np.where(withheld, "", cells).tolist()) for name, cells in figures.items()]
-    columns += [(name, list(map(_count, part[name]))) for name in ("n", "N") if part[name].notna().any()]
+    columns += [(SAMPLE_COLUMNS[name], list(map(_count, part[name]))) for name in sample_columns(part)]
     head, cells = zip(*columns, ("Remark", presentation.remarks[rows].tolist()), strict=True)
     axis = axis_of(part) if by and len(part) <= _MOST_WITH_BARS else None
     bars = [None] * len(part) if axis is None else map(axis.bar, lower, estimate, upper)

@@ -15,6 +15,7 @@ from pysurvdp.output.scales import Numerals
 from pysurvdp.results.fitted import Estimand
 from pysurvdp.results.predicted import Predicted
 from pysurvdp.results.printing import percent
+from pysurvdp.results.withholding import SAMPLE_COLUMNS, sample_columns
 from pysurvdp.results.writing import EXCEL_ROWS, fill_cell
 
 _NOTES = "Notes"
@@ -82,7 +83,7 @@ def _write_statistic(sheet: Any, presentation: Presentation, estimand: Estimand)
         (f"Upper end, {level}", table["upper"], figure),
         ("SD", table["sd"], figure),
         ("CV", table["cv"], "0.0%"),
-        *((name, table[name], "#,##0") for name in ("n", "N") if table[name].notna().any()),
+        *((SAMPLE_COLUMNS[name], table[name], "#,##0") for name in sample_columns(table)),
         ("Remark", [remark or None for remark in presentation.remarks[rows].tolist()], None),
     ]
     fill_cell(sheet["A1"], presentation.title(estimand, unit=True)).font = Font(bold=True, size=13)

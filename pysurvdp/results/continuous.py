@@ -144,7 +144,7 @@ class FittedContinuous(Fitted):
                 "estimate or relative line counts them."
             )
         flat = draws.reshape(sampling.draws, -1)
-        estimands = [describe_statistic(statistic, self.response) for statistic in wanted]
+        estimands = [describe_statistic(statistic, self.survey) for statistic in wanted]
         return Estimates(
             rows,
             flat,
@@ -152,6 +152,7 @@ class FittedContinuous(Fitted):
             heavy_tailed=np.tile(heavy, len(grouping.sizes)),
             notes=notes,
             estimands=estimands,
+            weights=weights,
         )
 
     def wanted(self, statistics: Statistics | None, *, quiet: bool = False) -> list[Statistic]:
@@ -162,7 +163,7 @@ class FittedContinuous(Fitted):
 
     def estimand(self, name: str, event: Allowed | None = None) -> Estimand:
         try:
-            return describe_statistic(self.wanted(name, quiet=True)[0], self.response)
+            return describe_statistic(self.wanted(name, quiet=True)[0], self.survey)
         except SurveyError:
             return Estimand(name, f"{name} of {self.response}")
 

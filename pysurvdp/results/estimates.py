@@ -36,12 +36,13 @@ class Estimates:
         heavy_tailed: Bools | None = None,
         notes: Sequence[str] = (),
         estimands: Sequence[Estimand] | None = None,
+        weights: str | None = None,
     ) -> None:
         fitted = fitted_of(fit)
         if estimands is None:
             estimands = [fitted.estimand(name) for name in rows["statistic"].unique()]
         heavy = np.zeros(len(rows), dtype=bool) if heavy_tailed is None else heavy_tailed
-        self._predicted = Predicted(rows, draws, fitted, tuple(estimands), heavy, tuple(notes))
+        self._predicted = Predicted(rows, draws, fitted, tuple(estimands), heavy, tuple(notes), weights)
         self.draws = draws
         self.draws.flags.writeable = False
 
@@ -107,7 +108,13 @@ class Estimates:
         ]
         flat = draws.reshape(self.draws.shape)
         return Estimates(
-            own.rows, flat, own.fitted, heavy_tailed=own.heavy_tailed, notes=notes, estimands=own.estimands
+            own.rows,
+            flat,
+            own.fitted,
+            heavy_tailed=own.heavy_tailed,
+            notes=notes,
+            estimands=own.estimands,
+            weights=own.weights,
         )
 
     def write(self, path: Path, level: float = 0.95, *, least_n: int | None = None) -> None:

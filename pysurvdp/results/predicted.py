@@ -30,6 +30,8 @@ class Predicted:
     heavy_tailed: Bools
     """The rows whose posterior has no mean."""
     notes: tuple[str, ...]
+    weights: str | None = None
+    """The population's column that says how many times each unit counts."""
 
     @property
     def by(self) -> tuple[str, ...]:

@@ -47,7 +47,7 @@ def _adds_up(estimand: Estimand) -> bool:
     statistic = estimand.statistic
     return (
         statistic is None
-        or (statistic.definition.share)
+        or statistic.definition.share
         or statistic.definition.extensive
         or statistic.kind in _MEANS_OVER_UNITS
     )
@@ -58,9 +58,10 @@ def _predict(estimates: Predicted, positions: list[int], fixed: Sequence[str], m
     wanted = [
         each.function or each.name for index, each in enumerate(statistics) if each and index in positions
     ]
+    options = {} if estimates.weights is None else {"weights": estimates.weights}
     try:
         with recording(silent=True):
-            found = predicted_of(estimates.fitted.predict(wanted, by=list(fixed)))
+            found = predicted_of(estimates.fitted.predict(wanted, by=list(fixed), **options))
     except SurveyError:  # Areas' percentiles, for one, do not give the population's.
         return np.full((1, len(wanted)), np.nan)
     (label,) = label_names(estimates.groups[list(fixed)].iloc[[member]])

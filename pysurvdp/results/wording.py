@@ -20,9 +20,10 @@ _CURVES = {
 }
 
 
-def describe_statistic(statistic: Statistic, response: str) -> Estimand:
-    """With a title such as "Share with api00 below 500" for below:500."""
-    return Estimand(statistic.name, statistic.title(response), statistic.definition.share, statistic)
+def describe_statistic(statistic: Statistic, survey: Survey) -> Estimand:
+    """With a title such as "Share with api00 below 500" for below:500. The mean of zeros and ones is a share."""
+    share = statistic.definition.share or (statistic.kind == "mean" and survey.scale.values == (0, 1))
+    return Estimand(statistic.name, statistic.title(survey.response), share, statistic)
 
 
 def describe(survey: Survey, specification: Specification, sampling: Sampling) -> Description:
@@ -42,7 +43,7 @@ def describe(survey: Survey, specification: Specification, sampling: Sampling) -
         name += " by period" * (survey.time is not None)
         facts[name] = f"{len(survey.leaves):,}, of which {(survey.sampled > 0).sum():,} sampled"
     facts["Responses"] = (
-        f"{survey.values.min():.6g} to {survey.values.max():.6g}, mean {survey.values.mean():.6g}"
+        f"{survey.values.min():.6g} to {survey.values.max():.6g}, unweighted sample mean {survey.values.mean():.6g}"
     )
     if specification.model == THRESHOLD:
         counts = [(survey.values == value).sum() for value in survey.scale.values]

@@ -45,7 +45,8 @@ encode.survdp_fit <- function(x, name = "") encode_live(x$live, function() x$byt
 encode.survdp_state <- function(x, name = "") {
   encode_live(x$live, function() {
     record("Estimates", list(rows = x$rows, draws = structure(x$draws, class = "survdp_draws"), fit = x$fit,
-                             heavy_tailed = x$heavy_tailed, notes = as.list(x$notes), events = x$events))
+                             heavy_tailed = x$heavy_tailed, notes = as.list(x$notes), events = x$events,
+                             weights = x$weights))
   })
 }
 

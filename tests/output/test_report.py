@@ -230,3 +230,31 @@ def test_statistics_in_words():
         "Share with y above 3",
         "spread of y",
     ]
+
+
+def test_the_headline_counts_units_as_the_estimates_do(tmp_path):
+    census = sizes("town").assign(members=[1, 1, 1, 1, 1, 500])
+    data = sample().assign(y=lambda data: data["y"] + 100 * (data["town"] == "NA"))
+    fit = fit_towns(data=data, population=census, model="normal")
+    page = Page(fit.predict("median", weights="members"), tmp_path)
+    assert number(re.search("<strong>([^<]*)</strong> <span>", page.source)[1]) > 110
+    assert "There is none" in page.text and "unweighted sample mean" in page.text
+
+
+def test_a_clustered_fit_of_a_yes_no_answer_over_time(tmp_path):
+    data = sample().assign(
+        y=lambda data: (data["votes"] == "yes") * 1, year=lambda data: 2009 + data.index % 2
+    )
+    population = pd.concat(sizes("town").assign(year=year) for year in (2009, 2010))
+    estimates = fit_towns(data=data, population=population, time="year", clusters=["town", "ward"]).predict(
+        "mean"
+    )
+    page = Page(estimates, tmp_path, shapes=squares(), least_n=1)
+    assert "for 6 areas" in page.text and "(year 2010)" in page.findings
+    assert len(page.estimates) == 12 and page.estimates[0]["Estimate"].endswith("%")
+    assert [row["Clusters"] for row in page.estimates if row["town"] in ("Brill", "Esk")] == [
+        "3",
+        "3",
+        "0",
+        "0",
+    ]
