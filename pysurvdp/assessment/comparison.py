@@ -250,7 +250,9 @@ def _settings(fit: UnitModel) -> tuple[str, ...]:
         f"by {' / '.join(survey.area)}" if survey.area else "",
         "neighbours" if survey.neighbour_depth else "",
         "" if survey.time is None else f"time {survey.time}",
-        "" if fit.specification.log_size else "no log size",
+        ""
+        if fit.specification.log_size == (fit.model != "threshold")
+        else f"log_size={fit.specification.log_size}",
         "" if survey.weights_column is None else f"weights {survey.weights_column}",
         f"clusters {' / '.join(survey.cluster_columns)}" if survey.cluster.size else "",
         f"strata {' / '.join(survey.strata_columns)}" if survey.stratum.size else "",

@@ -109,9 +109,7 @@ def _read_model(label: str, given: Any, defaults: dict[str, Any], response: str)
     allowed = _SETTINGS if of_areas is None else STUDY_SETTINGS
     if unknown := [key for key in own if key not in allowed]:
         raise SurveyError(f"Model {label!r} cannot set {listing(unknown)}. It may set {listing(allowed)}.")
-    settings: dict[str, Any] = (
-        dict.fromkeys(_SETTINGS) | {"weighting": "likelihood", "log_size": True} | defaults | own
-    )
+    settings: dict[str, Any] = dict.fromkeys(_SETTINGS) | {"weighting": "likelihood"} | defaults | own
     area, weights = check_columns(settings["area"], "area"), settings["weights"]
     if len(area) > 2:
         raise SurveyError(f"area takes one column or two, outermost first, not {listing(area)}.")

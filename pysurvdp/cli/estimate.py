@@ -38,7 +38,9 @@ model_options = common.options(
     ),
     common.neighbours_option,
     click.option("--time", help="A column of both files. Estimates are then by area and period."),
-    click.option("--log-size/--no-log-size", default=True, help="Use log N as a covariate.  [default: yes]"),
+    click.option(
+        "--log-size/--no-log-size", default=None, help="Use log N as a covariate.  [default: if adaptive]"
+    ),
     click.option("--weights", help="The sample's column of survey weights."),
     click.option("--clusters", multiple=True, help="The sample's column of clusters (PSUs)."),
     click.option("--strata", multiple=True, help="The sample's column of strata; repeat for several."),

@@ -22,7 +22,7 @@ class Model:
     modules: Mapping[str, str]
     """For each baseline, the module under `pysurvdp.models` that fits it. It is imported on first use."""
     options: tuple[str, ...] = ()
-    """Those of `fit`'s baseline, prior, bounds and log_size that it takes."""
+    """Those of `fit`'s baseline, prior and bounds that it takes."""
     covariates: Literal["linear", "latent"] | None = None
     """The scale on which covariates act, if it takes any. Areas' mean covariates suffice only if it is linear."""
     stack: tuple[bool, ...] = ()
@@ -74,7 +74,7 @@ MODELS = [
             name="adaptive",
             levels=levels,
             modules={"normal": "latent.adaptive"},
-            options=("bounds", "log_size"),
+            options=("bounds",),
             covariates="latent",
             effects=True,
             default=True,
@@ -95,7 +95,7 @@ MODELS = [
             levels=levels,
             modules={"normal": "latent.threshold"},
             cluster_effects=False,
-            options=("bounds", "log_size"),
+            options=("bounds",),
             covariates="latent",
             effects=True,
             no_likelihood="the likelihood's measures are for continuous responses",

@@ -84,10 +84,11 @@ def specify(
     baseline: object = None,
     prior: object = None,
     bounds: Any = None,
-    log_size: object = True,
+    log_size: object = None,
 ) -> Specification:
     """Check the model's settings against each other and the survey."""
     entry = _choose_model(survey, model, tuned=baseline is not None or prior is not None)
+    log_size = entry.name != THRESHOLD if log_size is None else log_size
     if not isinstance(log_size, bool | np.bool_):
         raise SurveyError(f"log_size must be True or False, not {log_size!r}.")
     family = "normal" if baseline is None else check_choice(baseline, BASELINES, "baseline")

@@ -19,18 +19,19 @@ class AnswerRoute:
         self.values, self.sizes = np.array(layout.survey.scale.values), Sizes(layout.counted, whole=True)
         self.seen = np.zeros((len(layout.sizes), len(self.values)))
         self.seen[layout.seen_group, np.searchsorted(self.values, layout.groups.seen)] = layout.seen_weights
-        # A bin's spread of x'β adds to the residual's variance.
-        self.sharpness = 1 / np.sqrt(1 + layout.cells.spread)
         self.steps = float(len(layout.cells) * (len(self.values) - 1) + self.seen.size)
 
     def run(self, urns: Urns, draws: slice, rng: Generator) -> Floats:
         layout, groups = self.layout, self.layout.groups
         centres = urns.location.take(groups.urn, axis=1)
         centres += layout.offsets(draws, layout.cells)
+        scale = urns.scale[: 1 if len(layout.model.scale) == 1 else None].take(groups.urn, axis=1)
+        # A bin's spread of x'β adds to the residual's.
+        sharpness = 1 / np.sqrt(scale**2 + layout.cells.spread)
         counts, thresholds = np.tile(self.seen, (len(centres), 1, 1)), urns.baseline.knots[:, ::2].copy()
         draw_answer_counts(
             centres,
-            self.sharpness,
+            sharpness,
             thresholds,
             groups.cell_start,
             groups.unsampled,

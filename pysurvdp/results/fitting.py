@@ -46,7 +46,7 @@ def fit(
     time: str | None = None,
     partial: bool = False,
     order: Sequence[Any] | None = None,
-    log_size: bool = True,
+    log_size: bool | None = None,
 ) -> Fit:
     """Fit a model of a continuous, yes/no or ordered response to a sample from a finite population.
 
@@ -102,7 +102,8 @@ def fit(
     order
         The answers from the lowest to the highest, if the response is not an ordered categorical already.
     log_size
-        Whether the adaptive and threshold models have the log of each area's size as a covariate.
+        Whether the log of each area's size is a covariate. By default it is in the adaptive model, and is not in
+        the threshold model. The other models never have it.
     partial
         Whether the population is meant to cover only some of the sampled areas. All the sample is then fitted,
         and those areas are predicted.
@@ -135,7 +136,7 @@ def fit(
         specification = specify(survey, model, baseline, prior, bounds, log_size)
         result = FittedContinuous(UnitModel.fit(survey, specification, sampling, seed))
         result.check_convergence()
-    result.remember(notes, data, population)
+    result.remember(notes, data, population, neighbours)
     return Fit(result)
 
 

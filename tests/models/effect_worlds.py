@@ -43,10 +43,10 @@ def intrinsic(size, pairs, weights, rng):
 def effects(table, case, adaptive, rng):
     """The hyperparameters by name, each area's and period's effect, and each unit's sum of the groups' effects."""
 
-    def sd(scale):
-        return scale * np.exp(rng.logistic() / 2) if adaptive else rng.gamma(2, 0.25)
+    def sd(scale, shape=2):
+        return scale * np.exp(rng.logistic() / 2) if adaptive else rng.gamma(shape, 0.25)
 
-    truth = {"sigma": sd(2.0), "sigma_group": rng.gamma(2, 0.25, 1 + (case == "crossed"))}
+    truth = {"sigma": sd(2.0, 2.5), "sigma_group": rng.gamma(2, 0.25, 1 + (case == "crossed"))}
     levels = [rng.normal(0, sigma, size) for sigma, size in zip(truth["sigma_group"], (4, 3), strict=False)]
     truth["group_effect"] = np.concatenate(levels)
     groups = sum(own[table[column]] for own, column in zip(levels, "gh", strict=False))

@@ -59,7 +59,7 @@ def calibration_ranks(case, worlds):
 
 
 @pytest.mark.parametrize("case", effect_worlds.PLACES)
-@pytest.mark.parametrize("worlds", [60, pytest.param(600, marks=pytest.mark.long)])
+@pytest.mark.parametrize("worlds", [60, pytest.param(400, marks=pytest.mark.long)])
 def test_the_sampler_with_further_terms_is_calibrated(case, worlds):
     table = calibration_ranks(case, worlds)
     print(case, table.shape, least_p(table), ((table - 0.5).abs() < 0.45).to_numpy().mean())

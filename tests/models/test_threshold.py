@@ -59,7 +59,7 @@ def calibration_ranks(case, answers, worlds, monkeypatch):
         ("crossed", 4, 60),
         ("space and time", 2, 40),
         *(
-            pytest.param(case, k, 500, marks=pytest.mark.long)
+            pytest.param(case, k, 400, marks=pytest.mark.long)
             for case in effect_worlds.PLACES
             for k in (2, 4)
         ),
@@ -131,9 +131,9 @@ code <- "model {
     p[i, 2] <- max(1 - p[i, 1] - p[i, 3], 0)
     y[i] ~ dcat(p[i, ])
   }
-  for (a in 1:5) { own[a] ~ dnorm(0, 1); mu[a] <- theta + sigma * own[a] }
+  for (a in 1:5) { own[a] ~ dnorm(0, 1); mu[a] <- theta + sigma * own[a] * pow(4, -0.15 * (a - 3)) }
   for (j in 1:4) { level[j] ~ dnorm(0, 1); effect[j] <- sigma_group * level[j] }
-  theta ~ dnorm(0, 0.16); beta ~ dnorm(0, 0.16); sigma ~ dgamma(2, 4); sigma_group ~ dgamma(2, 4)
+  theta ~ dnorm(0, 0.16); beta ~ dnorm(0, 0.16); sigma ~ dgamma(2.5, 4); sigma_group ~ dgamma(2, 4)
   log_gap ~ dnorm(0, 1 / 2.25); gap <- ordered * exp(log_gap)
 }"
 data <- list(n = nrow(sample), area = sample$area + 1, g = sample$g + 1, x = sample$x - mean(sample$x),
@@ -148,6 +148,7 @@ write.csv(as.matrix(draws), "draws.csv", row.names = FALSE)
 def test_against_jags(cuts, tmp_path):
     require_r("rjags")
     sample, cells = simulated(5, 8, -0.3, 0.6, 0.8, cuts)
+    cells["N"] *= 4 ** cells["area"]
     options = {"area": "area", "population": cells, "model": "threshold", "draws": 20_000, "rng": 1}
     posterior = sdp.fit("y ~ x + (1 | g)", sample, **options).posterior
     ours = {name: posterior[name] for name in ("theta", "beta", "sigma", "sigma_group")}

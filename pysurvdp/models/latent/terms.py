@@ -9,12 +9,12 @@
 | each `(1 | group)` | independent | `sigma_group` |
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import special
 
-from pysurvdp.arrays import Floats, Ints
+from pysurvdp.arrays import Floats, Ints, group_counts
 from pysurvdp.inputs.labels import code_labels
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.samplers.whitened_field import DIFFERENCE, OWN, SCORES
@@ -22,6 +22,9 @@ from pysurvdp.models.latent.structures import Structure, besag, independent, ran
 
 SIZE_SCALE = 0.15
 """The scale of the prior on the slope of log N."""
+_SIZE_POWER = 0.3
+"""Under thresholds an area's own effect has a variance in proportion to N to minus this power. Small areas differ
+more than large ones, which average over more kinds of place."""
 _PIN = 1e-4
 """The precision that ties down one effect of a group that adds up to 0, so that the prior can be factorised."""
 
@@ -39,8 +42,8 @@ class Hyperprior:
 
 
 _BELOW, _ABOVE = special.ndtr(SCORES), special.ndtr(-SCORES)
-GAMMA_SD = Hyperprior(np.log(0.25 * special.gammainccinv(2, _ABOVE)))
-"""Gamma with shape 2 and scale 0.25. It vanishes at 0, where intervals would be too short."""
+GAMMA_SD, AREA_SD = (Hyperprior(np.log(0.25 * special.gammainccinv(shape, _ABOVE))) for shape in (2, 2.5))
+"""Gammas with the scale 0.25. They vanish at 0, where intervals would be too short."""
 HALF_NORMAL_SD = Hyperprior(np.log(-special.ndtri(_ABOVE / 2)))
 UNIFORM = Hyperprior(np.log(_BELOW / _ABOVE), logit=True)
 UNIFORM_ROOT = Hyperprior(np.log(_BELOW**2 / (_ABOVE * (1 + _BELOW))), logit=True)
@@ -143,6 +146,17 @@ def size_covariate(survey: Survey, wanted: bool) -> Floats:
     return SIZE_SCALE * (np.clip(logs, sampled.min(), sampled.max()) - sampled.mean()) * survey.covered
 
 
+def _relative_sizes(survey: Survey, area: Ints) -> Floats:
+    """Each area's N over the sampled areas' geometric mean, held within their range; 1 if it is not known."""
+    count = int(area.max()) + 1
+    logs = np.log(np.maximum(group_counts(area, survey.sizes, count), 1))
+    known = np.bincount(area, survey.covered) > 0
+    sampled = logs[known & (np.bincount(area, survey.sampled) > 0)]
+    if not sampled.size:
+        return np.ones(count)
+    return np.exp((np.clip(logs, sampled.min(), sampled.max()) - sampled.mean()) * known)
+
+
 def survey_terms(survey: Survey, *, adaptive: bool) -> Terms:
     """Under the `adaptive` model each leaf has an independent effect, and the areas' sds have that model's priors."""
     found = Terms()
@@ -151,8 +165,11 @@ def survey_terms(survey: Survey, *, adaptive: bool) -> Terms:
     for depth, name in enumerate(("area", "sub_area")[: len(survey.area)], 1):
         labels, area = code_labels(survey.leaves, survey.area[:depth], role="population", quiet=True)
         sd, spatial = ("sigma", "sigma_sub_area")[depth - 1], survey.neighbour_depth == depth
-        priors[sd] = odds_sd(2.0 / depth) if adaptive else GAMMA_SD
-        terms[name] = Term(Graph.of(independent(len(labels))), area, sd, "phi" if spatial else None, True)
+        priors[sd] = odds_sd(2.0 / depth) if adaptive else AREA_SD
+        own_effects = independent(len(labels))
+        if not adaptive:
+            own_effects = replace(own_effects, own_weights=_relative_sizes(survey, area) ** _SIZE_POWER)
+        terms[name] = Term(Graph.of(own_effects), area, sd, "phi" if spatial else None, True)
         if spatial:
             priors["phi"] = UNIFORM_ROOT
             terms["neighbours"] = Term(Graph.of(besag(len(labels), survey.neighbours)), area, sd, "phi")
