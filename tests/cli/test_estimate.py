@@ -51,6 +51,13 @@ def test_the_table_is_the_one_that_python_gives(options, expected):
     pd.testing.assert_frame_equal(found, expected(fit_towns(model="normal")), rtol=1e-10)
 
 
+def test_clusters_and_strata_reach_the_fit():
+    run(f"{ESTIMATE} --clusters ward --strata town --out o.csv")
+    expected = fit_towns(model="normal", clusters="ward", strata="town").predict().summary()
+    pd.testing.assert_frame_equal(pd.read_csv("o.csv", keep_default_na=False), expected, rtol=1e-10)
+    assert list(expected["clusters"]) == [2, 3, 3, 3, 0, 3]
+
+
 def test_a_benchmark_method_without_a_benchmark_is_refused():
     assert "needs --benchmark-total" in run(f"{ESTIMATE} --benchmark-method ratio", 2).stderr
 
