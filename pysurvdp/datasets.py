@@ -18,12 +18,12 @@ def names() -> list[str]:
 
 
 def path(name: str) -> Path:
-    """The CSV file of an example data set."""
+    """The CSV file of the example data set of this `name`."""
     if name not in names():
         raise SurveyError(f"Unknown data set {name!r}. Choose from {listing(names(), 30)}.")
     return _FOLDER / f"{name}.csv"
 
 
 def load(name: str) -> pd.DataFrame:
-    """An example data set."""
+    """The example data set of this `name`, as a DataFrame."""
     return pd.read_csv(path(name))

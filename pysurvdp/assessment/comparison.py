@@ -62,6 +62,8 @@ def compare(
         A seed or Generator. Without one the result follows from the fits' seeds.
     n_jobs
         joblib's number of workers for the refits.
+    progress
+        As in `fit`.
     """
     several = isinstance(fits, Iterable) and not isinstance(fits, str)
     items = list(fits.values() if isinstance(fits, Mapping) else fits if several else [fits])  # type: ignore
@@ -120,6 +122,8 @@ def cpo(fit: Fit, *, cutoff: float = OUTLIER_CUTOFF, rng: Seed = None) -> pd.Dat
     `cpo` is the predictive density at the response, or where `tied` the probability of repeating it. It depends on
     the response's units. `tail_probability`, two-sided, does not, and a unit is an `outlier` where that is under
     `cutoff`. `expected` is the predictive mean.
+
+    `fit` is the model's fit. `rng` is a seed or Generator; without one the result follows from the fit's seed.
     """
     model = unit_model_of(fit, _NEED)
     if reason := obstacle(model):

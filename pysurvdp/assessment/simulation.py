@@ -64,6 +64,8 @@ def simulate(
         areas and the normal baseline, "beta" may map numeric columns of the population to their slopes.
     response
         The new column's name: "y", or the fit's response.
+    rng
+        A seed or Generator.
     """
     generator = stream(check_seed(rng), "simulate")
     if not isinstance(response, str | None):

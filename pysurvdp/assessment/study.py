@@ -101,6 +101,10 @@ def study(
         As in `predict`. A list of lists gives several groupings from the same fits, as in [["county"], []].
     population_weights
         `predict`'s weights: a column that says how many times each unit counts, in the truth too.
+    replicates, level
+        The number of samples, and the intervals' probability.
+    progress
+        As in `fit`.
     rng
         A seed or Generator. One seed gives one result, whatever runs the replicates.
     n_jobs

@@ -64,6 +64,10 @@ def compare_direct(
 
     Parameters
     ----------
+    fit
+        A fit of a sample, not of direct estimates.
+    level
+        The probability of both kinds of interval.
     statistics
         Those that `direct` estimates, by default as in `predict`. A fit of categorical answers takes none.
     by

@@ -11,7 +11,7 @@ from pysurvdp.errors import SurveyError
 class Prior:
     """θ ~ Cauchy(location, scale), and v = σ²/scale² has the density 1/(1 + v)².
 
-    The default is the sample's mean and standard deviation; Prior(0, 1) is the papers' prior.
+    By default `location` and `scale` are the sample's mean and standard deviation; Prior(0, 1) is the papers' prior.
     """
 
     location: float

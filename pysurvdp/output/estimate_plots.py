@@ -33,7 +33,7 @@ def estimates(
     sort: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """Each group's estimate and interval, largest first unless `sort` is false.
+    """The groups' `estimates` with intervals at `level`, largest first unless `sort` is false; on `ax`, if given.
 
     `statistic` is by default the first; for the whole population's categorical answers, every cell. `truth` maps
     groups' labels to known values, which are marked. Above 70 groups, the axis has ranks, and the ten highest and
@@ -103,7 +103,8 @@ def direct(
 ) -> Axes:
     """Model against direct estimates, with larger points for larger samples.
 
-    It takes `Estimates`, for the fit's own design, or a table from `compare_direct`, for any other.
+    `estimates` is a result of `predict`, for the fit's own design, or a table from `compare_direct`, for any other.
+    `statistic` is by default the first. It draws on `ax`, if given.
     """
     if isinstance(estimates, pd.DataFrame) and {"statistic", "direct_estimate"} <= set(estimates.columns):
         name = choose_name(list(estimates["statistic"].unique()), statistic)
@@ -161,9 +162,10 @@ def densities(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """The posterior density of one group's statistic, for one model or for each in a dict of name to `Estimates`.
+    """The posterior density of one group's `statistic`, by default the first.
 
-    `group` is a label, and may be left out if there is one group. A value known exactly is a vertical line.
+    `estimates` are one model's, or a dict of several by name. `group` is a label, and may be left out if there is
+    one group. A value known exactly is a vertical line. It draws on `ax`, if given.
     """
     models = dict(estimates) if isinstance(estimates, Mapping) else {None: estimates}
     if not models:

@@ -24,10 +24,10 @@ _DEFAULT_TRACES, _MOST_TRACES = 8, 40
 
 
 def sample(fit: Fit | Fitted, *, ax: Axes | None = None) -> Axes:
-    """A dot for each sampled unit, in a row for each outermost area, with the areas' unweighted means.
+    """A dot for each sampled unit of `fit`, in a row for each outermost area, with the areas' unweighted means.
 
     For categorical answers, a dot for each cluster's share of each answer. Of more than 50,000 dots, a random
-    50,000 are drawn.
+    50,000 are shown. It draws on `ax`, if given.
     """
     fitted = fitted_of(fit, _NEED)
     if (units := fitted.sampled_units()) is None:
@@ -80,7 +80,7 @@ def _dot_rows(ax: Axes, values: Floats, row: Ints, centres: Floats, names: tuple
 
 
 def trace(fit: Fit | Fitted, names: str | Iterable[str] | None = None, *, ax: Any = None) -> np.ndarray:
-    """Each chain's draws, in an array of axes with one for each parameter.
+    """The draws of each chain of `fit`, in an array of axes with one for each parameter.
 
     `names` are entries of `posterior`, or rows of `parameters()` such as "mu[Alameda]". The default is the first
     eight of those by which convergence is judged. `ax` holds one set of axes for each.
@@ -133,7 +133,8 @@ def predictive(fit: Fit | Fitted, *, draws: int = 200, rng: Seed = None, ax: Axe
     """A posterior predictive check: the sample's histogram, and the 95% range of each bar in replicate samples.
 
     A replicate has the real sample's areas and covariates. The end bars take in the tails. A weighted fit is
-    checked against the weighted sample.
+    checked against the weighted sample. `draws` replicates come from `fit`, with the seed `rng`. It draws on `ax`,
+    if given.
     """
     from pysurvdp.assessment.predictive import replicate_units
 

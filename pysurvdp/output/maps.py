@@ -75,6 +75,8 @@ def map(
 
     Parameters
     ----------
+    estimates
+        A result of `predict`.
     shapes
         A GeoDataFrame, a file that geopandas reads, or a table with WKT in a column `geometry`. It has a column
         named as the area.
@@ -90,6 +92,10 @@ def map(
         the latest.
     labels, unit, least_n
         As in `Estimates.report`.
+    level
+        The intervals' probability.
+    ax
+        The matplotlib axes to draw on; by default new ones.
     """
     settings: dict[str, Any] = {"where": where, "labels": labels, "unit": unit, "least_n": least_n}
     outlines, shading = plan_map(

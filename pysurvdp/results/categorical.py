@@ -69,6 +69,8 @@ class FittedCategorical(FittedAnswers):
             "auto" draws many unsampled clusters as one where that hardly changes the law; "exact" never does.
         rng
             By default the draws follow from the fit's seed.
+        progress
+            Whether to show a progress bar.
         """
         quantity = check_choice(quantity, QUANTITIES, "quantity")
         exact = check_choice(method, ("auto", "exact"), "method") == "exact"
@@ -185,6 +187,8 @@ def fit_categorical(
         The draws kept over all the chains.
     rng
         A seed or a Generator.
+    progress
+        Whether to show a progress bar; by default on a terminal, for long runs.
     population_area
         The population's names for the area columns, if they differ from the sample's.
     """

@@ -44,6 +44,7 @@ class Estimates:
         heavy = np.zeros(len(rows), dtype=bool) if heavy_tailed is None else heavy_tailed
         self._predicted = Predicted(rows, draws, fitted, tuple(estimands), heavy, tuple(notes), weights)
         self.draws = draws
+        """A read-only array shaped (draw, row of the summary)."""
         self.draws.flags.writeable = False
 
     @property
@@ -52,7 +53,7 @@ class Estimates:
         return self._predicted.by
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """One row per group and statistic: the posterior mean and sd, and the equal-tailed interval.
+        """One row per group and statistic: the posterior mean and sd, and the equal-tailed interval at `level`.
 
         Where the posterior has no mean (`predict` warns), `estimate` is the median and `sd` is half the
         width of the central 68.3% interval.
@@ -64,6 +65,7 @@ class Estimates:
 
         With several `by` columns, `reference` may be a label of one of them, such as 2019 or {"year": 2019}. Each
         group is then compared with the one that differs only there, which gives each area's change since 2019.
+        `level` is the intervals' probability.
         """
         own = self._predicted
         references = find_references(own.groups, reference, own.fitted.time)
@@ -76,7 +78,10 @@ class Estimates:
         return table[others.repeat(grid.shape[2])].reset_index(drop=True)
 
     def ranks(self, level: float = 0.95) -> pd.DataFrame:
-        """Each group's mean `rank` (1 is the largest), its interval, and the chances of being highest and lowest."""
+        """Each group's mean `rank` (1 is the largest), and its chances of being highest and lowest.
+
+        `level` is the probability of the rank's interval.
+        """
         return _with_columns(self._predicted.rows, rank_columns(self._predicted.grid, check_level(level)))
 
     def exceedance(self, threshold: float) -> pd.DataFrame:
@@ -89,7 +94,7 @@ class Estimates:
     ) -> "Estimates":
         """New estimates whose groups add up, in every draw, to the whole population's known `total` or `mean`.
 
-        "variance" moves the least certain groups most; "ratio" scales all alike and keeps them positive.
+        The `method` "variance" moves the least certain groups most; "ratio" scales all alike and keeps them positive.
         Fully sampled groups do not move.
         """
         if (total is None) == (mean is None):
@@ -118,9 +123,10 @@ class Estimates:
         )
 
     def write(self, path: Path, level: float = 0.95, *, least_n: int | None = None) -> None:
-        """Write the summary to a .csv, .tsv, .xlsx, .parquet or .json file, whole or not at all.
+        """Write the summary at `level` to a file, whole or not at all.
 
-        The figures of groups with fewer than `least_n` sampled units are left empty.
+        `path` ends in .csv, .tsv, .xlsx, .parquet or .json. The figures of groups with fewer than `least_n` sampled
+        units are left empty.
         """
         check_table_path(path, self._predicted.fitted.inputs)
         write_table(withhold(self.summary(level), least_n)[0], path)
@@ -143,6 +149,8 @@ class Estimates:
 
         Parameters
         ----------
+        path, level, title
+            The file to write, the intervals' probability, and the page's heading.
         largest_cv
             An estimate whose `cv` is above this is marked unreliable. A share must have a wide interval too.
         shapes
@@ -184,7 +192,8 @@ class Estimates:
     ) -> None:
         """Write an Excel workbook with a formatted sheet for each statistic, and one of notes.
 
-        The arguments are those of `report`. It needs the `io` extra.
+        `path`, `level`, `title`, `largest_cv`, `labels`, `unit` and `least_n` are as in `report`. It needs the
+        `io` extra.
         """
         from pysurvdp.output.workbook import write_workbook
 

@@ -17,13 +17,14 @@ from pysurvdp.results.printing import fit_html, fit_text
 class Fit:
     """A fitted model: `predict`, `posterior`, `parameters`, `to_arviz` and `save`.
 
-    Every fit has `area`. That of a continuous response also has `response` and `areas`, and that of categorical
-    answers has `questions`.
+    Every fit has `area`. Those of `fit` and `fit_areas` also have `response`, `areas` and `time`, that of `fit` has
+    `answers`, and those of `fit_categorical` and `fit_probit` have `questions`.
     """
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
         self.model: str = fitted.model
+        """The model's name."""
         self.posterior: dict[str, Floats] = fitted.posterior
         """Arrays shaped (chain, draw, ...)."""
         self.seed: int = fitted.seed
@@ -36,7 +37,7 @@ class Fit:
         return self._fitted.predict(*args, **kwargs)
 
     def parameters(self, names: str | Iterable[str] | None = None, *, geweke: bool = False) -> pd.DataFrame:
-        """Each parameter's mean, sd, percentiles, R-hat and effective sizes; on request Geweke's test.
+        """Each parameter's mean, sd, percentiles, R-hat and effective sizes; with `geweke`, Geweke's test.
 
         `names` picks entries of `posterior`; the default is all of them.
         """
@@ -58,7 +59,7 @@ class Fit:
         return xarray.DataTree.from_dict({"posterior": xarray.Dataset(arrays, attrs=attrs)})
 
     def save(self, path: Path) -> None:
-        """Write the fit to one file, which `load` reads. It holds the sample's values and the population table."""
+        """Write the fit to `path`, which `load` reads. The file holds the sample's values and the population table."""
         check_writable(path, inputs=self._fitted.inputs)
         with atomic_write(path) as file:
             write_archive(self._fitted.kind, self._fitted.state(), file)

@@ -157,6 +157,25 @@ def baseline_sensitivity(
     """One population's estimates under the bootstrap and under `dp` with each baseline, indexed by `baseline`.
 
     A baseline that cannot hold the data is left out, with a warning that says why.
+
+    Parameters
+    ----------
+    response
+        The column of numbers.
+    data
+        The sample: a table or a file.
+    population
+        The population's size, sampled units included.
+    statistics
+        As in `predict`.
+    level
+        The intervals' probability.
+    weights, clusters, strata, missing, draws, rng
+        As in `fit`.
+
+    Returns
+    -------
+    The summary's columns, in a row for each baseline and statistic.
     """
     sampling, seed = check_sampling(draws, 4), check_seed(rng)
     wanted = [statistic.function or statistic.name for statistic in parse_statistics(statistics)]

@@ -24,7 +24,9 @@ def mean_intervals(
 
     The rows are dbi (design-based), ebi (empirical Bayes, at the parameters' modes), emi (the exact
     posterior moments), abi (normal given the parameters) and fbi (the full Dirichlet-process posterior).
-    ebi is there for comparison: it is too short, and far too short for data without ties. `missing` is as in `fit`.
+    ebi is there for comparison: it is too short, and far too short for data without ties.
+
+    `level` is the intervals' probability. `draws`, `rng` and `missing` are as in `fit`.
     """
     level, sampling, seed = check_level(level), check_sampling(draws, 1), check_seed(rng)
     if np.ndim(y) != 1:

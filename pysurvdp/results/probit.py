@@ -63,6 +63,8 @@ class FittedProbit(FittedAnswers):
             "superpopulation" over those of every cluster.
         rng
             By default the draws follow from the fit's seed.
+        progress
+            Whether to show a progress bar.
         """
         quantity = check_choice(quantity, QUANTITIES, "quantity")
         events, wanted = self.sample.questions.events(event), None
@@ -159,8 +161,8 @@ def fit_probit(
         "shared" for one matrix of correlations between the questions, or "cluster" for one in each.
     prior
         A `ProbitPrior`.
-
-    The other arguments are those of `fit_categorical`.
+    data, size, count, weights, missing, categories, complete_cases, draws, chains, rng, progress, population_area
+        As in `fit_categorical`.
     """
     sampling, seed = check_sampling(draws, chains, progress), check_seed(rng)
     texts, levels = check_columns(formulas, "formulas"), check_columns(area, "area")
