@@ -27,11 +27,12 @@ BENCHMARKS = (
     "urn",
     "census",
     "areas",
+    "rates",
     "clusters",
 )
 STANDALONE = ("categorical", "models", "r_overhead")
 """These take none of our options, and exit with status 1 for a missed target too."""
-WITH_PEERS = {"standard", "ebp", "first_run", "areas"}
+WITH_PEERS = {"standard", "ebp", "first_run", "areas", "rates"}
 VERSIONS = """
 import platform, sys
 from importlib.metadata import version

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats
 from pysurvdp.atomic import Path
-from pysurvdp.errors import SurveyError, recording
+from pysurvdp.errors import SurveyError, recording, warn
 from pysurvdp.inputs.arguments import check_choice, check_level
 from pysurvdp.results.contrasts import (
     benchmark_draws,
@@ -95,7 +95,7 @@ class Estimates:
         """New estimates whose groups add up, in every draw, to the whole population's known `total` or `mean`.
 
         The `method` "variance" moves the least certain groups most; "ratio" scales all alike and keeps them positive.
-        Fully sampled groups do not move.
+        Fully sampled groups do not move. The share and the count of one answer are a mean and a total.
         """
         if (total is None) == (mean is None):
             raise SurveyError("Give the population's known total or its known mean, and not both.")
@@ -105,7 +105,12 @@ class Estimates:
             raise SurveyError("Benchmarking needs each group's population size, and this fit was given none.")
         known = check_number(total, "total") if mean is None else check_number(mean, "mean") * sizes.sum()
         with recording() as notes:
-            draws = benchmark_draws(own.grid, own.names, sizes, known, method)
+            draws = benchmark_draws(own.grid, _as_sums(own.names), sizes, known, method)
+            shares = draws[:, :, [name.startswith("share:") for name in own.names]]
+            if ((shares < 0) | (shares > 1)).any():
+                warn(
+                    "Benchmarking takes some draws of the shares below 0 or above 1. For a rare answer, use 'ratio'."
+                )
         notes = [
             *own.notes,
             *notes,
@@ -210,3 +215,17 @@ class Estimates:
 def _with_columns(table: pd.DataFrame, columns: dict[str, Floats]) -> pd.DataFrame:
     """More columns, beside any group column of the same name."""
     return pd.concat([table, pd.DataFrame(columns)], axis=1)
+
+
+def _as_sums(names: Sequence[str]) -> Sequence[str]:
+    """The names with one answer's share as "mean" and its count as "total", unless those are there too."""
+    parts = [name.partition(":") for name in names]
+    sums = {"share": "mean", "count": "total"}
+    answers = {answer for kind, _, answer in parts if kind in sums}
+    if not answers or {"mean", "total"} & set(names):
+        return names
+    if len(answers) > 1:
+        raise SurveyError(
+            "Benchmarking takes one answer's share or count. Predict that alone, as in 'share:yes'."
+        )
+    return [sums.get(kind, name) for (kind, _, _), name in zip(parts, names, strict=True)]

@@ -54,11 +54,10 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     )
     scores, low, high = find_scores(design, ranking, rng)
     # Scores redrawn in heaps, and sub-areas of one or two units, slow the chains down.
-    thin = (
-        2
-        + (2 * three_levels + bool(survey.coefficients)) * (design.further is None)
-        + round(6 * float(np.mean(high > low)) ** 2)
-    )
+    slow = 2 * three_levels + bool(survey.coefficients)
+    if design.further is not None:  # All effects are then drawn together, and only tiny leaves are slow.
+        slow = 3 * (len(leaf) < 5 * len(hierarchy.leaves))
+    thin = 2 + slow + round(6 * float(np.mean(high > low)) ** 2)
     latent = sample_latent(design, low, high, sampling, rng, warmup=40 * thin, thin=thin)
     chosen = ranking.knot_units()
     knots = latent.replicate(ranking.middles[chosen], rng)
