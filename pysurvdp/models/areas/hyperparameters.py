@@ -6,8 +6,10 @@ is then close to a bell.
 """
 
 import copy
+import heapq
+import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Self
 
 import numpy as np
@@ -20,6 +22,7 @@ Quantile = Callable[[float], float]
 Values = dict[str, float]
 
 _DEGREES = 8.0
+_DEPTH = 11.0
 _EDGE = 1e-4
 """Coordinates stay this far inside, which leaves out 5 parts in 10⁸ of each prior."""
 
@@ -107,6 +110,37 @@ class Hyperparameters:
         other._trace, other._likelihood, other.values = None, None, self._values(point.tolist())
         return other
 
+    def lattice(
+        self, log_likelihood: Callable[[Values], float], size: float, rng: Generator
+    ) -> Iterator[tuple[Values, float]]:
+        """The nodes of an even lattice over the posterior of one or two hyperparameters, with their log densities.
+
+        It spreads from the best node so far until the density has fallen by e¹¹, which takes about `size` nodes if
+        the posterior is like the t. It starts at the last step and is turned at random, so that no two nodes share a value.
+        """
+        count = len(self)
+        spacing = (math.pi * 2 * _DEPTH / size) ** 0.5 if count == 2 else 2 * (2 * _DEPTH) ** 0.5 / size
+        axes = spacing * np.linalg.qr(rng.standard_normal((count, count)))[0]
+        origin, best = self._standard, -math.inf
+        waiting, seen = [(0.0, (0,) * count)], {(0,) * count}
+        while waiting:
+            beside, node = heapq.heappop(waiting)
+            if len(seen) > 1 and -beside < best - _DEPTH:
+                return
+            point = self._point(origin + axes @ node)
+            if min(point) <= _EDGE or max(point) >= 1 - _EDGE:
+                continue
+            values = self._values(point)
+            density = log_likelihood(values) + _log_prior(point)
+            if math.isnan(density):
+                continue
+            best = max(best, density)
+            yield values, density
+            for axis, step in itertools.product(range(count), (-1, 1)):
+                if (other := (*node[:axis], node[axis] + step, *node[axis + 1 :])) not in seen:
+                    seen.add(other)
+                    heapq.heappush(waiting, (-density, other))
+
     def _point(self, standard: Floats) -> list[float]:
         return (self._centre + self._root @ standard).tolist()
 
@@ -116,5 +150,8 @@ class Hyperparameters:
 
     def _log_weight(self, standard: Floats, point: list[float]) -> float:
         """The coordinates' prior density over the t's."""
-        prior = math.log(math.prod(math.sin(math.pi * x) for x in point))
-        return prior + (_DEGREES + len(point)) / 2 * math.log1p(standard @ standard / _DEGREES)
+        return _log_prior(point) + (_DEGREES + len(point)) / 2 * math.log1p(standard @ standard / _DEGREES)
+
+
+def _log_prior(point: list[float]) -> float:
+    return math.log(math.prod(math.sin(math.pi * x) for x in point))

@@ -9,12 +9,15 @@ g(yᵣ) ~ N(ηᵣ, vᵣ), as in Fay and Herriot (1979). A sweep draws
    the effect a t with 4 degrees of freedom and variance σ²; under `dpm`, the `MixtureEffects`;
 4. where the standard errors are estimates, the vᵣ (`EstimatedVariances`).
 
-One pilot chain learns the hyperparameters' posterior roughly, and the chains proper start far out in it.
+One pilot chain learns the hyperparameters' posterior roughly, and the chains proper start far out in it. Where a sweep
+is only steps 1 and 2, with one or two hyperparameters, their posterior is worked out on a lattice instead, and the
+draws are independent.
 """
 
 import copy
 import dataclasses
 from collections.abc import Iterator
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -34,8 +37,8 @@ from pysurvdp.runtime import run_tasks
 
 _PILOT_STAGES = (25, 25, 50, 100, 150)
 """The sweeps between one fitting of the hyperparameters' t and the next."""
-_COSTLY, _LEAST_MOVES = 5e6, 1300
-"""Where a factorisation takes more nanoseconds than this, draws share one, as long as this many moves remain."""
+_PARTS = 8
+_HEAVIEST_NODE = 0.06
 _MOST_DOUBLES = 25_000_000
 """More draws of the rows than this are kept in single precision."""
 
@@ -44,21 +47,16 @@ def sample_areas(data: DirectEstimates, model: str, sampling: Sampling, rng: Gen
     """The posterior, as arrays shaped (chain, draw, ...). `mu` holds the rows' true values."""
     check_draws(sampling.draws, len(data.estimates), "rows")
     pilot, kept = _Chain(data, model), KeptDraws(sampling)
+    on_lattice = pilot.is_gaussian and len(pilot.hyperparameters) <= 2
+    stages = _PILOT_STAGES[: 3 if on_lattice else None]
 
     def learn(stream: Generator) -> Iterator[int]:
-        for sweeps in _PILOT_STAGES:
+        for sweeps in stages:
             for _ in range(sweeps):
                 pilot.sweep(1, stream)
                 yield 1
             for block in pilot.blocks:
                 block.learn()
-
-    run_tasks([learn], rng, steps=sum(_PILOT_STAGES), label="Warming up", progress=sampling.progress)
-    if sampling.draws * len(data.estimates) > _MOST_DOUBLES and _single_precision_suffices(data):
-        pilot.precision = np.float32
-
-    if pilot.is_gaussian and pilot.cost > _COSTLY and len(pilot.blocks[0]) <= 2:
-        pilot.draws_per_move = max(1, sampling.draws // _LEAST_MOVES)
 
     def start(stream: Generator) -> Advance:
         chain = pilot.dispersed(stream)
@@ -68,10 +66,47 @@ def sample_areas(data: DirectEstimates, model: str, sampling: Sampling, rng: Gen
     def watched(row: int) -> Floats:
         return np.concatenate([np.ravel(draws[row]) for name, draws in kept.rows.items() if name != "mu"])
 
-    thin = AutoThin(1, 8, watched) if model == "dpm" else 1
-    warmup = 20 * pilot.draws_per_move if pilot.is_gaussian else 100
-    run_chains(start, sampling, rng, warmup=warmup, thin=thin, cost=3 * pilot.cost)
+    run_tasks([learn], rng, steps=sum(stages), label="Warming up", progress=sampling.progress)
+    if sampling.draws * len(data.estimates) > _MOST_DOUBLES and _single_precision_suffices(data):
+        pilot.precision = np.float32
+    if on_lattice:
+        _compose(pilot, kept, rng)
+    else:
+        thin = AutoThin(1, 8, watched) if model == "dpm" else 1
+        run_chains(start, sampling, rng, warmup=100, thin=thin, cost=3 * pilot.cost)
     return {name: kept.by_chain()[name] for name in pilot.state()}
+
+
+def _compose(pilot: "_Chain", kept: KeptDraws, rng: Generator) -> None:
+    """Independent draws: a node of the hyperparameters' lattice, then the field. A node's draws share its factor."""
+    sampling, nodes = kept.sampling, list[tuple[Values, float]]()
+    size = 200 if len(pilot.hyperparameters) == 1 else np.clip(2e8 / pilot.cost, 300, 1000)
+
+    def explore(stream: Generator) -> Iterator[int]:
+        for node in pilot.hyperparameters.lattice(pilot.log_marginal, size, stream):
+            nodes.append(node)
+            yield 0
+
+    def draw(part: int, stream: Generator) -> Iterator[int]:
+        chain = pilot.dispersed(stream)
+        advance = kept.follow(lambda _, rng: chain.draw_field(rng), chain.state)
+        for node in np.unique(chosen)[part::_PARTS]:
+            chain.hyperparameters.values = nodes[node][0]
+            chain.log_marginal(nodes[node][0])
+            for row in np.flatnonzero(chosen == node):
+                advance(row, row + 1, 1, stream)
+                yield 1
+
+    while True:
+        run_tasks([explore], rng, steps=0, label="", progress=False)
+        densities = np.array([density for _, density in nodes])
+        weights = np.exp(densities - np.logaddexp.reduce(densities))
+        if not weights.max() > _HEAVIEST_NODE:
+            break
+        nodes, size = [], 3 * size  # The pilot took the posterior for wider than it is.
+    chosen = rng.choice(len(nodes), sampling.draws, p=weights / weights.sum())
+    tasks = [partial(draw, part) for part in range(_PARTS)]
+    run_tasks(tasks, rng, steps=sampling.draws, label="Fitting", progress=sampling.progress)
 
 
 def _single_precision_suffices(data: DirectEstimates) -> bool:
@@ -88,7 +123,7 @@ class _Chain:
         self._variances = EstimatedVariances(data, observed) if data.estimated_sds else None
         self._terms, priors = effect_terms(data, model, self._variances.doubt if self._variances else 0.0)
         self._field = GaussianField(self._covariates, [(term.index, term.structure) for term in self._terms])
-        self._hyperparameters = Hyperparameters(priors)
+        self.hyperparameters = Hyperparameters(priors)
         self._mixture = None
         if model == "dpm":
             from pysurvdp.models.areas.mixture import MixtureEffects
@@ -97,7 +132,6 @@ class _Chain:
             self._mixture = MixtureEffects(data.row_area[rows], areas, self._covariates[rows])
         self.is_gaussian = model == "normal" and self._variances is None
         self.precision: type = np.float64
-        self.draws_per_move, self._sweeps = 1, 0
         self._values, self._weights = np.zeros((2, len(data.estimates)))
         self._values[observed.rows] = observed.values
         self._weights[observed.rows] = observed.precisions(observed.unit_variances)
@@ -107,7 +141,7 @@ class _Chain:
     @property
     def blocks(self) -> list[Hyperparameters]:
         others = (part.hyperparameters for part in (self._mixture, self._variances) if part is not None)
-        return [self._hyperparameters, *others]
+        return [self.hyperparameters, *others]
 
     @property
     def cost(self) -> float:
@@ -117,7 +151,7 @@ class _Chain:
         other = copy.copy(self)
         other._field, other._terms, other._weights = self._field.twin(), self._terms[:], self._weights.copy()
         other._field.observe(other._values, other._weights)
-        other._hyperparameters, other._sweeps = self._hyperparameters.dispersed(rng), 0
+        other.hyperparameters = self.hyperparameters.dispersed(rng)
         other._mixture = self._mixture and self._mixture.dispersed(rng)
         other._variances = self._variances and self._variances.dispersed(rng)
         return other
@@ -128,10 +162,8 @@ class _Chain:
             if not self.is_gaussian:
                 offsets = 0.0 if self._mixture is None else self._mixture.effects[area]
                 field.observe(self._values - offsets, None if self._variances is None else self._weights)
-            if self._sweeps % self.draws_per_move == 0:
-                self._hyperparameters.move(self._log_marginal, rng, changed=not self.is_gaussian)
-            self._sweeps += 1
-            self._means, self._beta = field.draw(rng), field.coefficients
+            self.hyperparameters.move(self.log_marginal, rng, changed=not self.is_gaussian)
+            self.draw_field(rng)
             if self._heavy_tailed:
                 self._draw_relative_precisions(rng)
             if self._mixture is not None:
@@ -142,7 +174,10 @@ class _Chain:
             if self._variances is not None:
                 self._weights[rows] = self._variances.draw((self._values - self._means)[rows], rng)
 
-    def _log_marginal(self, values: Values) -> float:
+    def draw_field(self, rng: Generator) -> None:
+        self._means, self._beta = self._field.draw(rng), self._field.coefficients
+
+    def log_marginal(self, values: Values) -> float:
         total = 0.0
         for number, term in enumerate(self._terms):
             structure, variance, log_determinant = term.prior(values)
@@ -152,7 +187,7 @@ class _Chain:
 
     def _draw_relative_precisions(self, rng: Generator) -> None:
         own = self._terms[0]
-        rates = 1 + self._field.effects(0) ** 2 / (2 * own.variance(self._hyperparameters.values))
+        rates = 1 + self._field.effects(0) ** 2 / (2 * own.variance(self.hyperparameters.values))
         structure = dataclasses.replace(
             own.structure, own_weights=rng.standard_gamma(2.5, len(rates)) / rates
         )
