@@ -77,6 +77,20 @@ def categorical(table, area):
     )
 
 
+def areas(neighbours):
+    """The wards stand for periods, and the first town borders on the next two."""
+    table = "direct(~`net income`, people, by = ~town + ward)"
+    fit = f"quick(fit_areas, estimate ~ 1, {table}, ~town, ~sd, time = ~ward, neighbours = {neighbours})"
+
+    def in_python(t):
+        table = sdp.direct(INCOME, t.people, by=["town", "ward"])
+        options = {"area": "town", "sd": "sd", "time": "ward", "neighbours": {TOWNS[0]: TOWNS[1:3]}}
+        return sdp.fit_areas("estimate", table, **options, **QUICK).predict().differences(2)
+
+    towns = "as.character(people$town[1:5])"
+    return f"differences(predict({fit.replace('TOWNS', towns)}), list(ward = 2))", in_python
+
+
 CASES = {
     **{
         model: continuous(model, "towns", ["town"])
@@ -124,6 +138,9 @@ CASES = {
             ["owner ~ kind", "car ~ 1"], t.people, population=t.kinds, area="town", **QUICK
         ).predict({"owner": True}),
     ),
+    "areas_with_nb": areas('structure(list(2:3, 1L, 1L, 0L, 0L), class = "nb", region.id = TOWNS)'),
+    "areas_with_a_list": areas("setNames(list(TOWNS[2:3], NULL, character()), TOWNS[c(1, 4, 5)])"),
+    "areas_with_a_matrix": areas("matrix(1:25 %in% 2:3, 5, dimnames = list(TOWNS, NULL))"),
     "mean_intervals": (
         "mean_intervals(people$`net income`, 2^32, draws = 50, rng = 1)",
         lambda t: sdp.mean_intervals(t.people[INCOME], 2**32, draws=50, rng=1),

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,8 @@ class DirectEstimates:
 
     response: str
     terms: str
+    groups: tuple[tuple[str, ...], ...]
+    """The columns of each term (1 | group)."""
     statistic: str
     """What was estimated: the table's own `statistic`, or else "mean"."""
     area: tuple[str, ...]
@@ -83,13 +85,15 @@ def read_direct_estimates(
     time: str | None = None,
     missing: Codes = None,
 ) -> DirectEstimates:
-    parsed, areas = parse_formula(formula), check_columns(area, "area")
+    parsed, areas = parse_formula(formula, with_groups=True), check_columns(area, "area")
     transform = None if transform is None else check_choice(transform, TRANSFORMS, "transform")
     if not areas:
         raise SurveyError("area must name the column of the areas' labels.")
     for name, value in (("sd", sd), ("size", size), ("time", time)):
         if not (isinstance(value, str) or (value is None and name != "sd")):
             raise SurveyError(f"{name} must be a column's name, not {type(value).__name__}.")
+    own = [set(areas), {time}, {*areas, time}]  # The model has these effects anyway.
+    parsed = replace(parsed, groups=tuple(group for group in parsed.groups if set(group) not in own))
     keys = [*areas, *([] if time is None else [time])]
     roles = [*keys, parsed.response, sd]
     if repeated := [column for column in dict.fromkeys(roles) if roles.count(column) > 1]:
@@ -100,8 +104,8 @@ def read_direct_estimates(
     table = load_table(
         data,
         role=_ROLE,
-        columns=[*roles, *figures, *parsed.columns],
-        labels=[column for column in keys if column not in parsed.columns],
+        columns=[*roles, *figures, *parsed.columns, *parsed.group_columns],
+        labels=[column for column in (*keys, *parsed.group_columns) if column not in parsed.columns],
         covariates=parsed.columns,
         counts=[column for column in (size, n) if isinstance(column, str)],
         responses=[parsed.response, sd],
@@ -129,10 +133,14 @@ def read_direct_estimates(
     sds[degrees == 0] = np.nan
     _report_smoothing(table[keys], sd, estimates, sds, sampled, transform)
     coefficients, covariates = _covariates(parsed, table, observed)
+    for group in parsed.groups:
+        if len(code_labels(table, group, role=_ROLE)[0]) < 2:
+            raise SurveyError(f"The term (1 | {':'.join(group)}) has a single level. Leave it out.")
     labels.attrs = {VALUE_CODES: table.attrs.get(VALUE_CODES, {})}
     return DirectEstimates(
         response=parsed.response,
-        terms=parsed.terms,
+        terms=parsed.right_side,
+        groups=parsed.groups,
         statistic=_statistic(table, keys),
         area=areas,
         time=time,

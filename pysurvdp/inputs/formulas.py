@@ -108,7 +108,7 @@ def parse_formula(text: str, *, with_groups: bool = False) -> Formula:
     response, (terms, groups) = sides[1] or sides[2], split_groups(sides[3].strip())
     if groups and not with_groups:
         raise SurveyError(
-            f"Only fit takes a term (1 | group), as {text!r} has. Make it a covariate, C(group)."
+            f"Only fit and fit_areas take a term (1 | group), as {text!r} has. Make it a covariate, C(group)."
         )
     columns: tuple[str, ...] = ()
     if terms != "1":

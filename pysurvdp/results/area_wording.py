@@ -54,6 +54,7 @@ def _assumptions(data: DirectEstimates, model: str) -> list[str]:
     sentences.append(
         f"The areas {_EFFECTS[model]}, so those with a poor estimate, or none, borrow from the others."
     )
+    sentences += [f"Areas with the same {' and '.join(group)} share an effect." for group in data.groups]
     if len(data.pairs):
         sentences.append("Neighbouring areas are alike, as far as the data show that they are.")
     if len(data.positions) > 1:

@@ -87,6 +87,7 @@ CLUSTER_SAMPLE: dict[str, Form] = {
 DIRECT_ESTIMATES: dict[str, Form] = {
     "response": "value",
     "terms": "value",
+    "groups": "tuple",
     "statistic": "value",
     "area": "tuple",
     "time": "value",

@@ -111,6 +111,16 @@ def test_coefficients_are_in_the_covariates_units():
     assert found.to_dict() == pytest.approx({"beta[Intercept]": 5 - 2e9, "beta[x]": 2}, rel=1e-3)
 
 
+def test_a_group_term_carries_an_area_without_data_towards_its_group():
+    rng, region = np.random.default_rng(0), np.arange(40) % 5
+    y = np.append(np.nan, rng.normal(10 * region[1:], 1))
+    table = pd.DataFrame({"town": range(40), "region": region, "y": y, "se": 0.7})
+    found = fit(table, "y ~ (1 | region) + (1 | town)")
+    assert list(found.posterior) == ["beta", "sigma", "sigma_of_region", "mu"]
+    first = found.predict().summary().iloc[0]
+    assert first["lower"] < 0 < first["upper"] and first["sd"] < 1.5
+
+
 def test_groups_are_weighted_by_size_and_totals_are_added():
     means, sizes = fit(size="people", n="k"), towns()["people"].to_numpy()
     totals = (means.predict().draws * sizes).reshape(-1, 2, 3).sum(axis=2)

@@ -8,6 +8,7 @@ from pysurvdp.inputs.cells import Cells
 from pysurvdp.inputs.census import Census
 from pysurvdp.inputs.cluster_sample import ClusterSample
 from pysurvdp.inputs.design_effects import DesignEffects
+from pysurvdp.inputs.direct_estimates import DirectEstimates
 from pysurvdp.inputs.grouping import Grouping
 from pysurvdp.inputs.responses import Scale
 from pysurvdp.inputs.survey import Survey
@@ -27,6 +28,7 @@ from tests.results.test_saving import FIXTURES
         (Scale, schema.SCALE),
         (DesignEffects, schema.DESIGN_EFFECTS),
         (ClusterSample, [*schema.CLUSTER_SAMPLE, "questions"]),
+        (DirectEstimates, schema.DIRECT_ESTIMATES),
         (Questions, schema.QUESTIONS),
     ],
 )

@@ -8,6 +8,7 @@ import numpy as np
 
 from pysurvdp.arrays import Ints
 from pysurvdp.inputs.direct_estimates import DirectEstimates
+from pysurvdp.inputs.labels import code_labels
 from pysurvdp.models.areas.hyperparameters import Quantile, Values, chi, half_normal
 from pysurvdp.models.latent.structures import Autoregression, Structure, besag, independent, random_walk
 
@@ -65,4 +66,7 @@ def effect_terms(data: DirectEstimates, model: str, doubt: float) -> tuple[list[
         series = Autoregression(area, data.positions[data.row_period])
         add("sigma_change", np.arange(len(area)), series.at(0.5), series)
         priors["rho_time"] = lambda level: level
+    for group in data.groups:
+        levels, level = code_labels(data.table, group, role="data", quiet=True)
+        add(f"sigma_of_{':'.join(group)}", level, independent(len(levels)))
     return terms, priors
