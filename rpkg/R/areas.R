@@ -30,6 +30,8 @@ fit_areas <- function(formula, data, area, sd, ..., rng = NULL) {
   call_seeded("fit_areas", arguments, rng)
 }
 
+# nolint start: object_name_linter.
+
 # The spdep package lists each area's neighbours by position, with 0 for none. Paired with itself, an island is named.
 #' @export
 encode.nb <- function(x, name = "") {
@@ -55,3 +57,5 @@ encode.matrix <- function(x, name = "") {
 
 #' @export
 encode.Matrix <- function(x, name = "") encode(as.matrix(x), name)
+
+# nolint end

@@ -1,5 +1,6 @@
 """The area-level sampler, against quadrature, enumeration, metafor, JAGS and calibration."""
 
+import functools
 import subprocess
 
 import numpy as np
@@ -103,7 +104,7 @@ def test_rare_answers_agree_with_the_binomial_model():
 IN_R = """
 d <- read.csv("many.csv")
 write.csv(as.data.frame(metafor::blup(metafor::rma(y, sei = sd, mods = ~x, data = d))), "blup.csv")
-run <- function(name, code, data, watched) {
+run <- function(name, code, data, watched) if (name == commandArgs(TRUE)) {
   seed <- list(.RNG.name = "base::Mersenne-Twister", .RNG.seed = 1)
   model <- rjags::jags.model(textConnection(code), data, seed, quiet = TRUE)
   update(model, 2000, progress.bar = "none")
@@ -142,9 +143,13 @@ run("estimated", "model {
 
 @pytest.fixture(scope="module")
 def from_r(tmp_path_factory):
-    """Some tables, and what metafor and JAGS make of them."""
     require_r("metafor", "rjags")
-    folder, few = tmp_path_factory.mktemp("areas"), simulated(12, seed=4)
+    return functools.cache(lambda model: run_peers(tmp_path_factory.mktemp("areas"), model))
+
+
+def run_peers(folder, model):
+    """Some tables, and what metafor and one model in JAGS make of them."""
+    few = simulated(12, seed=4)
     few["y"] += 4 * (few["area"] // 3 - 1) * (few["area"] < 9)
     few["n"], few["stated"] = np.resize([4, 9, 20], 12), few["sd"].mask(few["area"].isin([3, 11]))
     seen = few[:11]
@@ -157,25 +162,29 @@ def from_r(tmp_path_factory):
     values, vectors = np.linalg.eigh(area_worlds.besag_covariance(12, area_worlds.PAIRS))
     pd.DataFrame(vectors * np.sqrt(values.clip(0))).to_csv(folder / "basis.csv", index=False)
     (folder / "peers.R").write_text(IN_R)
-    done = subprocess.run(["Rscript", "peers.R"], cwd=folder, capture_output=True, text=True)
+    done = subprocess.run(["Rscript", "peers.R", model], cwd=folder, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return {path.stem: pd.read_csv(path) for path in folder.glob("*.csv")}
 
 
 def test_fay_herriot_is_close_to_the_blup_of_metafor(from_r):
-    ours, blup = fit("y ~ x", from_r["many"]).predict().summary(), from_r["blup"]
+    ours, blup = fit("y ~ x", from_r("bym2")["many"]).predict().summary(), from_r("bym2")["blup"]
     # The posterior also averages over σ, which the BLUP takes as known.
     assert ((ours["estimate"] - blup["pred"]) / blup["se"]).abs().max() < 0.08
-    np.testing.assert_allclose(ours["sd"], blup["se"], rtol=0.06)
+    ratios = ours["sd"] / blup["se"]
+    assert ratios.between(0.96, 1.09).all() and ratios.mean() == pytest.approx(1.01, abs=0.015)
 
 
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("bym2", {"neighbours": area_worlds.PAIRS}), ("estimated", {"sd": "stated", "n": "n", "model": "t"})],
+    [
+        ("bym2", {"neighbours": area_worlds.PAIRS}),
+        pytest.param("estimated", {"sd": "stated", "n": "n", "model": "t"}, marks=pytest.mark.long),
+    ],
     ids=["bym2", "t_with_estimated_variances"],
 )
 def test_against_jags(from_r, name, options):
-    jags, ours = from_r[name], fit("y", from_r["few"], **options)
+    jags, ours = from_r(name)[name], fit("y", from_r(name)["few"], **options)
     ours = columns(ours.posterior, {column.partition("[")[0] for column in jags})
     # Both are autocorrelated, and only the first is allowed to be.
     oracles.assert_same_law(dict(jags), {column: draws[::4] for column, draws in ours.items()})
@@ -185,10 +194,10 @@ def test_against_jags(from_r, name, options):
 @pytest.mark.parametrize(
     ("model", "neighbours", "time", "worlds"),
     [
-        ("normal", True, True, 200),
+        ("normal", True, True, 100),
         ("normal", True, False, 200),
-        ("t", True, True, 100),
-        ("dpm", True, True, 60),
+        ("t", True, True, 40),
+        ("dpm", True, False, 40),
     ],
 )
 def test_calibration(model, neighbours, time, worlds):

@@ -108,7 +108,7 @@ def test_bins_and_weighted_units_agree_with_exact_draws():
         (lambda: fit("members", model="normal").predict("share:2"), "continuous"),
         (
             lambda: sdp.fit_probit(["votes ~ (1 | job)"], SAMPLE, area="area", population=CENSUS),
-            "Only fit takes",
+            "Only fit and fit_areas take",
         ),
     ],
 )

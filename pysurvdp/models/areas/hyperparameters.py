@@ -116,7 +116,8 @@ class Hyperparameters:
         """The nodes of an even lattice over the posterior of one or two hyperparameters, with their log densities.
 
         It spreads from the best node so far until the density has fallen by e¹¹, which takes about `size` nodes if
-        the posterior is like the t. It starts at the last step and is turned at random, so that no two nodes share a value.
+        the posterior is like the t. It starts at the last step and is turned at random, so that no two nodes share a
+        value.
         """
         count = len(self)
         spacing = (math.pi * 2 * _DEPTH / size) ** 0.5 if count == 2 else 2 * (2 * _DEPTH) ** 0.5 / size
