@@ -25,7 +25,7 @@ def main(folder: str, **settings: int) -> dict[str, float]:
         eta = pm.Normal("theta", 0, 2.5) + x[seen] @ pm.Normal("beta", 0, 2.5, shape=2)
         for name, code in codes.items():
             sd = pm.Gamma("sigma", 2.5, 4) * relative if name == "state" else pm.Gamma(f"sigma_{name}", 2, 4)
-            eta += pm.Deterministic(name, sd * pm.Normal(f"z_{name}", shape=code.max() + 1))[code[seen]]
+            eta += pm.Deterministic(name, sd * pm.Normal(f"z_{name}", shape=len(set(code))))[code[seen]]
         chance = pm.math.invprobit(eta)
         pm.Potential("votes", yes[seen] @ pm.math.log(chance) + (n - yes)[seen] @ pm.math.log1p(-chance))
     compiled = nutpie.compile_pymc_model(model)
