@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows
+from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_sums
 
 POINTS = 200
 """A posterior is kept as so many equally likely values."""
@@ -122,7 +122,8 @@ class ClusteredScores:
         loads, terms = precision * np.sqrt(left), precision * gaps[:, -1]
 
         def pairs(values: Floats) -> Floats:
-            return np.bincount(self.cluster, values) ** 2 - np.bincount(self.cluster, values**2)
+            count = int(self.cluster.max()) + 1
+            return group_sums(self.cluster, values, count) ** 2 - group_sums(self.cluster, values**2, count)
 
         expected = pairs(loads).sum()
         if not expected > 1e-9 * (loads @ loads):

@@ -70,7 +70,7 @@ class Shares:
     @cached_property
     def part(self) -> Floats:
         """P."""
-        return np.bincount(self.parts[1], self.unit)
+        return group_sums(self.parts[1], self.unit, len(self.parts[0]))
 
     @property
     def part_group(self) -> Ints:

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats
+from pysurvdp.inputs.design_effects import normal_scores
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction.baseline import GAMMA, INVERSE_GAUSSIAN
 from pysurvdp.models.posterior import Posterior, UrnDraws
@@ -23,8 +24,13 @@ from pysurvdp.runtime import run_blocks
 _MOST_DENSE = 300
 
 
-def add_cluster_errors(survey: Survey, posterior: Posterior, draws: int, rng: Generator) -> Posterior:
-    """The posterior with `icc` among its parameters, and any shifts among its extras."""
+def add_cluster_errors(
+    survey: Survey, posterior: Posterior, draws: int, rng: Generator, *, latent: bool
+) -> Posterior:
+    """The posterior with `icc` among its parameters, and any shifts among its extras.
+
+    Ties hide part of a shift on a `latent` scale, so there it is larger by one over the normal scores' sd.
+    """
     effects, shares = survey.design_effects, survey.shares
     chosen = rng.integers(len(effects.correlations), size=draws)
     covariance = rng.normal(effects.size_covariance, effects.size_covariance_sd, draws)
@@ -32,11 +38,16 @@ def add_cluster_errors(survey: Survey, posterior: Posterior, draws: int, rng: Ge
     trust = (survey.sampled > 0) * effects.between_areas / (effects.between_areas + shares.variances(effects))
     shifts = np.empty((draws, len(trust)), dtype=np.float32)
 
+    sd = 1.0
+    if latent:
+        sd = np.sqrt(np.average(normal_scores(survey.values, survey.weights) ** 2, weights=survey.weights))
+
     def work(rows: slice, stream: Generator) -> None:
         errors = covariance[rows, None] * shares.part_squares
         if loadings.shape[1]:
             normals = stream.standard_normal((loadings.shape[1], len(errors)))
             errors += shared_sd[rows, None] * (loadings @ normals).T
+        errors /= sd
         shifts[rows] = trust * errors + (1 - trust) * (errors @ trust / trust.sum())[:, None]
 
     run_blocks(work, draws, 50.0 * sum(loadings.shape), rng)

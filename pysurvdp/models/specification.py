@@ -60,7 +60,11 @@ def sample_posterior(
 ) -> Posterior:
     check_draws(sampling.draws, len(survey.leaves), "areas")
     posterior = _module(specification).sample(survey, specification, sampling, rng)
-    return add_cluster_errors(survey, posterior, sampling.draws, rng) if survey.cluster.size else posterior
+    if not survey.cluster.size:
+        return posterior
+    return add_cluster_errors(
+        survey, posterior, sampling.draws, rng, latent=specification.entry.covariates == "latent"
+    )
 
 
 def posterior_urns(survey: Survey, specification: Specification, posterior: Posterior) -> UrnDraws:

@@ -59,6 +59,24 @@ def test_the_sum_over_areas_has_the_clusters_variance(model, across):
         assert correlation == pytest.approx(0.3 / (0.3 + 0.7 / 4), abs=0.2)
 
 
+@pytest.mark.parametrize("across", [False, True])
+def test_a_rare_answers_share_has_the_clusters_variance(across):
+    data = simulated(150, 60, 0.25)
+    data = data.assign(area=(data.index if across else data["psu"]) % 5, y=(data["y"] > 21.4).astype(int))
+    whole = (
+        fit(data, area="area", population=dict.fromkeys(range(5), 10**6)).predict("share:1", by=[]).summary()
+    )
+    assert whole["sd"][0] == pytest.approx(error_of_cluster_means(data), rel=SD_ERROR + 0.05)
+
+
+def test_a_response_that_is_constant_in_clusters_counts_once_in_each():
+    data = simulated(90, 8, 1.0).assign(area=lambda table: np.maximum(table["psu"] // 10, table["psu"] - 72))
+    settings = {"area": "area", "population": dict.fromkeys(range(18), 10**6), "draws": DRAWS, "rng": 1}
+    whole, once = sdp.fit("y", data, clusters="psu", **settings), sdp.fit("y", data[::8], **settings)
+    sds = [result.predict("q85").summary()["sd"].mean() for result in (whole, once)]
+    assert sds[0] == pytest.approx(sds[1], rel=0.2)
+
+
 @pytest.mark.parametrize("formula", ["y", "y ~ x"])
 def test_a_census_gives_sampled_clusters_their_own_effects(formula):
     census = simulated(400, 30, 0.5).assign(

@@ -14,6 +14,9 @@ from pysurvdp.arrays import Floats, group_sums
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.samplers.replicate_scores import Clustering
 
+_MOST_WEIGHT = 30.0
+"""In large or nearly constant clusters, the spread within them would otherwise settle the area's whole spread."""
+
 
 @dataclass(frozen=True)
 class ClusteredLeaves:
@@ -31,6 +34,7 @@ class ClusteredLeaves:
         shares, effects, sampled = survey.shares, survey.design_effects, survey.sampled > 0
         rho, size = effects.correlation, group_sums(survey.leaf, survey.weights, len(sampled))[sampled]
         df, variance = shares.spread_df(rho)[sampled] / effects.weighting, shares.pulls(rho)[1][sampled]
+        df = np.minimum(df, _MOST_WEIGHT * size * (1 - variance))
         return cls(
             Clustering(shares.parts[1], np.array(effects.correlations)),
             spread_size=df + 1,
