@@ -106,7 +106,7 @@ def impute_partition(
     origin, step, nodes = _lay_grid(prior, weight, total, seating)
     _draw_old_atoms(prior, weight, total, label, seats, rng)
     psi = draw_log_concentration(items, count, envelope(items, count), rng)
-    anchor = psi + ANCHOR_SD * rng.standard_normal()
+    anchor = psi + (ANCHOR_SD if with_sticks else 0.5) * rng.standard_normal()
     new_psi = 2.0 * anchor - psi
     log_ratio, old_rest, new_rest = new_psi - psi - 2.0 * (log1p_exp(new_psi) - log1p_exp(psi)), 1.0, 1.0
     if with_sticks:
