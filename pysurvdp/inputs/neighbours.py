@@ -125,12 +125,16 @@ def _from_table(table: pd.DataFrame, areas: _Areas) -> _Listed:
     """Pairs in the first two columns, unless the rows and the columns carry the same labels."""
     header, count = list(table.columns), len(table)
     if count == len(header) and (count > 2 or not isinstance(table.index, pd.RangeIndex)):
-        if _same_labels(table.index, header):
+        if sorted(map(_key, table.index)) == sorted(map(_key, header)):
             return _from_matrix(table, list(table.index), header)
         if count > 2 and isinstance(table.index, pd.RangeIndex) and areas.include(header):
             return _from_matrix(table, header, header)
-    if count == len(header) - 1 > 1 and _same_labels(table.iloc[:, 0], header[1:]):
-        return _from_matrix(table.iloc[:, 1:], list(table.iloc[:, 0]), header[1:])
+    for place in range(len(header)) if 1 < count < len(header) else ():
+        down = table.iloc[:, place].tolist()
+        keys = set(map(_key, down))
+        across = [other for other, name in enumerate(header) if other != place and _key(name) in keys]
+        if len(across) == len(keys) == count:
+            return _from_matrix(table.iloc[:, across], down, [header[other] for other in across])
     if len(header) < 2:
         raise SurveyError(
             f"A table of neighbours needs two columns of labels, and this has {listing(header) or 'none'}."
@@ -155,9 +159,8 @@ def _from_table(table: pd.DataFrame, areas: _Areas) -> _Listed:
     return _Listed(first.tolist(), second.where(second.notna(), first).tolist())
 
 
-def _same_labels(down: Iterable[Any], across: Iterable[Any]) -> bool:
-    keys = [sorted(label_key(label_text(label)) for label in side) for side in (down, across)]
-    return keys[0] == keys[1]
+def _key(label: Any) -> tuple[Any, ...]:
+    return label_key(label_text(label))
 
 
 def _from_matrix(matrix: pd.DataFrame, down: list[Any], across: list[Any]) -> _Listed:

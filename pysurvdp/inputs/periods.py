@@ -31,8 +31,8 @@ _PARTS_OF_YEARS = (
 
 def period_positions(labels: pd.Series) -> Floats:
     """Each distinct label's place in time: the earliest is at 0, and the median gap is 1."""
-    if len(labels) == 1:
-        return np.zeros(1)
+    if len(labels) < 2:
+        return np.zeros(len(labels))
     texts = [label_text(label).casefold() for label in labels]
     readers: tuple[Callable[[list[str]], list[float] | None], ...] = (
         _spans_of_years,

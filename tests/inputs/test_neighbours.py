@@ -43,6 +43,7 @@ FORMS = {
     "matrix": lambda: MATRIX,
     "matrix_in_another_order": lambda: MATRIX.iloc[::-1, [2, 0, 1, 4, 3]] / 3,
     "matrix_with_a_column_of_labels": lambda: MATRIX.reset_index(),
+    "matrix_among_other_columns": lambda: MATRIX.assign(size=7, town=LABELS),
     "matrix_with_only_a_header": lambda: MATRIX.reset_index(drop=True).astype(bool),
     "libpysal_weights": lambda: graph("W"),
     "libpysal_graph": lambda: graph("Graph"),
