@@ -13,7 +13,6 @@ from numpy.random import Generator
 
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.arguments import Sampling, check_choice
-from pysurvdp.inputs.design_effects import normal_scores
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import rows
 from pysurvdp.limits import check_draws
@@ -70,11 +69,6 @@ def sample_posterior(
 def posterior_urns(survey: Survey, specification: Specification, posterior: Posterior) -> UrnDraws:
     urns = _module(specification).urns(survey, specification, posterior)
     shifts = posterior.extras.get("cluster_shifts")
-    if shifts is not None and urns.baseline.stepped:
-        # Shifts are in sds of the normal scores. Answers' scores are tied, and move less than the latent scale does.
-        shifts = shifts / np.sqrt(
-            np.average(normal_scores(survey.values, survey.weights) ** 2, weights=survey.weights)
-        )
     return urns if shifts is None else shift_urns(urns, shifts)
 
 
