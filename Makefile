@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 
 .PHONY: demo demo-r test lint check-r vignettes calibrate benchmarks
 
-demo: $(VENV)/.core
+demo: $(VENV)/.maps
 	$(BIN)/python vignettes/california.py
 
 demo-r: $(VENV)/.core
@@ -39,6 +39,11 @@ $(VENV)/.core: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else "Python 3.11 or later is needed: set PYTHON.")'
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+# The maps need only this much of the geo extra.
+$(VENV)/.maps: $(VENV)/.core
+	$(BIN)/python -m pip install --quiet geopandas
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.core

@@ -94,7 +94,8 @@ class Shares:
     def crossing(self) -> Floats:
         """For each part, the chance that two units of its cluster, drawn by weight, lie in different groups."""
         totals, cluster = np.bincount(self.parts[1], self.weights / self.weights.max()), self.part_cluster
-        return np.maximum(1 - np.bincount(cluster, totals**2) / np.bincount(cluster, totals) ** 2, 0)[cluster]
+        squares, sums = np.bincount(cluster, totals**2)[cluster], np.bincount(cluster, totals)[cluster]
+        return np.maximum(1 - squares / sums**2, 0)
 
     def variances(self, effects: DesignEffects, *, shared: bool = True) -> Floats:
         """1/n* of each group, 0 if it is empty. Unless `shared`, less the errors that it shares with others."""
