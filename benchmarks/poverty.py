@@ -129,14 +129,14 @@ def from_parquet(folder: str, draws: int) -> dict[str, float]:
 def main() -> None:
     options = start(__doc__)
     threads, os.environ["PYSURVDP_THREADS"] = os.environ.get("PYSURVDP_THREADS", ""), "1"
-    rows, draws = (100_000, (20, 100)) if options.quick else (1_000_000, (20, 820))
+    rows, draws = (100_000, (20, 100)) if options.quick else (1_000_000, (20, 620))
     census = households(rows)
     sample = survey_of(census)
     ours(sample, census.iloc[:100_000], 4)  # loads the compiled code
     without_covariates()
     set_up, draw, estimates = costs(sample, census, draws)
     summary = estimates.summary()
-    figure("A draw", ("unit by unit", costs(sample, census, (4, 24), "exact")[1]), ("ours", draw), "ms")
+    figure("A draw", ("unit by unit", costs(sample, census, (4, 16), "exact")[1]), ("ours", draw), "ms")
     plain, found = by_numpy(sample, census, 40)
     check("NumPy", found, summary)
     figure("A draw", ("NumPy", plain), ("ours", draw), "ms")

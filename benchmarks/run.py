@@ -19,6 +19,7 @@ from peer_environment import peer_python
 BENCHMARKS = (
     "standard",
     "ebp",
+    "poverty",
     "dpm",
     "first_run",
     "demo",
@@ -32,7 +33,7 @@ BENCHMARKS = (
 )
 STANDALONE = ("categorical", "models", "r_overhead")
 """These take none of our options, and exit with status 1 for a missed target too."""
-WITH_PEERS = {"standard", "ebp", "first_run", "areas", "rates"}
+WITH_PEERS = {"standard", "ebp", "poverty", "first_run", "areas", "rates"}
 VERSIONS = """
 import platform, sys
 from importlib.metadata import version

@@ -11,7 +11,7 @@ from pathlib import Path
 import polars as pl
 from svy_sae.models import UnitLevel
 
-INDICATORS = ["mean", "median", "headcount", "poverty_gap", "gini"]
+INDICATORS = ["Mean", "Median", "Poverty Headcount", "Poverty Gap", "Gini Coefficient"]
 
 
 def main(folder: str, line: float, covariates: list[str]) -> dict[str, object]:
@@ -19,12 +19,12 @@ def main(folder: str, line: float, covariates: list[str]) -> dict[str, object]:
     options = {"x": covariates, "area": "area", "pop_data": census, "transformation": "log", "rstate": 1}
     options |= {"indicators": INDICATORS, "threshold": float(line), "n_reps": 0}
     seconds = []
-    for populations in (5, 25, 5, 25):  # The first two compile.
+    for populations in (2, 10, 2, 10):  # The first two compile.
         began = time.process_time()
         predictions = UnitLevel(sample).ebp("y", n_mc=populations, **options).prediction
         seconds.append(time.process_time() - began)
-    rows = [{"area": row.area, "statistic": row.indicator.lower(), "ebp": row.pred} for row in predictions]
-    return {"seconds": (seconds[3] - seconds[2]) / 20, "rows": rows, "indicators": INDICATORS}
+    rows = [{"area": row.area, "statistic": str(row.indicator), "ebp": row.pred} for row in predictions]
+    return {"seconds": (seconds[3] - seconds[2]) / 8, "rows": rows, "indicators": INDICATORS}
 
 
 if __name__ == "__main__":

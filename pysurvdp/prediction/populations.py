@@ -44,7 +44,7 @@ class PopulationRoute:
         varied = group_sums(self.piece, large + FEW_CELLS * (cells.spread > 0.0), len(first)) > FEW_CELLS
         self.sizes = Sizes(layout.counted, whole=layout.grouping.whole)
         self.plan = Plan(
-            cells=grid.Cells(cells.units, cells.weight, stand_ins, stand_in_weight),
+            cells=grid.Cells(cells.units, cells.weight, stand_ins, stand_in_weight, 4.0 if smooth else 16.0),
             piece_start=group_starts(self.piece, len(first)),
             piece_group=group[first],
             convolved=varied & layout.latent,
@@ -52,7 +52,7 @@ class PopulationRoute:
             gridded=np.bincount(cells.leaf, large, layout.urn_count) > 0,
             alike=np.bincount(cells.leaf, 1 + cells.mixed, layout.urn_count) == 1,
             step=step,
-            with_ties=not smooth,
+            with_ties=any(statistic.definition.ties for statistic in statistics),
             most_steps=float(limit),
             whole=self.sizes.whole,
             group_pieces=np.argsort(group[first], kind="stable"),
@@ -180,6 +180,6 @@ def _stand_ins(cells: Cells, piece: Ints, large: Bools, noise: Floats) -> tuple[
     squares = cells.units * cells.weight_square * large
     shares = squares / np.maximum(np.bincount(piece, squares), 1e-300)[piece]
     effective = cells.units * cells.weight**2 / cells.weight_square
-    wanted = np.minimum(np.ceil(np.clip(1024 * noise, 32, 512) * shares), effective // 2)
+    wanted = np.minimum(np.ceil(np.clip(2048 * noise, 8, 512) * shares), effective // 2)
     count = np.maximum(wanted, 1).astype(np.int64)
     return count * large, np.sqrt(squares / count)

@@ -97,6 +97,8 @@ class Definition:
     """On the route of shortfalls: the power of 1 − y/line."""
     smooth: bool = False
     """Whether a small change in one value changes it little, so that a coarse grid will do."""
+    ties: bool = False
+    """Whether it depends on how many units are tied with a quantile."""
     extensive: bool = False
     """Whether it adds up over groups. On the route of sums the others are divided by N."""
     share: bool = False
@@ -299,6 +301,7 @@ DEFINITIONS: dict[str, Definition] = {
         title="Quintile share ratio of {response}",
         compute=_quintile_share,
         direct=_direct_quintile_share,
+        ties=True,
         needs="a positive total in the bottom fifth",
     ),
     "theil": Definition(

@@ -51,9 +51,8 @@ def warn_of_zero_widths(names: Sequence[str], draws: Floats, labels: pd.DataFram
     # Most neighbouring draws are then equal, which spares sorting the other columns.
     points = ((draws[1:] == draws[:-1]).mean(axis=0) > 0.85) & incomplete[:, None]
     if points.any():
-        points[points] = (
-            np.ptp(np.quantile(draws[:, points], [0.025, 0.975], axis=0, method="nearest"), axis=0) == 0
-        )
+        lower, upper = np.quantile(draws[:, points], [0.025, 0.975], axis=0, method="nearest")
+        points[points] = (lower == upper) & np.isfinite(lower)
     if points.any():
         groups = listing(label_names(labels[points.any(axis=1)]), 5) if labels.shape[1] else "the population"
         warn(

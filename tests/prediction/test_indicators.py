@@ -127,4 +127,4 @@ def test_a_study_scores_weighted_relative_poverty(households):
     found = sdp.study("y", households, fraction=1.0, statistics=NAMES, population_weights="people", **options)
     weighted = fitted(households, households).predict(NAMES, weights="people").summary()["estimate"]
     for column in ("truth", "estimate"):
-        np.testing.assert_allclose(found.results[column][: len(weighted)], weighted, rtol=1e-12)
+        np.testing.assert_allclose(found.rows[column][: len(weighted)], weighted, rtol=1e-12)

@@ -17,13 +17,12 @@ from numpy.random import Generator
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import hot, hottest, integer
 from pysurvdp.kernels.numerics.ordering import first_above
-from pysurvdp.kernels.prediction.baseline import NORMAL, Baseline, apply_link
+from pysurvdp.kernels.numerics.variates import _gamma as large_gamma
+from pysurvdp.kernels.prediction.baseline import EXP, NORMAL, Baseline, apply_link
 from pysurvdp.kernels.prediction.urns import Atoms, Slice
 
 MOST_POINTS = 4096
 """On the grid of residuals, and on that of offsets."""
-TAIL_UNITS = 16
-"""At most so many units at each end are placed one by one."""
 
 
 class Distribution(NamedTuple):
@@ -57,6 +56,8 @@ class Cells(NamedTuple):
     """r; or 0 if each of its units is drawn."""
     stand_in_weight: Floats
     """c."""
+    tail_units: float
+    """At most so many units at each end of a grid are placed one by one."""
 
 
 class Counts(NamedTuple):
@@ -85,20 +86,21 @@ def draw_distribution(
     `with_ties`, its mean will do.
     """
     alpha, normal = urn.concentration, baseline.family == NORMAL
-    parametric, shift, reach = math.isinf(alpha), rng.random(), 6.0 if atoms.latent else 7.0
+    parametric, shift, reach = math.isinf(alpha), rng.random(), 7.0 if baseline.link == EXP else 6.0
     stride = max(int(step / errors.spacing), 1)
     first = int(shift * stride)
     points = int(2.0 * reach / step) if normal else (len(errors.points) - first + stride - 1) // stride
     total = step / math.sqrt(2.0 * math.pi) if normal else 1.0 / errors.probabilities[first::stride].sum()
     atom, size, g.running[0] = urn.last_atom if parametric else urn.first_atom, 0, 0.0
-    previous = math.inf
+    # Each normal density follows from the last.
+    previous, error, decay = math.inf, shift * step - reach, math.exp(-step * step)
+    density, ratio = math.exp(-0.5 * error * error), math.exp(-step * (error + 0.5 * step))
     for point in range(points + 1):
         place, chance = math.inf, 0.0
         if point < points and alpha > 0.0:
             error = (point + shift) * step - reach if normal else errors.points[first + point * stride]
-            chance = (
-                math.exp(-0.5 * error * error) if normal else errors.probabilities[first + point * stride]
-            )
+            chance = density if normal else errors.probabilities[first + point * stride]
+            density, ratio = density * ratio, ratio * decay
             place = urn.location + urn.scale * error
             place = place if atoms.latent else apply_link(baseline, place)
         while atom < urn.last_atom and atoms.values[atom] <= place:
@@ -130,8 +132,13 @@ def _gamma(shape: float, rng: Generator) -> float:
     """Below a shape of 1 it is Gamma(shape + 1) × exp(−Exp(1)/shape), of which most are as good as 0."""
     if abs(shape - 1.0) < 1e-9:
         return rng.standard_exponential()
-    power = rng.standard_exponential() / max(shape, 1e-300) if shape < 1.0 else 0.0
-    return rng.standard_gamma(shape + (shape < 1.0)) * math.exp(-power) if power < 60.0 else 0.0
+    factor = 1.0
+    if shape < 1.0:
+        power = rng.standard_exponential()
+        if power > 40.0 * shape:
+            return 0.0
+        shape, factor = shape + 1.0, math.exp(-power / shape)
+    return factor * large_gamma(shape, rng)
 
 
 @hottest
@@ -150,7 +157,7 @@ def count_cell(g: Distribution, size: int, cells: Cells, cell: int, counts: Coun
     for _ in range(cells.stand_ins[cell]):
         counts.drawn[draw_place(g, size, rng)] += each
     unit = cells.stand_ins[cell] * each * each / total
-    tail = min(float(TAIL_UNITS), math.floor(0.25 * total / unit))
+    tail = min(cells.tail_units, math.floor(0.25 * total / unit))
     _place_tail(counts, size, integer(0), integer(1), tail, unit, rng)
     _place_tail(counts, size, size - 1, integer(-1), tail, unit, rng)
     return unit
@@ -222,14 +229,9 @@ def count_cells(
                 counts.drawn[int(middle + gap / step + rng.random())] += each
     for at in range(across):
         whole[at] += spread[at]
-    for at in range(along):
-        chance = residuals[at]
-        if chance > 1e-18:
-            expected, drawn = counts.expected[at : at + across], counts.drawn[at : at + across]
-            for point in range(across):
-                expected[point] += chance * whole[point]
-            for point in range(across):
-                drawn[point] += chance * spread[point]
+        if whole[at] > 0.0:
+            _add_multiple(counts.expected[at : at + along], residuals, whole[at])
+            _add_multiple(counts.drawn[at : at + along], residuals, spread[at])
 
     mean, second = 0.0, 0.0
     for at in range(points):
@@ -237,11 +239,17 @@ def count_cells(
     mean, unit, near = mean / total, squares / total, min(int(scale / step) + 3, across)
     step = math.sqrt(max(variance, 0.0) / (second / total - mean * mean))
     # The outermost units are placed as if independent, so they must not reach beyond the outermost offsets.
-    most = min(float(TAIL_UNITS), math.floor(0.25 * total / unit))
+    most = min(cells.tail_units, math.floor(0.25 * total / unit))
     lowest, highest = whole[:near].sum() / unit, whole[across - near :].sum() / unit
     _place_tail(counts, points, integer(0), integer(1), min(max(lowest // 2, 4.0), most), unit, rng)
     _place_tail(counts, points, points - 1, integer(-1), min(max(highest // 2, 4.0), most), unit, rng)
     return points, centre - step * mean, step, unit
+
+
+@hottest
+def _add_multiple(total: Floats, terms: Floats, factor: float) -> None:
+    for at in range(len(terms)):
+        total[at] += factor * terms[at]
 
 
 @hottest

@@ -36,6 +36,7 @@ from pysurvdp.kernels.prediction.grid import (
 )
 from pysurvdp.kernels.prediction.urns import (
     Atoms,
+    Slice,
     Urns,
     atoms_at,
     baseline_at,
@@ -85,6 +86,29 @@ class Entries(NamedTuple):
     """The chance that two of an entry's units have the very same value: 1, unless it is a point of a grid."""
 
 
+class Draw(NamedTuple):
+    """One draw's rows of the kernel's arguments and of its hidden gaps."""
+
+    row: int
+    atoms: Atoms
+    baseline: Baseline
+    offsets: Floats
+    variances: Floats
+    wanted: Bools
+    hidden: Floats
+
+
+class Work(NamedTuple):
+    """Scratch space for one call."""
+
+    g: Distribution
+    counts: Counts
+    errors: Errors
+    """Its first probability is negative until it has been filled in this draw."""
+    ends: Ints
+    """Where each piece's entries begin in the current draw, and then where the last ends."""
+
+
 @kernel
 def draw_populations(
     urns: Urns, plan: Plan, offsets: Floats, variances: Floats, wanted: Bools, rng: Generator
@@ -99,108 +123,121 @@ def draw_populations(
     draws, groups = wanted.shape
     places = int(14.0 / plan.step.min()) + _TABLE_POINTS + (urns.last_atom - urns.first_atom).max() + 2
     points = max(places, 2 * MOST_POINTS) + 2
-    g = Distribution(np.empty(places), np.empty(places + 1), np.empty(places), np.empty(places))
-    counts = Counts(np.empty(points), np.empty(points), np.empty(2 * points))
-    errors = Errors(np.zeros(_TABLE_POINTS), np.zeros(_TABLE_POINTS), 14.0 / _TABLE_POINTS)
-    if urns.baseline.family == MIXTURE:
-        errors = Errors(errors.points, errors.probabilities, math.inf)
+    spacing = math.inf if urns.baseline.family == MIXTURE else 14.0 / _TABLE_POINTS
+    work = Work(
+        Distribution(np.empty(places), np.empty(places + 1), np.empty(places), np.empty(places)),
+        Counts(np.empty(points), np.empty(points), np.empty(2 * points)),
+        Errors(np.zeros(_TABLE_POINTS), np.zeros(_TABLE_POINTS), spacing),
+        np.zeros(len(plan.piece_group) + 1, np.int64),
+    )
     out, pieces, batches = _entries(integer(0)), _entries(integer(0)), np.empty(0, np.int64)
-    starts, ends = np.zeros(draws * groups + 1, np.int64), np.zeros(len(plan.piece_group) + 1, np.int64)
-    cells, written, hidden = plan.cells, integer(0), np.zeros((draws, groups))
+    starts, hidden, written = np.zeros(draws * groups + 1, np.int64), np.zeros((draws, groups)), integer(0)
     for draw in range(draws):
-        atoms, baseline, at = atoms_at(urns, draw), baseline_at(urns, draw), integer(0)
-        offset, variance = offsets[min(draw, len(offsets) - 1)], variances[min(draw, len(variances) - 1)]
-        # With latent atoms the link comes last, after the cell's offset.
-        link = integer(IDENTITY) if atoms.latent else baseline.link
-        early = Baseline(
-            baseline.family, baseline.shape, link, baseline.knots, baseline.levels, baseline.lattice
+        this = Draw(
+            draw,
+            atoms_at(urns, draw),
+            baseline_at(urns, draw),
+            offsets[min(draw, len(offsets) - 1)],
+            variances[min(draw, len(variances) - 1)],
+            wanted[draw],
+            hidden[draw],
         )
-        tabulated = baseline.family == NORMAL
-        for urn in range(len(plan.gridded)):
-            first, last, part = plan.urn_start[urn], plan.urn_start[urn + 1], whole_urn(urns, draw, urn)
-            needed, units, size = False, integer(0), integer(0)
-            for piece in range(first, last):
-                needed, ends[piece + 1] = needed or wanted[draw, plan.piece_group[piece]], at
-            if not needed:
-                continue
-            start, stop = plan.piece_start[first], plan.piece_start[last]
-            for cell in range(start, stop):
-                units += cells.units[cell]
-            own = part.last_atom - part.first_atom
-            few = plan.alike[urn] and expected_distinct(units, own, part.concentration) <= plan.most_steps
-            if plan.gridded[urn] and not few:
-                if not tabulated:
-                    tabulated = _tabulate_errors(baseline, errors)
-                size = draw_distribution(
-                    part, atoms, baseline, errors, plan.step[urn], plan.with_ties, g, rng
-                )
-                for piece in range(first, last):
-                    room, large = points, 0
-                    for cell in range(plan.piece_start[piece], plan.piece_start[piece + 1]):
-                        large += cells.stand_ins[cell] > 0
-                        room += 0 if cells.stand_ins[cell] else cells.units[cell]
-                    if len(pieces.values) < at + room + large * size:
-                        pieces = _grown(pieces, at, at + room + large * size)
-                    at, gaps = _draw_piece(
-                        g,
-                        size,
-                        plan,
-                        piece,
-                        urn,
-                        part.scale,
-                        offset,
-                        variance,
-                        atoms,
-                        baseline,
-                        counts,
-                        pieces,
-                        at,
-                        rng,
-                    )
-                    ends[piece + 1] = at
-                    hidden[draw, plan.piece_group[piece]] += gaps
-                continue
-            room = room_needed(units, own, part.concentration) if plan.alike[urn] else units
-            if len(pieces.values) < at + room:
-                pieces = _grown(pieces, at, at + room)
-            if len(batches) < room:
-                batches = np.empty(2 * room, np.int64)
-            if plan.alike[urn]:
-                size = draw_units(part, atoms, early, units, pieces.values[at:], batches, integer(0), rng)
-            else:  # The units are exchangeable, so each cell may take the next ones drawn.
-                draw_one_by_one(part, atoms, early, units, pieces.values[at:], batches, integer(0), rng)
-            for piece in range(first, last):
-                for cell in range(plan.piece_start[piece], plan.piece_start[piece + 1]):
-                    for index in range(size if plan.alike[urn] else cells.units[cell]):
-                        if atoms.latent:
-                            pieces.values[at] = apply_link(baseline, pieces.values[at] + offset[cell])
-                        pieces.counts[at], pieces.tied[at] = batches[index] * cells.weight[cell], 1.0
-                        at += 1
-                ends[piece + 1] = at
-        if len(out.values) < written + at + len(plan.seen):
-            out = _grown(out, written, written + (at + len(plan.seen)) * (draws - draw))
-        written = _gather(plan, pieces, ends, out, written, starts[draw * groups + 1 :])
+        urn, work.errors.probabilities[0] = integer(0), -1.0
+        while urn < len(plan.gridded):
+            urn, room = _draw_urns(urns, plan, this, urn, work, pieces, batches, rng)
+            if room:
+                used = work.ends[plan.urn_start[urn]]
+                pieces = _grown(pieces, used, used + room)
+                batches = np.empty(len(pieces.values), np.int64)
+        size = work.ends[-1] + len(plan.seen)
+        if len(out.values) < written + size:
+            out = _grown(out, written, written + size * (draws - draw))
+        written = _gather(plan, pieces, work.ends, out, written, starts[draw * groups + 1 :])
     return out.values[:written], out.counts[:written], out.tied[:written], starts, hidden.ravel()
 
 
 @hot
+def _draw_urns(
+    urns: Urns, plan: Plan, this: Draw, start: int, work: Work, out: Entries, batches: Ints, rng: Generator
+) -> tuple[int, int]:
+    """Write the urns from `start` on. If `out` is too short for one, return it and the room that it needs."""
+    cells, ends = plan.cells, work.ends
+    for urn in range(start, len(plan.gridded)):
+        first, last, part = plan.urn_start[urn], plan.urn_start[urn + 1], whole_urn(urns, this.row, urn)
+        needed, units, room, at = False, integer(0), 0, ends[first]
+        for piece in range(first, last):
+            needed, ends[piece + 1] = needed or this.wanted[plan.piece_group[piece]], at
+            room += plan.convolved[piece] * 2 * MOST_POINTS
+            for cell in range(plan.piece_start[piece], plan.piece_start[piece + 1]):
+                units += cells.units[cell]
+                alone = 0 if plan.convolved[piece] else len(work.g.places)
+                room += alone if cells.stand_ins[cell] else cells.units[cell]
+        if not needed:
+            continue
+        own = part.last_atom - part.first_atom
+        few = plan.alike[urn] and expected_distinct(units, own, part.concentration) <= plan.most_steps
+        if few:
+            room = room_needed(units, own, part.concentration)
+        if len(out.values) < at + room:
+            return urn, room
+        if few or not plan.gridded[urn]:
+            _draw_exactly(part, plan, this, urn, units, ends, out, batches, rng)
+            continue
+        if this.baseline.family != NORMAL and work.errors.probabilities[0] < 0.0:
+            _tabulate_errors(this.baseline, work.errors)
+        size = draw_distribution(
+            part, this.atoms, this.baseline, work.errors, plan.step[urn], plan.with_ties, work.g, rng
+        )
+        for piece in range(first, last):
+            ends[piece + 1] = _draw_piece(size, plan, this, piece, urn, part.scale, work, out, rng)
+    return len(plan.gridded), 0
+
+
+@hot
+def _draw_exactly(
+    part: Slice,
+    plan: Plan,
+    this: Draw,
+    urn: int,
+    units: int,
+    ends: Ints,
+    out: Entries,
+    batches: Ints,
+    rng: Generator,
+) -> None:
+    """Write an urn's units as the Pólya urn gives them: in tied batches if they are alike, or else one by one."""
+    atoms, baseline, cells, at, size = this.atoms, this.baseline, plan.cells, ends[plan.urn_start[urn]], 0
+    # With latent atoms the link comes last, after the cell's offset.
+    link = integer(IDENTITY) if atoms.latent else baseline.link
+    early = Baseline(baseline.family, baseline.shape, link, baseline.knots, baseline.levels, baseline.lattice)
+    if plan.alike[urn]:
+        size = draw_units(part, atoms, early, units, out.values[at:], batches, integer(0), rng)
+    else:  # The units are exchangeable, so each cell may take the next ones drawn.
+        draw_one_by_one(part, atoms, early, units, out.values[at:], batches, integer(0), rng)
+    for piece in range(plan.urn_start[urn], plan.urn_start[urn + 1]):
+        for cell in range(plan.piece_start[piece], plan.piece_start[piece + 1]):
+            for index in range(size if plan.alike[urn] else cells.units[cell]):
+                if atoms.latent:
+                    out.values[at] = apply_link(baseline, out.values[at] + this.offsets[cell])
+                out.counts[at], out.tied[at], at = batches[index] * cells.weight[cell], 1.0, at + 1
+        ends[piece + 1] = at
+
+
+@hot
 def _draw_piece(
-    g: Distribution,
     size: int,
     plan: Plan,
+    this: Draw,
     piece: int,
     urn: int,
     scale: float,
-    offsets: Floats,
-    variances: Floats,
-    atoms: Atoms,
-    baseline: Baseline,
-    counts: Counts,
+    work: Work,
     out: Entries,
-    at: int,
     rng: Generator,
-) -> tuple[int, float]:
-    """Write a piece's units, given G, from position `at`. Returns where they end, and their hidden gaps."""
+) -> int:
+    """Write a piece's units, given the `size` places of its urn's G, and return where they end."""
+    g, counts, at = work.g, work.counts, work.ends[piece]
+    atoms, baseline, offsets, variances = this.atoms, this.baseline, this.offsets, this.variances
     cells, first, last, total = plan.cells, plan.piece_start[piece], plan.piece_start[piece + 1], 0.0
     for cell in range(first, last):
         if cells.stand_ins[cell]:
@@ -238,16 +275,18 @@ def _draw_piece(
                         (value - previous) / max(latent - before, 1e-300) if previous > -math.inf else 0.0
                     )
                     before = latent
-                hidden += (
-                    counts.drawn[point] * max(counts.drawn[point] - unit, 0.0) * (1.0 - own) * width / 12.0
-                )
-                tied = (unit - plan.whole) / counts.drawn[point] + own
-                tied += lattice / max(value - previous, 1e-300)
+                hidden += counts.drawn[point] * max(counts.drawn[point] - unit, 0.0) * (1.0 - own) * width
+                tied = own
+                if plan.with_ties:
+                    tied += (unit - plan.whole) / counts.drawn[point] + lattice / max(
+                        value - previous, 1e-300
+                    )
                 out.values[at], out.counts[at], out.tied[at] = value, counts.drawn[point], min(tied, 1.0)
                 at, previous = at + 1, value
         if convolved:
             break
-    return at, hidden
+    this.hidden[plan.piece_group[piece]] += hidden / 12.0
+    return at
 
 
 @hot
@@ -266,7 +305,7 @@ def _gather(plan: Plan, pieces: Entries, ends: Ints, out: Entries, at: int, grou
 
 
 @hot
-def _tabulate_errors(baseline: Baseline, errors: Errors) -> bool:
+def _tabulate_errors(baseline: Baseline, errors: Errors) -> None:
     """Even normal scores, carried over by quantiles; or for a mixture even bins."""
     last, count = -math.inf, len(errors.points)
     for at in range(count):
@@ -280,7 +319,6 @@ def _tabulate_errors(baseline: Baseline, errors: Errors) -> bool:
             score = (at + 0.5) * errors.spacing - 7.0
             last = error_quantile(baseline, normal_cdf(score), last, math.inf)
             errors.points[at], errors.probabilities[at] = last, math.exp(-0.5 * score * score)
-    return True
 
 
 @helper
