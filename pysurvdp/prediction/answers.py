@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.random import Generator
 
-from pysurvdp.arrays import Floats
+from pysurvdp.arrays import Floats, distinct_rows
 from pysurvdp.kernels.prediction.answer_counts import draw_answer_counts
 from pysurvdp.kernels.prediction.urns import Urns
 from pysurvdp.prediction.layout import Layout
@@ -19,18 +19,25 @@ class AnswerRoute:
         self.values, self.sizes = np.array(layout.survey.scale.values), Sizes(layout.counted, whole=True)
         self.seen = np.zeros((len(layout.sizes), len(self.values)))
         self.seen[layout.seen_group, np.searchsorted(self.values, layout.groups.seen)] = layout.seen_weights
-        self.steps = float(len(layout.cells) * (len(self.values) - 1) + self.seen.size)
+        # The same few combinations of covariates and levels recur in every area, and have one offset there.
+        cells = layout.cells
+        first, kind = distinct_rows(np.zeros(len(cells)), *cells.levels.T, *cells.covariates.T)
+        self.kinds, self.places = cells[first], np.array([cells.leaf, kind], dtype=np.uint32)
+        self.steps = len(cells) * (len(self.values) - 1) / 4 + len(first) + self.seen.size
 
     def run(self, urns: Urns, draws: slice, rng: Generator) -> Floats:
         layout, groups = self.layout, self.layout.groups
-        centres = urns.location.take(groups.urn, axis=1)
-        centres += layout.offsets(draws, layout.cells)
         scale = urns.scale[: 1 if len(layout.model.scale) == 1 else None].take(groups.urn, axis=1)
         # A bin's spread of x'β adds to the residual's.
         sharpness = 1 / np.sqrt(scale**2 + layout.cells.spread)
-        counts, thresholds = np.tile(self.seen, (len(centres), 1, 1)), urns.baseline.knots[:, ::2].copy()
+        counts, thresholds = (
+            np.tile(self.seen, (len(urns.location), 1, 1)),
+            urns.baseline.knots[:, ::2].copy(),
+        )
         draw_answer_counts(
-            centres,
+            urns.location,
+            layout.offsets(draws, self.kinds),
+            self.places,
             sharpness,
             thresholds,
             groups.cell_start,

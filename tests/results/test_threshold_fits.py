@@ -54,11 +54,10 @@ def test_a_matched_count_is_near_the_exact_law_at_the_least_variance(chances):
     exact = np.ones(1)
     for count, chance in zip(units, chances, strict=True):
         exact = np.convolve(exact, stats.binom.pmf(np.arange(count + 1), count, chance))
-    centres, out = np.tile(special.ndtri(chances), (draws, 1)), np.zeros((draws, 1, 2))
+    zeros, out = np.zeros((draws, 1)), np.zeros((draws, 1, 2))
+    centres = zeros, special.ndtri(chances)[None], np.array([[0] * 4, range(4)], dtype=np.uint32)
     rng = np.random.default_rng(1)
-    draw_answer_counts(
-        centres, np.ones((1, 4)), np.zeros((draws, 1)), np.array([0, 4]), units, True, out, rng
-    )
+    draw_answer_counts(*centres, np.ones((1, 4)), zeros, np.array([0, 4]), units, True, out, rng)
     found = np.bincount(out[:, 0, 1].astype(int), minlength=len(exact)) / draws
     assert np.abs(np.cumsum(found - exact)).max() < 0.002 + 1.5 / np.sqrt(draws)
 
@@ -170,6 +169,13 @@ def test_a_study_scores_shares_against_the_population():
     )
     rows = sdp.study("votes", PEOPLE, models={"both": {"neighbours": PAIRS, "time": "year"}}, **options).rows
     assert len(rows) == 2 * 12 * 2 and set(rows["N"]) == {200}
+
+
+def test_one_answers_share_can_be_benchmarked():
+    adjusted = fit().predict(["share:yes", "count:yes"]).benchmark(mean=0.4).draws.reshape(200, 4, 2)
+    np.testing.assert_allclose(adjusted.sum(axis=1), [[4 * 0.4, 2400 * 0.4]] * 200)
+    with pytest.raises(sdp.SurveyError, match="one answer's share"):
+        fit().predict().benchmark(mean=0.4)
 
 
 def test_a_simulated_population_has_the_answers():

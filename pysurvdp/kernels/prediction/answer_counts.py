@@ -17,7 +17,9 @@ _LEAST_CELLS = 4
 
 @kernel
 def draw_answer_counts(
-    centres: Floats,
+    locations: Floats,
+    offsets: Floats,
+    places: np.ndarray,
     sharpness: Floats,
     thresholds: Floats,
     cell_start: Ints,
@@ -28,16 +30,19 @@ def draw_answer_counts(
 ) -> None:
     """Add to out[draw, group, answer]. A unit's answer is at most k with the chance Φ(sharpness × (κₖ − centre)).
 
-    `sharpness` has a row for each draw, or one for all.
+    A cell's centre is its urn's location plus an offset, whose columns are the two rows of `places`. `offsets` and
+    `sharpness` have a row for each draw, or one for all.
     If `approximate`, a long count of yes or no over several cells is one draw with the sum's first three moments.
     """
-    chances, top = np.empty(len(units)), thresholds.shape[1]
+    centres, chances, top = np.empty(len(units)), np.empty(len(units)), thresholds.shape[1]
     for draw in range(len(out)):
         sharp = sharpness[min(draw, len(sharpness) - 1)]
+        location, offset, lowest = locations[draw], offsets[min(draw, len(offsets) - 1)], thresholds[draw, 0]
+        for cell in range(len(units)):
+            centres[cell] = location[places[0, cell]] + offset[places[1, cell]]
+            chances[cell] = tabled_cdf(sharp[cell] * (lowest - centres[cell]))
         for group in range(len(cell_start) - 1):
             start, stop, counts = cell_start[group], cell_start[group + 1], out[draw, group]
-            for cell in range(start, stop):
-                chances[cell] = tabled_cdf(sharp[cell] * (thresholds[draw, 0] - centres[draw, cell]))
             several = approximate and top == 1 and stop - start >= _LEAST_CELLS
             if several and _add_matched(chances[start:stop], units[start:stop], counts, rng):
                 continue
@@ -45,7 +50,7 @@ def draw_answer_counts(
                 left, below, reached = units[cell], 0.0, chances[cell]
                 for answer in range(top):
                     if answer:
-                        reached = tabled_cdf(sharp[cell] * (thresholds[draw, answer] - centres[draw, cell]))
+                        reached = tabled_cdf(sharp[cell] * (thresholds[draw, answer] - centres[cell]))
                     count = draw_count(left, (reached - below) / (1.0 - below), rng)
                     counts[answer] += count
                     left, below = left - count, reached

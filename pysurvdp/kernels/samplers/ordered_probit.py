@@ -44,6 +44,9 @@ class Counts(NamedTuple):
     """The weight of each answer that a row has."""
 
     rows: Rows
+    by_term: Indices
+    by_covariate: Floats
+    """The rows' effects and covariates transposed, which makes the inner loops long."""
     row: Indices
     answer: Ints
     weight: Floats
@@ -201,31 +204,31 @@ def _remainder(field: Field, factor: Factor, counts: Counts, work: Work, point: 
 @hot
 def _log_likelihood(counts: Counts, values: Floats, work: Work, gradient: Floats) -> float:
     """The log likelihood at u. Fills `gradient`, and the work."""
-    effects, covariates, thresholds = counts.rows.effects, counts.rows.covariates, work.thresholds
-    first = len(values) - covariates.shape[1]
-    coefficients, coefficient_gradient = values[first:], gradient[first:]
+    predictors, slopes, thresholds = work.predictors, work.slopes, work.thresholds
+    first = len(values) - len(counts.by_covariate)
     thresholds[0] = 0.0
     for cut in range(1, len(thresholds)):
         thresholds[cut] = thresholds[cut - 1] + math.exp(values[counts.gaps[cut - 1]])
     centre = dot(thresholds, counts.centring)
     for cut in range(len(thresholds)):
         thresholds[cut] -= centre
-    for row in range(len(covariates)):
-        total = 0.0
-        for term in range(effects.shape[1]):
-            total += values[effects[row, term]]
-        for a in range(covariates.shape[1]):
-            total += covariates[row, a] * coefficients[a]
-        work.predictors[row], work.slopes[row] = total, 0.0
+    for row in range(len(slopes)):
+        predictors[row] = slopes[row] = 0.0
+    for term in range(len(counts.by_term)):
+        effects = counts.by_term[term]
+        for row in range(len(effects)):
+            predictors[row] += values[effects[row]]
+    for a in range(len(counts.by_covariate)):
+        x, coefficient = counts.by_covariate[a], values[first + a]
+        for row in range(len(x)):
+            predictors[row] += coefficient * x[row]
     height = _weigh_answers(counts, work)
     for at in range(len(gradient)):
         gradient[at] = 0.0
-    for row in range(len(covariates)):
-        slope = work.slopes[row]
-        for term in range(effects.shape[1]):
-            gradient[effects[row, term]] += slope
-        for a in range(covariates.shape[1]):
-            coefficient_gradient[a] += slope * covariates[row, a]
+    for term in range(len(counts.by_term)):
+        _scatter(slopes, counts.by_term[term], gradient)
+    for a in range(len(counts.by_covariate)):
+        gradient[first + a] = _long_dot(counts.by_covariate[a], slopes)
     whole, above = 0.0, 0.0
     for slope in work.threshold_slopes:
         whole += slope
@@ -233,6 +236,33 @@ def _log_likelihood(counts: Counts, values: Floats, work: Work, gradient: Floats
         above += work.threshold_slopes[cut] - whole * counts.centring[cut]
         gradient[counts.gaps[cut - 1]] = above * (thresholds[cut] - thresholds[cut - 1])
     return height
+
+
+@hot
+def _scatter(slopes: Floats, effects: Indices, gradient: Floats) -> None:
+    """Neighbouring rows often share an effect, so four distant runs take turns, and no sum waits for the last."""
+    run = len(slopes) // 4
+    for row in range(run):
+        for start in range(4):
+            at = np.uint64(start * run + row)
+            gradient[effects[at]] += slopes[at]
+    for row in range(4 * run, len(slopes)):
+        gradient[effects[row]] += slopes[row]
+
+
+@hot
+def _long_dot(x: Floats, y: Floats) -> float:
+    """In four independent sums, for the same reason."""
+    a, b, c, d, whole = 0.0, 0.0, 0.0, 0.0, len(x) // 4 * 4
+    for quarter in range(whole // 4):
+        at = 4 * quarter
+        a, b, c, d = (
+            a + x[at] * y[at],
+            b + x[at + 1] * y[at + 1],
+            c + x[at + 2] * y[at + 2],
+            d + x[at + 3] * y[at + 3],
+        )
+    return a + b + c + d + dot(x[whole:], y[whole:])
 
 
 @hot
@@ -246,15 +276,16 @@ def _weigh_answers(counts: Counts, work: Work) -> float:
     )
     for cut in range(top):
         threshold_slopes[cut] = 0.0
+    if top == 1:
+        for at in range(len(counts.row)):
+            row, sign, weight = counts.row[at], 2.0 * counts.answer[at] - 1.0, counts.weight[at]
+            log_chance, slope = tabled_log_cdf(sign * work.predictors[row])
+            height += weight * log_chance
+            work.slopes[row] += weight * sign * slope
+        return height
     for at in range(len(counts.row)):
         row, answer, weight = counts.row[at], counts.answer[at], counts.weight[at]
         predictor = work.predictors[row]
-        if top == 1:
-            sign = 2.0 * answer - 1.0
-            log_chance, slope = tabled_log_cdf(sign * predictor)
-            height += weight * log_chance
-            work.slopes[row] += weight * sign * slope
-            continue
         inner = 0 < answer < top
         # An interval in the upper tail is mirrored, so that its chance keeps its digits.
         mirrored = thresholds[answer - 1] + thresholds[answer] > 2.0 * predictor if inner else answer == top

@@ -53,7 +53,14 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     centring = threshold_weights(group_sums(answer, survey.weights, gaps + 2))
     weight = group_sums(place, survey.weights, len(one))
     counts = Counts(
-        joint.rows, row[one].astype(np.uint32), answer[one], weight, joint.extra.astype(np.uint32), centring
+        joint.rows,
+        joint.rows.effects.T.copy(),
+        covariates.T.copy(),
+        row[one].astype(np.uint32),
+        answer[one],
+        weight,
+        joint.extra.astype(np.uint32),
+        centring,
     )
     scores, values = sample_field(joint, counts, sampling, rng)
 
