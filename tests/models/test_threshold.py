@@ -65,6 +65,7 @@ def calibration_ranks(case, answers, worlds, monkeypatch):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The 95% interval")
 def test_the_sampler_is_calibrated(case, answers, worlds, monkeypatch):
     table = calibration_ranks(case, answers, worlds, monkeypatch)
     print(case, answers, table.shape, least_p(table), ((table - 0.5).abs() < 0.45).to_numpy().mean())
