@@ -1,0 +1,83 @@
+"""Sphinx's settings for `make docs`.
+
+The source folder is the repository, so that a link means the same on the site as in the Markdown.
+"""
+
+import re
+from pathlib import Path
+
+from docutils import nodes
+from sphinx import addnodes
+
+from pysurvdp import __version__
+
+project, release = "pysurvdp", __version__
+root_doc = "docs/index"
+TUTORIALS = ["getting_started", "poverty_map", "plebiscite"]
+include_patterns = ["docs/**.md", "data/README.md", *(f"vignettes/{name}.py" for name in TUTORIALS)]
+exclude_patterns = [".*", "build", "pysurvdp", "rpkg", "tests"]
+source_suffix = {".md": "markdown", ".py": "markdown"}
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_heading_anchors = 4
+smartquotes = False
+
+# A name in backticks is a link if the reference has it, and otherwise code.
+default_role = "py:obj"
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+napoleon_google_docstring = False
+napoleon_use_param = False
+napoleon_custom_sections = ["Returns"]
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = "pysurvdp"
+html_static_path = ["style.css"]
+html_css_files = ["style.css"]
+html_copy_source = html_show_copyright = html_use_index = html_domain_indices = False
+
+
+def navigation(home: str) -> str:
+    """The sidebar: each section of the home page's list of pages, with the first link of each row."""
+    trees = []
+    for section in home.partition("\n## Pages\n")[2].split("\n### ")[1:]:
+        pages = re.findall(r"^\| \[(.+?)\]\((\S+)\.(?:md|py)\)", section, re.M)
+        entries = "".join(f"{title} <{path}>\n" for title, path in pages)
+        trees.append(f"\n```{{toctree}}\n:hidden:\n:caption: {section.splitlines()[0]}\n\n{entries}```\n")
+    return "".join(trees)
+
+
+def tutorial(script: str) -> str:
+    """A script of `# %%` cells, as Markdown."""
+    cells = re.findall(r"^# %%( \[markdown\])?\n(.*?)(?=^# %%|\Z)", script, re.M | re.S)
+    return "\n".join(
+        re.sub(r"^# ?", "", cell, flags=re.M) if prose else f"```python\n{cell.strip()}\n```\n"
+        for prose, cell in cells
+    )
+
+
+def read_source(app, name, source):
+    if name == root_doc:
+        source[0] += navigation(source[0])
+    elif name.startswith("vignettes/"):
+        source[0] = tutorial(source[0])
+
+
+def hide_private_classes(app, doctree):
+    """Each kind of fit has its own `predict`, on a private class. Users call it on a `Fit`."""
+    for prefix in doctree.findall(addnodes.desc_addname):
+        if ".Fitted" in f".{prefix.astext()}":
+            prefix[:] = [nodes.Text("Fit.")]
+
+
+def write_entrance(app, error):
+    if error is None:
+        page = f'<!doctype html><title>{project}</title><meta http-equiv="refresh" content="0; url={root_doc}.html">'
+        Path(app.outdir, "index.html").write_text(page)
+
+
+def setup(app):
+    app.connect("source-read", read_source)
+    app.connect("doctree-read", hide_private_classes)
+    app.connect("build-finished", write_entrance)
