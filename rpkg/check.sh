@@ -51,13 +51,15 @@ check_sources() {
   fi
   echo "The help pages are in step with roxygen."
   mkdir -p "$root/vignettes/out"
-  awk '/^```/ { inside = ($0 == "```r"); next } inside' "$root/docs/r.md" >manual.R
-  Rscript -e 'for (file in Sys.glob("*.Rmd")) {
-    rmarkdown::render(file, output_dir = commandArgs(TRUE), envir = new.env(), quiet = TRUE)
+  Rscript -e 'root <- commandArgs(TRUE)
+  for (file in Sys.glob("*.Rmd")) {
+    rmarkdown::render(file, output_dir = file.path(root, "vignettes/out"), envir = new.env(), quiet = TRUE)
     cat("Rendered", file, fill = TRUE)
   }
-  for (file in c("manual.R", "source/demo/counties.R")) invisible(capture.output(source(file, new.env())))
-  cat("Ran the demo and the examples of docs/r.md.", fill = TRUE)' "$root/vignettes/out"
+  invisible(capture.output(source("source/demo/counties.R", new.env())))
+  cat("Ran the demo.", fill = TRUE)
+  source(file.path(root, "tests/documents.R"))
+  run_documents(root)' "$root"
 }
 
 # The two halves run side by side. As jobs of their own, each stops at its first failure.

@@ -1,4 +1,7 @@
-"""Every example in the README and docs/ runs, every link leads somewhere, and every vignette runs."""
+"""Every example in the README and docs/ runs, every link leads somewhere, and every vignette runs.
+
+The R blocks are run by documents.R, in `make check-r`.
+"""
 
 import os
 import re
@@ -13,7 +16,7 @@ from click.testing import CliRunner
 from pysurvdp.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 VIGNETTES = [path for path in sorted(ROOT.glob("vignettes/*.py")) if path.read_text().startswith("# %%")]
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.SurveyWarning")
@@ -32,6 +35,11 @@ def examples(page):
     return found
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", re.sub(r"```.*?```", "", page.read_text(), flags=re.S), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -48,8 +56,10 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", [*PAGES, ROOT / "data/README.md"], ids=lambda page: page.name)
 def test_the_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(), flags=re.S)
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose)
+    targets = [(page.parent / file if file else page, anchor) for file, anchor in links]
+    assert [path for path, _ in targets if not path.exists()] == []
+    assert [(path.name, anchor) for path, anchor in targets if anchor and anchor not in anchors(path)] == []
 
 
 @pytest.mark.parametrize("vignette", VIGNETTES, ids=lambda path: path.name)
