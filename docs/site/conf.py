@@ -14,8 +14,13 @@ from pysurvdp import __version__
 project, release = "pysurvdp", __version__
 root_doc = "docs/index"
 TUTORIALS = ["getting_started", "poverty_map", "plebiscite"]
-include_patterns = ["docs/**.md", "data/README.md", *(f"vignettes/{name}.py" for name in TUTORIALS)]
-exclude_patterns = [".*", "build", "pysurvdp", "rpkg", "tests"]
+include_patterns = [
+    "docs/**.md",
+    "data/README.md",
+    "tests/models/schuckers/README.md",
+    *(f"vignettes/{name}.py" for name in TUTORIALS),
+]
+exclude_patterns = [".*", "build", "pysurvdp", "rpkg"]
 source_suffix = {".md": "markdown", ".py": "markdown"}
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
