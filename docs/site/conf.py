@@ -25,7 +25,7 @@ source_suffix = {".md": "markdown", ".py": "markdown"}
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 4
-smartquotes = False
+smartquotes_action = "D"  # Dashes only: quotes in the docstrings are code.
 
 # A name in backticks is a link if the reference has it, and otherwise code.
 default_role = "py:obj"
