@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo demo-r test lint check-r vignettes calibrate benchmarks
+.PHONY: demo demo-r test lint check-r docs vignettes calibrate benchmarks
 
 demo: $(VENV)/.maps
 	$(BIN)/python vignettes/california.py
@@ -25,9 +25,14 @@ lint: $(VENV)/.dev
 check-r: $(VENV)/.dev
 	bash rpkg/check.sh $(abspath $(BIN))/python
 
+# The site is build/site/index.html. A broken link, anchor or docstring fails, as does a page that docs/index.md lacks.
+docs: $(VENV)/.docs
+	rm -rf build/site
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs/site --doctree-dir build/doctrees . build/site
+
+# Runs each study by the command that the docs give for its figures.
 vignettes: $(VENV)/.dev
-	$(BIN)/python vignettes/coverage_study.py --replicates 100
-	$(BIN)/python vignettes/papers.py --replicates 100
+	grep -Eho 'vignettes/[a-z_]+\.py( [-a-z0-9]+)+' docs/*.md | sort -u | xargs -t -L 1 $(BIN)/python
 
 calibrate: $(VENV)/.dev
 	$(BIN)/python -m pytest -m long -s $(TESTS)
@@ -46,9 +51,13 @@ $(VENV)/.maps: $(VENV)/.core
 	$(BIN)/python -m pip install --quiet geopandas
 	touch $@
 
+$(VENV)/.docs: $(VENV)/.core
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
+	touch $@
+
 $(VENV)/.dev: $(VENV)/.core
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
-	touch $@
+	touch $@ $(VENV)/.docs
 
 # rpy2 3.6 needs R 4.5. If rpy2 does not build, its tests are skipped and say so.
 $(VENV)/.rpy2: $(VENV)/.dev

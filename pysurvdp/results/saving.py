@@ -21,7 +21,7 @@ KINDS = {
 
 
 def load(path: Path) -> Fit:
-    """The fit that `Fit.save` or the command line's --save wrote to `path`. It predicts as the original did."""
+    """The fit that `Fit.save` or the command line's `--save` wrote to `path`. It predicts as the original did."""
     if not isinstance(path, str | os.PathLike):
         raise SurveyError(f"load takes the path of a saved fit, not {type(path).__name__}.")
     name = f"'{os.fspath(path)}'"
