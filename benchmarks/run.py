@@ -28,6 +28,7 @@ BENCHMARKS = (
     "urn",
     "census",
     "areas",
+    "report",
     "rates",
     "clusters",
 )
