@@ -62,6 +62,22 @@ def test_the_links_lead_somewhere(page):
     assert [(path.name, anchor) for path, anchor in targets if anchor and anchor not in anchors(path)] == []
 
 
+def test_the_readme_links_every_page():
+    readme = PAGES[0].read_text()
+    assert [page.name for page in PAGES[1:] if f"]({page.relative_to(ROOT)})" not in readme] == []
+
+
+def test_the_readme_quotes_its_figures_from_the_pages():
+    def figures(text):
+        return set(re.findall(r"\d+(?:[.,]\d+)*", text))
+
+    claims = re.findall(r"^- .*(?:\n  .*)*", PAGES[0].read_text(), re.M)
+    assert any(map(figures, claims))
+    for claim in claims:
+        sources = [(ROOT / path).read_text() for path in re.findall(r"\]\(([^)#]+)", claim)]
+        assert figures(claim) <= figures(" ".join(sources)), claim
+
+
 @pytest.mark.parametrize("vignette", VIGNETTES, ids=lambda path: path.name)
 def test_a_vignette_reaches_its_conclusions(vignette, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
