@@ -124,7 +124,7 @@ def test_refusals():
         (lambda: plots.estimates(fit), "takes the Estimates"),
         (lambda: plots.estimates(estimates, "gini"), "They have 'mean'"),
         (lambda: plots.estimates(estimates, truth={"Paris": 1}), "no group 'Paris'"),
-        (lambda: plots.direct(fit.predict(lambda values, counts: 1)), "no direct estimator"),
+        (lambda: plots.direct(fit.predict(lambda y, counts: y @ counts)), "no direct estimator"),
         (lambda: plots.densities(estimates), "Say which group"),
         (lambda: plots.sample(estimates), "takes a fitted model"),
         (lambda: plots.trace(fit, "mu[Paris]"), "no parameter"),
