@@ -190,6 +190,16 @@ def test_estimates_follow_the_design_based_ones(model):
         assert 0.8 < found["sd"] / direct["sd"] < 1.4
 
 
+@pytest.mark.parametrize("model", ["two", "probit"])
+def test_heavy_clusters_that_are_also_the_outlying_ones_widen_the_interval(model):
+    yes = np.array([20] * 60 + [4, 36] * 6)
+    clusters = pd.DataFrame({"a": range(72), "w": np.where(yes == 20, 1.0, 10.0)})
+    data = pd.concat([clusters.assign(y=True, people=yes), clusters.assign(y=False, people=40 - yes)])
+    options = {"population": sdp.equal_clusters({"a": 3000}, 400, sample=data), "draws": 300}
+    fit = quietly(MODELS[model][0], "y", data, area="a", count="people", weights="w", **options)
+    assert fit.predict(YES, by=[]).draws.std() == pytest.approx(np.sqrt(12) * 10 * 0.4 / 180, rel=0.25)
+
+
 def test_many_small_areas_neither_add_up_their_ratio_biases_nor_seem_to_differ_more():
     """Each area's weighted share of about 5 people is too low, and every area is in the sample's reach."""
     rng = np.random.default_rng(4)

@@ -66,8 +66,8 @@ def score(schools, design, area, formula, weights, replicates):
                 chains=1,
                 rng=seed,
             )
-        areas = fit.predict({"y": True}).summary()
-        draws = fit.predict({"y": True}, by=[]).draws[:, 0]
+            areas = fit.predict({"y": True}).summary()
+            draws = fit.predict({"y": True}, by=[]).draws[:, 0]
         own = schools.groupby(area[0])["y"].mean().to_numpy() if area else truth
         lower, upper = np.quantile(draws, [0.025, 0.975])
         held = (areas["lower"] - 1e-9 <= own) & (own <= areas["upper"] + 1e-9)

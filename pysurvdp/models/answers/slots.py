@@ -66,7 +66,7 @@ def arrange_slots(sample: ClusterSample) -> Slots:
     effective, leaf_totals, excess = leaf_people.astype(float), leaf_people.astype(float), 1.0
     if sample.weighted:
         stood_for = represented(sample)
-        scaled, effective, excess = scale_within(leaf[row], answers, counts, stood_for)
+        scaled, effective, excess = scale_within(leaf[row], answers, counts, stood_for, weighted_spread=False)
         totals, squares = (group_sums(row, counts * scaled**power, len(first)) for power in (1, 2))
         leaf_totals = group_sums(leaf[row], counts * stood_for, len(leaf_cell))
         partial = choices[pattern] > 1

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysurvdp.arrays import Floats, Ints
+from pysurvdp.arrays import Floats, Ints, group_sums
 from pysurvdp.inputs.answers import DONT_KNOW
 from pysurvdp.inputs.cluster_sample import ClusterSample
 
@@ -50,21 +50,26 @@ class Scaled(NamedTuple):
     effective: Floats
     """Each cluster's effective size."""
     excess: float
-    """The further `inflation` that the weights between clusters bring."""
+    """How far the model understates the overall shares' variance, given the weights between clusters."""
 
 
-def scale_within(cluster: Ints, answers: Ints, counts: Ints, weights: Floats) -> Scaled:
+def scale_within(
+    cluster: Ints, answers: Ints, counts: Ints, weights: Floats, *, weighted_spread: bool
+) -> Scaled:
     """Scale each cluster's weights to its Kish size, as it would be without the part that the answers explain.
 
     A scale that followed the answers would make most of the clusters that drew only light ones, and the clusters
-    would seem to differ far more than they do.
+    would seem to differ far more than they do. `weighted_spread` says whether the sampler weighs the clusters when it
+    fits their spread.
     """
     rest = weights / _answers_part(cluster, answers, counts, weights)
     scaled = weights * (np.bincount(cluster, counts * rest) / np.bincount(cluster, counts * rest**2))[cluster]
     scaled *= (counts @ scaled) / (counts @ scaled**2)
     within, overall = (inflation(answers, counts * each, counts * each**2) for each in (scaled, weights))
     within = max(within, (counts @ scaled) / counts.sum())
-    return Scaled(scaled, np.bincount(cluster, counts * scaled) / within, max(overall / within, 1.0))
+    effective = group_sums(cluster, counts * scaled, cluster.max() + 1) / within
+    outlying = _between_inflation(cluster, answers, counts * weights, effective, weighted_spread)
+    return Scaled(scaled, effective, max(overall / within, outlying, 1.0))
 
 
 def _answers_part(cluster: Ints, answers: Ints, counts: Ints, weights: Floats) -> Floats:
@@ -94,12 +99,42 @@ def inflation(answers: Ints, totals: Floats, squares: Floats) -> float:
         given = column != DONT_KNOW
         total, square = (np.bincount(column[given], each[given]) for each in (totals, squares))
         p, q = total / total.sum(), square / square.sum()
-        for code in np.flatnonzero((p >= min(_COMMON, p.max())) & (p < 1 - 1e-12)):
+        for code in _common(p):
             share, heavy = p[code], min(q[code], 1 - 1e-15)
             ratio = heavy * (1 - share) / share + (1 - heavy) * share / (1 - share)
             cases = total.sum() ** 2 / square.sum() * min(share**2 / heavy, (1 - share) ** 2 / (1 - heavy))
             ratios.append(max(ratio, (cases * ratio + 10) / (cases + 10)))
     return float(max(ratios, default=1.0))
+
+
+def _between_inflation(
+    cluster: Ints, answers: Ints, totals: Floats, effective: Floats, weighted_spread: bool
+) -> float:
+    """The clusters' design-based variance over the model's, which is too small if the heavy ones are the outlying ones.
+
+    With W a cluster's weight and z = (p̂ − p)²/(p(1 − p)), it is ΣW²z / ΣW²(ρ + (1 − ρ)/n) for the worst of the common
+    answers. ρ is fitted to the z with or without W, as the sampler fits it.
+    """
+    ratios, everything = [0.0], np.bincount(cluster, totals)
+    for column in answers.T:
+        given = column != DONT_KNOW
+        weight = np.bincount(cluster, totals * given)
+        seen = weight > 0
+        weight, noise = weight[seen], 1 / (effective * weight / everything)[seen]
+        shares = np.bincount(column[given], totals[given]) / weight.sum()
+        for code in _common(shares):
+            p, rho, slope = shares[code], 0.1, np.maximum(1 - noise, 0.0)
+            z = (np.bincount(cluster, totals * (column == code))[seen] / weight - p) ** 2 / (p * (1 - p))
+            for _ in range(4):
+                precision = weight**weighted_spread * slope / (noise + rho * slope) ** 2
+                rho = float(np.clip(precision @ (z - noise) / (precision @ slope + 1e-300), 0.0, 1.0))
+            ratios.append(weight**2 @ z / (weight**2 @ (noise + rho * slope)))
+    return max(ratios)
+
+
+def _common(shares: Floats) -> Ints:
+    """The answers by which a question's design effects are judged."""
+    return np.flatnonzero((shares >= min(_COMMON, shares.max())) & (shares < 1 - 1e-12))
 
 
 def apart_from_covariates(weights: Floats, x: Floats) -> Floats:
