@@ -89,6 +89,17 @@ def composite_weights(leaf, weights, sizes):
     return out
 
 
+def weighting_effect(values, leaf, weights):
+    """Σw²r²/Σwr², at least 1, for the normal scores' residuals r, each scaled to the variance of one unit."""
+    ends = [[weights[values < y].sum(), weights[values <= y].sum()] for y in values] / weights.sum()
+    scores = stats.truncnorm.mean(*stats.norm.ppf(np.minimum(ends, 1)).T)
+    residual_maker = (
+        np.eye(len(leaf)) - (leaf[:, None] == leaf) * weights / np.bincount(leaf, weights)[leaf, None]
+    )
+    squares = (residual_maker @ scores) ** 2 / np.maximum((residual_maker**2).sum(axis=1), 1e-9)
+    return max(weights**2 @ squares / (weights @ squares), 1)
+
+
 def _mix(structures, log_prior, weigh, draw):
     """Draws from the structures in proportion to their posterior probabilities."""
     rng, totals = np.random.default_rng(0), []

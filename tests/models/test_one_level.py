@@ -145,6 +145,7 @@ def test_the_baseline_alone_with_weights(baseline):
     sample = pd.DataFrame({"y": VALUES, "w": WEIGHTS})
     sample = sample.drop_duplicates() if baseline == "kernel" else sample
     w = oracles.composite_weights(np.zeros(len(sample), dtype=int), sample["w"].to_numpy(), [500])
+    w /= oracles.weighting_effect(sample["y"].to_numpy(), np.zeros(len(sample), dtype=int), w)
     check(
         ORACLES[baseline](sample["y"].to_numpy(), w), sample, model="normal", baseline=baseline, weights="w"
     )

@@ -123,7 +123,9 @@ def test_lognormal_is_the_normal_model_of_the_logs(model):
 @pytest.mark.parametrize("model", ["normal", "dpnormal", "dpm"])
 def test_weights_are_a_composite_likelihood(model):
     ours, keep = fit(model, weights="w", prior=sdp.Prior(0, 1)), fitted_units(model)
-    weights = oracles.composite_weights(AREA, WEIGHTS, SIZES)[keep]
+    weights = oracles.composite_weights(AREA, WEIGHTS, SIZES)
+    effect, weights = oracles.weighting_effect(VALUES, AREA, weights), weights[keep]
+    assert effect > 1.1
     for area in set(
         AREA
     ):  # Tied units have equal weights here; their distinct values get an effective size anew.
@@ -131,7 +133,7 @@ def test_weights_are_a_composite_likelihood(model):
         weights[AREA[keep] == area] *= own.sum() / (own**2).sum()
     top = "dp" if model == "dpm" else "n"
     exact = oracles.gaussian_stack(
-        VALUES[keep], AREA[keep], range(6), low=None, top=top, prior=(0, 1), weights=weights
+        VALUES[keep], AREA[keep], range(6), low=None, top=top, prior=(0, 1), weights=weights / effect
     )
     check_two_levels(ours, exact, top == "dp")
 
@@ -196,7 +198,10 @@ def test_gamma_baseline(model, weights):
     unit = 5.0 if prior else np.hypot(sample["y"].mean(), sample["y"].std())
     sample = sample.drop_duplicates() if model == "dpnormal" else sample
     values, area, w = (sample[name].to_numpy() for name in sample)
-    composite = oracles.composite_weights(area, w, SIZES) if weights else None
+    composite = None
+    if weights:
+        composite = oracles.composite_weights(area, w, SIZES)
+        composite /= oracles.weighting_effect(values, area, composite)
     exact = oracles.gamma_stack(values, area, 5, dp=model == "dpm", unit=unit, weights=composite)
     found = {"log_shape": ours["shape"], "log_b": ours["area_shape"] - 2, "log_theta": ours["theta"]}
     found = {

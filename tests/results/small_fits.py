@@ -54,6 +54,9 @@ KINDS = {
     "three_levels": lambda: fit_towns(
         area=["town", "ward"], population=sizes("town", "ward"), model="dpdpdp"
     ),
+    "clustered": lambda: fit_towns(
+        area="region", population=sizes("region", "town"), weights="w", clusters="town", model="dpnormal"
+    ),
     "bootstrap": lambda: fit_towns(model="bootstrap"),
     "one_level": lambda: fit_towns(area=None, population=360, baseline="gamma"),
     "categorical": lambda: sdp.fit_categorical(
