@@ -103,7 +103,7 @@ for name, values in printed.items():
 show("Table 6", table6, 3)
 
 coverage, width = table6["coverage"].unstack(), table6["width"].unstack()
-assert abs(coverage["fbi"].mean() - 0.95) < 0.01 + 3 * np.sqrt(0.05 * 0.95 / (4 * REPLICATES))
+assert abs(coverage["fbi"].mean() - 0.95) < (0.01 if REPLICATES >= 1000 else 0.05)
 
 # %% [markdown]
 # The empirical Bayes interval covers only about half the time. Without ties the mode of α is huge, so nearly every

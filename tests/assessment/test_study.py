@@ -94,14 +94,13 @@ def test_the_summary_by_hand():
 
 def test_a_true_model_covers_and_a_false_one_does_not():
     def population(rng):
-        area = np.repeat(np.arange(12), 50)
-        return pd.DataFrame({"area": area, "y": rng.normal(size=12)[area] + rng.normal(size=600)})
+        area = np.repeat(np.arange(60), 50)
+        return pd.DataFrame({"area": area, "y": rng.normal(size=60)[area] + rng.normal(size=3000)})
 
     result = run(population, n=3, models=["normal", "bootstrap"], replicates=30, draws=200, level=0.8)
     normal, bootstrap = result.summary([]).itertuples()
-    assert abs(normal.coverage - 0.8) < 3.5 * normal.coverage_se
-    assert bootstrap.coverage < 0.8 - 3.5 * bootstrap.coverage_se
-    assert result.rows["truth"].nunique() == 30 * 12
+    assert bootstrap.coverage < 0.76 < normal.coverage < 0.84
+    assert result.rows["truth"].nunique() == 30 * 60
 
 
 @pytest.mark.parametrize(

@@ -209,7 +209,7 @@ def test_calibration(model, neighbours, time, worlds):
 
 
 def test_estimated_variances_restore_the_coverage_that_known_ones_lose():
-    rng, count = np.random.default_rng(5), 600
+    rng, count = np.random.default_rng(5), 2000
     n, truth = rng.choice([2, 3, 6], count), rng.normal(0, 1, count)
     variance = 4 * np.exp(rng.normal(0, 0.4, count)) / n
     stated = np.sqrt(variance * rng.chisquare(n - 1) / (n - 1))
@@ -218,7 +218,7 @@ def test_estimated_variances_restore_the_coverage_that_known_ones_lose():
     )
     known, estimated = (fit("y", table, draws=600, df=df).predict().summary() for df in (None, "k"))
     covered = [((found["lower"] < truth) & (truth < found["upper"])).mean() for found in (known, estimated)]
-    assert covered[0] < 0.9 and abs(covered[1] - 0.95) < 3 * np.sqrt(0.95 * 0.05 / count)
+    assert covered[0] < 0.9 and 0.93 <= covered[1] <= 0.97
     assert (estimated["estimate"] - truth).std() < 0.9 * (known["estimate"] - truth).std()
 
 
