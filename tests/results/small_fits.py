@@ -7,6 +7,7 @@ import pandas as pd
 
 import pysurvdp as sdp
 from pysurvdp.errors import recording
+from pysurvdp.results.fitted import fitted_of
 from pysurvdp.results.predicted import estimate_rows
 
 TOWNS = ["Ashby", "Brill", "Côte", "Dunn", "Esk", "NA"]
@@ -49,7 +50,15 @@ def fit_towns(formula="y", **settings):
         return sdp.fit(formula, settings.pop("data", sample()), **settings)
 
 
+def _fit_wards():
+    """The wards stand for periods."""
+    table = sizes("town", "ward").merge(sdp.direct("y", sample(), by=["town", "ward"]), how="left")
+    options = {"size": "N", "n": "n", "time": "ward", "neighbours": {"Ashby": ["Brill", "Esk"]}}
+    return sdp.fit_areas("estimate", table, area="town", sd="sd", draws=40, chains=1, rng=1, **options)
+
+
 KINDS = {
+    "areas": _fit_wards,
     "adaptive": lambda: fit_towns("y ~ x", population=sizes("town", "x"), weights="w", draws=40),
     "three_levels": lambda: fit_towns(
         area=["town", "ward"], population=sizes("town", "ward"), model="dpdpdp"
@@ -93,8 +102,10 @@ def small_fit(kind):
 
 
 def predict(fit, **settings):
-    """Three statistics of a continuous response, or every cell of the answers."""
+    """Three statistics of a continuous response, or every cell of the answers; or the areas' means."""
     with recording(silent=True):
+        if fitted_of(fit).of_direct_estimates:
+            return fit.predict(**settings)
         return fit.predict(["mean", "median", "below:21"] if hasattr(fit, "response") else None, **settings)
 
 

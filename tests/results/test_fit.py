@@ -50,7 +50,8 @@ def test_parameters_are_labelled_by_area():
 def test_printed_forms(kind):
     fit = small_fit(kind)
     for view in (repr(fit), fit._repr_html_()):
-        assert "Sampled units" in view and f"{len(sample())}" in view and "Seed" in view
+        facts = ("Direct estimates", "14") if kind == "areas" else ("Sampled units", f"{len(sample())}")
+        assert all(fact in view for fact in (*facts, "Seed"))
     assert "Assumptions" in fit._repr_html_()
 
 
