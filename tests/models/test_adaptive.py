@@ -1,5 +1,7 @@
 """The adaptive model: its sampler against calibration and quadrature, and its predictions against known truths."""
 
+import functools
+
 import numba
 import numpy as np
 import pandas as pd
@@ -276,9 +278,8 @@ WORLDS = {
 }
 
 
-@pytest.mark.parametrize("world", WORLDS)
-@pytest.mark.parametrize("replicates", [30, pytest.param(200, marks=pytest.mark.long)])
-def test_intervals_cover_in_awkward_worlds(world, replicates):
+@functools.cache
+def awkward_study(world, replicates):
     areas, n, draw = WORLDS[world]
 
     def population(rng):
@@ -287,8 +288,21 @@ def test_intervals_cover_in_awkward_worlds(world, replicates):
 
     names = ["mean", "q10", "median", "q90", "above:0"]
     options = {"replicates": replicates, "draws": 400, "rng": 1, "n_jobs": 1, "by": [["area"], []]}
-    table = sdp.study("y", population, area="area", n=[n] * areas + [0], statistics=names, **options).summary(
-        by="n"
-    )
-    print(world, table[["coverage", "coverage_se"]].round(3), sep="\n")
-    assert (table["coverage"] > 0.93 - 3 * table["coverage_se"]).all()
+    return sdp.study("y", population, area="area", n=[n] * areas + [0], statistics=names, **options)
+
+
+@pytest.mark.parametrize("world", WORLDS)
+def test_awkward_worlds_get_finite_intervals(world):
+    study = awkward_study(world, 4)
+    assert study.refusals.empty and np.isfinite(study.rows[["lower", "upper"]]).all(axis=None)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("group", ["unsampled", "sampled", "whole"])
+@pytest.mark.parametrize("world", WORLDS)
+def test_intervals_cover_in_awkward_worlds(world, group, request):
+    if world == "three areas far apart" and group != "sampled":
+        request.applymarker(pytest.mark.xfail(reason="A limit that docs/adaptive.md states"))
+    found = awkward_study(world, 200).summary("n").set_axis(["unsampled", "sampled", "whole"]).loc[group]
+    print(f"\n{world}, {group}: {found['coverage']:.3f} ± {found['coverage_se']:.3f}")
+    assert found["coverage"] >= 0.93

@@ -7,7 +7,7 @@ import pytest
 import pysurvdp as sdp
 from pysurvdp.errors import recording
 
-REPLICATES = 100
+REPLICATES = 500
 QUESTIONS = {"awards": lambda s: s["awards"] == "yes", "top": lambda s: s["api00"] >= 850}
 
 
@@ -89,5 +89,5 @@ def population(question):
 def test_weighted_intervals_hold_the_true_shares(case, question):
     found = score(population(question), *CASES[case], "w", REPLICATES)
     print(f"\n{case}, {question}: {found.round(4).to_dict()}")
-    assert found["coverage"] > 0.95 - 3.5 * np.sqrt(0.95 * 0.05 / REPLICATES)
+    assert found["coverage"] >= 0.92
     assert found["area_coverage"] > 0.9
