@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib import resources
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import jinja2
 import pandas as pd
 from matplotlib.axes import Axes
+from PIL import Image
 
 from pysurvdp.output.findings import Bar
 from pysurvdp.output.maps import Key
@@ -55,7 +57,16 @@ class Picture:
             artist.set_rasterized(artist.get_rasterized() or dense)
         picture = io.BytesIO()
         ax.figure.savefig(picture, format="svg", dpi=150, metadata={"Date": None, "Creator": None})  # type: ignore[union-attr]
-        return cls(base64.b64encode(picture.getvalue()).decode(), caption, keys)
+        svg = re.sub(rb'(?<=data:image/png;base64,)[^"]+', _with_palette, picture.getvalue())
+        return cls(base64.b64encode(svg).decode(), caption, keys)
+
+
+def _with_palette(found: re.Match[bytes]) -> bytes:
+    """A PNG in base 64, in 64 colours. Smoothed borders would otherwise make a map of many areas a megabyte."""
+    smaller = io.BytesIO()
+    with Image.open(io.BytesIO(base64.b64decode(found[0]))) as pixels:
+        pixels.quantize(64, Image.Quantize.FASTOCTREE).save(smaller, format="png")
+    return base64.b64encode(smaller.getvalue())
 
 
 @dataclass(frozen=True)

@@ -139,3 +139,14 @@ def test_a_legend_is_true_of_any_values(values):
     assert all(
         holds(classes.labels[at], value) for at, value in zip(classes.place(values), values, strict=True)
     )
+
+
+def test_a_map_of_many_areas_is_small_in_a_report():
+    from pysurvdp.output import drawing, maps, outlines, page
+
+    shapes = squares(range(3000), "area", across=60)
+    found = outlines.match_outlines(shapes.set_geometry(shapes.rotate(20, (0, 0))), shapes[["area"]])
+    colours = np.random.default_rng(1).choice(["#f2fabc", "#6fc7bd", "#225da8"], 3000)
+    ax = drawing.bare_axes(*maps.size_within(found, 6))
+    maps.draw(ax, found, maps.Shading("", "", colours, np.zeros(3000, dtype=bool), []))
+    assert len(page.Picture.of(ax, "").source) < 250_000
