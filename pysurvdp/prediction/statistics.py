@@ -107,6 +107,8 @@ class Definition:
     """Whether it names an answer, whose number `prediction.wanted` makes its `value`."""
     heavy_tails: bool = False
     """Whether its posterior lacks a mean where a new unit's does."""
+    ratio: bool = False
+    """Whether its divisor may come near 0. If that doubles its sd, the median is taken for the mean."""
     needs: str = ""
     """What a group must have for it to be defined, beyond units."""
 
@@ -302,6 +304,7 @@ DEFINITIONS: dict[str, Definition] = {
         compute=_quintile_share,
         direct=_direct_quintile_share,
         ties=True,
+        ratio=True,
         needs="a positive total in the bottom fifth",
     ),
     "theil": Definition(

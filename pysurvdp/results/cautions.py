@@ -16,8 +16,8 @@ _BY_MEDIAN = "The estimate is its median, and sd is half the width of its centra
 
 def warn_of_moments(
     statistics: Sequence[Statistic], draws: Floats, grouping: Grouping, heavy_tails: str
-) -> None:
-    """Say which posteriors have no mean. `draws` are (draw, group, statistic)."""
+) -> Bools:
+    """Say which posteriors have no mean, and mark those, (group, statistic), that finite `draws` do not give away."""
 
     def groups(chosen: Bools) -> str:
         return listing(label_names(grouping.labels[chosen]), 5)
@@ -30,6 +30,7 @@ def warn_of_moments(
     empty = grouping.counted == 0
     if empty.any() and not all(statistic.definition.extensive for statistic in statistics):
         warn(f"Some statistics are undefined for {groups(empty)}, and are left empty. A group needs units.")
+    marked = np.tile([each.name in heavy for each in statistics], (len(empty), 1))
     for index, statistic in enumerate(statistics):
         shares = 1 - np.isfinite(draws[:, :, index]).mean(axis=0)
         needs = f" It needs {statistic.definition.needs}." if statistic.definition.needs else ""
@@ -44,6 +45,17 @@ def warn_of_moments(
                 "that would be infinite is empty.",
                 MomentWarning,
             )
+        if statistic.definition.ratio:
+            finite = draws[:, shares == 0, index]
+            left, right = np.quantile(finite, [0.158655, 0.841345], axis=0)
+            marked[shares == 0, index] = (finite.std(axis=0) > right - left) & (right > left)
+            if marked[:, index].any():
+                warn(
+                    f"The divisor of {statistic.name!r} is near 0 in some draws for {groups(marked[:, index])}, "
+                    f"which would decide its mean. {_BY_MEDIAN}",
+                    MomentWarning,
+                )
+    return marked
 
 
 def warn_of_zero_widths(names: Sequence[str], draws: Floats, labels: pd.DataFrame, incomplete: Bools) -> None:

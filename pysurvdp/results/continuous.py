@@ -132,9 +132,8 @@ class FittedContinuous(Fitted):
             rng=stream,
             progress=sampling.progress if progress is None else progress,
         )
-        heavy = [bool(urns.heavy_tails) and statistic.definition.heavy_tails for statistic in wanted]
         with recording() as notes:
-            warn_of_moments(wanted, draws, grouping, urns.heavy_tails)
+            heavy = warn_of_moments(wanted, draws, grouping, urns.heavy_tails)
             warn_of_zero_widths(names, draws, grouping.labels, grouping.sampled < grouping.sizes)
         if weights is not None:
             notes.append(f"Each unit counts {weights!r} times, in the statistics and in N.")
@@ -149,7 +148,7 @@ class FittedContinuous(Fitted):
             rows,
             flat,
             self,
-            heavy_tailed=np.tile(heavy, len(grouping.sizes)),
+            heavy_tailed=heavy.ravel(),
             notes=notes,
             estimands=estimands,
             weights=weights,

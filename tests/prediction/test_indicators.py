@@ -128,3 +128,12 @@ def test_a_study_scores_weighted_relative_poverty(households):
     weighted = fitted(households, households).predict(NAMES, weights="people").summary()["estimate"]
     for column in ("truth", "estimate"):
         np.testing.assert_allclose(found.rows[column][: len(weighted)], weighted, rtol=1e-12)
+
+
+def test_a_ratio_that_a_few_draws_blow_up_gets_a_median():
+    sample = pd.DataFrame({"y": [0.001, *range(20, 32)]})
+    fit = sdp.fit("y", sample, population=90, model="bootstrap", draws=2000, rng=1)
+    with pytest.warns(sdp.MomentWarning, match="divisor of 'quintile_share' is near 0"):
+        estimates = fit.predict("quintile_share")
+    assert estimates.summary()["estimate"][0] == pytest.approx(np.median(estimates.draws))
+    assert estimates.draws.mean() > 2 * np.median(estimates.draws)
