@@ -1,12 +1,14 @@
 """What clusters do to a fit beyond its effective sample sizes, for any model: a shift of each area's urn in each draw.
 
-With P the clusters' shares of an area's weight, and in units of the area's standard deviation, the shift has two parts.
+With P the clusters' shares of an area's weight, and in units of the area's sd, the shift has three parts.
 
 - A weighted mean of few clusters is biased if the heavy clusters differ from the light ones. By Stein's lemma the
   bias is −Cov(log W, c) ΣP², for a cluster's weight W and effect c. It matters most to the sum over areas.
 - A cluster that cuts across areas puts the same error c into each: Σ P c, with c ~ N(0, the shared variance).
+- The M unsampled units come in clusters too, so their mean strays further than that of M independent ones. If they are
+  clustered like the n sampled ones, that adds the variance ρ(ΣP² − Σp²)n/M, and the area's has the usual 1 − n/N.
 
-A model passes on an error in an area's mean only as far as it trusts that mean, and spreads the rest over all areas.
+A model passes on the first two only as far as it trusts an area's mean, and spreads the rest over all areas.
 """
 
 import dataclasses
@@ -42,6 +44,8 @@ def add_cluster_errors(
     if latent:
         sd = np.sqrt(np.average(normal_scores(survey.values, survey.weights) ** 2, weights=survey.weights))
 
+    strays = np.sqrt(_unsampled_variances(survey)) / sd
+
     def work(rows: slice, stream: Generator) -> None:
         errors = covariance[rows, None] * shares.part_squares
         if loadings.shape[1]:
@@ -49,11 +53,20 @@ def add_cluster_errors(
             errors += shared_sd[rows, None] * (loadings @ normals).T
         errors /= sd
         shifts[rows] = trust * errors + (1 - trust) * (errors @ trust / trust.sum())[:, None]
+        shifts[rows] += strays * stream.standard_normal(errors.shape)
 
     run_blocks(work, draws, 50.0 * sum(loadings.shape), rng)
     icc = {"icc": np.array(effects.correlations)[chosen]}
     extras = {"cluster_shifts": shifts} if np.abs(shifts).max() > 1e-9 else {}
     return Posterior(posterior.parameters | icc, posterior.extras | extras)
+
+
+def _unsampled_variances(survey: Survey) -> Floats:
+    """0 where the population lists the clusters, since prediction then has their sizes."""
+    shares, rho, unsampled = survey.shares, survey.design_effects.correlation, survey.sizes - survey.sampled
+    excess = (shares.part_squares - shares.unit_squares) * survey.sampled / np.maximum(unsampled, 1)
+    # At most they are one cluster.
+    return rho * np.clip(excess, 0, 1 - 1 / np.maximum(unsampled, 1)) * (not survey.row_cluster.size)
 
 
 def _loadings(survey: Survey) -> Floats:

@@ -41,6 +41,12 @@ def test_one_populations_mean_is_as_uncertain_as_its_clusters_means(model):
     assert result.parameters("icc").loc["icc", "q2.5"] < 0.3 < result.parameters("icc").loc["icc", "q97.5"]
 
 
+def test_half_the_clusters_of_a_population_halve_the_variance():
+    data = simulated(80, 10, 0.5)
+    found = fit(data, population=1600, model="normal").predict().summary()["sd"][0]
+    assert found == pytest.approx(error_of_cluster_means(data) * np.sqrt(1 - 0.5), rel=SD_ERROR)
+
+
 @pytest.mark.parametrize("model", ["adaptive", "normal", "dpnormal", "bootstrap"])
 @pytest.mark.parametrize("across", [False, True])
 def test_the_sum_over_areas_has_the_clusters_variance(model, across):
