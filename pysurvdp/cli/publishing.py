@@ -67,7 +67,7 @@ def check_request(given: MutableMapping[str, Any]) -> None:
         if any("=" not in pair for pair in given.get(name, ())):
             raise click.UsageError(f"--{name.removesuffix('s')} takes a name and a text joined by '='.")
     if "workbook" in given:
-        from pysurvdp.output.workbook import check_workbook_path
+        from pysurvdp.results.workbook import check_workbook_path
 
         check_workbook_path(given["workbook"])
     if "shapes" in given:

@@ -14,12 +14,12 @@ from pysurvdp.inputs.arguments import check_level
 from pysurvdp.inputs.labels import label_names
 from pysurvdp.output import drawing
 from pysurvdp.output.drawing import BLUE, GREY, INK, MOST_LABELS, ORANGE, SERIES
-from pysurvdp.output.scales import Numerals, axis_limits
 from pysurvdp.results.contrasts import find_groups
 from pysurvdp.results.estimates import Estimates
 from pysurvdp.results.fitted import Estimand
 from pysurvdp.results.predicted import Predicted, choose_name, predicted_of
 from pysurvdp.results.printing import percent
+from pysurvdp.results.scales import Numerals, axis_limits
 
 _NEED = "This plot takes the Estimates that predict returns"
 

@@ -9,9 +9,9 @@ import pandas as pd
 
 from pysurvdp.arrays import Floats
 from pysurvdp.inputs.labels import label_names
-from pysurvdp.output.presentation import Presentation
-from pysurvdp.output.scales import Numerals, axis_limits, chance_text
 from pysurvdp.results.fitted import Estimand
+from pysurvdp.results.presentation import Presentation
+from pysurvdp.results.scales import Numerals, axis_limits, chance_text
 
 _SURE = 0.95
 _LEAST_COMPARED = 3

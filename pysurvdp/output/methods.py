@@ -12,9 +12,9 @@ from pysurvdp.errors import SurveyError, listing, recording
 from pysurvdp.output import drawing, estimate_plots, fit_plots
 from pysurvdp.output.findings import Gain
 from pysurvdp.output.page import Picture, Section, Table
-from pysurvdp.output.presentation import Presentation
 from pysurvdp.results.diagnostics import LARGEST_R_HAT, LEAST_EFFECTIVE_DRAWS, parameter_table
 from pysurvdp.results.fitted import Estimand, Fitted
+from pysurvdp.results.presentation import Presentation
 from pysurvdp.results.printing import percent
 
 _CHECK_COLUMNS = (

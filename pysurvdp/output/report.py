@@ -13,9 +13,9 @@ from pysurvdp.output import drawing, estimate_plots, maps, methods
 from pysurvdp.output.findings import axis_of, find
 from pysurvdp.output.outlines import Outlines
 from pysurvdp.output.page import Picture, Row, Section, Table, render
-from pysurvdp.output.presentation import Presentation
 from pysurvdp.results.fitted import Estimand
 from pysurvdp.results.predicted import Predicted
+from pysurvdp.results.presentation import Presentation
 from pysurvdp.results.printing import percent
 from pysurvdp.results.withholding import SAMPLE_COLUMNS, sample_columns
 

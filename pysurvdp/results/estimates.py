@@ -200,7 +200,7 @@ class Estimates:
         `path`, `level`, `title`, `largest_cv`, `labels`, `unit` and `least_n` are as in `report`. It needs the
         `io` extra.
         """
-        from pysurvdp.output.workbook import write_workbook
+        from pysurvdp.results.workbook import write_workbook
 
         settings = {"largest_cv": largest_cv, "labels": labels, "unit": unit, "least_n": least_n}
         write_workbook(self._predicted, path, level=level, title=title, **settings)

@@ -17,11 +17,11 @@ from pysurvdp.errors import SurveyError, listing
 from pysurvdp.files.metadata import VARIABLE_LABELS
 from pysurvdp.inputs.arguments import check_level
 from pysurvdp.inputs.periods import period_positions
-from pysurvdp.output.scales import Numerals
 from pysurvdp.results.contrasts import check_number, find_groups
 from pysurvdp.results.fitted import Estimand
 from pysurvdp.results.predicted import Predicted
 from pysurvdp.results.printing import percent
+from pysurvdp.results.scales import Numerals
 from pysurvdp.results.whole import whole_population
 from pysurvdp.results.withholding import sample_columns, withhold
 

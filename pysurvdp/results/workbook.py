@@ -10,11 +10,11 @@ import pandas as pd
 from pysurvdp.atomic import Path, atomic_write, check_writable
 from pysurvdp.errors import SurveyError
 from pysurvdp.files.file import optional_module, quoted
-from pysurvdp.output.presentation import Presentation
-from pysurvdp.output.scales import Numerals
 from pysurvdp.results.fitted import Estimand
 from pysurvdp.results.predicted import Predicted
+from pysurvdp.results.presentation import Presentation
 from pysurvdp.results.printing import percent
+from pysurvdp.results.scales import Numerals
 from pysurvdp.results.withholding import SAMPLE_COLUMNS, sample_columns
 from pysurvdp.results.writing import EXCEL_ROWS, fill_cell
 
