@@ -1,6 +1,7 @@
 """One small fit of each kind, on simulated data. Each is made once in a process."""
 
 import functools
+import itertools
 
 import numpy as np
 import pandas as pd
@@ -57,6 +58,14 @@ def _fit_wards():
     return sdp.fit_areas("estimate", table, area="town", sd="sd", draws=40, chains=1, rng=1, **options)
 
 
+def _with_terms(formula):
+    """The wards' numbers stand in for periods."""
+    neighbours = dict(itertools.pairwise(TOWNS))
+    return fit_towns(
+        formula, population=sizes("town", "ward", "x"), time="ward", neighbours=neighbours, draws=40
+    )
+
+
 KINDS = {
     "areas": _fit_wards,
     "adaptive": lambda: fit_towns("y ~ x", population=sizes("town", "x"), weights="w", draws=40),
@@ -66,6 +75,8 @@ KINDS = {
     "clustered": lambda: fit_towns(
         area="region", population=sizes("region", "town"), weights="w", clusters="town", model="dpnormal"
     ),
+    "effects": lambda: _with_terms("y ~ (1 | x)"),
+    "threshold": lambda: _with_terms("votes ~ (1 | x)"),
     "bootstrap": lambda: fit_towns(model="bootstrap"),
     "one_level": lambda: fit_towns(area=None, population=360, baseline="gamma"),
     "categorical": lambda: sdp.fit_categorical(
