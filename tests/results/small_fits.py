@@ -2,6 +2,9 @@
 
 import functools
 import itertools
+import tempfile
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -66,7 +69,19 @@ def _with_terms(formula):
     )
 
 
+def _from_parquet():
+    """A fit whose census is gone, so that it has only the bins that it saved."""
+    with tempfile.TemporaryDirectory() as folder, mock.patch("pysurvdp.inputs.census.MOST_HELD_ROWS", 0):
+        _tables()[0][["town", "x"]].to_parquet(path := Path(folder, "census.parquet"))
+        found = fitted_of(fit_towns("y ~ x", population=path, model="dpnormal"))
+    assert found.survey.census is not None
+    state = found.state()
+    state.settings["census/path"] = path.name
+    return sdp.Fit(type(found).from_state(state))
+
+
 KINDS = {
+    "parquet_census": _from_parquet,
     "areas": _fit_wards,
     "adaptive": lambda: fit_towns("y ~ x", population=sizes("town", "x"), weights="w", draws=40),
     "three_levels": lambda: fit_towns(

@@ -48,10 +48,11 @@ def test_a_fit_without_areas_or_tables():
     assert_same(fit, saving.loads(saving.dumps(fit)))
 
 
-@pytest.mark.parametrize("kind", sorted(path.stem for path in (FIXTURES / "version_1").glob("*.sdp")))
-def test_version_1_files_still_predict_the_same(kind):
-    fit = sdp.load(FIXTURES / "version_1" / f"{kind}.sdp")
-    expected = json.loads((FIXTURES / "version_1" / f"{kind}.json").read_text())
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("*/*.sdp")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
+def test_the_files_of_each_version_still_predict_the_same(path):
+    fit, expected = sdp.load(path), json.loads(path.with_suffix(".json").read_text())
     assert fit.model == expected["model"]
     assert {name: draws.mean() for name, draws in fit.posterior.items()} == pytest.approx(
         expected["posterior_means"]
