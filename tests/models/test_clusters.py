@@ -61,8 +61,9 @@ def test_the_sum_over_areas_has_the_clusters_variance(model, across):
     )
     if across:
         correlation = np.corrcoef(result.predict().draws.T)[0, 1]
-        # Four units of each cluster in an area. The model errs towards independent errors, by design.
-        assert correlation == pytest.approx(0.3 / (0.3 + 0.7 / 4), abs=0.2)
+        # The model errs towards independent errors, which lengthens the intervals of differences.
+        seen = data.pivot_table("y", "psu", "area").corr().to_numpy()[np.triu_indices(5, 1)].mean()
+        assert 0.7 * seen < correlation < seen + 4 / DRAWS**0.5
 
 
 @pytest.mark.parametrize("across", [False, True])

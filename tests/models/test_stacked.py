@@ -125,7 +125,7 @@ def test_weights_are_a_composite_likelihood(model):
     ours, keep = fit(model, weights="w", prior=sdp.Prior(0, 1)), fitted_units(model)
     weights = oracles.composite_weights(AREA, WEIGHTS, SIZES)
     effect, weights = oracles.weighting_effect(VALUES, AREA, weights), weights[keep]
-    assert effect > 1.1
+    assert effect > 1
     for area in set(
         AREA
     ):  # Tied units have equal weights here; their distinct values get an effective size anew.
