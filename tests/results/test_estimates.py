@@ -17,11 +17,17 @@ def test_the_summary_is_that_of_the_draws():
 
 def test_constant_undefined_and_heavy_tailed_draws():
     draws = np.column_stack(
-        [np.full(1001, 0.1), np.r_[np.nan, np.ones(1000)], np.r_[np.arange(1000), np.inf]]
+        [
+            np.full(1001, 0.1),
+            np.r_[np.nan, np.ones(1000)],
+            np.r_[np.arange(1000), np.inf],
+            np.full(1001, np.nan),
+        ]
     )
-    table = estimates_of(draws[:, :, None], heavy_tailed=np.array([False, False, True])).summary()
+    table = estimates_of(draws[:, :, None], heavy_tailed=np.array([False, False, True, False])).summary()
     assert table.loc[0, "estimate":].tolist() == [0.1, 0, 0, 0.1, 0.1]
-    assert table.loc[1, "estimate":].isna().all()
+    assert table.loc[1, "estimate":].tolist() == [1, 0, 0, 1, 1]
+    assert table.loc[3, "estimate":].isna().all()
     assert table.loc[2, ["estimate", "sd"]].tolist() == pytest.approx([500, 341.345])
 
 
