@@ -63,9 +63,14 @@ class AreaRoute:
         formula = parse_formula(self.formula)
         table, covariates = self._areas(frame, groupings)
         basis = "mean" if statistic == "total" else statistic
-        options = self.design | {"by": self.area, "statistics": basis, "df": "domain", "lonely_psu": "adjust"}
+        options: dict[str, Any] = {
+            "by": self.area,
+            "statistics": basis,
+            "df": "domain",
+            "lonely_psu": "adjust",
+        }
         with recording(silent=True):
-            found = direct(formula.response, sample, categorical=False, missing=(), **options)
+            found = direct(formula.response, sample, categorical=False, missing=(), **self.design | options)
         place = match_labels(found, table, self.area).sample
         figures = found[["n", "df", "estimate", "sd"]].set_axis(place)
         data = read_direct_estimates(

@@ -77,7 +77,7 @@ def open_parquet(source: Any) -> ParquetTable | None:
     if others := [os.path.relpath(path, root) for path in sorted(set(found) - set(paths))]:
         warn(f"The folder {quoted(source)} also holds {listing(others, 3)}. Only its Parquet files are read.")
     parquet = optional_module("pyarrow.parquet", f"Reading {quoted(source)}")
-    digest, stretches, columns, before = hashlib.sha256(), [], [], 0
+    digest, stretches, columns, before = hashlib.sha256(), [], list[str](), 0
     for path, partition in zip(paths, _partitions(root, paths), strict=True):
         with _reading(path), open(path, "rb") as stream:
             file = parquet.ParquetFile(stream)
@@ -95,7 +95,7 @@ def open_parquet(source: Any) -> ParquetTable | None:
                 f"Only one of {quoted(paths[0])} and {quoted(path)} has the column {listing(odd)}. "
                 "The files of one table need the same columns."
             )
-        groups, rows = [], 0
+        groups, rows = list[int](), 0
         for group, size in enumerate(sizes):
             groups, rows = [*groups, group], rows + size
             if rows and (group + 1 == len(sizes) or rows + sizes[group + 1] > BATCH_ROWS):
@@ -174,7 +174,8 @@ def _is_parquet(path: str) -> bool:
 def _partitions(root: str, paths: Sequence[str]) -> list[dict[str, Any]]:
     """What each file's folders say. A column is whole numbers if all its values are written as such."""
     folders = [os.path.relpath(path, root).split(os.sep)[:-1] for path in paths]
-    found = [dict(map(unquote, name.split("=", 1)) for name in names if "=" in name) for names in folders]
+    pairs = [[name.partition("=") for name in names if "=" in name] for names in folders]
+    found = [{unquote(key): unquote(value) for key, _, value in parts} for parts in pairs]
     texts = {
         name
         for own in found

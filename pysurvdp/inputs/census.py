@@ -188,7 +188,7 @@ def _summarise(
     for batch in batches:
         key, x = census.key_rows(batch), census.covariates(batch)
         for column, terms in enumerate([np.ones(len(x)), known.outside(x), *x.T]):
-            sums[:, column] += group_sums(key, terms, len(sums))
+            sums[:, column] += group_sums(key, np.asarray(terms, dtype=float), len(sums))
         if ids is not None:
             chosen = _among(batch[ids.name], ids)
             linked.append((batch.loc[chosen, [ids.name]], key[chosen]))

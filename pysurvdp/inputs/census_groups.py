@@ -197,7 +197,7 @@ def _place_sample(
         )
         check_sample_fits(names.loc[:, ~names.columns.duplicated()], sampled, sizes)
     own = inside.astype(float)
-    if weights in survey.units.columns:
+    if weights is not None and weights in survey.units.columns:
         own[inside] = read_counts(survey.units[inside], weights, "sample")
     elif weights is not None:
         each = np.append(cells.weight, np.zeros(len(uncounted)))

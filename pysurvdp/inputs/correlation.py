@@ -73,7 +73,7 @@ class ClusteredScores:
     def residuals(self, ratio: float) -> tuple[Floats, Floats, Floats]:
         """Each part's precision in units of 1/σ², each group's, and the parts' means less their groups'."""
         precision = self.size / (1 + ratio * self.size)
-        totals = np.bincount(self.group, precision)
+        totals = group_sums(self.group, precision, int(self.group[-1]) + 1)
         centres = _sums(self.group, precision[:, None] * self.means) / totals[:, None]
         return precision, totals, self.means - centres[self.group]
 

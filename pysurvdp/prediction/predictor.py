@@ -109,7 +109,7 @@ def _choose_routes(
     urns = np.count_nonzero(np.bincount(cells.leaf))
     census = len(cells) > urns and cells.units.sum() <= 40 * len(cells)
     # A cut costs a step for each cell, so beyond some cells for each area and group a grid is quicker.
-    crowded = not exact and len(cells) > 2 * FEW_CELLS * max(urns, len(grouping.sizes))
+    crowded = not exact and len(cells) > 2 * FEW_CELLS * max(int(urns), len(grouping.sizes))
     if ((cuts or shortfalls) and (census or crowded or cells.mixed.any())) or (whole and (census or exact)):
         sums, cuts, shortfalls, whole = [], [], [], statistics
     routes: list[Route] = []

@@ -179,7 +179,7 @@ def _direct_gini(y: Floats, w: Floats, _: Statistic) -> float:
 
 def _direct_quantile(y: Floats, w: Floats, probability: Fraction) -> float:
     reached = np.cumsum(w) * probability.denominator >= w.sum() * probability.numerator * (1 - 1e-14)
-    return y[min(np.count_nonzero(~reached), len(y) - 1)]
+    return y[min(int(np.count_nonzero(~reached)), len(y) - 1)]
 
 
 def _quintile_share(units: Units, _: Statistic) -> Floats:
@@ -201,7 +201,7 @@ def _theil(units: Units, _: Statistic) -> Floats:
 def _direct_theil(y: Floats, w: Floats, _: Statistic) -> float:
     if y[0] < 0 or y[-1] == 0:
         return math.nan
-    return (w * y)[y > 0] @ np.log(y[y > 0]) / (w @ y) - math.log(np.average(y, weights=w))
+    return float((w * y)[y > 0] @ np.log(y[y > 0]) / (w @ y)) - math.log(np.average(y, weights=w))
 
 
 def _shortfall(power: int, usage: str, title: str) -> Definition:

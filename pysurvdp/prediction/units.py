@@ -150,7 +150,8 @@ class Units:
         return np.array([function(values[own].copy(), counts[own].copy()) for own in groups])
 
     def _add(self, terms: np.ndarray, dtype: type = np.float64) -> np.ndarray:
-        out, filled = np.zeros(len(self.size), dtype), self.starts[:-1] < self.starts[1:]
+        out: np.ndarray = np.zeros(len(self.size), dtype)
+        filled = self.starts[:-1] < self.starts[1:]
         out[filled] = np.add.reduceat(terms, self.starts[:-1][filled], dtype=dtype)
         return out
 

@@ -70,10 +70,12 @@ def _with_terms(formula):
 
 
 def _from_parquet():
-    """A fit whose census is gone, so that it has only the bins that it saved."""
+    """A fit whose census covered the north and is gone, so that it has only the bins that it saved."""
     with tempfile.TemporaryDirectory() as folder, mock.patch("pysurvdp.inputs.census.MOST_HELD_ROWS", 0):
-        _tables()[0][["town", "x"]].to_parquet(path := Path(folder, "census.parquet"))
-        found = fitted_of(fit_towns("y ~ x", population=path, model="dpnormal"))
+        _tables()[0].query("region == 'north'")[["town", "x"]].to_parquet(
+            path := Path(folder, "census.parquet")
+        )
+        found = fitted_of(fit_towns("y ~ x", population=path, partial=True, model="dpnormal"))
     assert found.survey.census is not None
     state = found.state()
     state.settings["census/path"] = path.name

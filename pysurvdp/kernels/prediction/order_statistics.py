@@ -14,7 +14,8 @@ def values_at_ranks(values: Floats, counts: Floats, starts: Ints, ranks: Floats)
     """Each group's smallest value with at least `ranks[group]` of the counts at or below it."""
     out = np.empty(len(ranks))
     for group in range(len(out)):
-        out[group] = select(values, counts, starts[group], starts[group + 1], ranks[group])
+        # numba compiles it for fractional counts too.
+        out[group] = select(values, counts, starts[group], starts[group + 1], ranks[group])  # type: ignore[arg-type]
     return out
 
 

@@ -93,7 +93,7 @@ def _compose(pilot: "_Chain", kept: KeptDraws, rng: Generator) -> None:
         for node in np.unique(chosen)[part::_PARTS]:
             chain.hyperparameters.values = nodes[node][0]
             chain.log_marginal(nodes[node][0])
-            for row in np.flatnonzero(chosen == node):
+            for row in np.flatnonzero(chosen == node).tolist():
                 advance(row, row + 1, 1, stream)
                 yield 1
 
