@@ -21,10 +21,10 @@
 #'   `"threshold"` is the default for yes/no and ordered answers.
 #' @param ... Any other argument of `pysurvdp.fit`, by name: `size` (the population's size column),
 #'   `population_area` (its names for the area columns), `missing` (codes for no response, such as `97:99`),
-#'   `baseline`, `weights` (a column), `clusters` and `strata` (columns of the sample), `weighting`,
-#'   `neighbours` and `time` (as in [fit_areas()]), `order` (the answers from the lowest), `log_size`,
-#'   `partial` (`TRUE` if the population lacks some sampled areas), `prior` (a [Prior()]), `bounds`, `id`, `draws` (4000 over
-#'   all chains), `chains` (4) and `progress`.
+#'   `baseline`, `weights` (a column), `clusters` and `strata` (columns of the sample), `weighting`, `neighbours`
+#'   and `time` (as in [fit_areas()]), `order` (the answers from the lowest), `log_size`, `partial` (`TRUE` if the
+#'   population lacks some sampled areas), `prior` (a [Prior()]), `bounds`, `id`, `draws` (4000 over all chains),
+#'   `chains` (4) and `progress`.
 #' @param rng A seed, which gives the same numbers as in Python. By default it is drawn from R's generator,
 #'   so that [set.seed()] repeats the fit.
 #' @return A [survdp_fit].

@@ -1,9 +1,9 @@
 """One small fit of each kind, on simulated data. Each is made once in a process."""
 
+import contextlib
 import functools
 import itertools
 import tempfile
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -71,14 +71,16 @@ def _with_terms(formula):
 
 def _from_parquet():
     """A fit whose census covered the north and is gone, so that it has only the bins that it saved."""
-    with tempfile.TemporaryDirectory() as folder, mock.patch("pysurvdp.inputs.census.MOST_HELD_ROWS", 0):
-        _tables()[0].query("region == 'north'")[["town", "x"]].to_parquet(
-            path := Path(folder, "census.parquet")
-        )
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        mock.patch("pysurvdp.inputs.census.MOST_HELD_ROWS", 0),
+    ):
+        _tables()[0].query("region == 'north'")[["town", "x"]].to_parquet(path := "census.parquet")
         found = fitted_of(fit_towns("y ~ x", population=path, partial=True, model="dpnormal"))
-    assert found.survey.census is not None
-    state = found.state()
-    state.settings["census/path"] = path.name
+        assert found.survey.census is not None
+        state = found.state()
+    state.settings["census/path"] = path
     return sdp.Fit(type(found).from_state(state))
 
 
