@@ -81,6 +81,8 @@ def _from_parquet():
         assert found.survey.census is not None
         state = found.state()
     state.settings["census/path"] = path
+    for name in ("frame", "census/keys"):
+        state.tables[name] = state.tables[name].rename_axis(f"row of {path!r}")
     return sdp.Fit(type(found).from_state(state))
 
 
