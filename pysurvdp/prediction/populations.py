@@ -40,11 +40,15 @@ class PopulationRoute:
         large |= cells.mixed
         smooth = all(statistic.smooth for statistic in statistics)
         step, noise = _resolution(layout, smooth=smooth)
+        if any(statistic.reference for statistic in statistics):
+            # An area that largely sets a relative line varies less about it than about a fixed one.
+            step[8 * layout.units_per_urn > layout.units_per_urn.sum()] /= 6
+        tail_units = 64.0 if noise[cells.leaf[large]].max(initial=0) > 0.5 else 4.0 if smooth else 16.0
         stand_ins, stand_in_weight = _stand_ins(cells, self.piece, large, noise[cells.leaf])
         varied = group_sums(self.piece, large + FEW_CELLS * (cells.spread > 0.0), len(first)) > FEW_CELLS
         self.sizes = Sizes(layout.counted, whole=layout.grouping.whole)
         self.plan = Plan(
-            cells=grid.Cells(cells.units, cells.weight, stand_ins, stand_in_weight, 4.0 if smooth else 16.0),
+            cells=grid.Cells(cells.units, cells.weight, stand_ins, stand_in_weight, tail_units),
             piece_start=group_starts(self.piece, len(first)),
             piece_group=group[first],
             convolved=varied & layout.latent,
@@ -170,8 +174,9 @@ def _resolution(layout: Layout, *, smooth: bool) -> tuple[Floats, Floats]:
         apart = (location - location.mean(axis=1, keepdims=True)).var(axis=0) / square
         level = np.nan_to_num(np.minimum(location.var(axis=0) / square, apart + 1 / layout.sample_size))
     variance = level + np.median(1 / (alpha + layout.urn_masses + 1), axis=0) + own
-    lumpy = model.baseline.link == TABLE and model.baseline.grain > 0.3 * layout.spread
-    step = np.minimum(variance**0.25, 1 / 3) if smooth and not lumpy else np.minimum(variance**0.5 / 2, 1 / 8)
+    grain = model.baseline.grain if model.baseline.link == TABLE else 0.0
+    coarse = smooth & (grain <= layout.spread * np.minimum(1.5 * variance**0.5, 0.3))
+    step = np.where(coarse, np.minimum(variance**0.25, 1 / 3), np.minimum(variance**0.5 / 2, 1 / 8))
     return np.maximum(step, 1 / 128), own / variance
 
 

@@ -136,8 +136,10 @@ class Units:
             np.tile(self._sizes.ranks(probability), self._draws) - self.sum(under),
             self.sum(equal),
         )
-        tied = np.minimum(self._add(equal * self.tied) + self._add(equal, dtype=np.int64) - 1, 1.0)
-        return self.sum(under * self.values) + quantile * (there - (1 - tied) * (there - needed))
+        points = equal & (self.tied < 1)
+        loose = self.sum(points) / there * np.maximum(1 - self._add(points * self.tied), 0.0)
+        loose[self._add(points, dtype=np.int64) > 1] = 0.0  # Several points with one value lie in a heap.
+        return self.sum(under * self.values) + quantile * (there - loose * (there - needed))
 
     def pairwise_gaps(self) -> Floats:
         """Σᵢ Σⱼ |yᵢ − yⱼ| / 2."""

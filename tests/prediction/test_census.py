@@ -30,7 +30,7 @@ def known_census(sizes, link, alpha, draws, *, signal=1.0, wobble=0.0, formula="
     unit = 1.0 if "table" in link else 5.0
     slopes = (np.array([0.6 * signal, 0.0]) + wobble * rng.normal(size=(draws, 2))) * unit
     model = UrnDraws(
-        np.full((1, len(sizes)), 0.0 if "table" in link else 26.0 + 3 * (signal > 1)),
+        np.full((1, len(sizes)), 0.0 if "table" in link else 26.0 + 3 * (signal != 1)),
         np.full((1, len(sizes)), 0.5 * unit),
         np.full((1, len(sizes)), float(alpha)),
         BASELINES[link][2],
@@ -182,4 +182,6 @@ def test_fitted_models_against_exact_draws(model, weights, sizes, draws):
     names += ["quintile_share"]
     print("median α", np.median(fit.posterior["alpha"]))
     found, expected = (fit.predict(names, weights=weights, method=each).draws for each in ("auto", "exact"))
-    assert_close(found, expected, names)
+    # A few draws far up the transform's tail would decide the sds, even of two exact runs.
+    limits = np.quantile(np.vstack([found, expected]), [0.005, 0.995], axis=0)
+    assert_close(found.clip(*limits), expected.clip(*limits), names)
