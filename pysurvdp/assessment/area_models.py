@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysurvdp.arrays import Bools, Floats
-from pysurvdp.assessment.parallel import run_jobs
-from pysurvdp.assessment.validation import crps
+from pysurvdp.arrays import Bools, Floats, Ints
+from pysurvdp.assessment.validation import crps, score_folds
 from pysurvdp.design.direct import direct
 from pysurvdp.errors import SurveyError, recording
 from pysurvdp.inputs.arguments import Sampling, stream
@@ -138,30 +137,21 @@ def cross_validate_areas(
     if scored.sum() < 2:
         raise SurveyError("Cross-validation needs at least two estimates with a standard error.")
     fold = stream(seed, "folds").permutation(scored.sum()) % folds
-    jobs = [(label, number) for number in range(fold.max() + 1) for label in fits]
-    held = {job: orders[job[0]][scored][fold == job[1]] for job in jobs}
-    work = _Folds(dict(fits), held, Sampling(1, draws, False), seed)
-    results = run_jobs(
-        work, jobs, n_jobs=n_jobs, label="Folds", progress=progress, first=len(fits), prefer="threads"
-    )
-    scores, refusals = {label: np.empty(len(fold)) for label in fits}, {}
-    for (label, number), result in zip(jobs, results, strict=True):
-        if isinstance(result, str):
-            refusals[label] = result
-        else:
-            scores[label][fold == number] = result
-    return {label: refusals.get(label) or scores[label] for label in fits}
+    rows = {label: order[scored] for label, order in orders.items()}
+    work = _Folds(dict(fits), rows, fold, Sampling(1, draws, False), seed)
+    return score_folds(work, dict.fromkeys(fits, fold), n_jobs=n_jobs, progress=progress)
 
 
 @dataclass(frozen=True)
 class _Folds:
     fits: dict[str, FittedAreas]
-    held_out: dict[tuple[str, int], np.ndarray]
+    rows: dict[str, Ints]
+    fold: Ints
     sampling: Sampling
     seed: int
 
     def __call__(self, job: tuple[str, int]) -> Floats | str:
-        fit, held = self.fits[job[0]], self.held_out[job]
+        fit, held = self.fits[job[0]], self.rows[job[0]][self.fold == job[1]]
         data, rng = fit.data, stream(self.seed, f"fold {job[1]}")
         estimates, sds = data.estimates.copy(), data.sds.copy()
         estimates[held] = sds[held] = np.nan

@@ -1,13 +1,13 @@
 """K-fold cross-validation by the continuous ranked probability score (Gneiting and Raftery 2007)."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from pysurvdp.arrays import Bools, Floats, Ints
+from pysurvdp.arrays import Floats, Ints
 from pysurvdp.assessment.parallel import run_jobs
 from pysurvdp.assessment.predictive import new_units
 from pysurvdp.errors import SurveyError, recording
@@ -110,26 +110,34 @@ def cross_validate(
 ) -> dict[str, Floats | str]:
     """Each fit's score for every unit in the common order, or the reason why it has none."""
     check_draws(draws, np.bincount(fold).max(), "units in a fold")
-    work = _Folds(
-        {
-            label: (fit.survey, fit.specification, fold[np.argsort(orders[label])])
-            for label, fit in fits.items()
-        },
-        Sampling(1, draws, False),
-        seed,
-    )
-    jobs = [(label, number) for number in range(fold.max() + 1) for label in fits]
+    own = {label: fold[np.argsort(orders[label])] for label in fits}
+    models = {label: (fit.survey, fit.specification, own[label]) for label, fit in fits.items()}
+    work = _Folds(models, Sampling(1, draws, False), seed)
+    scores = score_folds(work, own, n_jobs=n_jobs, progress=progress)
+    return {label: each if isinstance(each, str) else each[orders[label]] for label, each in scores.items()}
+
+
+def score_folds(
+    work: Callable[[tuple[str, int]], Floats | str],
+    folds: Mapping[str, Ints],
+    *,
+    n_jobs: int,
+    progress: bool | None,
+) -> dict[str, Floats | str]:
+    """Each fit's scores in the order of its `folds`, or a refusal. `work` scores one fold of one fit."""
+    count = max(fold.max() for fold in folds.values()) + 1
+    jobs = [(label, number) for number in range(count) for label in folds]
     # Threads start at once, and the refits spend their time in kernels that release the GIL.
     results = run_jobs(
-        work, jobs, n_jobs=n_jobs, label="Folds", progress=progress, first=len(fits), prefer="threads"
+        work, jobs, n_jobs=n_jobs, label="Folds", progress=progress, first=len(folds), prefer="threads"
     )
-    scores, refusals = {label: np.empty(len(fold)) for label in fits}, {}
+    scores, refusals = {label: np.empty(len(fold)) for label, fold in folds.items()}, {}
     for (label, number), result in zip(jobs, results, strict=True):
         if isinstance(result, str):
             refusals[label] = result
         else:
-            scores[label][work.held_out(label, number)] = result
-    return {label: refusals.get(label) or scores[label][orders[label]] for label in fits}
+            scores[label][folds[label] == number] = result
+    return {label: refusals.get(label) or scores[label] for label in folds}
 
 
 @dataclass(frozen=True)
@@ -138,11 +146,9 @@ class _Folds:
     sampling: Sampling
     seed: int
 
-    def held_out(self, label: str, number: int) -> Bools:
-        return self.models[label][2] == number
-
     def __call__(self, job: tuple[str, int]) -> Floats | str:
-        (survey, specification, _), held = self.models[job[0]], self.held_out(*job)
+        survey, specification, fold = self.models[job[0]]
+        held = fold == job[1]
         rng = stream(self.seed, f"fold {job[1]}")
         try:
             with recording(silent=True):
