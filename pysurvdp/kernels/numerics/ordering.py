@@ -1,4 +1,4 @@
-"""Searching, selecting and sorting in lists of values with counts, without allocating."""
+"""Searching and selecting in lists of values with counts, without allocating."""
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import hot, hottest
@@ -56,20 +56,3 @@ def select(values: Floats, counts: Ints, start: int, stop: int, rank: int) -> fl
         else:
             start, rank = upper, rank - smaller - equal
     return values[start]
-
-
-@hot
-def sort(values: Floats, counts: Ints, start: int, stop: int, stack: Ints) -> None:
-    """Quicksort. The longer side waits on `stack`, so 128 places suffice."""
-    top = 0
-    while stop - start > 1 or top > 0:
-        if stop - start <= 1:
-            top -= 2
-            start, stop = stack[top], stack[top + 1]
-            continue
-        middle, upper, _, _ = partition(values, counts, start, stop)
-        if middle - start > stop - upper:
-            stack[top], stack[top + 1], start = start, middle, upper
-        else:
-            stack[top], stack[top + 1], stop = upper, stop, middle
-        top += 2

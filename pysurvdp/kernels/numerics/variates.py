@@ -26,6 +26,20 @@ def draw_share(left: float, right: float, rng: Generator) -> float:
 
 
 @hottest
+def draw_gamma(shape: float, rng: Generator) -> float:
+    """Below a shape of 1 it is Gamma(shape + 1) × exp(−Exp(1)/shape), of which most are as good as 0."""
+    if abs(shape - 1.0) < 1e-9:
+        return rng.standard_exponential()
+    factor = 1.0
+    if shape < 1.0:
+        power = rng.standard_exponential()
+        if power > 40.0 * shape:
+            return 0.0
+        shape, factor = shape + 1.0, math.exp(-power / shape)
+    return factor * _gamma(shape, rng)
+
+
+@hottest
 def _gamma(shape: float, rng: Generator) -> float:
     """Marsaglia and Tsang (2000), for a shape of 1 or more. Their squeeze may be tightened in proportion to d."""
     d = shape - 1.0 / 3.0

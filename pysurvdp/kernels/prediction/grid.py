@@ -17,7 +17,7 @@ from numpy.random import Generator
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import hot, hottest, integer
 from pysurvdp.kernels.numerics.ordering import first_above
-from pysurvdp.kernels.numerics.variates import _gamma as large_gamma
+from pysurvdp.kernels.numerics.variates import draw_gamma
 from pysurvdp.kernels.prediction.baseline import EXP, NORMAL, Baseline, apply_link
 from pysurvdp.kernels.prediction.urns import Atoms, Slice
 
@@ -120,25 +120,11 @@ def draw_distribution(
         chosen, before = first_above(g.running, integer(1), size, g.running[size] * rng.random()) - 1, 0.0
         for at in range(size):
             mass, before = g.running[at + 1] - before + (at == chosen), g.running[at + 1]
-            g.running[at + 1] = g.running[at] + _gamma(mass, rng)
+            g.running[at + 1] = g.running[at] + draw_gamma(mass, rng)
     scale = 1.0 / g.running[size]
     for at in range(size + 1):
         g.running[at] *= scale
     return size
-
-
-@hottest
-def _gamma(shape: float, rng: Generator) -> float:
-    """Below a shape of 1 it is Gamma(shape + 1) × exp(−Exp(1)/shape), of which most are as good as 0."""
-    if abs(shape - 1.0) < 1e-9:
-        return rng.standard_exponential()
-    factor = 1.0
-    if shape < 1.0:
-        power = rng.standard_exponential()
-        if power > 40.0 * shape:
-            return 0.0
-        shape, factor = shape + 1.0, math.exp(-power / shape)
-    return factor * large_gamma(shape, rng)
 
 
 @hottest
