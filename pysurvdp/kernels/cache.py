@@ -102,7 +102,7 @@ class CachedKernel:
 @functools.cache
 def _say_compiling() -> None:
     if sys.stderr is not None and sys.stderr.isatty():
-        print("pysurvdp is compiling its kernels, which takes up to 30 seconds.", file=sys.stderr, flush=True)
+        print("pysurvdp is compiling its kernels, which takes about 30 seconds.", file=sys.stderr, flush=True)
 
 
 def fingerprint(source: Path) -> str:
