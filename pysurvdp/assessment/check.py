@@ -2,14 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Floats
-from pysurvdp.assessment.check_design import read_halves
-from pysurvdp.assessment.check_scores import score
+from pysurvdp.assessment.check_design import read_halves, with_named_design
+from pysurvdp.assessment.check_reference import Reference
+from pysurvdp.assessment.check_scores import refutes, score
 from pysurvdp.assessment.check_trials import AreaTrials, Outcome, UnitTrials
 from pysurvdp.assessment.parallel import check_jobs, run_jobs
 from pysurvdp.errors import SurveyError, recording, warn
@@ -21,8 +22,16 @@ from pysurvdp.results.fitted import Fitted, fitted_of
 from pysurvdp.results.predicted import predicted_of
 
 _SAMPLING = Sampling(1, 200, False)
-Plan = tuple[Callable[[int], Outcome | str], list[str], Floats]
-"""What runs a trial; the statistics' names; and their sds in the user's own fit, shaped (group, statistic)."""
+
+
+class Plan(NamedTuple):
+    work: Callable[[int], Outcome | str]
+    """What runs a trial."""
+    names: list[str]
+    sds: Floats
+    """In the user's own fit, shaped (group, statistic)."""
+    reference: Reference | None = None
+    """Its probes follow the named statistics in each outcome."""
 
 
 def check(
@@ -42,8 +51,9 @@ def check(
     """Try a fit's model on its own sample, to see how often its intervals hold there.
 
     Each trial refits the model to half the sample, drawn by the sample's design, and predicts the weighted statistics
-    of the other half, which are known. It also leaves an eighth of the areas out altogether. The check cannot see
-    what the sample lacks: people who could not be sampled, or areas unlike all the sampled ones.
+    of the other half, which are known. It also leaves an eighth of the areas out altogether. If the trials refute a
+    simpler model than the default, or the fit ignored its design, a fuller model judges the fit's real intervals. The
+    check cannot see what the sample lacks: people who could not be sampled, or areas unlike all the sampled ones.
 
     Parameters
     ----------
@@ -72,33 +82,34 @@ def check(
     trials, n_jobs = check_count(trials, "trials", least=4), check_jobs(n_jobs)
     seed = check_seed(stream(fitted.seed if rng is None else check_seed(rng), "check"))
     if fitted.unit_model is not None:
-        work, names, sds = _plan_units(fitted, statistics, by, (data, clusters, strata), seed)
+        plan = _plan_units(fitted, statistics, by, (data, clusters, strata), level, seed)
     elif fitted.direct_estimates is not None:
         if any(option is not None for option in (by, clusters, strata, data)):
             raise SurveyError(
                 "A fit of direct estimates is checked row by row, without by, clusters, strata or data."
             )
-        work, names, sds = _plan_areas(fitted, statistics, seed)
+        plan = _plan_areas(fitted, statistics, seed)
     else:
         raise SurveyError(f"check takes a result of fit or fit_areas, not a fit of the {fitted.kind} kind.")
     results = run_jobs(
-        work, range(trials), n_jobs=n_jobs, label="Trials", progress=progress, prefer="threads"
+        plan.work, range(trials), n_jobs=n_jobs, label="Trials", progress=progress, prefer="threads"
     )
-    outcomes = _without_refusals(results)
-    rows = [
-        {"statistic": name}
-        | score(Outcome(*outcomes[:, :, :, index]), sds[:, index], level, stream(seed, f"errors of {name}"))
-        for index, name in enumerate(names)
-    ]
+    outcomes = [Outcome(*each) for each in np.moveaxis(_without_refusals(results), -1, 0)]
+    refuted = any(refutes(probe, stream(seed, "probes")) for probe in outcomes[len(plan.names) :])
+    hits, rows = plan.reference.hits(refuted=refuted) if plan.reference else None, []
+    for index, name in enumerate(plan.names):
+        own, errors = None if hits is None else hits[:, :, index], stream(seed, f"errors of {name}")
+        rows.append({"statistic": name} | score(outcomes[index], plan.sds[:, index], own, level, errors))
     return pd.DataFrame(rows)
 
 
 def _plan_units(
-    fitted: Fitted, statistics: Any, by: Columns, design: tuple[Any, Any, Any], seed: int
+    fitted: Fitted, statistics: Any, by: Columns, design: tuple[Any, Any, Any], level: float, seed: int
 ) -> Plan:
     assert fitted.unit_model is not None
     survey = fitted.unit_model.survey
-    halves = read_halves(survey, *design)
+    designed = with_named_design(survey, *design)
+    halves = read_halves(designed, doubt_rows=design[1] is None)
     if (
         statistics == "mean" and survey.scale.kind == "words"
     ):  # They have no mean, so their shares are checked.
@@ -108,9 +119,10 @@ def _plan_units(
         unit_group = group_units(survey, real.by).unit_group
     wanted = [estimand.statistic for estimand in real.estimands if estimand.statistic is not None]
     by_area = bool(survey.area) and survey.area[0] in real.by
-    specification = fitted.unit_model.specification
-    work = UnitTrials(survey, specification, halves, unit_group, real.sizes, wanted, by_area, _SAMPLING, seed)
-    return work, real.names, real.summary(0.95)["sd"].to_numpy().reshape(-1, len(wanted))
+    reference = Reference(fitted.unit_model, designed, real, level, check_seed(stream(seed, "reference")))
+    specification, scored = fitted.unit_model.specification, wanted + reference.probes
+    work = UnitTrials(survey, specification, halves, unit_group, real.sizes, scored, by_area, _SAMPLING, seed)
+    return Plan(work, real.names, real.summary(level)["sd"].to_numpy().reshape(-1, len(wanted)), reference)
 
 
 def _plan_areas(fitted: Fitted, statistics: Any, seed: int) -> Plan:
@@ -132,7 +144,7 @@ def _plan_areas(fitted: Fitted, statistics: Any, seed: int) -> Plan:
         found = trials(trial)
         return found if isinstance(found, str) else Outcome(*(np.tile(part, len(names)) for part in found))
 
-    return work, names, np.tile(real[:, None], len(names))
+    return Plan(work, names, np.tile(real[:, None], len(names)))
 
 
 def _without_refusals(results: list[Outcome | str]) -> Floats:

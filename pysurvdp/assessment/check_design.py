@@ -1,5 +1,6 @@
 """How `check` halves a sample by its design: whole clusters, within strata and areas."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,18 +36,31 @@ class Halves:
         return ((np.argsort(order) + rng.integers(2)) % 2 == 0)[self.cluster]
 
 
-def read_halves(survey: Survey, data: Any, clusters: Columns, strata: Columns) -> Halves:
-    """The fit's own design, except where `clusters` or `strata` name columns of `data`."""
-    cluster, stratum = survey.cluster, survey.stratum
-    named = [*check_columns(clusters, "clusters"), *check_columns(strata, "strata")]
-    if named:
-        labels = DesignLabels.check(clusters, strata, survey.area, survey.response)
-        found = labels.code(_sampled_rows(survey, data, labels.columns))
-        cluster, stratum = (
-            new if new.size else old for new, old in zip(found, (cluster, stratum), strict=True)
+def with_named_design(survey: Survey, data: Any, clusters: Columns, strata: Columns) -> Survey:
+    """The survey itself; or, if `clusters` or `strata` name columns of `data` that it lacks, a copy with those.
+
+    The copy keeps the design's effects as the fit estimated them.
+    """
+    if not [*check_columns(clusters, "clusters"), *check_columns(strata, "strata")]:
+        if data is not None:
+            raise SurveyError(
+                "data is only read for the columns that clusters and strata name. Name them too."
+            )
+        return survey
+    labels = DesignLabels.check(clusters, strata, survey.area, survey.response)
+    cluster, stratum = labels.code(_sampled_rows(survey, data, labels.columns))
+    if cluster.size and not np.array_equal(cluster, survey.cluster):
+        survey = dataclasses.replace(
+            survey, cluster=cluster, cluster_columns=labels.clusters[:1], row_cluster=cluster[:0]
         )
-    elif data is not None:
-        raise SurveyError("data is only read for the columns that clusters and strata name. Name them too.")
+    if stratum.size and not np.array_equal(stratum, survey.stratum):
+        survey = dataclasses.replace(survey, stratum=stratum, strata_columns=labels.strata)
+    return survey
+
+
+def read_halves(survey: Survey, *, doubt_rows: bool) -> Halves:
+    """`doubt_rows` asks for a warning if a sample without clusters looks as if it had some."""
+    cluster, stratum = survey.cluster, survey.stratum
     outer = survey.parent[survey.leaf]
     if not cluster.size:
         two_stages = (
@@ -54,7 +68,7 @@ def read_halves(survey: Survey, data: Any, clusters: Columns, strata: Columns) -
             and np.isin(survey.parent[(survey.sampled == 0) & (survey.sizes > 0)], outer).any()
         )
         cluster = survey.leaf if two_stages else np.arange(len(outer))
-        if clusters is None and not two_stages:
+        if doubt_rows and not two_stages:
             _warn_if_rows_are_alike(survey)
     first, cluster = distinct_rows(cluster)
 

@@ -196,7 +196,8 @@ class Checked:
         }
         meaning = (
             "The model was refitted to halves of the sample, drawn by its design, and asked to predict the other "
-            "half; some areas were left out altogether. The table says how often intervals like those above can be "
+            "half; some areas were left out altogether. Where that refuted a simpler model than the default, or the "
+            "design was ignored, a fuller model judged the intervals. The table says how often they can be "
             "expected to hold, with one standard error in points. No such trial can show what the sample lacks, such "
             "as clusters that were not declared, or areas unlike all the sampled ones."
         )

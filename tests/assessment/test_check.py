@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pysurvdp as sdp
-from pysurvdp.assessment import check_trials
+from pysurvdp.assessment import check_reference, check_trials
 from pysurvdp.assessment.check_design import Halves, read_halves
 from pysurvdp.cli import main
 from pysurvdp.errors import recording
@@ -55,6 +55,28 @@ def test_the_normal_model_fails_for_percentiles_of_skewed_data_and_the_default_p
     assert list(check(fit(data, model=None), statistics)["verdict"]) == ["passes", "passes"]
 
 
+def test_a_false_models_coverage_is_that_of_its_real_intervals():
+    """The areas' spreads differ, so the normal model's q95 is too high in some and too low in others."""
+    rng, area = np.random.default_rng(1), np.repeat(np.arange(120), 20)
+    means, sds = rng.normal(0, 0.4, 120), rng.lognormal(0, 0.4, 120)
+    fitted = fit(pd.DataFrame({"area": area, "y": rng.normal(means[area], sds[area])}), size=10**7)
+    table, truth = fitted.predict("q95").summary(), means + 1.645 * sds
+    held = (table["lower"].le(truth) & table["upper"].ge(truth)).mean()
+    found = check(fitted, "q95").loc["q95"]
+    assert found["verdict"] == "fails"
+    assert found["coverage"] == pytest.approx(held, abs=2.5 * np.sqrt(held * (1 - held) / 120))
+
+
+def test_a_reference_that_refuses_leaves_the_halves_and_a_warning(monkeypatch):
+    def refuse(*_):
+        raise sdp.SurveyError("No.")
+
+    monkeypatch.setattr(check_reference, "specify", refuse)
+    with pytest.warns(sdp.DataWarning, match="halves of the sample alone.*No"):
+        table = check(fit(simulated().assign(y=lambda data: np.exp(data["y"]))), "q10")
+    assert table.loc["q10", "verdict"] == "fails"
+
+
 def test_ignoring_clusters_fails_and_the_default_with_them_passes():
     data, statistics = simulated(areas=40, icc=0.4), ["mean", "q85"]
     ignoring = fit(data, model=None)
@@ -68,12 +90,12 @@ def test_ignoring_clusters_fails_and_the_default_with_them_passes():
 def test_rows_that_look_clustered_get_a_warning_unless_they_are_shuffled_sorted_or_explained():
     data = simulated(icc=0.4)
 
-    def halves(data, clusters=None):
-        return read_halves(fitted_of(fit(data.reset_index(drop=True))).survey, None, clusters, None)
+    def halves(data, doubt_rows=True):
+        return read_halves(fitted_of(fit(data.reset_index(drop=True))).survey, doubt_rows=doubt_rows)
 
     with pytest.warns(sdp.DataWarning, match="Neighbouring rows"):
         halves(data)
-    halves(data, [])
+    halves(data, doubt_rows=False)
     halves(data.sample(frac=1, random_state=1))
     halves(data.sort_values("y"))
 

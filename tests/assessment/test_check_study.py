@@ -12,7 +12,7 @@ import pysurvdp as sdp
 
 pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::pysurvdp.SurveyWarning")]
 POPULATIONS = runpy.run_path(str(Path(__file__).parents[2] / "vignettes/populations.py"))
-REPLICATES, SAMPLES = 30, 3
+REPLICATES, SAMPLES = 80, 5
 
 
 def units(population, rng):
@@ -68,6 +68,9 @@ def beside_the_truth(populations, design, models, statistics, **told):
         .round(3)
     )
     summary = table.groupby("model")[columns].mean().assign(cost=table.groupby("model")["cost"].median())
+    # One sample's own coverage strays from the design's, so the samples of a population are also averaged first.
+    cells = table.groupby(["model", "population", "statistic"])[["coverage", "true"]].mean()
+    summary["gap of averages"] = (cells["coverage"] - cells["true"]).abs().groupby("model").mean()
     print(summary.round(3))
     return summary
 
@@ -77,6 +80,7 @@ def test_check_study_of_units():
     models = {"adaptive": {}, "normal": {"model": "normal"}}
     summary = beside_the_truth(populations, units, models, ["mean", "q10", "median", "q85", "q95"])
     assert summary.loc["adaptive", "gap"] <= 0.05 and summary.loc["adaptive", "fails"] <= 0.05
+    assert summary["gap of averages"].max() <= 0.05
     assert summary.loc["normal", "fails"] > 0.3 and summary["cost"].max() <= 30
 
 
@@ -85,5 +89,5 @@ def test_check_study_of_clusters():
     summary = beside_the_truth(
         POPULATIONS["clustered"](), clusters, models, ["mean", "median", "q85"], clusters="psu"
     )
-    assert summary.loc["clusters", "gap"] <= 0.05 and summary.loc["clusters", "fails"] <= 0.05
+    assert summary["gap"].max() <= 0.05 and summary.loc["clusters", "fails"] <= 0.05
     assert summary.loc["ignored", "fails"] > 0.3 and summary["cost"].max() <= 30
