@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pysurvdp as sdp
+from pysurvdp.models.areas import sampler
 from tests.models import area_worlds, calibration, oracles
 from tests.r_support import require_r
 
@@ -183,7 +184,10 @@ def test_fay_herriot_is_close_to_the_blup_of_metafor(from_r):
     ],
     ids=["bym2", "t_with_estimated_variances"],
 )
-def test_against_jags(from_r, name, options):
+def test_against_jags(from_r, name, options, monkeypatch):
+    monkeypatch.setattr(
+        sampler, "recentre", lambda *_: None
+    )  # It follows the posterior that JAGS draws from.
     jags, ours = from_r(name)[name], fit("y", from_r(name)["few"], **options)
     ours = columns(ours.posterior, {column.partition("[")[0] for column in jags})
     # Both are autocorrelated, and only the first is allowed to be.
@@ -220,6 +224,34 @@ def test_estimated_variances_restore_the_coverage_that_known_ones_lose():
     covered = [((found["lower"] < truth) & (truth < found["upper"])).mean() for found in (known, estimated)]
     assert covered[0] < 0.9 and 0.93 <= covered[1] <= 0.97
     assert (estimated["estimate"] - truth).std() < 0.9 * (known["estimate"] - truth).std()
+
+
+@pytest.mark.parametrize("transform", [None, "log"])
+def test_skewed_estimates_are_not_pulled_towards_those_with_small_standard_errors(transform, monkeypatch):
+    rng, count = np.random.default_rng(7), 600
+    truth = rng.lognormal(0, 0.15, count)
+    units = truth[:, None] * rng.lognormal(-0.5, 1, (count, 8))
+    table = pd.DataFrame({"area": range(count), "y": units.mean(axis=1), "sd": stats.sem(units, axis=1)})
+
+    def bias():
+        """On the model's scale, in standard errors of the direct estimates' average."""
+        found = fit("y", table, df=7, draws=200, transform=transform).posterior
+        means, values = ((np.log(x) if transform else x) for x in (found["mu"][0], table["y"]))
+        assert found["beta"].mean() == pytest.approx(means.mean(), abs=0.01)
+        return (means.mean() - values.mean()) / stats.sem(values)
+
+    assert abs(bias()) < 1.5
+    monkeypatch.setattr(sampler, "recentre", lambda *_: None)
+    assert bias() < (-1 if transform else -5)
+
+
+def test_one_wild_estimate_moves_the_others_by_at_most_their_sd(monkeypatch):
+    rng = np.random.default_rng(8)
+    table = pd.DataFrame({"area": range(30), "y": [500, *rng.normal(0, 1.4, 29)], "sd": [500, *[1] * 29]})
+    found = fit("y", table, df=4, draws=400).predict().summary()
+    monkeypatch.setattr(sampler, "recentre", lambda *_: None)
+    plain = fit("y", table, df=4, draws=400).predict().summary()
+    assert ((found["estimate"] - plain["estimate"]).abs() < 1.2 * plain["sd"]).all()
 
 
 def test_t_effects_shrink_an_outlying_area_less_and_the_others_more():

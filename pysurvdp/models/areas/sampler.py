@@ -11,7 +11,7 @@ g(yᵣ) ~ N(ηᵣ, vᵣ), as in Fay and Herriot (1979). A sweep draws
 
 One pilot chain learns the hyperparameters' posterior roughly, and the chains proper start far out in it. Where a sweep
 is only steps 1 and 2, with one or two hyperparameters, their posterior is worked out on a lattice instead, and the
-draws are independent.
+draws are independent. Last, `recentre` takes out the bias that estimated standard errors bring.
 """
 
 import copy
@@ -29,6 +29,7 @@ from pysurvdp.inputs.direct_estimates import DirectEstimates
 from pysurvdp.limits import check_draws
 from pysurvdp.models.areas.effects import effect_terms
 from pysurvdp.models.areas.hyperparameters import Hyperparameters, Values
+from pysurvdp.models.areas.recentring import recentre
 from pysurvdp.models.areas.sampling_errors import EstimatedVariances, observations
 from pysurvdp.models.areas.scales import SCALES
 from pysurvdp.models.chains import Advance, AutoThin, KeptDraws, run_chains
@@ -74,6 +75,8 @@ def sample_areas(data: DirectEstimates, model: str, sampling: Sampling, rng: Gen
     else:
         thin = AutoThin(1, 8, watched) if model == "dpm" else 1 + (model == "t" and data.estimated_sds)
         run_chains(start, sampling, rng, warmup=100, thin=thin, cost=3 * pilot.cost)
+    if data.estimated_sds:
+        recentre(data, pilot.doubt, kept.rows["mu"], kept.rows["beta"], rng)
     return {name: kept.by_chain()[name] for name in pilot.state()}
 
 
@@ -121,7 +124,8 @@ class _Chain:
         self._observed = observed = observations(data)
         self._covariates, self._to_coefficients = _orthonormal(data.covariates, observed.rows)
         self._variances = EstimatedVariances(data, observed) if data.estimated_sds else None
-        self._terms, priors = effect_terms(data, model, self._variances.doubt if self._variances else 0.0)
+        self.doubt = self._variances.doubt if self._variances else 0.0
+        self._terms, priors = effect_terms(data, model, self.doubt)
         self._field = GaussianField(self._covariates, [(term.index, term.structure) for term in self._terms])
         self.hyperparameters = Hyperparameters(priors)
         self._mixture = None

@@ -41,7 +41,7 @@ def observations(data: DirectEstimates) -> Observations:
     scale, rows = SCALES[data.transform], np.flatnonzero(~np.isnan(data.estimates))
     estimates, stated = data.estimates[rows], ~np.isnan(data.sds[rows])
     variances = data.sds[rows] ** 2 / scale.spread(estimates)
-    sizes = _sample_sizes(data, rows)
+    sizes = sample_sizes(data, rows)
     if not stated.any():
         variances = 1 / data.sampled[rows]
     elif sizes is None:
@@ -60,7 +60,7 @@ def observations(data: DirectEstimates) -> Observations:
     return Observations(rows, (values - centre) / unit, variances, inflation / unit**2, centre, unit)
 
 
-def _sample_sizes(data: DirectEstimates, rows: Ints) -> Floats | None:
+def sample_sizes(data: DirectEstimates, rows: Ints) -> Floats | None:
     """What the variances fall with: n, or df + 1, or the geometric mean of the two."""
     known = [sizes for sizes in (data.sampled[rows], data.df[rows] + 1) if np.isfinite(sizes).all()]
     return np.exp(np.log(known).mean(axis=0)) if known else None
@@ -83,7 +83,7 @@ class EstimatedVariances:
 
     def __init__(self, data: DirectEstimates, observed: Observations) -> None:
         rows, self._observed = observed.rows, observed
-        stated, sizes = ~np.isnan(data.sds[rows]), _sample_sizes(data, rows)
+        stated, sizes = ~np.isnan(data.sds[rows]), sample_sizes(data, rows)
         self._log_sizes = np.zeros(len(rows)) if sizes is None else np.log(sizes) - np.log(sizes).mean()
         level = np.log(np.median((observed.unit_variances * np.exp(self._log_sizes))[stated]))
         priors = {

@@ -1,0 +1,39 @@
+"""The bias of weighting skewed estimates by their own standard errors, taken out of the draws.
+
+A sample that misses a long tail has both a low estimate and a small standard error, so it gets too much weight. The
+residuals then fail to average 0 under weights that follow the sample sizes alone. Each row moves by κ of its
+posterior sds, with κ such that they do. A few large residuals may make all of κ. So what exceeds 1
+counts only beyond κ's standard error, and κ is drawn with twice that error, or with its own size if that is less.
+"""
+
+import numpy as np
+from numpy.random import Generator
+
+from pysurvdp.arrays import Floats
+from pysurvdp.inputs.direct_estimates import DirectEstimates
+from pysurvdp.models.areas.sampling_errors import observations, sample_sizes
+from pysurvdp.models.areas.scales import SCALES
+
+_FULL_DOUBT = 0.25
+"""Below this, at about 14 degrees of freedom, standard errors begin to deserve their weight, and κ falls."""
+_MOST_WEIGHED = 1000
+
+
+def recentre(data: DirectEstimates, doubt: float, mu: Floats, beta: Floats, rng: Generator) -> None:
+    """Shift the draws of the rows, shaped (draw, row), and the intercept's with their average."""
+    scale, observed = SCALES[data.transform], observations(data)
+    if scale.of_rates:  # Their variances are already free of the estimates' level.
+        return
+    rows, sizes = observed.rows, sample_sizes(data, observed.rows)
+    sizes = np.ones(len(rows)) if sizes is None else sizes
+    some = (scale.forward(mu[:: -(-len(mu) // _MOST_WEIGHED)]) - np.float64(observed.centre)) / observed.unit
+    sds, stated = some.std(axis=0), ~np.isnan(data.sds[rows])
+    smoothed = np.mean((observed.unit_variances * observed.inflation * sizes)[stated]) / sizes
+    weights = 1 / (some[:, rows].var(axis=1).mean() + smoothed)
+    terms = weights * (observed.values - some.mean(axis=0)[rows]) / max(weights @ sds[rows], 1e-300)
+    kappa, error = terms.sum(), np.sqrt(len(terms)) * terms.std()
+    size = min(abs(kappa), max(abs(kappa) - error, 1))
+    kappas = rng.normal(np.copysign(size, kappa), min(size, 2 * error), len(mu))
+    for draw, factor in enumerate(observed.unit * min(doubt / _FULL_DOUBT, 1) * kappas):
+        mu[draw] = scale.back(scale.forward(mu[draw]) + factor * sds)
+        beta[draw, 0] += factor * sds.mean()
