@@ -73,7 +73,7 @@ def sample_areas(data: DirectEstimates, model: str, sampling: Sampling, rng: Gen
     if on_lattice:
         _compose(pilot, kept, rng)
     else:
-        thin = AutoThin(1, 8, watched) if model == "dpm" else 1 + (model == "t" and data.estimated_sds)
+        thin = AutoThin(1, 16, watched) if model == "dpm" else 1 + (model == "t" and data.estimated_sds)
         run_chains(start, sampling, rng, warmup=100, thin=thin, cost=3 * pilot.cost)
     if data.estimated_sds:
         recentre(data, pilot.doubt, kept.rows["mu"], kept.rows["beta"], rng)
