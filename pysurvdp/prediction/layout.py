@@ -133,15 +133,25 @@ class Layout:
         np.cumsum(masses, axis=1, out=before[:, 1:])
         return Atoms(np.array(np.broadcast_to(atoms.values, masses.shape), order="C"), before, atoms.latent)
 
-    def _residual_atoms(self, draws: slice) -> Atoms:
-        residuals = self._atom_values - self.model.offsets(
-            draws, self._atom_urn, self._atom_covariates, self._atom_levels
+    @cached_property
+    def _usual_atoms(self) -> tuple[Floats, Floats, Floats, Ints]:
+        """Values, masses, covariates and levels, in the order of the first draw's residuals, near any other's."""
+        offsets = self.model.offsets(slice(0, 1), self._atom_urn, self._atom_covariates, self._atom_levels)
+        order = np.lexsort([self._atom_values - offsets[0], self._atom_urn])
+        return (
+            self._atom_values[order],
+            self._masses[order],
+            self._atom_covariates[order],
+            self._atom_levels[order],
         )
-        # Two passes, the second a radix sort, take a third of the time of np.lexsort.
-        order, urn = np.argsort(residuals, axis=1), self._atom_urn.astype(np.min_scalar_type(self.urn_count))
-        order = np.take_along_axis(order, np.argsort(urn[order], axis=1, kind="stable"), axis=1)
-        before = np.zeros((len(residuals), len(self._masses) + 1))
-        np.cumsum(self._masses[order], axis=1, out=before[:, 1:])
+
+    def _residual_atoms(self, draws: slice) -> Atoms:
+        values, masses, covariates, levels = self._usual_atoms
+        residuals = values - self.model.offsets(draws, self._atom_urn, covariates, levels)
+        # Complex numbers sort by urn and then by residual, and the stable sort is quick on what is nearly in order.
+        order = np.argsort(self._atom_urn + 1j * residuals, axis=1, kind="stable")
+        before = np.zeros((len(residuals), len(masses) + 1))
+        np.cumsum(masses[order], axis=1, out=before[:, 1:])
         return Atoms(np.array(np.take_along_axis(residuals, order, axis=1), order="C"), before, True)
 
 

@@ -2,13 +2,14 @@
 
 import numpy as np
 from numpy.random import Generator
+from scipy import special
 
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_starts, group_sums
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.cells import FEW_CELLS, SMALL_BIN, SMALL_PIECE, Binning, Cells
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction import grid
-from pysurvdp.kernels.prediction.baseline import TABLE
+from pysurvdp.kernels.prediction.baseline import EXP, TABLE
 from pysurvdp.kernels.prediction.population import Plan, draw_populations
 from pysurvdp.kernels.prediction.urns import Urns
 from pysurvdp.models.posterior import UrnDraws
@@ -56,6 +57,7 @@ class PopulationRoute:
             gridded=np.bincount(cells.leaf, large, layout.urn_count) > 0,
             alike=np.bincount(cells.leaf, 1 + cells.mixed, layout.urn_count) == 1,
             step=step,
+            reach=_reach(layout),
             with_ties=any(statistic.definition.ties for statistic in statistics),
             most_steps=float(limit),
             whole=self.sizes.whole,
@@ -76,7 +78,7 @@ class PopulationRoute:
             self.covariances = np.array([scatter[piece] for piece in binned]) / totals[:, None, None]
             typical = np.bincount(self.bin_piece, weights * cells.spread[self.bins]) / totals
             self.excess = cells.spread[self.bins] - typical[self.bin_piece]
-        self.steps = 3.0 * (self._check_work(statistics, large, chosen) + len(layout.seen_weights))
+        self.steps = self._check_work(statistics, large, chosen) + len(layout.seen_weights)
 
     def run(self, urns: Urns, draws: slice, rng: Generator, only: Bools | None = None) -> Floats:
         """`only` (draw, group) marks the results that are wanted; the others are then arbitrary."""
@@ -160,8 +162,9 @@ def check_exact_work(steps: Floats, affordable: np.ndarray, statistics: list[Sta
 def _resolution(layout: Layout, *, smooth: bool) -> tuple[Floats, Floats]:
     """Each urn's grid step, and the share of the variance of its units' mean that their own noise makes.
 
-    The step is half of that mean's posterior sd, so a quantile's sd gains at most 1%. Statistics that are `smooth` in
-    the values have errors of the order of the step's square, and do with a coarser grid.
+    The step is half of that mean's posterior sd, so a quantile's sd gains at most 1%. Where the sampled values make
+    the area's shape, it may be peaked and its quantiles sharper than its mean, so the step is up to halved. Statistics
+    that are `smooth` in the values have errors of the order of the step's square, and do with a coarser grid.
     """
     model, some = layout.model, slice(None, None, -(-layout.draws // 200))
     location, scale, alpha = (
@@ -176,8 +179,17 @@ def _resolution(layout: Layout, *, smooth: bool) -> tuple[Floats, Floats]:
     variance = level + np.median(1 / (alpha + layout.urn_masses + 1), axis=0) + own
     grain = model.baseline.grain if model.baseline.link == TABLE else 0.0
     coarse = smooth & (grain <= layout.spread * np.minimum(1.5 * variance**0.5, 0.3))
-    step = np.where(coarse, np.minimum(variance**0.25, 1 / 3), np.minimum(variance**0.5 / 2, 1 / 8))
+    own_shape = np.median(layout.urn_masses / (alpha + layout.urn_masses + 1), axis=0)
+    fine = np.minimum(variance**0.5 / 2, 1 / 8) / (1 + own_shape**2)
+    step = np.where(coarse, np.minimum(variance**0.25, 1 / 3), fine)
     return np.maximum(step, 1 / 128), own / variance
+
+
+def _reach(layout: Layout) -> Floats:
+    """The sds beyond which an urn has a unit in under 1 draw in 250. A lognormal's mean needs more of the tail."""
+    if layout.model.baseline.link == EXP:
+        return np.full(layout.urn_count, 7.0)
+    return np.clip(-special.ndtri(0.002 / np.maximum(layout.units_per_urn, 1)), 4.5, 6.0)
 
 
 def _stand_ins(cells: Cells, piece: Ints, large: Bools, noise: Floats) -> tuple[Ints, Floats]:

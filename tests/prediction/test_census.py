@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import pysurvdp as sdp
 from pysurvdp.inputs.cells import Binning, Cells, bin_cells, fold
@@ -47,11 +48,17 @@ def assert_close(found, expected, names, *, means=0.05, sds=0.03):
     varying = sd > 1e-9 * np.abs(expected.mean(axis=0))
     found, expected, sd = found[:, varying], expected[:, varying], sd[varying]
     names = np.tile(names, len(varying) // len(names))[varying]
-    fourth = (((expected - expected.mean(axis=0)) / sd) ** 4).mean(axis=0)
+    kurtosis = [stats.kurtosis(each, fisher=False) for each in (found, expected)]
+    errors = np.sqrt((np.nansum(kurtosis, axis=0) - 2) / (4 * draws))
     shifts, ratios = (found.mean(axis=0) - expected.mean(axis=0)) / sd, found.std(axis=0) / sd - 1
-    print(f"largest shift {np.abs(shifts).max():.3f} sd, largest change of sd {np.abs(ratios).max():.3f}")
+    sharp = errors < 0.01
+    print(
+        f"largest shift {np.abs(shifts).max():.3f} sd; largest change of sd {np.abs(ratios[sharp]).max(initial=0):.3f} "
+        f"in the {sharp.sum()} of {len(sharp)} with errors under 0.01, "
+        f"and {np.abs(ratios / errors)[~sharp].max(initial=0):.1f} errors in the rest"
+    )
     bad = np.abs(shifts) > means + 3.5 * np.sqrt(2 / draws)
-    bad |= np.abs(ratios) > sds + 3.5 * np.sqrt((fourth - 1) / (2 * draws))
+    bad |= np.abs(ratios) > sds + 3.5 * errors
     assert not bad.any(), list(zip(np.flatnonzero(bad), names[bad], shifts[bad], ratios[bad], strict=True))
 
 
@@ -154,15 +161,15 @@ def test_sums_of_shortfalls_closely(case):
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::pysurvdp.SurveyWarning")
 @pytest.mark.parametrize(
-    ("model", "weights", "sizes", "draws"),
+    ("model", "weights", "sizes"),
     [
-        ("adaptive", None, [20, 100, 300, 300, 1000, 3000], 20_000),
-        ("adaptive", "people", [20, 100, 300, 300, 1000, 3000], 20_000),
-        ("dpnormal", "people", [20, 100, 300, 300, 1000, 3000], 20_000),
-        ("adaptive", "people", [20, 300, 1000, 100_000], 4000),
+        ("adaptive", None, [20, 100, 300, 300, 1000, 3000]),
+        ("adaptive", "people", [20, 100, 300, 300, 1000, 3000]),
+        ("dpnormal", "people", [20, 100, 300, 300, 1000, 3000]),
+        ("adaptive", "people", [20, 300, 1000, 100_000]),
     ],
 )
-def test_fitted_models_against_exact_draws(model, weights, sizes, draws):
+def test_fitted_models_against_exact_draws(model, weights, sizes):
     """Skewed covariates, a heap at the least income, rounding, and areas whose shapes differ, so that α is small."""
     rng = np.random.default_rng(8)
     area = np.repeat(np.arange(len(sizes)), sizes)
@@ -175,13 +182,11 @@ def test_fitted_models_against_exact_draws(model, weights, sizes, draws):
     sample = census.assign(y=np.maximum(income.round(-1), 300) + 2000 * (model == "dpnormal"))
     sample = sample[sample.groupby("area").cumcount() < np.minimum(np.array(sizes) // 3, 80)[area]]
     fit = sdp.fit(
-        "y ~ x + z", sample, area="area", population=census, id="id", model=model, draws=draws, rng=1
+        "y ~ x + z", sample, area="area", population=census, id="id", model=model, draws=20_000, rng=1
     )
     line = sample["y"].quantile(0.3) + 1
     names = ["mean", "median", "q90", f"below:{line}", "below:90%median", f"poverty_gap:{line}", "gini"]
     names += ["quintile_share"]
     print("median α", np.median(fit.posterior["alpha"]))
     found, expected = (fit.predict(names, weights=weights, method=each).draws for each in ("auto", "exact"))
-    # A few draws far up the transform's tail would decide the sds, even of two exact runs.
-    limits = np.quantile(np.vstack([found, expected]), [0.005, 0.995], axis=0)
-    assert_close(found.clip(*limits), expected.clip(*limits), names)
+    assert_close(found, expected, names)

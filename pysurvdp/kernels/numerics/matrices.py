@@ -55,3 +55,10 @@ def draw_normal(lower: Floats, linear: Floats, rng: Generator) -> None:
     for a in range(len(linear)):
         linear[a] += rng.standard_normal()
     solve_backward(lower, linear)
+
+
+@hot
+def copy(source: Floats, target: Floats) -> None:
+    """A slice assignment, which numba takes seconds to compile."""
+    for at in range(len(source)):
+        target[at] = source[at]

@@ -1,5 +1,7 @@
 """Searching and selecting in lists of values with counts, without allocating."""
 
+import numpy as np
+
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import hot, hottest
 
@@ -7,11 +9,11 @@ from pysurvdp.kernels.jit import hot, hottest
 @hottest
 def first_above(ordered: Floats | Ints, start: int, stop: int, value: float) -> int:
     """The first position in ordered[start:stop] whose entry exceeds `value`, or `stop`."""
-    # Written without a branch that the processor would have to guess.
+    # Written without a branch that the processor would have to guess. An unsigned index needs no test either.
     length = stop - start
     while length > 1:
         half = length >> 1
-        start += half * (ordered[start + half - 1] <= value)
+        start += half * (ordered[np.uint64(start + half - 1)] <= value)
         length -= half
     return start + (length > 0 and ordered[start] <= value)
 

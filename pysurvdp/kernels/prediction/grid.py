@@ -12,13 +12,14 @@ The grid is shifted at random in each draw, so that no heap, line or rounding of
 import math
 from typing import NamedTuple
 
+import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import hot, hottest, integer
 from pysurvdp.kernels.numerics.ordering import first_above
 from pysurvdp.kernels.numerics.variates import draw_gamma
-from pysurvdp.kernels.prediction.baseline import EXP, NORMAL, Baseline, apply_link
+from pysurvdp.kernels.prediction.baseline import NORMAL, Baseline, apply_link
 from pysurvdp.kernels.prediction.urns import Atoms, Slice
 
 MOST_POINTS = 4096
@@ -75,6 +76,7 @@ def draw_distribution(
     baseline: Baseline,
     errors: Errors,
     step: float,
+    reach: float,
     with_ties: bool,
     g: Distribution,
     rng: Generator,
@@ -82,11 +84,11 @@ def draw_distribution(
     """Draw G on the atoms and on points of the baseline `step` sds apart. Returns the number of places.
 
     (G(a₁), …, G(B₁), …) ~ Dirichlet(m₁, …, αH(B₁), …), for atoms aⱼ of mass mⱼ and the points' bins Bₖ.
-    If α is infinite, G = H. The share of a bin's units that are tied with a given one is Beta(1, αH(B)); unless
-    `with_ties`, its mean will do.
+    A normal baseline ends `reach` sds from its mean. If α is infinite, G = H. The share of a bin's units that are tied
+    with a given one is Beta(1, αH(B)); unless `with_ties`, its mean will do.
     """
     alpha, normal = urn.concentration, baseline.family == NORMAL
-    parametric, shift, reach = math.isinf(alpha), rng.random(), 7.0 if baseline.link == EXP else 6.0
+    parametric, shift = math.isinf(alpha), rng.random()
     stride = max(int(step / errors.spacing), 1)
     first = int(shift * stride)
     points = int(2.0 * reach / step) if normal else (len(errors.points) - first + stride - 1) // stride
@@ -183,41 +185,41 @@ def count_cells(
     centre, variance = offsets[first] + mean / total, second / total - (mean / total) ** 2
     step = max(step, max(high - low, g.places[size - 1] - g.places[0]) / (MOST_POINTS - 8))
     low -= step * (1.0 + rng.random())
-    across, along = int((high - low) / step) + 3, int((g.places[size - 1] - g.places[0]) / step) + 2
+    density = 1.0 / step
+    across, along = int((high - low) / step) + 3, int((g.places[size - 1] - g.places[0]) * density) + 2
     points = across + along
-    residuals, spread = counts.work[:along], counts.work[along:points]
-    whole = counts.work[points : points + across]
-    for at in range(points + across):
+    padded, spread = counts.work[: along + 6], counts.work[along + 6 : points + 9]
+    residuals, whole = padded[3:], counts.work[points + 9 : points + across + 12]
+    for at in range(points + across + 12):
         counts.work[at] = 0.0
-    for at in range(points):
+    for at in range(points + 3):
         counts.expected[at] = counts.drawn[at] = 0.0
 
     mean, second = 0.0, 0.0
     for at in range(size):
         chance, gap = g.running[at + 1] - g.running[at], g.places[at] - g.places[0]
-        point = int(gap / step)
-        share = chance * (gap / step - point)
+        point = np.uint32(gap * density)
+        share = chance * (gap * density - point)
         residuals[point] += chance - share
-        residuals[point + 1] += share
+        residuals[point + np.uint32(1)] += share
         mean, second = mean + chance * gap, second + chance * gap * gap
     centre, variance = centre + g.places[0] + mean, variance + second - mean * mean
 
     for cell in range(first, last):
         if cells.stand_ins[cell]:
             weight, each = cells.units[cell] * cells.weight[cell], cells.stand_in_weight[cell]
-            left, middle = max(weight - cells.stand_ins[cell] * each, 0.0), (offsets[cell] - low) / step
+            left, middle = max(weight - cells.stand_ins[cell] * each, 0.0), (offsets[cell] - low) * density
             # The stand-ins have the cell's mean offset, so the rest takes all its variance.
-            half = math.sqrt(3.0 * variances[cell] * min(weight / max(left, 1e-300), 5.0)) / step
+            half = math.sqrt(3.0 * variances[cell] * min(weight / max(left, 1e-300), 5.0)) * density
             _add_uniform(spread, middle, max(half, 0.5), left)
             _add_uniform(whole, middle, 0.5, weight - left)
             for _ in range(cells.stand_ins[cell]):
                 gap = g.places[draw_place(g, size, rng)] - g.places[0]
-                counts.drawn[int(middle + gap / step + rng.random())] += each
+                counts.drawn[int(middle + gap * density + rng.random())] += each
     for at in range(across):
         whole[at] += spread[at]
-        if whole[at] > 0.0:
-            _add_multiple(counts.expected[at : at + along], residuals, whole[at])
-            _add_multiple(counts.drawn[at : at + along], residuals, spread[at])
+    _convolve(whole, padded, counts.expected)
+    _convolve(spread, padded, counts.drawn)
 
     mean, second = 0.0, 0.0
     for at in range(points):
@@ -226,16 +228,22 @@ def count_cells(
     step = math.sqrt(max(variance, 0.0) / (second / total - mean * mean))
     # The outermost units are placed as if independent, so they must not reach beyond the outermost offsets.
     most = min(cells.tail_units, math.floor(0.25 * total / unit))
-    lowest, highest = whole[:near].sum() / unit, whole[across - near :].sum() / unit
+    lowest, highest = whole[:near].sum() / unit, whole[across - near : across].sum() / unit
     _place_tail(counts, points, integer(0), integer(1), min(max(lowest // 2, 4.0), most), unit, rng)
     _place_tail(counts, points, points - 1, integer(-1), min(max(highest // 2, 4.0), most), unit, rng)
     return points, centre - step * mean, step, unit
 
 
-@hottest
-def _add_multiple(total: Floats, terms: Floats, factor: float) -> None:
-    for at in range(len(terms)):
-        total[at] += factor * terms[at]
+@hot
+def _convolve(factors: Floats, terms: Floats, total: Floats) -> None:
+    """Add the convolution to `total`, four factors a pass. Three zeros follow them, and flank the terms."""
+    first, second, third, fourth = terms[3:], terms[2:], terms[1:], terms
+    for start in range(0, len(factors) - 3, 4):
+        a, b, c, d = factors[start], factors[start + 1], factors[start + 2], factors[start + 3]
+        if a + b + c + d > 0.0:
+            part = total[start:]
+            for at in range(len(first)):
+                part[at] += (a * first[at] + b * second[at]) + (c * third[at] + d * fourth[at])
 
 
 @hottest

@@ -4,6 +4,7 @@ import numpy as np
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import hot, integer, kernel
+from pysurvdp.kernels.numerics.matrices import copy
 from pysurvdp.kernels.numerics.ordering import select
 
 _SHORTEST_RUN = 8
@@ -74,11 +75,10 @@ def _merge(keys: Floats, loads: Floats, low: int, middle: int, high: int, into: 
     left, right, at = low, middle, low
     while left < middle and right < high:
         # Written without a branch that the processor would have to guess.
-        second = integer(keys[right] < keys[left])
-        source = left + second * (right - left)
-        into[at], onto[at] = keys[source], loads[source]
+        second = integer(keys[np.uint64(right)] < keys[np.uint64(left)])
+        source, place = np.uint64(left + second * (right - left)), np.uint64(at)
+        into[place], onto[place] = keys[source], loads[source]
         left, right, at = left + 1 - second, right + second, at + 1
-    for source in range(left, middle):
-        into[at], onto[at], at = keys[source], loads[source], at + 1
-    for source in range(right, high):
-        into[at], onto[at], at = keys[source], loads[source], at + 1
+    start, stop = (left, middle) if left < middle else (right, high)
+    copy(keys[start:stop], into[at:])
+    copy(loads[start:stop], onto[at:])

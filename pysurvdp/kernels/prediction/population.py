@@ -12,6 +12,7 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Bools, Floats, Ints
 from pysurvdp.kernels.jit import helper, hot, integer, kernel
+from pysurvdp.kernels.numerics.matrices import copy
 from pysurvdp.kernels.numerics.special import normal_cdf
 from pysurvdp.kernels.prediction.baseline import (
     IDENTITY,
@@ -65,6 +66,8 @@ class Plan(NamedTuple):
     """The urns whose units all have one group, offset and weight, so that ties can be drawn in batches."""
     step: Floats
     """Each urn's grid, in its baseline's standard deviations."""
+    reach: Floats
+    """And how far it goes on each side, if that is normal."""
     with_ties: bool
     """Whether any statistic depends on how the units of a grid's point are tied."""
     most_steps: float
@@ -122,7 +125,7 @@ def draw_populations(
     """
     draws, groups = wanted.shape
     places = int(14.0 / plan.step.min()) + _TABLE_POINTS + (urns.last_atom - urns.first_atom).max() + 2
-    points = max(places, 2 * MOST_POINTS) + 2
+    points = max(places, 2 * MOST_POINTS) + 8
     spacing = math.inf if urns.baseline.family == MIXTURE else 14.0 / _TABLE_POINTS
     work = Work(
         Distribution(np.empty(places), np.empty(places + 1), np.empty(places), np.empty(places)),
@@ -185,8 +188,9 @@ def _draw_urns(
             continue
         if this.baseline.family != NORMAL and work.errors.probabilities[0] < 0.0:
             _tabulate_errors(this.baseline, work.errors)
+        step, reach = plan.step[urn], plan.reach[urn]
         size = draw_distribution(
-            part, this.atoms, this.baseline, work.errors, plan.step[urn], plan.with_ties, work.g, rng
+            part, this.atoms, this.baseline, work.errors, step, reach, plan.with_ties, work.g, rng
         )
         for piece in range(first, last):
             ends[piece + 1] = _draw_piece(size, plan, this, piece, urn, part.scale, work, out, rng)
@@ -291,15 +295,17 @@ def _draw_piece(
 
 @hot
 def _gather(plan: Plan, pieces: Entries, ends: Ints, out: Entries, at: int, group_ends: Ints) -> int:
-    """Copy each group's pieces and sampled values to `out`."""
+    """Copy each group's sampled values and pieces to `out`. A sort then merges the long run of a grid last."""
     for group in range(len(plan.group_start) - 1):
-        for piece in plan.group_pieces[plan.group_start[group] : plan.group_start[group + 1]]:
-            for entry in range(ends[piece], ends[piece + 1]):
-                out.values[at], out.counts[at] = pieces.values[entry], pieces.counts[entry]
-                out.tied[at], at = pieces.tied[entry], at + 1
         for seen in range(plan.seen_start[group], plan.seen_start[group + 1]):
             out.values[at], out.counts[at], out.tied[at] = plan.seen[seen], plan.seen_weights[seen], 1.0
             at += 1
+        for piece in plan.group_pieces[plan.group_start[group] : plan.group_start[group + 1]]:
+            start, stop = ends[piece], ends[piece + 1]
+            copy(pieces.values[start:stop], out.values[at:])
+            copy(pieces.counts[start:stop], out.counts[at:])
+            copy(pieces.tied[start:stop], out.tied[at:])
+            at += stop - start
         group_ends[group] = at
     return at
 
@@ -329,6 +335,7 @@ def _entries(size: int) -> Entries:
 @helper
 def _grown(old: Entries, used: int, needed: int) -> Entries:
     new = _entries(needed + needed // 2)
-    for at in range(used):
-        new.values[at], new.counts[at], new.tied[at] = old.values[at], old.counts[at], old.tied[at]
+    copy(old.values[:used], new.values)
+    copy(old.counts[:used], new.counts)
+    copy(old.tied[:used], new.tied)
     return new

@@ -16,6 +16,7 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import hot, kernel
+from pysurvdp.kernels.numerics.matrices import copy
 from pysurvdp.kernels.numerics.message_passing import draw_cauchy_variances, take_residuals
 from pysurvdp.kernels.samplers.latent_hierarchy import (
     Chain,
@@ -32,7 +33,6 @@ from pysurvdp.kernels.samplers.whitened_field import (
     Rows,
     assemble,
     colour,
-    copy,
     log_variance,
     moves_per_sweep,
     new_factor,

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import helper, hot, kernel
+from pysurvdp.kernels.numerics.matrices import copy
 from pysurvdp.kernels.numerics.sparse_ldl import Pattern, factorise_in_place
 from pysurvdp.kernels.numerics.special import log1p_exp
 
@@ -331,10 +332,3 @@ def dot(first: Floats, second: Floats) -> float:
     for at in range(len(first)):
         total += first[at] * second[at]
     return total
-
-
-@hot
-def copy(source: Floats, target: Floats) -> None:
-    """A slice assignment, which numba takes seconds to compile."""
-    for at in range(len(source)):
-        target[at] = source[at]
