@@ -2,6 +2,7 @@
 
 import os
 import re
+import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -21,6 +22,8 @@ from pysurvdp.results.writing import EXCEL_ROWS, fill_cell
 _NOTES = "Notes"
 _HEAD_ROW = 4
 _LONGEST_NAME = 31
+_NOTE_WIDTHS = {"A": 28, "B": 100}
+_LINE_POINTS, _MOST_POINTS = 15, 409
 
 
 def check_workbook_path(path: Path, inputs: Sequence[object] = ()) -> None:
@@ -71,7 +74,7 @@ def _number_format(numerals: Numerals) -> str:
 
 
 def _write_statistic(sheet: Any, presentation: Presentation, estimand: Estimand) -> None:
-    from openpyxl.styles import Alignment, Font, PatternFill
+    from openpyxl.styles import Alignment, PatternFill
     from openpyxl.utils import get_column_letter
 
     rows, level = presentation.rows(estimand), percent(presentation.level)
@@ -86,7 +89,7 @@ def _write_statistic(sheet: Any, presentation: Presentation, estimand: Estimand)
         *((SAMPLE_COLUMNS[name], table[name], "#,##0") for name in sample_columns(table)),
         ("Remark", [remark or None for remark in presentation.remarks[rows].tolist()], None),
     ]
-    fill_cell(sheet["A1"], presentation.title(estimand, unit=True)).font = Font(bold=True, size=13)
+    fill_cell(sheet["A1"], presentation.title(estimand, unit=True)).font = _bold(size=13)
     figure, interval = presentation.headline(estimand)
     if figure:
         setting = f" ({presentation.setting})" * bool(presentation.where)
@@ -94,16 +97,21 @@ def _write_statistic(sheet: Any, presentation: Presentation, estimand: Estimand)
     shade, unreliable = PatternFill("solid", fgColor="FDF5E9"), presentation.unreliable[rows]
     for column, (name, values, style) in enumerate(columns, 1):
         head = fill_cell(sheet.cell(_HEAD_ROW, column), name)
-        head.font, head.fill = Font(bold=True, color="FFFFFF"), PatternFill("solid", fgColor="1F5F9E")
-        head.alignment = Alignment(horizontal="center" if style else "left")
-        longest = 11 if style else max(len(str(value)) for value in values)
+        head.font, head.fill = _bold(color="FFFFFF"), PatternFill("solid", fgColor="1F5F9E")
+        indent = int(column > 1 and not style)
+        head.alignment = side = Alignment(
+            horizontal="right" if style else "left", vertical="top", indent=indent
+        )
+        longest = 10 if style else max(len(str(value)) for value in values)
         sheet.column_dimensions[get_column_letter(column)].width = min(max(longest, len(name)) + 5, 50)
         for row, (value, marked) in enumerate(zip(values, unreliable, strict=True), _HEAD_ROW + 1):
             cell = fill_cell(sheet.cell(row, column), value)
+            cell.alignment = side
             if style and pd.notna(value):
                 cell.number_format = style
             if marked:
                 cell.fill = shade
+    sheet.row_dimensions[_HEAD_ROW].height = 2 * _LINE_POINTS  # The filter's buttons sit below the words.
     sheet.freeze_panes = sheet.cell(_HEAD_ROW + 1, len(presentation.estimates.by) + 1)
     sheet.auto_filter.ref = f"A{_HEAD_ROW}:{get_column_letter(len(columns))}{_HEAD_ROW + len(table)}"
     sheet.print_title_rows = f"{_HEAD_ROW}:{_HEAD_ROW}"
@@ -121,15 +129,27 @@ def _notes(presentation: Presentation, sheets: Sequence[str]) -> Iterator[tuple[
 
 
 def _write_notes(sheet: Any, title: str, notes: Iterator[tuple[str, str]]) -> None:
-    from openpyxl.styles import Alignment, Font
+    from openpyxl.styles import Alignment
 
-    fill_cell(sheet["A1"], title).font = Font(bold=True, size=13)
-    sheet.column_dimensions["A"].width, sheet.column_dimensions["B"].width = 28, 100
+    fill_cell(sheet["A1"], title).font = _bold(size=13)
+    for column, width in _NOTE_WIDTHS.items():
+        sheet.column_dimensions[column].width = width
     for row, (name, text) in enumerate(notes, 3):
         left, right = fill_cell(sheet.cell(row, 1), name), fill_cell(sheet.cell(row, 2), text)
-        left.font = Font(bold=True)
+        left.font = _bold()
         left.alignment = right.alignment = Alignment(wrap_text=True, vertical="top")
+        # Not every spreadsheet fits a row to its wrapped text.
+        widths = zip((name, text), _NOTE_WIDTHS.values(), strict=True)
+        lines = max(len(textwrap.wrap(words, int(0.9 * width))) for words, width in widths)
+        sheet.row_dimensions[row].height = min(_LINE_POINTS * max(lines, 1), _MOST_POINTS)
     _fit_to_page(sheet)
+
+
+def _bold(size: int = 11, color: str | None = None) -> Any:
+    """In the other cells' typeface, which a new font does not inherit."""
+    from openpyxl.styles import DEFAULT_FONT, Font
+
+    return Font(name=DEFAULT_FONT.name, family=DEFAULT_FONT.family, bold=True, size=size, color=color)
 
 
 def _fit_to_page(sheet: Any) -> None:

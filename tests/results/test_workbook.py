@@ -25,6 +25,9 @@ def test_a_sheet_for_each_statistic_keeps_every_digit(tmp_path):
     )
     assert book["below 21"]["B5"].number_format == "#,##0.0%"
     assert "fewer than 1 sampled" in str(list(book["Notes"].values))
+    for cell in book["Notes"]["B"][2:]:
+        assert book["Notes"].row_dimensions[cell.row].height >= 15 * len(cell.value) / 100
+    assert {cell.font.name for sheet in book for row in sheet for cell in row} == {"Calibri"}
 
 
 def test_users_text_is_never_a_formula(tmp_path):
