@@ -12,6 +12,7 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Bools, Floats, Ints
 from pysurvdp.kernels.jit import hot, integer, kernel
+from pysurvdp.kernels.numerics.matrices import dot
 from pysurvdp.kernels.numerics.special import gamma_cdf, normal_cdf
 
 LOG_WEIGHT, MEAN, VARIANCE = range(3)
@@ -63,9 +64,9 @@ def predict_left_out(data: Data, draws: Draws, out: Floats, rng: Generator) -> N
     for draw in range(len(draws.hyper)):
         first_leaf, last_leaf = data.area_start[data.parent[data.leaf[0]]], data.parent[data.leaf[-1]] + 1
         for leaf in range(first_leaf, data.area_start[last_leaf]):
-            residuals[leaf] = data.means[leaf, last] - _offset(data.means[leaf], draws.slopes[draw])
+            residuals[leaf] = data.means[leaf, last] - dot(draws.slopes[draw], data.means[leaf])
         for at in range(len(data.leaf)):
-            leaf, offset = data.leaf[at], _offset(data.columns[at], draws.slopes[draw])
+            leaf, offset = data.leaf[at], dot(draws.slopes[draw], data.columns[at])
             if at == 0 or leaf != data.leaf[at - 1]:
                 count = _leaf_prior(data, draws, draw, leaf, residuals, prior)
             value, own = data.columns[at, last] - offset, 1.0 * data.left_out[at]
@@ -79,14 +80,6 @@ def predict_left_out(data: Data, draws: Draws, out: Floats, rng: Generator) -> N
                 work, count, data.gamma, draws.hyper[draw].unit_shape
             )
             out[2, draw, at] = mean + offset
-
-
-@hot
-def _offset(columns: Floats, slopes: Floats) -> float:
-    total = 0.0
-    for at in range(len(slopes)):
-        total += columns[at] * slopes[at]
-    return total
 
 
 @hot

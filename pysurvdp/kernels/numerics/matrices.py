@@ -1,4 +1,4 @@
-"""Small positive definite matrices, in place. At these sizes a call to LAPACK costs more than the work."""
+"""Small vectors and positive definite matrices, in place. At these sizes a call to LAPACK costs more than the work."""
 
 import math
 
@@ -62,3 +62,12 @@ def copy(source: Floats, target: Floats) -> None:
     """A slice assignment, which numba takes seconds to compile."""
     for at in range(len(source)):
         target[at] = source[at]
+
+
+@hot
+def dot(first: Floats, second: Floats) -> float:
+    """Over the length of the first."""
+    total = 0.0
+    for at in range(len(first)):
+        total += first[at] * second[at]
+    return total

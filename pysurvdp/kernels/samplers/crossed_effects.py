@@ -22,7 +22,7 @@ from pysurvdp.kernels.samplers.latent_hierarchy import (
     Chain,
     Draws,
     Scores,
-    draw_between,
+    draw_heaped,
     keep_draw,
     update_random_slopes,
     update_variances,
@@ -144,14 +144,7 @@ def _redraw_heaps(
             )
     for unit in range(len(heaped.leaf)):
         leaf, row, weight = heaped.leaf[unit], crossing.heaped_row[unit], heaped.weight[unit]
-        centre, sd = chain.leaf_means[leaf] + further[row], math.sqrt(chain.leaf_variances[leaf])
-        for a in range(last):
-            centre += (
-                means[leaf, a] + varying.factors[parent[leaf]] * heaped.deviations[unit, a]
-            ) * chain.coefficients[a]
-        z = centre + sd * draw_between(
-            (heaped.low[unit] - centre) / sd, (heaped.high[unit] - centre) / sd, rng
-        )
+        z = draw_heaped(heaped, unit, chain, further[row], rng)
         sums[row] += weight * z
         products[leaf, last, last] += weight * z * z
         for a in range(last):

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
-from pysurvdp.kernels.jit import hot, kernel
+from pysurvdp.kernels.jit import hot, hottest, kernel
 from pysurvdp.kernels.numerics.message_passing import (
     Messages,
     draw_cauchy_variances,
@@ -139,6 +139,19 @@ def draw_between(low: float, high: float, rng: Generator) -> float:
     return sign * min(max(normal_quantile(min(p, 1.0 - 1.2e-16)), start), end)
 
 
+@hottest
+def draw_heaped(heaped: Heaped, unit: int, chain: Chain, further: float, rng: Generator) -> float:
+    """A unit's score within its heap. `further` is the sum of any effects beyond its leaf's."""
+    leaf, means = heaped.leaf[unit], chain.full.leaves.mean
+    centre, sd = chain.leaf_means[leaf] + further, math.sqrt(chain.leaf_variances[leaf])
+    factor = chain.random_slopes.factors[chain.full.parent[leaf]]
+    for a in range(len(chain.coefficients) - 1):
+        centre += (means[leaf, a] + factor * heaped.deviations[unit, a]) * chain.coefficients[a]
+    return centre + sd * draw_between(
+        (heaped.low[unit] - centre) / sd, (heaped.high[unit] - centre) / sd, rng
+    )
+
+
 @hot
 def _redraw_heaps(scores: Scores, chain: Chain, products: Floats, within: Floats, rng: Generator) -> None:
     """New scores for the heaped units; then each leaf's precision, mean score and cross-products.
@@ -158,14 +171,7 @@ def _redraw_heaps(scores: Scores, chain: Chain, products: Floats, within: Floats
                 products[leaf, a, b] = scores.products[leaf, a, b]
     for unit in range(len(heaped.leaf)):
         leaf, weight = heaped.leaf[unit], heaped.weight[unit]
-        centre, sd = chain.leaf_means[leaf], math.sqrt(chain.leaf_variances[leaf])
-        for a in range(last):
-            centre += (
-                means[leaf, a] + varying.factors[parent[leaf]] * heaped.deviations[unit, a]
-            ) * chain.coefficients[a]
-        z = centre + sd * draw_between(
-            (heaped.low[unit] - centre) / sd, (heaped.high[unit] - centre) / sd, rng
-        )
+        z = draw_heaped(heaped, unit, chain, np.float64(0.0), rng)
         means[leaf, last] += weight * z
         products[leaf, last, last] += weight * z * z
         for a in range(last):

@@ -19,7 +19,7 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import helper, hot, kernel
-from pysurvdp.kernels.numerics.matrices import copy
+from pysurvdp.kernels.numerics.matrices import copy, dot
 from pysurvdp.kernels.numerics.normal_tables import tabled_log_cdf
 from pysurvdp.kernels.samplers.whitened_field import (
     Factor,
@@ -28,7 +28,6 @@ from pysurvdp.kernels.samplers.whitened_field import (
     Proposal,
     Rows,
     colour,
-    dot,
     log_prior,
     moves_per_sweep,
     new_factor,

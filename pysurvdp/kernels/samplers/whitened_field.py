@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import helper, hot, kernel
-from pysurvdp.kernels.numerics.matrices import copy
+from pysurvdp.kernels.numerics.matrices import copy, dot
 from pysurvdp.kernels.numerics.sparse_ldl import Pattern, factorise_in_place
 from pysurvdp.kernels.numerics.special import log1p_exp
 
@@ -324,11 +324,3 @@ def project(basis: Floats, vector: Floats) -> None:
         part = dot(basis[index], vector)
         for at in range(len(vector)):
             vector[at] -= part * basis[index, at]
-
-
-@hot
-def dot(first: Floats, second: Floats) -> float:
-    total = 0.0
-    for at in range(len(first)):
-        total += first[at] * second[at]
-    return total
