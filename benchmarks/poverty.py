@@ -129,7 +129,7 @@ def from_parquet(folder: str, draws: int) -> dict[str, float]:
 def main() -> None:
     options = start(__doc__)
     threads, os.environ["PYSURVDP_THREADS"] = os.environ.get("PYSURVDP_THREADS", ""), "1"
-    rows, draws = (100_000, (20, 100)) if options.quick else (1_000_000, (20, 620))
+    rows, draws = (100_000, (20, 100)) if options.quick else (1_000_000, (20, 4020))
     census = households(rows)
     sample = survey_of(census)
     ours(sample, census.iloc[:100_000], 4)  # loads the compiled code
