@@ -39,7 +39,7 @@ def draw_shortfalls(
             location, scale = urns.location[draw, urn], urns.scale[draw, urn]
             if urns.concentration[draw, urn] > 0.0:
                 low, high = min(low, location - _REACH * scale), max(high, location + _REACH * scale)
-                step = min(step, scale / 6.0)
+                step = min(step, scale / 16.0)
         point = invert_link(baseline, line)
         high, count = min(high, point), 0
         if high > low:
