@@ -49,7 +49,7 @@ class Reference:
         survey, real = self.designed, self.real
         if survey is self.model.survey and not refuted:
             return None
-        wanted = [(each.statistic and each.statistic.function) or each.name for each in real.estimands]
+        wanted = [each.request for each in real.estimands]
         try:
             with recording(silent=True):
                 survey = survey if survey is self.model.survey else with_design_effects(survey)

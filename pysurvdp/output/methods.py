@@ -127,7 +127,7 @@ class Checked:
     def __init__(self, presentation: Presentation, estimands: Sequence[Estimand], request: Any) -> None:
         self.presentation, self.notes, estimates = presentation, list[str](), presentation.estimates
         if request is True:
-            wanted = [(each.statistic and each.statistic.function) or each.name for each in estimands]
+            wanted = [each.request for each in estimands]
             by = None if estimates.fitted.unit_model is None else estimates.by
             with recording() as self.notes:
                 request = check(estimates.fitted, wanted, level=presentation.level, by=by)

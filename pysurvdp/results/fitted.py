@@ -52,6 +52,11 @@ class Estimand:
     statistic: Statistic | None = None
     event: Allowed | None = None
 
+    @property
+    def request(self) -> Any:
+        """What asks `predict` for it again: the user's function, or else its name."""
+        return (self.statistic and self.statistic.function) or self.name
+
 
 class Fitted(ABC):
     """A posterior, the data that it came from, and what can be done with them."""

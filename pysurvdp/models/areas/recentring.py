@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats
 from pysurvdp.inputs.direct_estimates import DirectEstimates
-from pysurvdp.models.areas.sampling_errors import observations, sample_sizes
+from pysurvdp.models.areas.sampling_errors import Observations, sample_sizes
 from pysurvdp.models.areas.scales import SCALES
 
 _FULL_DOUBT = 0.25
@@ -19,9 +19,11 @@ _FULL_DOUBT = 0.25
 _MOST_WEIGHED = 1000
 
 
-def recentre(data: DirectEstimates, doubt: float, mu: Floats, beta: Floats, rng: Generator) -> None:
+def recentre(
+    data: DirectEstimates, observed: Observations, doubt: float, mu: Floats, beta: Floats, rng: Generator
+) -> None:
     """Shift the draws of the rows, shaped (draw, row), and the intercept's with their average."""
-    scale, observed = SCALES[data.transform], observations(data)
+    scale = SCALES[data.transform]
     if scale.of_rates:  # Their variances are already free of the estimates' level.
         return
     rows, sizes = observed.rows, sample_sizes(data, observed.rows)

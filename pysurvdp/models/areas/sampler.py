@@ -76,7 +76,7 @@ def sample_areas(data: DirectEstimates, model: str, sampling: Sampling, rng: Gen
         thin = AutoThin(1, 16, watched) if model == "dpm" else 1 + (model == "t" and data.estimated_sds)
         run_chains(start, sampling, rng, warmup=100, thin=thin, cost=3 * pilot.cost)
     if data.estimated_sds:
-        recentre(data, pilot.doubt, kept.rows["mu"], kept.rows["beta"], rng)
+        recentre(data, pilot.observed, pilot.doubt, kept.rows["mu"], kept.rows["beta"], rng)
     return {name: kept.by_chain()[name] for name in pilot.state()}
 
 
@@ -121,7 +121,7 @@ def _single_precision_suffices(data: DirectEstimates) -> bool:
 class _Chain:
     def __init__(self, data: DirectEstimates, model: str) -> None:
         self._data, self._heavy_tailed = data, model == "t"
-        self._observed = observed = observations(data)
+        self.observed = observed = observations(data)
         self._covariates, self._to_coefficients = _orthonormal(data.covariates, observed.rows)
         self._variances = EstimatedVariances(data, observed) if data.estimated_sds else None
         self.doubt = self._variances.doubt if self._variances else 0.0
@@ -161,7 +161,7 @@ class _Chain:
         return other
 
     def sweep(self, count: int, rng: Generator) -> None:
-        field, rows, area = self._field, self._observed.rows, self._data.row_area
+        field, rows, area = self._field, self.observed.rows, self._data.row_area
         for _ in range(count):
             if not self.is_gaussian:
                 offsets = 0.0 if self._mixture is None else self._mixture.effects[area]
@@ -198,7 +198,7 @@ class _Chain:
         self._terms[0] = dataclasses.replace(own, structure=structure)
 
     def state(self) -> dict[str, np.ndarray]:
-        centre, unit = self._observed.centre, self._observed.unit
+        centre, unit = self.observed.centre, self.observed.unit
         beta = unit * (self._to_coefficients @ self._beta)
         beta[0] += centre
         found = {"beta": beta}
