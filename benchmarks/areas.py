@@ -22,7 +22,7 @@ from peer_environment import peer_python
 import pysurvdp as sdp
 from pysurvdp.models.areas.sampling_errors import observations
 from pysurvdp.models.latent.structures import besag
-from pysurvdp.results.fitted import fitted_of
+from pysurvdp.results.fits.fitted import fitted_of
 
 
 def with_errors(labels: np.ndarray, values: np.ndarray) -> pd.DataFrame:

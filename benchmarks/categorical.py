@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 import pysurvdp as sdp
-from pysurvdp.results.diagnostics import convergence
+from pysurvdp.results.fits.diagnostics import convergence
 
 QUESTIONS = ["attendance", "independence", "secession"]
 TARGET = 20

@@ -18,9 +18,9 @@ from harness import check_agreement, effective_draws, figure, run_script, start
 from peer_environment import peer_python
 
 import pysurvdp as sdp
-from pysurvdp.results.continuous import FittedContinuous
-from pysurvdp.results.fitted import fitted_of
-from pysurvdp.results.unit_model import UnitModel
+from pysurvdp.results.fits.continuous import FittedContinuous
+from pysurvdp.results.fits.fitted import fitted_of
+from pysurvdp.results.fits.unit_model import UnitModel
 
 KEYS = ["state", "age", "racef", "female", "collegeed"]
 

@@ -12,48 +12,48 @@ from pysurvdp.errors import ConvergenceWarning, DataWarning, MomentWarning, Surv
 
 if TYPE_CHECKING:
     from pysurvdp import datasets, plots
-    from pysurvdp.assessment.check import check
-    from pysurvdp.assessment.comparison import compare, cpo
-    from pysurvdp.assessment.simulation import simulate
-    from pysurvdp.assessment.study import study
-    from pysurvdp.design.comparison import compare_direct
+    from pysurvdp.assessment.check.check import check
+    from pysurvdp.assessment.comparison.compare import compare, cpo
+    from pysurvdp.assessment.comparison.direct import compare_direct
+    from pysurvdp.assessment.studies.simulation import simulate
+    from pysurvdp.assessment.studies.study import study
     from pysurvdp.design.direct import direct
     from pysurvdp.files.file import File
-    from pysurvdp.inputs.clusters import equal_clusters
+    from pysurvdp.inputs.population.equal_clusters import equal_clusters
     from pysurvdp.models.answers.categorical import CategoricalPrior
     from pysurvdp.models.answers.probit import ProbitPrior
     from pysurvdp.models.prior import Prior
-    from pysurvdp.results.areas import fit_areas
-    from pysurvdp.results.categorical import fit_categorical
-    from pysurvdp.results.estimates import Estimates
-    from pysurvdp.results.fit import Fit
-    from pysurvdp.results.fitting import baseline_sensitivity, fit
-    from pysurvdp.results.intervals import mean_intervals
-    from pysurvdp.results.probit import fit_probit
-    from pysurvdp.results.saving import load
+    from pysurvdp.results.estimates.estimates import Estimates
+    from pysurvdp.results.fits.areas import fit_areas
+    from pysurvdp.results.fits.categorical import fit_categorical
+    from pysurvdp.results.fits.fit import Fit
+    from pysurvdp.results.fits.fitting import baseline_sensitivity, fit
+    from pysurvdp.results.fits.intervals import mean_intervals
+    from pysurvdp.results.fits.probit import fit_probit
+    from pysurvdp.results.storage.saving import load
 
 _HOMES = {
     "CategoricalPrior": "models.answers.categorical",
-    "Estimates": "results.estimates",
+    "Estimates": "results.estimates.estimates",
     "File": "files.file",
-    "Fit": "results.fit",
+    "Fit": "results.fits.fit",
     "Prior": "models.prior",
     "ProbitPrior": "models.answers.probit",
-    "baseline_sensitivity": "results.fitting",
-    "check": "assessment.check",
-    "compare": "assessment.comparison",
-    "compare_direct": "design.comparison",
-    "cpo": "assessment.comparison",
+    "baseline_sensitivity": "results.fits.fitting",
+    "check": "assessment.check.check",
+    "compare": "assessment.comparison.compare",
+    "compare_direct": "assessment.comparison.direct",
+    "cpo": "assessment.comparison.compare",
     "direct": "design.direct",
-    "equal_clusters": "inputs.clusters",
-    "fit": "results.fitting",
-    "fit_areas": "results.areas",
-    "fit_categorical": "results.categorical",
-    "fit_probit": "results.probit",
-    "load": "results.saving",
-    "mean_intervals": "results.intervals",
-    "simulate": "assessment.simulation",
-    "study": "assessment.study",
+    "equal_clusters": "inputs.population.equal_clusters",
+    "fit": "results.fits.fitting",
+    "fit_areas": "results.fits.areas",
+    "fit_categorical": "results.fits.categorical",
+    "fit_probit": "results.fits.probit",
+    "load": "results.storage.saving",
+    "mean_intervals": "results.fits.intervals",
+    "simulate": "assessment.studies.simulation",
+    "study": "assessment.studies.study",
 }
 
 __all__ = [

@@ -142,7 +142,7 @@ def test_the_r_package_matches_this_version():
 
 
 def test_r_covers_the_public_api():
-    from pysurvdp.assessment.scores import Study
+    from pysurvdp.assessment.studies.outcome import Study
 
     in_r = {
         "fit": "survdp",

@@ -1,9 +1,9 @@
 import pytest
 
 from pysurvdp.bridge.events import _event_of_first_release, read_estimands, write_events
-from pysurvdp.inputs.answers import Questions
-from pysurvdp.results.fitted import fitted_of
-from pysurvdp.results.predicted import predicted_of
+from pysurvdp.inputs.responses.answers import Questions
+from pysurvdp.results.estimates.predicted import predicted_of
+from pysurvdp.results.fits.fitted import fitted_of
 from tests.results.small_fits import predict, small_fit
 
 

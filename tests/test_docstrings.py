@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 import pysurvdp as sdp
-from pysurvdp.assessment.scores import Study
-from pysurvdp.results.saving import KINDS
+from pysurvdp.assessment.studies.outcome import Study
+from pysurvdp.results.storage.saving import KINDS
 
 REFERENCE = (Path(__file__).parents[1] / "docs/reference.md").read_text()
 FITS = [pkgutil.resolve_name(path) for path in KINDS.values()]

@@ -1,6 +1,7 @@
 """Rules of the source that `lint-imports` does not check."""
 
 import ast
+import collections
 import graphlib
 from pathlib import Path
 
@@ -18,7 +19,7 @@ def test_no_import_circle():
     imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
     with pytest.raises(graphlib.CycleError):
         graphlib.TopologicalSorter(imports).prepare()
-    imports["pysurvdp.results.estimates"].remove("pysurvdp.output.report")
+    imports["pysurvdp.results.estimates.estimates"].remove("pysurvdp.output.report")
     graphlib.TopologicalSorter(imports).prepare()
 
 
@@ -53,3 +54,10 @@ def test_no_package_reaches_into_another():
     assert trespasses(packages) == {}
     packages["cli"] += "\nfit._fitted = None\nprint(getattr(estimates, '_predicted'))\n"
     assert trespasses(packages) == {"cli": {"_fitted", "_predicted"}}
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.rglob("*.py"))
+    names = [node.name for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
+    assert len(names) > 100
+    assert [name for name, count in collections.Counter(names).items() if count > 1] == []

@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints
-from pysurvdp.assessment.validation import crps, score_folds
+from pysurvdp.assessment.comparison.validation import crps, score_folds
 from pysurvdp.design.direct import direct
 from pysurvdp.errors import SurveyError, recording
 from pysurvdp.inputs.arguments import Sampling, stream
 from pysurvdp.inputs.direct_estimates import read_direct_estimates
-from pysurvdp.inputs.formulas import design_matrices, parse_formula
-from pysurvdp.inputs.labels import code_labels, match_labels
-from pysurvdp.results.areas import FittedAreas
-from pysurvdp.results.estimates import Estimates
+from pysurvdp.inputs.formula.formulas import design_matrices, parse_formula
+from pysurvdp.inputs.labels.matching import code_labels, match_labels
+from pysurvdp.results.estimates.estimates import Estimates
+from pysurvdp.results.fits.areas import FittedAreas
 
 STUDY_MODELS = {"areas": "normal", "areas_t": "t", "areas_dpm": "dpm"}
 """The name in a study of each model of `fit_areas`."""
@@ -138,12 +138,12 @@ def cross_validate_areas(
         raise SurveyError("Cross-validation needs at least two estimates with a standard error.")
     fold = stream(seed, "folds").permutation(scored.sum()) % folds
     rows = {label: order[scored] for label, order in orders.items()}
-    work = _Folds(dict(fits), rows, fold, Sampling(1, draws, False), seed)
+    work = _AreaFolds(dict(fits), rows, fold, Sampling(1, draws, False), seed)
     return score_folds(work, dict.fromkeys(fits, fold), n_jobs=n_jobs, progress=progress)
 
 
 @dataclass(frozen=True)
-class _Folds:
+class _AreaFolds:
     fits: dict[str, FittedAreas]
     rows: dict[str, Ints]
     fold: Ints

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from pysurvdp.arrays import Floats, Ints, group_starts, group_sums
 from pysurvdp.kernels.prediction.units import Contents, draw_in_turn
 from pysurvdp.models.posterior import BaselineDraws
-from pysurvdp.results.unit_model import UnitModel
+from pysurvdp.results.fits.unit_model import UnitModel
 
 
 def replicate_units(fit: UnitModel, draws: int, rng: Generator) -> Floats:

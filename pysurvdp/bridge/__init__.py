@@ -20,8 +20,8 @@ from pysurvdp.bridge.maps import interval_axis, map_tables
 from pysurvdp.bridge.values import Handle, call_checked, from_r, to_r
 from pysurvdp.errors import SurveyError, SurveyWarning
 from pysurvdp.inputs.arguments import check_level
-from pysurvdp.results.fit import Fit
-from pysurvdp.results.fitted import fitted_of
+from pysurvdp.results.fits.fit import Fit
+from pysurvdp.results.fits.fitted import fitted_of
 
 PROTOCOL = 1
 """Raised with any change that the R package must follow. `rpkg/R/core.R` holds the same number."""
@@ -81,7 +81,7 @@ def _condition(problem: object) -> dict[str, Any]:
 
 def _revive(saved: Any) -> Handle:
     """A fit from its saved bytes, or another result from its fields."""
-    from pysurvdp.results.saving import loads
+    from pysurvdp.results.storage.saving import loads
 
     return Handle(loads(saved) if isinstance(saved, bytes) else saved)
 

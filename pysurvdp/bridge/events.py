@@ -4,8 +4,9 @@ import json
 import re
 from collections.abc import Sequence
 
-from pysurvdp.inputs.answers import Allowed, Questions
-from pysurvdp.results.fitted import Estimand, Fitted
+from pysurvdp.inputs.responses.answers import Allowed, Questions
+from pysurvdp.prediction.estimand import Estimand
+from pysurvdp.results.fits.fitted import Fitted
 
 
 def write_events(estimands: Sequence[Estimand]) -> str:

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.results.estimates import Estimates
-from pysurvdp.results.scales import axis_limits
+from pysurvdp.results.estimates.estimates import Estimates
+from pysurvdp.results.tables.scales import axis_limits
 
 _OPTIONS = ("statistic", "show", "threshold", "level", "where", "labels", "unit", "least_n")
 

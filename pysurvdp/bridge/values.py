@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import pysurvdp
-from pysurvdp.assessment.scores import Study
+from pysurvdp.assessment.studies.outcome import Study
 from pysurvdp.bridge.columns import (
     Node,
     read_array,
@@ -23,10 +23,10 @@ from pysurvdp.bridge.columns import (
 )
 from pysurvdp.bridge.events import read_estimands, write_events
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.results.estimates import Estimates
-from pysurvdp.results.fit import Fit
-from pysurvdp.results.fitted import fitted_of
-from pysurvdp.results.predicted import predicted_of
+from pysurvdp.results.estimates.estimates import Estimates
+from pysurvdp.results.estimates.predicted import predicted_of
+from pysurvdp.results.fits.fit import Fit
+from pysurvdp.results.fits.fitted import fitted_of
 
 _SETTINGS = ("CategoricalPrior", "File", "Prior", "ProbitPrior")
 
@@ -145,7 +145,7 @@ def _record(name: str, fields: Mapping[str, Any]) -> Node:
 
 
 def _fit_fields(fit: Fit) -> dict[str, Any]:
-    from pysurvdp.results.saving import dumps
+    from pysurvdp.results.storage.saving import dumps
 
     fitted = fitted_of(fit)
     public = {name: getattr(fit, name) for name in dir(fit) if name[0] != "_" and name != "posterior"}

@@ -6,7 +6,7 @@ import click
 
 from pysurvdp.cli import common
 from pysurvdp.cli.direct import number_or_word
-from pysurvdp.cli.estimate import Prediction, Table, contrast_options, prediction_options, take
+from pysurvdp.cli.estimate import Prediction, TableChoice, contrast_options, prediction_options, take
 
 
 @click.command("areas")
@@ -41,7 +41,7 @@ def command(*, by: tuple[str, ...], overall: bool, out: str | None, **arguments:
     import pysurvdp
 
     groups = common.grouping(by, overall)
-    prediction, table = take(Prediction, arguments), take(Table, arguments)
+    prediction, table = take(Prediction, arguments), take(TableChoice, arguments)
     for name in ("n", "df"):
         arguments[name] = arguments[name] and number_or_word(arguments[name])
     fit = pysurvdp.fit_areas(**arguments)

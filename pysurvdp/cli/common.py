@@ -17,8 +17,8 @@ from pysurvdp.files.file import File
 if TYPE_CHECKING:
     import pandas as pd
 
-    from pysurvdp.results.estimates import Estimates
-    from pysurvdp.results.fit import Fit
+    from pysurvdp.results.estimates.estimates import Estimates
+    from pysurvdp.results.fits.fit import Fit
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -81,7 +81,7 @@ def check_outputs(out: str | None, *others: str | None) -> None:
         raise SurveyError("An output needs a file's name, not '-'. For standard output, give /dev/stdout.")
     inputs = _remembered().get("inputs", [])
     if out is not None:
-        from pysurvdp.results.writing import check_table_path
+        from pysurvdp.results.tables.writing import check_table_path
 
         check_table_path(out, inputs)
     taken = [] if out is None else [out]
@@ -249,8 +249,8 @@ def grouping(by: tuple[str, ...], overall: bool) -> list[str] | None:
 
 def deliver(table: "pd.DataFrame", out: str | None) -> None:
     """Print a table, or write it to a file."""
-    from pysurvdp.results.withholding import withhold
-    from pysurvdp.results.writing import format_table, write_table
+    from pysurvdp.results.estimates.withholding import withhold
+    from pysurvdp.results.tables.writing import format_table, write_table
 
     table = withhold(table, _remembered().get("least_n"))[0]
     if out is None:

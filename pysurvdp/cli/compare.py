@@ -41,7 +41,7 @@ def command(
     **arguments: Any,
 ) -> None:
     """Compare models of the sample in DATA. The lowest crps predicts best."""
-    from pysurvdp.assessment.comparison import COLUMNS, check_measures, compare
+    from pysurvdp.assessment.comparison.compare import COLUMNS, check_measures, compare
     from pysurvdp.assessment.parallel import check_jobs
     from pysurvdp.inputs.arguments import check_count
 
@@ -100,7 +100,7 @@ def _settings(models: tuple[str, ...], arguments: dict[str, Any]) -> dict[str, d
 
 def _fit_all(settings: dict[str, dict[str, Any]], *, required: bool) -> dict[str, Any]:
     """The fits, with each warning given once. A model that nobody named is left out if it refuses the data."""
-    from pysurvdp.results.fitting import fit
+    from pysurvdp.results.fits.fitting import fit
 
     fits, refusals, warned = {}, {}, dict[str, list[str]]()
     for label, own in settings.items():
@@ -128,9 +128,9 @@ def _fit_all(settings: dict[str, dict[str, Any]], *, required: bool) -> dict[str
 def _ordinates(fits: dict[str, Any]) -> Any:
     import pandas as pd
 
-    from pysurvdp.assessment.comparison import cpo
-    from pysurvdp.assessment.likelihood import obstacle
-    from pysurvdp.results.fitted import unit_model_of
+    from pysurvdp.assessment.comparison.compare import cpo
+    from pysurvdp.assessment.comparison.likelihood import obstacle
+    from pysurvdp.results.fits.fitted import unit_model_of
 
     # With no model that has ordinates, the first one's refusal says why.
     chosen = [

@@ -11,11 +11,11 @@ from pysurvdp.cli import common
 if TYPE_CHECKING:
     import pandas as pd
 
-    from pysurvdp.results.estimates import Estimates
-    from pysurvdp.results.fit import Fit
-    from pysurvdp.results.fitted import Fitted
+    from pysurvdp.results.estimates.estimates import Estimates
+    from pysurvdp.results.fits.fit import Fit
+    from pysurvdp.results.fits.fitted import Fitted
 
-Options = TypeVar("Options", "Prediction", "Table")
+Options = TypeVar("Options", "Prediction", "TableChoice")
 
 model_options = common.options(
     click.option(
@@ -114,7 +114,7 @@ class Prediction:
 
     def of(self, fit: "Fit | Fitted", by: list[str] | None, **more: Any) -> "Estimates":
         """The fit is given those of the options, and of `more`, that it takes."""
-        from pysurvdp.results.fitted import fitted_of
+        from pysurvdp.results.fits.fitted import fitted_of
 
         options = {"statistics": self.statistics, "method": self.method, "by": by} | more
         options["weights"] = self.population_weights
@@ -132,7 +132,7 @@ class Prediction:
 
 
 @dataclass(frozen=True)
-class Table:
+class TableChoice:
     """The values of `contrast_options` and --level: which table to make of the estimates."""
 
     level: float
@@ -180,7 +180,7 @@ def command(
     groups, prediction, table = (
         common.grouping(by, overall),
         take(Prediction, arguments),
-        take(Table, arguments),
+        take(TableChoice, arguments),
     )
     fit = pysurvdp.fit(**arguments, prior=prior and pysurvdp.Prior(*prior))
     common.save(fit)

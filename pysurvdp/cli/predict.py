@@ -6,7 +6,7 @@ import click
 from click.core import ParameterSource
 
 from pysurvdp.cli import categorical, common
-from pysurvdp.cli.estimate import Prediction, Table, contrast_options, prediction_options, take
+from pysurvdp.cli.estimate import Prediction, TableChoice, contrast_options, prediction_options, take
 
 _NEEDS = dict.fromkeys(("benchmark_total", "benchmark_mean", "benchmark_method"), "statistics") | {
     name: name for name in ("statistics", "event", "quantity", "method")
@@ -39,13 +39,13 @@ def command(
 
     --stat and --benchmark-... are for a continuous response, --event and --quantity for categorical answers.
     """
-    from pysurvdp.results.fitted import fitted_of
-    from pysurvdp.results.saving import load
+    from pysurvdp.results.fits.fitted import fitted_of
+    from pysurvdp.results.storage.saving import load
 
     groups, prediction, table = (
         common.grouping(by, overall),
         take(Prediction, arguments),
-        take(Table, arguments),
+        take(TableChoice, arguments),
     )
     fit, context = fitted_of(load(saved)), click.get_current_context()
     for option in context.command.params:

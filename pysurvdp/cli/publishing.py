@@ -9,7 +9,7 @@ import click
 from pysurvdp.errors import SurveyError
 
 if TYPE_CHECKING:
-    from pysurvdp.results.estimates import Estimates
+    from pysurvdp.results.estimates.estimates import Estimates
 
 OUTPUTS = {
     "report": "Also write a self-contained HTML report.",
@@ -67,7 +67,7 @@ def check_request(given: MutableMapping[str, Any]) -> None:
         if any("=" not in pair for pair in given.get(name, ())):
             raise click.UsageError(f"--{name.removesuffix('s')} takes a name and a text joined by '='.")
     if "workbook" in given:
-        from pysurvdp.results.workbook import check_workbook_path
+        from pysurvdp.results.tables.workbook import check_workbook_path
 
         check_workbook_path(given["workbook"])
     if "shapes" in given:

@@ -16,11 +16,11 @@ from pysurvdp.design.measures import check_interval, check_statistics, read_resp
 from pysurvdp.design.proportions import INTERVALS
 from pysurvdp.design.r_survey import require_survey
 from pysurvdp.design.replicates import check_replicates
-from pysurvdp.design.sampling import LONELY_RULES, Design, check_design_columns, read_design
+from pysurvdp.design.sampling import LONELY_RULES, SampleDesign, check_design_columns, read_design
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.file import Codes
 from pysurvdp.inputs.arguments import Columns, check_choice, check_columns, check_level
-from pysurvdp.inputs.labels import code_labels, label_names
+from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.tables import load_table, rows
 from pysurvdp.prediction.statistics import parse_statistics
 
@@ -210,7 +210,7 @@ def check_df(df: object) -> float | str:
     raise SurveyError(f"df must be a positive number, 'design' or 'domain', not {df!r}.")
 
 
-def _check_weights(design: Design, column: str | None, totals: bool) -> None:
+def _check_weights(design: SampleDesign, column: str | None, totals: bool) -> None:
     if totals and design.relative and column is None:
         raise SurveyError("A total needs the population's size. Give weights or fpc.")
     if totals and (design.relative or design.weights[design.weights > 0].mean() < 1 - 1e-9):
@@ -220,7 +220,9 @@ def _check_weights(design: Design, column: str | None, totals: bool) -> None:
         )
 
 
-def _report_unused(table: pd.DataFrame, response: str, answered: Bools, design: Design, totals: bool) -> None:
+def _report_unused(
+    table: pd.DataFrame, response: str, answered: Bools, design: SampleDesign, totals: bool
+) -> None:
     if not answered.all():
         warn(
             f"Column {response!r} is empty in {rows(table, ~answered)}. Such rows stay in the design and "

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from pysurvdp.arrays import Bools, Floats, Ints, group_starts, group_sums
-from pysurvdp.design.sampling import Design, Stage
+from pysurvdp.design.sampling import SampleDesign, Stage
 
 
 @dataclass(frozen=True)
-class Cells:
+class StageByDomain:
     """One stage cut by the domains: a cell is a domain's part of a unit, a block its part of a stratum."""
 
     cell: Ints
@@ -28,7 +28,7 @@ class Cells:
 class Domains:
     """The rows that count in each domain. The other rows stay in the design, with a value of 0."""
 
-    def __init__(self, design: Design, codes: Ints, count: int, answered: Bools) -> None:
+    def __init__(self, design: SampleDesign, codes: Ints, count: int, answered: Bools) -> None:
         self.design = design
         self.count = count
         self._codes = codes
@@ -43,14 +43,14 @@ class Domains:
         return group_sums(self.domain, values, self.count)
 
     @cached_property
-    def cells(self) -> list[Cells]:
+    def cells(self) -> list[StageByDomain]:
         return [self._cut(stage) for stage in self.design.stages]
 
-    def _cut(self, stage: Stage) -> Cells:
+    def _cut(self, stage: Stage) -> StageByDomain:
         units, strata = len(stage.stratum), len(stage.sampled)
         keys, cell = np.unique(self.domain * units + stage.unit[self.used], return_inverse=True)
         keys, block = np.unique(keys // units * strata + stage.stratum[keys % units], return_inverse=True)
-        return Cells(cell, block, keys // strata, keys % strata, np.bincount(block))
+        return StageByDomain(cell, block, keys // strata, keys % strata, np.bincount(block))
 
     def _any(self, domain: Ints) -> Bools:
         return np.bincount(domain, minlength=self.count) > 0

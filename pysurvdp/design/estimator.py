@@ -25,7 +25,7 @@ Replicated = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True)
-class _Found:
+class _Figures:
     estimate: Floats
     sd: Floats
     """NaN where the variance is estimated as 0."""
@@ -80,7 +80,7 @@ class Estimator:
         sd[exact], deff[exact], bounds[:, exact] = 0, np.nan, estimate[exact]
         return np.array([estimate, sd, *bounds, deff])
 
-    def _find(self, measure: Measure) -> _Found:
+    def _find(self, measure: Measure) -> _Figures:
         if measure.probability is not None:
             return self._quantile(self._distribution(measure.values), measure.probability)
         if measure.line is not None:
@@ -102,7 +102,7 @@ class Estimator:
         total: bool = False,
         shared: Shared | None = None,
         replicated: Replicated | None = None,
-    ) -> _Found:
+    ) -> _Figures:
         """A mean or a total. Under replicate weights, the variance is that of `replicated` if it is given."""
         domains = self._domains
         weights, size, n = domains.weights, domains.size, domains.n
@@ -126,8 +126,8 @@ class Estimator:
         sd = np.sqrt(spread)
         sd[sd * (1 if total else size) <= _ROUNDING * domains.sums(weights * np.abs(values))] = np.nan
         if total:
-            return _Found(domains.sums(scores), sd, spread / (simple * size**2))
-        return _Found(mean, sd, spread / simple)
+            return _Figures(domains.sums(scores), sd, spread / (simple * size**2))
+        return _Figures(mean, sd, spread / simple)
 
     def _weighted(self, values: Floats, total: bool) -> Replicated:
         sums = self._domains.sums
@@ -152,15 +152,15 @@ class Estimator:
         replicates = self._domains.design.replicates
         return replicates is not None and (smooth or not replicates.jackknife)
 
-    def _quantile(self, sample: Distribution, probability: float) -> _Found:
+    def _quantile(self, sample: Distribution, probability: float) -> _Figures:
         """Woodruff's interval: that of the share up to the estimate, carried back through the quantiles."""
         estimate = sample.quantile(probability)
         share = self._linear((sample.values <= estimate[sample.domain]).astype(np.float64))
         bounds = np.array([sample.quantile(share.estimate + s * self._critical * share.sd) for s in (-1, 1)])
         bounds[:, bounds[0] == bounds[1]] = np.nan
-        return _Found(estimate, (bounds[1] - bounds[0]) / (2 * self._critical), estimate * np.nan, bounds)
+        return _Figures(estimate, (bounds[1] - bounds[0]) / (2 * self._critical), estimate * np.nan, bounds)
 
-    def _indicator(self, sample: Distribution, indicator: Indicator) -> _Found:
+    def _indicator(self, sample: Distribution, indicator: Indicator) -> _Figures:
         def replicated(weights: Floats) -> Floats:
             return indicator.linearise(sample.reweighted(weights))[0]
 
@@ -169,9 +169,9 @@ class Estimator:
         recomputes = self._recomputes(smooth=indicator.smooth)
         found = self._linear(influence, replicated=replicated if recomputes else None)
         found.sd[self._constant(sample.values)] = np.nan
-        return _Found(estimate, found.sd, found.deff)
+        return _Figures(estimate, found.sd, found.deff)
 
-    def _at_relative_line(self, values: Floats, rule: RelativeLine) -> _Found:
+    def _at_relative_line(self, values: Floats, rule: RelativeLine) -> _Figures:
         sample = self._distribution(values)
         whole = Distribution.of(values, sample.weights, np.zeros_like(sample.domain), 1)
 
@@ -188,7 +188,7 @@ class Estimator:
             found = self._linear(variable, shared=Shared(scores, rule.slopes(sample, whole)))
         # Where no answer passes the line, the line's error alone would pass for the estimate's.
         found.sd[self._constant(variable) & ~self._enumerated] = np.nan
-        return _Found(found.estimate, found.sd, found.deff * np.nan)
+        return _Figures(found.estimate, found.sd, found.deff * np.nan)
 
     def _proportion_bounds(self, p: Floats, sd: Floats) -> Floats:
         domains, df = self._domains, self._df

@@ -13,14 +13,14 @@ import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts
 from pysurvdp.design.measures import Measure, Response
-from pysurvdp.design.sampling import Design, DesignColumns, read_design
+from pysurvdp.design.sampled_units import DesignCodes, SampledUnits
+from pysurvdp.design.sampling import DesignColumns, SampleDesign, read_design
 from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.inputs.answers import DONT_KNOW
 from pysurvdp.inputs.arguments import Columns, check_columns
-from pysurvdp.inputs.labels import code_labels
+from pysurvdp.inputs.labels.matching import code_labels
+from pysurvdp.inputs.responses.answers import DONT_KNOW
 from pysurvdp.limits import MOST_ROWS
-from pysurvdp.results.fitted import Estimand
-from pysurvdp.results.sampled_units import DesignCodes, SampledUnits
+from pysurvdp.prediction.estimand import Estimand
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class FittedSample:
         (measure,) = Response("", self.values, None).measures([estimand.statistic], used)
         return used, dataclasses.replace(measure, total=False)
 
-    def design(self, strata: Columns, clusters: Columns, lonely_psu: str) -> Design:
+    def design(self, strata: Columns, clusters: Columns, lonely_psu: str) -> SampleDesign:
         levels = [code_labels(self.parts, self.area[:d], role="population", quiet=True)[1] for d in range(3)]
         if given := self._given(strata, clusters, levels[2][self.unit_part]):
             table = pd.DataFrame(given | {"weight": self._expansion(levels[2])})

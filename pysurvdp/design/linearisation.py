@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysurvdp.arrays import Floats, Ints, group_sums
-from pysurvdp.design.domains import Cells, Domains
+from pysurvdp.design.domains import Domains, StageByDomain
 from pysurvdp.design.sampling import Stage
 
 
@@ -68,7 +68,7 @@ def lonely_variance(domains: Domains, scores: Floats, shared: Shared | None = No
     return added
 
 
-def _stages(domains: Domains) -> Iterator[tuple[Stage, Cells, Floats]]:
+def _stages(domains: Domains) -> Iterator[tuple[Stage, StageByDomain, Floats]]:
     """Each stage, with its strata's factors π (1 − f) n / (n − 1)."""
     reached = np.ones(len(domains.design.stages[0].sampled))
     for stage, cells in zip(domains.design.stages, domains.cells, strict=True):
@@ -77,7 +77,7 @@ def _stages(domains: Domains) -> Iterator[tuple[Stage, Cells, Floats]]:
         reached = (reached * stage.fraction)[stage.stratum]
 
 
-def _squares(stage: Stage, cells: Cells, scores: Floats) -> Floats:
+def _squares(stage: Stage, cells: StageByDomain, scores: Floats) -> Floats:
     """Each block's Σ_j (z_j − z̄)², over all units of its stratum."""
     blocks = len(cells.domain)
     n = stage.sampled[cells.stratum]

@@ -9,8 +9,8 @@ import pandas as pd
 from pysurvdp.arrays import Bools, Floats
 from pysurvdp.design.indicators import INDICATORS, LINE_KINDS, RelativeLine, at_line
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.inputs.labels import code_labels, label_names
-from pysurvdp.inputs.responses import Scale
+from pysurvdp.inputs.labels.matching import code_labels, label_names
+from pysurvdp.inputs.responses.response import Scale
 from pysurvdp.inputs.tables import numeric_column
 from pysurvdp.prediction.statistics import Statistic
 

@@ -10,7 +10,7 @@ from pysurvdp.arrays import Bools, Floats, Ints
 from pysurvdp.design.replicates import ReplicateColumns, Replicates, read_replicates
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.arguments import Columns, check_columns
-from pysurvdp.inputs.labels import code_labels, label_names
+from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.tables import numeric_column, rows
 
 LONELY_RULES = ("fail", "remove", "certainty", "adjust", "average")
@@ -48,7 +48,7 @@ class Stage:
 
 
 @dataclass(frozen=True)
-class Design:
+class SampleDesign:
     """The stages that add to the variance, each row's weight, and the rule for lonely units."""
 
     stages: tuple[Stage, ...]
@@ -131,7 +131,7 @@ def _check_correction(value: object) -> str | float:
     )
 
 
-def read_design(table: pd.DataFrame, columns: DesignColumns, lonely_psu: str) -> Design:
+def read_design(table: pd.DataFrame, columns: DesignColumns, lonely_psu: str) -> SampleDesign:
     """The checked design. A cluster's label need only be distinct within its stratum and outer clusters."""
     code_labels(table, list(dict.fromkeys(columns.labels)), role="sample")
     corrections = [_amounts(table, value) for value in columns.fpc]
@@ -159,8 +159,8 @@ def read_design(table: pd.DataFrame, columns: DesignColumns, lonely_psu: str) ->
         labels, parent = unit_labels, unit
     weights = _weights(table, columns, stages)
     if columns.replicates is None:
-        return Design(tuple(stages), weights, lonely_psu)
-    return Design(tuple(stages), weights, "remove", read_replicates(table, columns.replicates, weights))
+        return SampleDesign(tuple(stages), weights, lonely_psu)
+    return SampleDesign(tuple(stages), weights, "remove", read_replicates(table, columns.replicates, weights))
 
 
 def _amounts(table: pd.DataFrame, source: str | float) -> Floats:

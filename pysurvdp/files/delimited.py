@@ -62,7 +62,7 @@ def read_delimited(file: File, wanted: Wanted) -> pd.DataFrame:
     plan = _plan(first_rows, names, wanted, file, delimiter)
     table = type_cells(_parse(data, delimiter, names, plan, index), wanted, file, delimiter, plan.certain)
     if table is None:
-        table = type_cells(_parse(data, delimiter, names, _Plan({}), index), wanted, file, delimiter)
+        table = type_cells(_parse(data, delimiter, names, _ParsingPlan({}), index), wanted, file, delimiter)
     assert table is not None
     table.attrs = renamings(header, names)
     describe_columns(table, heading.descriptions, wanted)
@@ -131,7 +131,7 @@ def _layout(data: bytes, file: File, wanted: Wanted) -> tuple[str, Heading, int,
     return delimiter, heading, records[heading.end - 1][1], cells[heading.end :]
 
 
-class _Plan(NamedTuple):
+class _ParsingPlan(NamedTuple):
     """The columns that pandas may parse, which is much faster than treating their cells as text."""
 
     kinds: dict[str, str]
@@ -141,7 +141,9 @@ class _Plan(NamedTuple):
     """The decimal mark, if the first rows prove it."""
 
 
-def _plan(first_rows: list[list[str]], names: list[str], wanted: Wanted, file: File, delimiter: str) -> _Plan:
+def _plan(
+    first_rows: list[list[str]], names: list[str], wanted: Wanted, file: File, delimiter: str
+) -> _ParsingPlan:
     columns = {}
     for position, name in enumerate(names):
         cells = {fields[position].strip() for fields in first_rows if position < len(fields)} - MISSING_NUMBER
@@ -157,7 +159,7 @@ def _plan(first_rows: list[list[str]], names: list[str], wanted: Wanted, file: F
     marks = {name: decimal_marks(cells, file) for name, cells in plain.items()}
     if delimiter != ";" and not file.decimal and not file.thousands:
         names = [name for name, cells in plain.items() if "," not in "".join(cells)]
-        return _Plan({name: "i" if name in whole else "if" for name in names})
+        return _ParsingPlan({name: "i" if name in whole else "if" for name in names})
     decimal = "," if "," in marks.values() else "."
     other = ".,".replace(decimal, "")
     kinds = {
@@ -165,7 +167,7 @@ def _plan(first_rows: list[list[str]], names: list[str], wanted: Wanted, file: F
         for name, cells in plain.items()
         if other not in "".join(cells)
     }
-    return _Plan(kinds, decimal, decimal) if "if" in kinds.values() else _Plan(kinds)
+    return _ParsingPlan(kinds, decimal, decimal) if "if" in kinds.values() else _ParsingPlan(kinds)
 
 
 def _is_regular(data: bytes, delimiter: str, width: int) -> bool:
@@ -239,7 +241,9 @@ def _ragged(line: int, fields: list[str], width: int, delimiter: str, file: File
     )
 
 
-def _parse(data: bytes, delimiter: str, names: list[str], plan: _Plan, index: pd.Index) -> pd.DataFrame:
+def _parse(
+    data: bytes, delimiter: str, names: list[str], plan: _ParsingPlan, index: pd.Index
+) -> pd.DataFrame:
     """The planned columns as numbers where they prove to be so, and all others as text."""
     if not data:
         return pd.DataFrame(columns=names, index=index, dtype=object)

@@ -16,11 +16,11 @@ import pandas as pd
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_counts
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.files.headers import spelled
-from pysurvdp.inputs.answers import DONT_KNOW, Questions, code_answers, read_counts
 from pysurvdp.inputs.arguments import Columns, check_columns
-from pysurvdp.inputs.labels import check_nesting, code_labels, match_labels
-from pysurvdp.inputs.missing import doubt_categories, with_labels
-from pysurvdp.inputs.population import Population, check_sample_fits
+from pysurvdp.inputs.labels.matching import check_nesting, code_labels, match_labels
+from pysurvdp.inputs.population.table import Population, check_sample_fits
+from pysurvdp.inputs.responses.answers import DONT_KNOW, Questions, code_answers, read_counts
+from pysurvdp.inputs.responses.missing import doubt_categories, with_labels
 from pysurvdp.inputs.tables import load_table
 from pysurvdp.inputs.weights import read_weights
 
@@ -39,7 +39,7 @@ class Responses:
 
 
 @dataclass(frozen=True)
-class Grouping:
+class CellGrouping:
     labels: pd.DataFrame
     group: Ints
     """Of each cell."""
@@ -98,7 +98,7 @@ class ClusterSample:
         labels, codes = code_labels(self.population, self.area, role="population", quiet=True)
         return labels.iloc[codes[self.first_rows[cells]]].reset_index(drop=True)
 
-    def grouping(self, by: Columns) -> Grouping:
+    def grouping(self, by: Columns) -> CellGrouping:
         columns = self.area[:1] if by is None else check_columns(by, "by")
         columns = tuple(spelled(column, self.population.columns) for column in columns)
         absent = [column for column in columns if column not in self.population.columns]
@@ -116,7 +116,7 @@ class ClusterSample:
                 "apart. Group by columns that are constant within each cluster and covariate cell."
             )
         sampled = group_counts(group[self.cell], self.counts, len(labels))
-        return Grouping(labels, group, sampled, group_counts(group, self.sizes, len(labels)))
+        return CellGrouping(labels, group, sampled, group_counts(group, self.sizes, len(labels)))
 
 
 def load_responses(

@@ -13,10 +13,10 @@ from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.file import Codes
 from pysurvdp.files.metadata import VALUE_CODES
 from pysurvdp.inputs.arguments import Columns, check_choice, check_columns
-from pysurvdp.inputs.formulas import Formula, design_matrices, parse_formula
-from pysurvdp.inputs.labels import code_labels, label_names
-from pysurvdp.inputs.neighbours import read_neighbours
-from pysurvdp.inputs.periods import period_positions
+from pysurvdp.inputs.formula.formulas import Formula, design_matrices, parse_formula
+from pysurvdp.inputs.labels.matching import code_labels, label_names
+from pysurvdp.inputs.space_time.neighbours import read_neighbours
+from pysurvdp.inputs.space_time.periods import period_positions
 from pysurvdp.inputs.tables import load_table, numeric_column, rows
 
 TRANSFORMS = ("log", "logit", "arcsine")

@@ -13,8 +13,8 @@ from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.headers import spelled
 from pysurvdp.inputs.arguments import Columns, check_columns
 from pysurvdp.inputs.design_effects import Shares, estimate_effects
-from pysurvdp.inputs.labels import code_labels, match_labels
-from pysurvdp.inputs.population import check_sample_fits
+from pysurvdp.inputs.labels.matching import code_labels, match_labels
+from pysurvdp.inputs.population.table import check_sample_fits
 from pysurvdp.inputs.survey import Survey
 
 

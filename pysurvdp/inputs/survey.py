@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_sums, kish_weights
-from pysurvdp.inputs.census import Census
 from pysurvdp.inputs.design_effects import DesignEffects, Shares
-from pysurvdp.inputs.labels import code_labels
-from pysurvdp.inputs.responses import Scale
+from pysurvdp.inputs.labels.matching import code_labels
+from pysurvdp.inputs.population.census import Census
+from pysurvdp.inputs.responses.response import Scale
 
 
 @dataclass(frozen=True)

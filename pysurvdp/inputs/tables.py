@@ -17,8 +17,8 @@ from pysurvdp.files.frames import read_frame
 from pysurvdp.files.headers import Wanted, column_names
 from pysurvdp.files.metadata import VALUE_CODES
 from pysurvdp.files.text_cells import MISSING_NUMBER, decimal_marks, number_remedy, rows
-from pysurvdp.inputs.missing import blank_codes, doubt_covariate, doubt_response
-from pysurvdp.inputs.totals import without_last_total
+from pysurvdp.inputs.published.totals import without_last_total
+from pysurvdp.inputs.responses.missing import blank_codes, doubt_covariate, doubt_response
 
 __all__ = ["find_columns", "load_table", "numeric_column", "rows"]
 

@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints, group_starts, group_sums
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.inputs.labels import label_names
+from pysurvdp.inputs.labels.matching import label_names
 from pysurvdp.inputs.survey import Observations, Survey
 from pysurvdp.kernels.partitions.collapsed_gibbs import seat_newcomers
 from pysurvdp.kernels.partitions.concentration import log_partition_weights

@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from pysurvdp.errors import SurveyError
-from pysurvdp.results.writing import printable
+from pysurvdp.results.tables.writing import printable
 
 BLUE, ORANGE, GREY, INK = "#1f5f9e", "#d55e00", "#9aa3ad", "#1c2430"
 SERIES = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", INK, GREY)

@@ -8,18 +8,18 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from pysurvdp.arrays import Floats
-from pysurvdp.design.comparison import beside_direct, directly_estimable
+from pysurvdp.assessment.comparison.direct import beside_direct, directly_estimable
 from pysurvdp.errors import SurveyError, listing, recording, warn
 from pysurvdp.inputs.arguments import check_level
-from pysurvdp.inputs.labels import label_names
+from pysurvdp.inputs.labels.matching import label_names
 from pysurvdp.output import drawing
 from pysurvdp.output.drawing import BLUE, GREY, INK, MOST_LABELS, ORANGE, SERIES
-from pysurvdp.results.contrasts import find_groups
-from pysurvdp.results.estimates import Estimates
-from pysurvdp.results.fitted import Estimand
-from pysurvdp.results.predicted import Predicted, choose_name, predicted_of
-from pysurvdp.results.printing import percent
-from pysurvdp.results.scales import Numerals, axis_limits
+from pysurvdp.prediction.estimand import Estimand
+from pysurvdp.results.estimates.contrasts import find_groups
+from pysurvdp.results.estimates.estimates import Estimates
+from pysurvdp.results.estimates.predicted import Predicted, choose_name, predicted_of
+from pysurvdp.results.tables.printing import percent
+from pysurvdp.results.tables.scales import Numerals, axis_limits
 
 _NEED = "This plot takes the Estimates that predict returns"
 

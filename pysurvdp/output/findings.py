@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Floats
-from pysurvdp.inputs.labels import label_names
-from pysurvdp.results.fitted import Estimand
-from pysurvdp.results.presentation import Presentation
-from pysurvdp.results.scales import Numerals, axis_limits, chance_text
+from pysurvdp.inputs.labels.matching import label_names
+from pysurvdp.prediction.estimand import Estimand
+from pysurvdp.results.tables.presentation import Presentation
+from pysurvdp.results.tables.scales import Numerals, axis_limits, chance_text
 
 _SURE = 0.95
 _LEAST_COMPARED = 3

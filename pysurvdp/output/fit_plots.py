@@ -7,15 +7,15 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pysurvdp.arrays import Floats, Ints, group_sums
+from pysurvdp.design.sampled_units import SampledUnits
 from pysurvdp.errors import SurveyError
-from pysurvdp.inputs.answers import DONT_KNOW, Questions
 from pysurvdp.inputs.arguments import Seed, check_count, check_seed, stream
-from pysurvdp.inputs.labels import code_labels, label_names
+from pysurvdp.inputs.labels.matching import code_labels, label_names
+from pysurvdp.inputs.responses.answers import DONT_KNOW, Questions
 from pysurvdp.output import drawing
 from pysurvdp.output.drawing import BLUE, GREY, MOST_LABELS, ORANGE, SERIES
-from pysurvdp.results.fit import Fit
-from pysurvdp.results.fitted import Fitted, fitted_of, unit_model_of
-from pysurvdp.results.sampled_units import SampledUnits
+from pysurvdp.results.fits.fit import Fit
+from pysurvdp.results.fits.fitted import Fitted, fitted_of, unit_model_of
 
 _NEED = "This plot takes a fitted model"
 _MOST_DOTS = 50_000

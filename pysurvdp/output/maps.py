@@ -16,13 +16,13 @@ from pysurvdp.errors import SurveyError
 from pysurvdp.inputs.arguments import check_choice
 from pysurvdp.output import drawing
 from pysurvdp.output.outlines import Outlines, match_outlines
-from pysurvdp.results.contrasts import check_number
-from pysurvdp.results.estimates import Estimates
-from pysurvdp.results.fitted import Estimand
-from pysurvdp.results.predicted import predicted_of
-from pysurvdp.results.presentation import Presentation
-from pysurvdp.results.printing import percent
-from pysurvdp.results.scales import Classes, Numerals
+from pysurvdp.prediction.estimand import Estimand
+from pysurvdp.results.estimates.contrasts import check_number
+from pysurvdp.results.estimates.estimates import Estimates
+from pysurvdp.results.estimates.predicted import predicted_of
+from pysurvdp.results.tables.presentation import Presentation
+from pysurvdp.results.tables.printing import percent
+from pysurvdp.results.tables.scales import Classes, Numerals
 
 SHOWN = ("estimate", "sd", "cv", "width", "lower", "upper", "exceedance")
 _NO_ESTIMATE, _WITHHELD, _BORDER = "#ffffff", "#bdbdbd", "#6b7480"

@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pysurvdp.assessment.check import check
-from pysurvdp.design.comparison import directly_estimable
+from pysurvdp.assessment.check.check import check
+from pysurvdp.assessment.comparison.direct import directly_estimable
 from pysurvdp.errors import SurveyError, listing, recording
 from pysurvdp.output import drawing, estimate_plots, fit_plots
 from pysurvdp.output.findings import Gain
 from pysurvdp.output.page import Picture, Section, Table
-from pysurvdp.results.diagnostics import LARGEST_R_HAT, LEAST_EFFECTIVE_DRAWS, parameter_table
-from pysurvdp.results.fitted import Estimand, Fitted
-from pysurvdp.results.presentation import Presentation
-from pysurvdp.results.printing import percent
+from pysurvdp.prediction.estimand import Estimand
+from pysurvdp.results.fits.diagnostics import LARGEST_R_HAT, LEAST_EFFECTIVE_DRAWS, parameter_table
+from pysurvdp.results.fits.fitted import Fitted
+from pysurvdp.results.tables.presentation import Presentation
+from pysurvdp.results.tables.printing import percent
 
 _CHECK_COLUMNS = (
     *("statistic", "verdict", "level", "coverage", "coverage_se", "relative_error"),

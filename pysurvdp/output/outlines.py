@@ -10,8 +10,8 @@ import pandas as pd
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.shapes import read_shapes
-from pysurvdp.inputs.labels import label_names
-from pysurvdp.inputs.spelling import label_key, label_text
+from pysurvdp.inputs.labels.matching import label_names
+from pysurvdp.inputs.labels.spelling import label_key, label_text
 
 _RESOLUTION = 2500
 """The steps across a map below which detail is dropped."""

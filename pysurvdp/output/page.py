@@ -15,7 +15,7 @@ from PIL import Image
 
 from pysurvdp.output.findings import Bar
 from pysurvdp.output.maps import Key
-from pysurvdp.results.writing import format_cells, printable
+from pysurvdp.results.tables.writing import format_cells, printable
 
 
 class Row(NamedTuple):

@@ -13,11 +13,11 @@ from pysurvdp.output import drawing, estimate_plots, maps, methods
 from pysurvdp.output.findings import axis_of, find
 from pysurvdp.output.outlines import Outlines
 from pysurvdp.output.page import Picture, Row, Section, Table, render
-from pysurvdp.results.fitted import Estimand
-from pysurvdp.results.predicted import Predicted
-from pysurvdp.results.presentation import Presentation
-from pysurvdp.results.printing import percent
-from pysurvdp.results.withholding import SAMPLE_COLUMNS, sample_columns
+from pysurvdp.prediction.estimand import Estimand
+from pysurvdp.results.estimates.predicted import Predicted
+from pysurvdp.results.estimates.withholding import SAMPLE_COLUMNS, sample_columns
+from pysurvdp.results.tables.presentation import Presentation
+from pysurvdp.results.tables.printing import percent
 
 _MOST_ROWS = 30_000
 _MOST_WITH_BARS = 300

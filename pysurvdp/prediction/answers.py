@@ -6,7 +6,7 @@ from numpy.random import Generator
 from pysurvdp.arrays import Floats, distinct_rows
 from pysurvdp.kernels.prediction.answer_counts import draw_answer_counts
 from pysurvdp.kernels.prediction.urns import Urns
-from pysurvdp.prediction.layout import Layout
+from pysurvdp.prediction.layout import UrnLayout
 from pysurvdp.prediction.statistics import Statistic
 from pysurvdp.prediction.units import Sizes, Units
 
@@ -14,7 +14,7 @@ from pysurvdp.prediction.units import Sizes, Units
 class AnswerRoute:
     """For parametric urns whose link is a step at each threshold, and units that each count once."""
 
-    def __init__(self, layout: Layout, statistics: list[Statistic], *, exact: bool) -> None:
+    def __init__(self, layout: UrnLayout, statistics: list[Statistic], *, exact: bool) -> None:
         self.layout, self.statistics, self.exact = layout, statistics, exact
         self.values, self.sizes = np.array(layout.survey.scale.values), Sizes(layout.counted, whole=True)
         self.seen = np.zeros((len(layout.sizes), len(self.values)))

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pysurvdp.arrays import Floats, Ints, group_starts, group_sums
-from pysurvdp.inputs.cluster_sample import ClusterSample, Grouping
+from pysurvdp.inputs.cluster_sample import CellGrouping, ClusterSample
 from pysurvdp.models.answers.categorical import ssu_correlation
 from pysurvdp.models.answers.slots import Slots, arrange_slots
 from pysurvdp.runtime import chunks, run_tasks
 
 if TYPE_CHECKING:
-    from pysurvdp.kernels.prediction.cluster_shares import Frame
+    from pysurvdp.kernels.prediction.cluster_shares import MultinomialFrame
 
 QUANTITIES = ("population", "probability", "expected", "superpopulation")
 POOLING_TOLERANCE = 0.015
@@ -24,7 +24,7 @@ def predict_shares(
     draws: Mapping[str, np.ndarray],
     outcome_class: Ints,
     classes: int,
-    grouping: Grouping,
+    grouping: CellGrouping,
     quantity: str,
     *,
     exact: bool,
@@ -32,7 +32,7 @@ def predict_shares(
     rng: np.random.Generator,
 ) -> Floats:
     """Each class's share, shaped (draw, group, class). `draws` are shaped (draw, ...)."""
-    from pysurvdp.kernels.prediction.cluster_shares import Draws, draw_totals
+    from pysurvdp.kernels.prediction.cluster_shares import MultinomialDraws, draw_totals
 
     p = np.column_stack([draws["p"][:, outcome_class == each].sum(axis=1) for each in range(classes)])
     if quantity == "superpopulation":
@@ -56,7 +56,7 @@ def predict_shares(
         outcomes[:, slots.partial] = draws["completed_outcome"][part]
         counts[:, slots.partial] = draws["completed_count"][part]
         hyper = (p[part], kappa[part], mean[part], shape[part], correlation[part], log_eta[part].copy())
-        chosen = Draws(
+        chosen = MultinomialDraws(
             *hyper, outcome_class[outcomes], counts, tables[part].astype(float) * slots.weights.within
         )
         draw_totals(frame, chosen, *settings, totals[part], stream)
@@ -86,8 +86,10 @@ def fill_in_parts(
     run_tasks(tasks, rng, steps=draws, label="Predicting", progress=progress)
 
 
-def _frame(sample: ClusterSample, slots: Slots, grouping: Grouping, *, counted: bool) -> "Frame":
-    from pysurvdp.kernels.prediction.cluster_shares import Frame
+def _frame(
+    sample: ClusterSample, slots: Slots, grouping: CellGrouping, *, counted: bool
+) -> "MultinomialFrame":
+    from pysurvdp.kernels.prediction.cluster_shares import MultinomialFrame
 
     layout, group, groups = slots.layout, grouping.group, len(grouping.sizes)
     three = len(sample.area) == 2
@@ -111,7 +113,7 @@ def _frame(sample: ClusterSample, slots: Slots, grouping: Grouping, *, counted: 
     begins = np.concatenate([[True], (np.diff(psu[order]) != 0) | (np.diff(group[order]) != 0)])
     block, first = np.cumsum(begins) - 1, np.flatnonzero(begins)
     unsampled = leaf_sampled[order] < 0
-    return Frame(
+    return MultinomialFrame(
         run_psus=group_starts(run, groups + 1),
         run_pool=run_pool[:groups],
         psu_sampled=psu_sampled[psu_order],

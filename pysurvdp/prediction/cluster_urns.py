@@ -18,7 +18,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_counts, group_starts, group_sums
-from pysurvdp.inputs.covariates import nearest_cells
+from pysurvdp.inputs.population.placing import nearest_cells
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction.baseline import EXP, TABLE
 from pysurvdp.limits import check_draws

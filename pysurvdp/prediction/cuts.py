@@ -7,13 +7,13 @@ from pysurvdp.arrays import Floats
 from pysurvdp.kernels.prediction.area_quantiles import draw_area_quantiles
 from pysurvdp.kernels.prediction.bisection import bisection_work, draw_by_bisection
 from pysurvdp.kernels.prediction.urns import Urns
-from pysurvdp.prediction.layout import Layout
+from pysurvdp.prediction.layout import UrnLayout
 from pysurvdp.prediction.statistics import Statistic
 from pysurvdp.prediction.units import cut_point, rank
 
 
 class CutRoute:
-    def __init__(self, layout: Layout, statistics: list[Statistic]) -> None:
+    def __init__(self, layout: UrnLayout, statistics: list[Statistic]) -> None:
         cuts = {
             share: float(cut_point(side, share.value, layout.rounding))
             for share in statistics

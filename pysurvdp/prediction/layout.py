@@ -6,14 +6,14 @@ import numpy as np
 from scipy import special
 
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_starts, group_sums
-from pysurvdp.inputs.cells import Binning, Cells
-from pysurvdp.inputs.grouping import Grouping
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction.urns import Atoms, Groups, Urns
 from pysurvdp.models.posterior import UrnDraws
+from pysurvdp.prediction.groups.cells import Binning, Cells
+from pysurvdp.prediction.groups.grouping import Grouping
 
 
-class Layout:
+class UrnLayout:
     """Every array that it hands out is a writable C array, so that each kernel is compiled only once."""
 
     def __init__(self, survey: Survey, model: UrnDraws, grouping: Grouping, draws: int) -> None:
@@ -61,8 +61,8 @@ class Layout:
         if model.donors is not None:
             self.atom_counts = np.where(self.atom_counts > 0, self.atom_counts, self.atom_counts.max())
 
-    def binned(self, binning: Binning) -> "Layout":
-        return Layout(self.survey, self.model, self.grouping.binned(binning), self.draws)
+    def binned(self, binning: Binning) -> "UrnLayout":
+        return UrnLayout(self.survey, self.model, self.grouping.binned(binning), self.draws)
 
     @cached_property
     def cells_per_urn(self) -> Ints:

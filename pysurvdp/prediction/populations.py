@@ -6,14 +6,14 @@ from scipy import special
 
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_starts, group_sums
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.inputs.cells import FEW_CELLS, SMALL_BIN, SMALL_PIECE, Binning, Cells
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction import grid
 from pysurvdp.kernels.prediction.baseline import EXP, TABLE
-from pysurvdp.kernels.prediction.population import Plan, draw_populations
+from pysurvdp.kernels.prediction.population import PopulationPlan, draw_populations
 from pysurvdp.kernels.prediction.urns import Urns
 from pysurvdp.models.posterior import UrnDraws
-from pysurvdp.prediction.layout import Layout, expected_steps
+from pysurvdp.prediction.groups.cells import FEW_CELLS, SMALL_BIN, SMALL_PIECE, Binning, Cells
+from pysurvdp.prediction.layout import UrnLayout, expected_steps
 from pysurvdp.prediction.statistics import Statistic
 from pysurvdp.prediction.units import Sizes, Units
 
@@ -27,7 +27,7 @@ LARGE_PIECE = 4096
 
 class PopulationRoute:
     def __init__(
-        self, layout: Layout, statistics: list[Statistic], *, exact: bool, chosen: bool = False
+        self, layout: UrnLayout, statistics: list[Statistic], *, exact: bool, chosen: bool = False
     ) -> None:
         """`chosen` says that the user asked for exactness, and may be told that it costs too much."""
         self.layout, self.statistics = layout, statistics
@@ -48,8 +48,8 @@ class PopulationRoute:
         stand_ins, stand_in_weight = _stand_ins(cells, self.piece, large, noise[cells.leaf])
         varied = group_sums(self.piece, large + FEW_CELLS * (cells.spread > 0.0), len(first)) > FEW_CELLS
         self.sizes = Sizes(layout.counted, whole=layout.grouping.whole)
-        self.plan = Plan(
-            cells=grid.Cells(cells.units, cells.weight, stand_ins, stand_in_weight, tail_units),
+        self.plan = PopulationPlan(
+            cells=grid.GridCells(cells.units, cells.weight, stand_ins, stand_in_weight, tail_units),
             piece_start=group_starts(self.piece, len(first)),
             piece_group=group[first],
             convolved=varied & layout.latent,
@@ -159,7 +159,7 @@ def check_exact_work(steps: Floats, affordable: np.ndarray, statistics: list[Sta
         )
 
 
-def _resolution(layout: Layout, *, smooth: bool) -> tuple[Floats, Floats]:
+def _resolution(layout: UrnLayout, *, smooth: bool) -> tuple[Floats, Floats]:
     """Each urn's grid step, and the share of the variance of its units' mean that their own noise makes.
 
     The step is half of that mean's posterior sd, so a quantile's sd gains at most 1%. Where the sampled values make
@@ -185,7 +185,7 @@ def _resolution(layout: Layout, *, smooth: bool) -> tuple[Floats, Floats]:
     return np.maximum(step, 1 / 128), own / variance
 
 
-def _reach(layout: Layout) -> Floats:
+def _reach(layout: UrnLayout) -> Floats:
     """The sds beyond which an urn has a unit in under 1 draw in 250. A lognormal's mean needs more of the tail."""
     if layout.model.baseline.link == EXP:
         return np.full(layout.urn_count, 7.0)

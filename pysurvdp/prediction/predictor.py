@@ -18,14 +18,14 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.inputs.cells import FEW_CELLS
-from pysurvdp.inputs.grouping import Grouping
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction.urns import Urns
 from pysurvdp.limits import check_draws
 from pysurvdp.models.posterior import UrnDraws
 from pysurvdp.prediction.cuts import CutRoute
-from pysurvdp.prediction.layout import Layout
+from pysurvdp.prediction.groups.cells import FEW_CELLS
+from pysurvdp.prediction.groups.grouping import Grouping
+from pysurvdp.prediction.layout import UrnLayout
 from pysurvdp.prediction.populations import PopulationRoute, binning_of, small_piece
 from pysurvdp.prediction.statistics import Statistic
 from pysurvdp.prediction.sums import ShortfallRoute, SumRoute
@@ -36,7 +36,7 @@ _MANY_CELLS = 100
 
 
 class Route(Protocol):
-    layout: Layout
+    layout: UrnLayout
     statistics: list[Statistic]
     steps: float
     """About how much work one draw is."""
@@ -93,7 +93,7 @@ def _choose_routes(
 
         if not exact and len(cells) > _MANY_CELLS * len(grouping.sizes) and survey.coefficients:
             grouping = grouping.binned(binning_of(survey, model))
-        return [AnswerRoute(Layout(survey, model, grouping, draws), statistics, exact=exact)]
+        return [AnswerRoute(UrnLayout(survey, model, grouping, draws), statistics, exact=exact)]
     open_routes = {
         "cuts": True,
         "sums": SumRoute.applies(model, cells),
@@ -114,13 +114,13 @@ def _choose_routes(
         sums, cuts, shortfalls, whole = [], [], [], statistics
     routes: list[Route] = []
     if sums or cuts or shortfalls:
-        layout = Layout(survey, model, grouping, draws)
+        layout = UrnLayout(survey, model, grouping, draws)
         routes += [SumRoute(layout, sums, exact=exact)] if sums else []
         routes += [CutRoute(layout, cuts)] if cuts else []
         routes += [ShortfallRoute(layout, shortfalls)] if shortfalls else []
     if whole:
         if not exact:
             grouping = grouping.binned(binning_of(survey, model, small_piece(whole)))
-        layout = Layout(survey, model, grouping, draws)
+        layout = UrnLayout(survey, model, grouping, draws)
         routes.append(PopulationRoute(layout, whole, exact=exact, chosen=exact and not census))
     return routes

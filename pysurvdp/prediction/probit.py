@@ -6,8 +6,8 @@ import numpy as np
 
 from pysurvdp.arrays import Floats, Ints, group_counts, group_starts, group_sums
 from pysurvdp.errors import SurveyError
-from pysurvdp.inputs.answers import DONT_KNOW
-from pysurvdp.inputs.cluster_sample import ClusterSample, Grouping
+from pysurvdp.inputs.cluster_sample import CellGrouping, ClusterSample
+from pysurvdp.inputs.responses.answers import DONT_KNOW
 from pysurvdp.models.answers.probit import people_rows
 from pysurvdp.prediction.categorical import fill_in_parts
 
@@ -20,7 +20,7 @@ def predict_probit(
     owner: Ints,
     draws: Mapping[str, np.ndarray],
     event: dict[int, int] | None,
-    grouping: Grouping,
+    grouping: CellGrouping,
     quantity: str,
     *,
     progress: bool | None,
@@ -33,8 +33,8 @@ def predict_probit(
         AVERAGED,
         COUNTED,
         PROBABLE,
-        Draws,
-        Frame,
+        ProbitDraws,
+        ProbitFrame,
         draw_totals,
     )
 
@@ -54,7 +54,7 @@ def predict_probit(
     averaged |= (quantity == "expected") & (cluster_sampled[sample.clusters] < 0)
     units = sample.sizes * ~averaged - counted * np.bincount(cell, minlength=len(sample.sizes))
     points = _points(_informing(sample, grouping), grouping.group, sample.sizes, grouping.sizes, len(asked))
-    frame = Frame(
+    frame = ProbitFrame(
         cluster_cells=group_starts(sample.clusters, clusters),
         cluster_sampled=cluster_sampled,
         x=np.ascontiguousarray(x[:, used]),
@@ -102,7 +102,7 @@ def predict_probit(
             draws["beta"][part][:, :, used],
             matrices[:, :, asked][:, :, :, asked],
         )
-        chosen = Draws(*map(np.ascontiguousarray, arrays))
+        chosen = ProbitDraws(*map(np.ascontiguousarray, arrays))
         draw_totals(frame, chosen, COUNTED if counted else PROBABLE, lkj_shape, totals[part], stream)
         if len(rows):
             chances = np.zeros((len(matrices), len(rows), totals.shape[2]))
@@ -123,7 +123,7 @@ def predict_probit(
     return totals
 
 
-def _informing(sample: ClusterSample, grouping: Grouping) -> Ints:
+def _informing(sample: ClusterSample, grouping: CellGrouping) -> Ints:
     """How many people inform each group's estimate at most, counting 50 for each cluster's prior."""
     parts = np.unique(np.column_stack([grouping.group, sample.clusters]), axis=0)
     people = group_counts(sample.clusters[sample.cell], sample.counts, int(sample.clusters[-1]) + 1)

@@ -6,19 +6,19 @@ import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_counts, group_sums
-from pysurvdp.inputs.cells import Cells
 from pysurvdp.kernels.prediction.baseline import IDENTITY, NORMAL, TABLE
 from pysurvdp.kernels.prediction.shortfalls import draw_shortfalls
 from pysurvdp.kernels.prediction.sums import LONG_SUM, urn_sums
 from pysurvdp.kernels.prediction.urns import Urns
 from pysurvdp.models.posterior import UrnDraws
-from pysurvdp.prediction.layout import Layout, expected_steps
+from pysurvdp.prediction.groups.cells import Cells
+from pysurvdp.prediction.layout import UrnLayout, expected_steps
 from pysurvdp.prediction.populations import PopulationRoute, binning_of, check_exact_work
 from pysurvdp.prediction.statistics import Statistic, parse_statistics
 
 
 class _Pieces:
-    def __init__(self, layout: Layout, statistics: list[Statistic]) -> None:
+    def __init__(self, layout: UrnLayout, statistics: list[Statistic]) -> None:
         self.layout, self.statistics = layout, statistics
         groups = layout.groups
         first, piece = distinct_rows(layout.cell_group, groups.urn)
@@ -62,7 +62,7 @@ class ShortfallRoute(_Pieces):
 
 
 class SumRoute(_Pieces):
-    def __init__(self, layout: Layout, statistics: list[Statistic], *, exact: bool) -> None:
+    def __init__(self, layout: UrnLayout, statistics: list[Statistic], *, exact: bool) -> None:
         super().__init__(layout, statistics)
         self.exact, cells, baseline = exact, layout.cells, layout.model.baseline
         totals = [

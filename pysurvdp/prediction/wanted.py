@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.inputs.responses import Scale
+from pysurvdp.inputs.responses.response import Scale
 from pysurvdp.prediction.statistics import Statistic, Statistics, parse_statistics
 
 

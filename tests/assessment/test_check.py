@@ -8,11 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pysurvdp as sdp
-from pysurvdp.assessment import check_reference, check_trials
-from pysurvdp.assessment.check_design import Halves, read_halves
+from pysurvdp.assessment.check import reference as check_reference
+from pysurvdp.assessment.check import trials as check_trials
+from pysurvdp.assessment.check.halving import Halves, read_halves
 from pysurvdp.cli import main
 from pysurvdp.errors import recording
-from pysurvdp.results.fitted import fitted_of
+from pysurvdp.results.fits.fitted import fitted_of
 from tests.output.pages import Page
 from tests.results.small_fits import small_fit
 

@@ -4,13 +4,14 @@ import pytest
 from scipy import stats
 
 import pysurvdp as sdp
-from pysurvdp.assessment import comparison, evidence, ordinates
-from pysurvdp.assessment.comparison import cpo
-from pysurvdp.assessment.likelihood import Likelihood
-from pysurvdp.assessment.validation import crps, deal_folds
+from pysurvdp.assessment.comparison import compare as comparison
+from pysurvdp.assessment.comparison import evidence, ordinates
+from pysurvdp.assessment.comparison.compare import cpo
+from pysurvdp.assessment.comparison.likelihood import Likelihood
+from pysurvdp.assessment.comparison.validation import crps, deal_folds
 from pysurvdp.models.specification import STACKS
-from pysurvdp.results.fitted import fitted_of
-from pysurvdp.results.unit_model import UnitModel
+from pysurvdp.results.fits.fitted import fitted_of
+from pysurvdp.results.fits.unit_model import UnitModel
 from tests.assessment import exact
 from tests.assessment.samples import census, sample_of
 

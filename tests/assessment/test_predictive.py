@@ -3,7 +3,7 @@ import pytest
 
 import pysurvdp as sdp
 from pysurvdp.assessment.predictive import new_units, replicate_units
-from pysurvdp.results.fitted import fitted_of
+from pysurvdp.results.fits.fitted import fitted_of
 from tests.assessment.samples import census, sample_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.SurveyWarning")

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pysurvdp as sdp
-from pysurvdp.assessment.scores import Study, score_rows
-from pysurvdp.assessment.truth import true_values
+from pysurvdp.assessment.studies.outcome import Study, score_rows
+from pysurvdp.assessment.studies.truth import true_values
 from pysurvdp.prediction.statistics import parse_statistics
 from tests.assessment.samples import census
 

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pysurvdp as sdp
-from pysurvdp.assessment.designs import WEIGHT, Design
-from pysurvdp.assessment.two_stage import inclusion_probabilities, systematic_sample
+from pysurvdp.assessment.studies.designs import WEIGHT, StudyDesign
+from pysurvdp.assessment.studies.two_stage import inclusion_probabilities, systematic_sample
 from pysurvdp.errors import recording
 
 SIZES = {"a": [40, 20, 3, 3, 2, 2], "b": [9, 8, 1, 6], "c": [5, 5]}
@@ -17,7 +17,7 @@ POPULATION = pd.DataFrame(
 
 
 def sampler(selection, population=POPULATION, clusters=(3, 2, 1)):
-    return Design(("area",), 4, None, clusters, None, "psu", selection).sampler(
+    return StudyDesign(("area",), 4, None, clusters, None, "psu", selection).sampler(
         population, ["area", "psu", "y"]
     )
 

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import pysurvdp as sdp
 from pysurvdp.cli import main
-from pysurvdp.results import fitting
+from pysurvdp.results.fits import fitting
 from tests.results.small_fits import fit_towns, sample, sizes
 
 DATA = "s.csv --area town --population p.csv --draws 120 --seed 1"

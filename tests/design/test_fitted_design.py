@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pysurvdp as sdp
-from pysurvdp.assessment import comparison
+from pysurvdp.assessment.comparison import compare as comparison
 from pysurvdp.errors import recording
 
 RNG = np.random.default_rng(5)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pysurvdp.inputs.labels import match_labels
-from pysurvdp.inputs.population import load_population
+from pysurvdp.inputs.labels.matching import match_labels
+from pysurvdp.inputs.population.table import load_population
 from pysurvdp.inputs.tables import load_table, numeric_column
 
 AREAS = ["01001", "2", "10", "NA", "São Tomé, Sul"]

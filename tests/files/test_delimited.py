@@ -219,7 +219,7 @@ def test_any_text_gives_a_table_or_a_plain_error(read, body, header):
 def test_a_csv_file_needs_no_other_reader():
     script = (
         "import sys, pandas; before = set(sys.modules)\n"
-        "from pysurvdp.inputs.population import load_population\n"
+        "from pysurvdp.inputs.population.table import load_population\n"
         "load_population(sys.argv[1], area=['county'], size=None)\n"
         "new = {name.partition('.')[0] for name in set(sys.modules) - before}\n"
         "print(sorted(new - sys.stdlib_module_names - {'pandas', 'numpy', 'pyarrow'}))"

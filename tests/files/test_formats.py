@@ -11,7 +11,7 @@ import pytest
 
 from pysurvdp import DataWarning, File, SurveyError, limits
 from pysurvdp.files.metadata import VARIABLE_LABELS
-from pysurvdp.inputs.labels import match_labels
+from pysurvdp.inputs.labels.matching import match_labels
 from pysurvdp.inputs.tables import load_table, numeric_column
 from tests.files.saved_forms import BINARY_FORMS, RESULT, SAMPLE, TABLES, survey, text, write
 

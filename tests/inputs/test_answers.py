@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import pysurvdp as sdp
-from pysurvdp.inputs.answers import code_answers
 from pysurvdp.inputs.cluster_sample import load_responses
+from pysurvdp.inputs.responses.answers import code_answers
 
 
 def code(values, missing=(), categories=None):

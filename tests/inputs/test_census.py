@@ -8,9 +8,9 @@ import pytest
 
 import pysurvdp as sdp
 from pysurvdp.files import parquet_batches
-from pysurvdp.inputs import census as on_disk
-from pysurvdp.inputs import covariates
-from pysurvdp.results.fitted import fitted_of
+from pysurvdp.inputs.population import census as on_disk
+from pysurvdp.inputs.population import placing as covariates
+from pysurvdp.results.fits.fitted import fitted_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
 NAMES = ["mean", "median", "below:90%median", "gini"]

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pysurvdp as sdp
-from pysurvdp.inputs.continuous import read_survey
-from pysurvdp.inputs.grouping import group_population
+from pysurvdp.inputs.reading import read_survey
 from pysurvdp.prediction import units
+from pysurvdp.prediction.groups.grouping import group_population
 from pysurvdp.prediction.statistics import parse_statistics
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pysurvdp as sdp
-from pysurvdp.inputs.continuous import read_survey
 from pysurvdp.inputs.correlation import POINTS, ClusteredScores
 from pysurvdp.inputs.design_effects import DesignEffects, Shares, normal_scores
+from pysurvdp.inputs.reading import read_survey
 
 
 def survey(data, formula="y", **design):

@@ -6,7 +6,7 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 from pysurvdp.errors import SurveyError
-from pysurvdp.inputs.formulas import design_matrices, parse_formula
+from pysurvdp.inputs.formula.formulas import design_matrices, parse_formula
 
 TABLE = pd.DataFrame(
     {
@@ -124,9 +124,9 @@ def test_the_limit_counts_exactly(monkeypatch):
     x = np.arange(60)
     table = pd.DataFrame({"x": np.sqrt(x), "g": pd.Categorical(x % 3), "h": x % 4})
     terms = "g * C(h) + g:poly(x, 2)"
-    monkeypatch.setattr("pysurvdp.inputs.expansion.MOST_COEFFICIENTS", 18)
+    monkeypatch.setattr("pysurvdp.inputs.formula.expansion.MOST_COEFFICIENTS", 18)
     assert len(design(terms, table)[0]) == 17
-    monkeypatch.setattr("pysurvdp.inputs.expansion.MOST_COEFFICIENTS", 17)
+    monkeypatch.setattr("pysurvdp.inputs.formula.expansion.MOST_COEFFICIENTS", 17)
     with pytest.raises(SurveyError, match="more than 17"):
         design(terms, table)
     with pytest.raises(SurveyError, match="crosses too many"):

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pysurvdp.errors import DataWarning, SurveyError
-from pysurvdp.inputs.formulas import Formula, design_matrices, parse_formula
+from pysurvdp.inputs.formula.formulas import Formula, design_matrices, parse_formula
 
 SAMPLE = pd.DataFrame(
     {"x": [1.5, 2.0, 4.0, 8.0, 3.0, 7.1], "g": list("babcca"), "year": [2020, 2021] * 3, "y": range(6)}

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pysurvdp import DataWarning, SurveyError
-from pysurvdp.inputs.labels import code_labels, match_labels
+from pysurvdp.inputs.labels.matching import code_labels, match_labels
 
 pytestmark = pytest.mark.filterwarnings("error")
 

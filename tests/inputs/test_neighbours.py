@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pysurvdp as sdp
-from pysurvdp.inputs.neighbours import read_neighbours
+from pysurvdp.inputs.space_time.neighbours import read_neighbours
 
 pytestmark = pytest.mark.filterwarnings("error::pysurvdp.SurveyWarning")
 

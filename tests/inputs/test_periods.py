@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 import pysurvdp as sdp
-from pysurvdp.inputs.periods import period_positions
+from pysurvdp.inputs.space_time.periods import period_positions
 
 WITH_A_GAP = {
     "years": [2019, 2020, 2021, 2024],

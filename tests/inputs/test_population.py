@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from pysurvdp import DataWarning, SurveyError
-from pysurvdp.inputs.population import load_population
+from pysurvdp.inputs.population.table import load_population
 from tests.files.saved_forms import write
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -7,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pysurvdp as sdp
-from pysurvdp.inputs.continuous import read_survey
-from pysurvdp.inputs.formulas import parse_formula
-from pysurvdp.inputs.grouping import group_population
-from pysurvdp.inputs.responses import read_response
+from pysurvdp.inputs.formula.formulas import parse_formula
+from pysurvdp.inputs.reading import read_survey
+from pysurvdp.inputs.responses.response import read_response
+from pysurvdp.prediction.groups.grouping import group_population
 
 NAN = np.nan
 

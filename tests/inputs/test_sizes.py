@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pysurvdp as sdp
-from pysurvdp.inputs.rounding import round_within_areas
+from pysurvdp.inputs.published.rounding import round_within_areas
 from tests.files.saved_forms import write
 from tests.inputs.five_areas import SAMPLE, SIZES, lines, read, sample_of, sizes, sizes_by
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pysurvdp.results.diagnostics import convergence
+from pysurvdp.results.fits.diagnostics import convergence
 
 
 def dirichlet(parameters, rng):

@@ -20,13 +20,13 @@ from pysurvdp.kernels.samplers.replicate_scores import (
     UNCLUSTERED,
     Clustering,
     Leaves,
-    Units,
+    ScoredUnits,
     replicate_quantiles,
 )
 from pysurvdp.models.hierarchy import AreaHierarchy
 from pysurvdp.models.latent.adaptive import draw_baselines
 from pysurvdp.models.latent.concentration import LOG_ALPHA, concentration_chances
-from pysurvdp.models.latent.sampler import Design, sample_latent
+from pysurvdp.models.latent.sampler import LatentSample, sample_latent
 from pysurvdp.models.latent.transform import TAIL_STEPS, draw_tail, find_lattice
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
@@ -42,8 +42,10 @@ def calibration_ranks(three_levels, replicates):
         np.arange(len(parent)), np.unique(parent), parent, np.searchsorted(parent, range(parent[-1] + 2))
     )
     leaf = np.repeat(np.arange(len(parent)), np.resize([1, 4, 7], len(parent)))
-    units, ranks = Units(leaf, np.ones(len(leaf)), rng.normal(size=(len(leaf), 1))), []
-    design = Design(tree, three_levels, units, rng.normal(size=(len(tree.areas), 1)), with_random_slopes=True)
+    units, ranks = ScoredUnits(leaf, np.ones(len(leaf)), rng.normal(size=(len(leaf), 1))), []
+    design = LatentSample(
+        tree, three_levels, units, rng.normal(size=(len(tree.areas), 1)), with_random_slopes=True
+    )
     pivots = design.pivots[parent[leaf], 0]
     while len(ranks) < replicates:
         (low, typical), top = 1 / rng.random(2) - 1, 4 / rng.random() - 4

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 import pysurvdp as sdp
 from pysurvdp.models.answers.categorical import ssu_correlation
-from pysurvdp.results.diagnostics import convergence
+from pysurvdp.results.fits.diagnostics import convergence
 from tests.models import answer_worlds as worlds
 
 REFERENCE = Path(__file__).with_name("schuckers")

@@ -6,10 +6,10 @@ import pytest
 
 import pysurvdp as sdp
 from pysurvdp.inputs.arguments import Sampling
-from pysurvdp.kernels.samplers.replicate_scores import Units
+from pysurvdp.kernels.samplers.replicate_scores import ScoredUnits
 from pysurvdp.models.hierarchy import AreaHierarchy
 from pysurvdp.models.latent.crossed import FurtherTerms
-from pysurvdp.models.latent.sampler import Design, sample_latent
+from pysurvdp.models.latent.sampler import LatentSample, sample_latent
 from tests.models import effect_worlds
 from tests.models.calibration import least_p
 
@@ -23,7 +23,10 @@ def calibration_ranks(case, worlds):
         np.searchsorted(hierarchy.leaves, survey.leaf),
         np.searchsorted(effect_worlds.YEARS, sample["year"]),
     )
-    units, pivots = Units(leaf, np.ones(len(leaf)), rng.normal(size=(len(leaf), 1))), rng.normal(size=(6, 1))
+    units, pivots = (
+        ScoredUnits(leaf, np.ones(len(leaf)), rng.normal(size=(len(leaf), 1))),
+        rng.normal(size=(6, 1)),
+    )
     area, found = hierarchy.parent[leaf], []
     while len(found) < worlds:
         truth, places, groups = effect_worlds.effects(table, case, True, rng)
@@ -43,7 +46,9 @@ def calibration_ranks(case, worlds):
         ):  # Choosing worlds by their data keeps the ranks uniform.
             continue
         further = FurtherTerms(survey, hierarchy, 1)
-        design = Design(hierarchy, survey.nested, units, pivots, with_random_slopes=True, further=further)
+        design = LatentSample(
+            hierarchy, survey.nested, units, pivots, with_random_slopes=True, further=further
+        )
         ends = np.where(z < 0, -1e6, z), np.maximum(z, 0)
         latent = sample_latent(design, *ends, Sampling(1, 39, False), rng, warmup=80, thin=6)
         draws = further.parameters(latent.field) | latent.draws._asdict()

@@ -12,8 +12,8 @@ import pysurvdp as sdp
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.models.latent import threshold
 from pysurvdp.models.specification import specify
-from pysurvdp.results.continuous import FittedContinuous
-from pysurvdp.results.unit_model import UnitModel
+from pysurvdp.results.fits.continuous import FittedContinuous
+from pysurvdp.results.fits.unit_model import UnitModel
 from tests.models import effect_worlds, oracles
 from tests.models.calibration import least_p
 from tests.r_support import require_r

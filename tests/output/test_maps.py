@@ -10,7 +10,7 @@ from shapely import MultiPolygon, Polygon, box
 
 import pysurvdp as sdp
 from pysurvdp.output.maps import plan_map
-from pysurvdp.results.scales import Classes
+from pysurvdp.results.tables.scales import Classes
 from tests.output.pages import squares
 from tests.results.small_fits import TOWNS, estimates_of, predict, small_fit
 

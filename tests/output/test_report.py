@@ -10,8 +10,8 @@ import pysurvdp as sdp
 from pysurvdp.errors import recording
 from pysurvdp.files.metadata import VARIABLE_LABELS
 from pysurvdp.output import methods, report
-from pysurvdp.results.fitted import fitted_of
-from pysurvdp.results.scales import Numerals, axis_limits
+from pysurvdp.results.fits.fitted import fitted_of
+from pysurvdp.results.tables.scales import Numerals, axis_limits
 from tests.output.pages import Page, squares
 from tests.results.small_fits import estimates_of, fit_towns, predict, sample, sizes, small_fit
 

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pysurvdp.inputs.continuous import read_survey
-from pysurvdp.inputs.grouping import group_population
+from pysurvdp.inputs.reading import read_survey
 from pysurvdp.kernels.prediction import baseline as kinds
 from pysurvdp.models.posterior import BaselineDraws, UrnDraws
+from pysurvdp.prediction.groups.grouping import group_population
 from pysurvdp.prediction.predictor import predict_draws
 from pysurvdp.prediction.statistics import parse_statistics
 from tests import urn_oracle

@@ -7,7 +7,7 @@ from scipy import stats
 
 import pysurvdp as sdp
 from pysurvdp.prediction.categorical import predict_shares
-from pysurvdp.results.fitted import fitted_of
+from pysurvdp.results.fits.fitted import fitted_of
 from tests.models.answer_worlds import dirichlet
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.SurveyWarning")

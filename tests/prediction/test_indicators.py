@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import pysurvdp as sdp
-from pysurvdp.assessment.truth import true_values
+from pysurvdp.assessment.studies.truth import true_values
 from pysurvdp.prediction.statistics import parse_statistics
 
 NAMES = ["mean", "total", "median", "q10", "below:40", "above:40", "below:60%median", "above:150%mean"]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pysurvdp.prediction.layout import Layout
+from pysurvdp.prediction.layout import UrnLayout
 from tests.prediction.cases import SAMPLE, one_urn
 from tests.urn_oracle import chance_distance
 
@@ -17,7 +17,7 @@ PERCENTS = [0, 2.5, 50, 50.2, 85, 100]
 @pytest.fixture(params=["area quantiles", "bisection"], autouse=True)
 def kernel(request, monkeypatch):
     if request.param == "bisection":
-        monkeypatch.setattr(Layout, "single_areas", False)
+        monkeypatch.setattr(UrnLayout, "single_areas", False)
 
 
 def count_law(units, left, right, alpha):

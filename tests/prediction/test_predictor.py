@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from pysurvdp.inputs.continuous import read_survey
+from pysurvdp.inputs.reading import read_survey
 from pysurvdp.models.posterior import UrnDraws
-from pysurvdp.prediction.layout import Layout
+from pysurvdp.prediction.layout import UrnLayout
 from tests import urn_oracle
 from tests.prediction.cases import BASELINES, KNOTS, LEVELS, SAMPLE, one_urn, one_urn_oracle, predict
 from tests.urn_oracle import assert_same_law
@@ -22,7 +22,7 @@ NAMES = FAST + WHOLE
 def check_one_urn(baseline, alpha, size, oracle_draws):
     expected = one_urn_oracle(baseline, alpha, size, NAMES, draws=oracle_draws)
     assert_same_law(one_urn(baseline, alpha, size, FAST, draws=5000), expected, FAST)
-    with mock.patch.object(Layout, "single_areas", False):
+    with mock.patch.object(UrnLayout, "single_areas", False):
         assert_same_law(one_urn(baseline, alpha, size, FAST[1:], draws=5000), expected[:, 1:], FAST[1:])
     draws = oracle_draws // 2 if min(alpha, size) > 1000 else oracle_draws
     assert_same_law(one_urn(baseline, alpha, size, WHOLE, draws=draws), expected[:, len(FAST) :], WHOLE)
@@ -78,7 +78,7 @@ def test_the_comparison_sees_a_wrong_concentration():
 @pytest.mark.parametrize("alpha", [0, 2, 1e4, np.inf])
 @pytest.mark.parametrize("single_areas", [True, False])
 def test_one_draw_is_one_population_at_a_trillion_units(baseline, alpha, single_areas, monkeypatch):
-    monkeypatch.setattr(Layout, "single_areas", single_areas)
+    monkeypatch.setattr(UrnLayout, "single_areas", single_areas)
     percents = [1, 10, 49.9, 50, 50.1, 99.9]
     found = one_urn(
         baseline, alpha, 10**12, [*(f"q{p}" for p in percents), "below:24", "above:24"], draws=300

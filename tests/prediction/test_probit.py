@@ -7,7 +7,7 @@ from scipy import stats
 
 import pysurvdp as sdp
 from pysurvdp.prediction.probit import predict_probit
-from pysurvdp.results.fitted import fitted_of
+from pysurvdp.results.fits.fitted import fitted_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
 

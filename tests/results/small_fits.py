@@ -11,8 +11,8 @@ import pandas as pd
 
 import pysurvdp as sdp
 from pysurvdp.errors import recording
-from pysurvdp.results.fitted import fitted_of
-from pysurvdp.results.predicted import estimate_rows
+from pysurvdp.results.estimates.predicted import estimate_rows
+from pysurvdp.results.fits.fitted import fitted_of
 
 TOWNS = ["Ashby", "Brill", "Côte", "Dunn", "Esk", "NA"]
 """Esk has no sample."""
@@ -74,7 +74,7 @@ def _from_parquet():
     with (
         tempfile.TemporaryDirectory() as folder,
         contextlib.chdir(folder),
-        mock.patch("pysurvdp.inputs.census.MOST_HELD_ROWS", 0),
+        mock.patch("pysurvdp.inputs.population.census.MOST_HELD_ROWS", 0),
     ):
         _tables()[0].query("region == 'north'")[["town", "x"]].to_parquet(path := "census.parquet")
         found = fitted_of(fit_towns("y ~ x", population=path, partial=True, model="dpnormal"))

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pysurvdp as sdp
-from pysurvdp.results.fitted import fitted_of
+from pysurvdp.results.fits.fitted import fitted_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
 

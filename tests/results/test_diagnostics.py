@@ -4,7 +4,7 @@ from scipy import signal
 
 from pysurvdp import ConvergenceWarning
 from pysurvdp.errors import recording
-from pysurvdp.results.diagnostics import convergence, parameter_table, warn_unless_converged
+from pysurvdp.results.fits.diagnostics import convergence, parameter_table, warn_unless_converged
 
 
 def chains(correlation, parameters=1, length=1000):

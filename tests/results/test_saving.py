@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import pysurvdp as sdp
-from pysurvdp.results import archive, saving
+from pysurvdp.results.storage import archive, saving
 from tests.results.small_fits import KINDS, fit_towns, predict, repeated_summaries, sample, sizes, small_fit
 
 FIXTURES = Path(__file__).with_name("fixtures")

@@ -3,17 +3,17 @@ from importlib import import_module
 
 import pytest
 
-from pysurvdp.inputs.answers import Questions
-from pysurvdp.inputs.cells import Cells
-from pysurvdp.inputs.census import Census
 from pysurvdp.inputs.cluster_sample import ClusterSample
 from pysurvdp.inputs.design_effects import DesignEffects
 from pysurvdp.inputs.direct_estimates import DirectEstimates
-from pysurvdp.inputs.grouping import Grouping
-from pysurvdp.inputs.responses import Scale
+from pysurvdp.inputs.population.census import Census
+from pysurvdp.inputs.responses.answers import Questions
+from pysurvdp.inputs.responses.response import Scale
 from pysurvdp.inputs.survey import Survey
-from pysurvdp.results import archive, saving, schema
-from pysurvdp.results.fitted import fitted_of
+from pysurvdp.prediction.groups.cells import Cells
+from pysurvdp.prediction.groups.grouping import Grouping
+from pysurvdp.results.fits.fitted import fitted_of
+from pysurvdp.results.storage import archive, saving, schema
 from tests.results.small_fits import small_fit
 from tests.results.test_saving import FIXTURES
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from pysurvdp import DataWarning
 from pysurvdp.files.frames import VALUE_CODES
-from pysurvdp.results.stored_tables import pack_table, unpack_table
+from pysurvdp.results.storage.stored_tables import pack_table, unpack_table
 
 DATES = pd.to_datetime(["2020-10-25 00:30", None, "2020-10-25 01:30"])
 COLUMNS = {

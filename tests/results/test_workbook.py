@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import pysurvdp as sdp
-from pysurvdp.results.workbook import _sheet_names
+from pysurvdp.results.tables.workbook import _sheet_names
 from tests.results.small_fits import estimates_of, predict, small_fit
 
 

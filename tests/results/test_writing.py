@@ -8,7 +8,7 @@ import pytest
 
 from pysurvdp import SurveyError
 from pysurvdp.inputs.tables import load_table
-from pysurvdp.results.writing import check_table_path, format_table, write_table
+from pysurvdp.results.tables.writing import check_table_path, format_table, write_table
 
 RISKY = ["=1+1", "+1", "-a", "@x", " =1"]
 

@@ -23,7 +23,7 @@ SETTINGS = np.dtype(
 """r₁, r₂ and σ² of a normal baseline; the areas' inverse gamma law under a gamma baseline; their concentration."""
 
 
-class Levels(NamedTuple):
+class StackLevels(NamedTuple):
     gamma: bool
     leaf_dp: bool
     area_dp: bool
@@ -44,7 +44,7 @@ class Particles(NamedTuple):
 
 @kernel
 def log_integrated_likelihoods(
-    levels: Levels,
+    levels: StackLevels,
     weight: Floats,
     total: Floats,
     settings: np.ndarray,

@@ -27,7 +27,7 @@ HYPERPARAMETERS = np.dtype(
 """θ; σ², r₁σ² and r₂σ² of a normal baseline; a and 2 + b of a gamma baseline."""
 
 
-class Data(NamedTuple):
+class OrdinateData(NamedTuple):
     """Sampled leaves, and some of their observations in order. Columns are the covariates, then the response."""
 
     gamma: bool
@@ -41,7 +41,7 @@ class Data(NamedTuple):
     """False for a value that the sample still holds without its unit, because it is tied."""
 
 
-class Draws(NamedTuple):
+class OrdinateDraws(NamedTuple):
     hyper: np.ndarray
     """Records of HYPERPARAMETERS."""
     slopes: Floats
@@ -56,7 +56,7 @@ class Draws(NamedTuple):
 
 
 @kernel
-def predict_left_out(data: Data, draws: Draws, out: Floats, rng: Generator) -> None:
+def predict_left_out(data: OrdinateData, draws: OrdinateDraws, out: Floats, rng: Generator) -> None:
     """Fill out[0], out[1] and out[2], each (draw, observation), with the log density, the CDF and the mean."""
     leaves, areas, last = len(data.weight), len(data.area_start) - 1, data.means.shape[1] - 1
     prior, work = np.zeros((leaves + areas + 1, 3)), np.zeros((leaves + areas + 1, 4))
@@ -98,7 +98,9 @@ def _add_atoms(ordered: Floats, own: float, prior: Floats, count: int) -> int:
 
 
 @hot
-def _leaf_prior(data: Data, draws: Draws, draw: int, leaf: int, residuals: Floats, prior: Floats) -> int:
+def _leaf_prior(
+    data: OrdinateData, draws: OrdinateDraws, draw: int, leaf: int, residuals: Floats, prior: Floats
+) -> int:
     """Write the mixture for a leaf's effect given all but its own data, and return the number of components."""
     area, hyper = data.parent[leaf], draws.hyper[draw]
     start, stop, count = data.area_start[area], data.area_start[area + 1], integer(1)

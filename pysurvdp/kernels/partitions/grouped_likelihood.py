@@ -53,7 +53,7 @@ class Grouped(NamedTuple):
     """The log likelihood's derivative by that mass."""
 
 
-class Layout(NamedTuple):
+class LikelihoodGrid(NamedTuple):
     groups: int
     """0 if their likelihoods do not fit in the space."""
     origin: float
@@ -79,7 +79,7 @@ def new_grouped(items: int) -> Grouped:
 @hot
 def group_items(
     prior: BaseMeasure, weight: Floats, total: Floats, low: float, high: float, grouped: Grouped
-) -> Layout:
+) -> LikelihoodGrid:
     """Form the groups, and tabulate their likelihoods for atoms from `low` to `high`."""
     count, heaviest, summed = _form_groups(prior, weight, total, grouped), 0.0, 0.0
     for one in weight:
@@ -103,7 +103,7 @@ def group_items(
         for node in range(group.first, last):
             height = relative_likelihood(prior, prior.variance / square, (node - peak) * step)
             grouped.likelihoods[used], used = height * math.sqrt(group.square / square), used + 1
-    return Layout(count, origin, step, nodes, typical, used + 10.0 * count + nodes)
+    return LikelihoodGrid(count, origin, step, nodes, typical, used + 10.0 * count + nodes)
 
 
 @hot
@@ -134,7 +134,13 @@ def _form_groups(prior: BaseMeasure, weight: Floats, total: Floats, grouped: Gro
 
 @hot
 def evaluate(
-    layout: Layout, grouped: Grouped, atoms: Floats, weights: Floats, rest: float, pulls: Floats, scored: bool
+    layout: LikelihoodGrid,
+    grouped: Grouped,
+    atoms: Floats,
+    weights: Floats,
+    rest: float,
+    pulls: Floats,
+    scored: bool,
 ) -> tuple[float, float]:
     """The log likelihood, if `scored`, and its derivative by `rest`, of G = Σ weights δ(atoms) + rest × base measure.
 

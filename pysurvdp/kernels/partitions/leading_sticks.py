@@ -23,7 +23,7 @@ from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import boolean, helper, hot
 from pysurvdp.kernels.numerics.special import log1p_exp
 from pysurvdp.kernels.partitions.conjugate import BaseMeasure, draw_atom, posterior_spread
-from pysurvdp.kernels.partitions.grouped_likelihood import Grouped, Layout, evaluate, new_grouped
+from pysurvdp.kernels.partitions.grouped_likelihood import Grouped, LikelihoodGrid, evaluate, new_grouped
 
 ANCHOR_SD = 0.7
 _LENGTH = 2.0
@@ -33,7 +33,7 @@ _BUDGET = 600.0
 _STICK_COST = 50.0
 
 
-class Plan(NamedTuple):
+class StickPlan(NamedTuple):
     """It may depend on the anchor, but not on anything that the moves change."""
 
     sticks: int
@@ -82,7 +82,7 @@ def new_sticks(items: int) -> Sticks:
 
 
 @hot
-def plan_moves(prior: BaseMeasure, layout: Layout, items: int, anchor: float) -> Plan:
+def plan_moves(prior: BaseMeasure, layout: LikelihoodGrid, items: int, anchor: float) -> StickPlan:
     """The sticks are enough that the noise of R_m G', about R_m/√γ, is below the data's 1/√n.
 
     The fastest oscillation has a squared frequency of about n Σ weights² (1 + (atoms' sd/error)²), which sets the
@@ -96,7 +96,7 @@ def plan_moves(prior: BaseMeasure, layout: Layout, items: int, anchor: float) ->
     step = 2.0 / math.sqrt(4.0 + items * sharpness / (1.0 + math.exp(anchor)))
     wanted, affordable = 1.6 * _LENGTH / step, _BUDGET * items / (layout.cost + _STICK_COST * count + 1.0)
     trajectories = 2 if affordable > 2.0 * wanted else 1
-    return Plan(
+    return StickPlan(
         count if 4.0 * affordable > wanted else 0, trajectories, step, int(affordable / trajectories) + 1
     )
 
@@ -158,7 +158,7 @@ def break_sticks(prior: BaseMeasure, position: Floats, count: int, sticks: Stick
 
 @hot
 def move_sticks(
-    prior: BaseMeasure, layout: Layout, anchor: float, plan: Plan, sticks: Sticks, rng: Generator
+    prior: BaseMeasure, layout: LikelihoodGrid, anchor: float, plan: StickPlan, sticks: Sticks, rng: Generator
 ) -> float:
     """Move the position by leapfrog trajectories. Returns the change in the grouped log likelihood."""
     position, trial, momentum, force = sticks.position, sticks.trial, sticks.momentum, sticks.force
@@ -192,7 +192,7 @@ def move_sticks(
 
 @hot
 def _weigh(
-    prior: BaseMeasure, layout: Layout, anchor: float, count: int, sticks: Sticks, scored: bool
+    prior: BaseMeasure, layout: LikelihoodGrid, anchor: float, count: int, sticks: Sticks, scored: bool
 ) -> tuple[float, float]:
     """The trial position's log prior and, if `scored`, its log likelihood. `force` gets their sum's gradient."""
     trial, force, weights, pulls = sticks.trial, sticks.force, sticks.weights, sticks.pulls

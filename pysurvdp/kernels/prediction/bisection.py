@@ -54,7 +54,7 @@ _TARGET = np.dtype([("rank", "i8"), ("low", "i8"), ("high", "i8")])
 _BOTTOM, _TOP = 0, 1
 
 
-class Work(NamedTuple):
+class BisectionWork(NamedTuple):
     """Scratch space for one thread."""
 
     cuts: np.ndarray
@@ -71,11 +71,11 @@ class Work(NamedTuple):
     counts: Ints
 
 
-def bisection_work(groups: Groups, shared: Bools, thresholds: int, ranks: int) -> Work:
+def bisection_work(groups: Groups, shared: Bools, thresholds: int, ranks: int) -> BisectionWork:
     widest = int(np.diff(groups.cell_start).max())
     cuts = 2 * ranks + 4
     nodes = len(shared) + int(shared[groups.urn].sum()) * (thresholds + 100 * ranks) + 10_000
-    return Work(
+    return BisectionWork(
         np.zeros(cuts, _CUT),
         np.zeros((cuts, widest), _SIDE),
         np.zeros(widest, _CELL),
@@ -95,7 +95,7 @@ def draw_by_bisection(
     error_moments: Floats,
     thresholds: Floats,
     ranks: Ints,
-    work: Work,
+    work: BisectionWork,
     out: Floats,
     rng: Generator,
 ) -> None:
@@ -127,7 +127,7 @@ def _open_group(
     offsets: Floats,
     shared: Bools,
     moments: Floats,
-    work: Work,
+    work: BisectionWork,
 ) -> tuple[int, float, float]:
     """Set the cuts at −∞ and +∞. Returns the number of cells, and their rough latent centre and spread."""
     start = groups.cell_start[group]
@@ -170,7 +170,7 @@ def _bisect(
     centre: float,
     spread: float,
     thresholds: Floats,
-    work: Work,
+    work: BisectionWork,
     out: Floats,
     rng: Generator,
 ) -> None:
@@ -251,7 +251,7 @@ def _cut(
     high: int,
     point: float,
     value: float,
-    work: Work,
+    work: BisectionWork,
     rng: Generator,
 ) -> int:
     """Make a cut between two neighbouring cuts, narrow the targets between them, and return it."""
@@ -277,7 +277,7 @@ def _cut(
 
 
 @hottest
-def _free_cut(keep: int, work: Work) -> int:
+def _free_cut(keep: int, work: BisectionWork) -> int:
     for cut in work.cuts:
         cut.used = 0
     work.cuts[keep].used = 1
@@ -321,7 +321,7 @@ def _share_below(
 
 
 @hottest
-def _few_values(width: int, low: int, high: int, narrow: bool, work: Work) -> bool:
+def _few_values(width: int, low: int, high: int, narrow: bool, work: BisectionWork) -> bool:
     """Whether drawing all units between two cuts is cheaper than cutting again.
 
     A shared G must agree with later cuts, so its units are drawn only once the cuts all but meet.
@@ -348,7 +348,7 @@ def _draw_between(
     width: int,
     low: int,
     high: int,
-    work: Work,
+    work: BisectionWork,
     rng: Generator,
 ) -> int:
     """Write every unit between two cuts into the work's list, and return its length."""

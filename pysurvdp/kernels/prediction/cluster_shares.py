@@ -23,7 +23,7 @@ UNITS, PAIRS, PSU_PAIRS, UNEVENNESS = range(4)
 one PSU, and ΣN³ΣN/(ΣN²)² − 1 over its largest clusters."""
 
 
-class Frame(NamedTuple):
+class MultinomialFrame(NamedTuple):
     """The population. An array called x_y holds where the y of each x begin, and then their number."""
 
     run_psus: Ints
@@ -48,7 +48,7 @@ class Frame(NamedTuple):
     """What each adds to its leaf's effective size."""
 
 
-class Draws(NamedTuple):
+class MultinomialDraws(NamedTuple):
     """Some posterior draws, one in each row."""
 
     p: Floats
@@ -65,8 +65,8 @@ class Draws(NamedTuple):
 
 @kernel
 def draw_totals(
-    frame: Frame,
-    draws: Draws,
+    frame: MultinomialFrame,
+    draws: MultinomialDraws,
     stages: int,
     quantity: int,
     tolerance: float,
@@ -151,8 +151,8 @@ def _add_pool(
 
 @hot
 def _add_leaf(
-    frame: Frame,
-    draws: Draws,
+    frame: MultinomialFrame,
+    draws: MultinomialDraws,
     draw: int,
     leaf: int,
     eta: float,

@@ -26,7 +26,7 @@ MOST_POINTS = 4096
 """On the grid of residuals, and on that of offsets."""
 
 
-class Distribution(NamedTuple):
+class GridDistribution(NamedTuple):
     """Room for one urn's G, on ascending places: residuals with covariates, and responses without."""
 
     places: Floats
@@ -47,7 +47,7 @@ class Errors(NamedTuple):
     """Between the points, in standard deviations; infinite if none may be skipped."""
 
 
-class Cells(NamedTuple):
+class GridCells(NamedTuple):
     """The unsampled units, by cell."""
 
     units: Ints
@@ -61,7 +61,7 @@ class Cells(NamedTuple):
     """At most so many units at each end of a grid are placed one by one."""
 
 
-class Counts(NamedTuple):
+class GridCounts(NamedTuple):
     """Room for weighted counts on a grid."""
 
     expected: Floats
@@ -78,7 +78,7 @@ def draw_distribution(
     step: float,
     reach: float,
     with_ties: bool,
-    g: Distribution,
+    g: GridDistribution,
     rng: Generator,
 ) -> int:
     """Draw G on the atoms and on points of the baseline `step` sds apart. Returns the number of places.
@@ -130,12 +130,14 @@ def draw_distribution(
 
 
 @hottest
-def draw_place(g: Distribution, size: int, rng: Generator) -> int:
+def draw_place(g: GridDistribution, size: int, rng: Generator) -> int:
     return first_above(g.running, integer(1), size, rng.random()) - 1
 
 
 @hot
-def count_cell(g: Distribution, size: int, cells: Cells, cell: int, counts: Counts, rng: Generator) -> float:
+def count_cell(
+    g: GridDistribution, size: int, cells: GridCells, cell: int, counts: GridCounts, rng: Generator
+) -> float:
     """One cell's weighted counts on G's own places. Returns the weight of a typical unit, Σw²/Σw."""
     total, each = cells.units[cell] * cells.weight[cell], cells.stand_in_weight[cell]
     left = max(total - cells.stand_ins[cell] * each, 0.0)
@@ -153,16 +155,16 @@ def count_cell(g: Distribution, size: int, cells: Cells, cell: int, counts: Coun
 
 @hot
 def count_cells(
-    g: Distribution,
+    g: GridDistribution,
     size: int,
     step: float,
     scale: float,
-    cells: Cells,
+    cells: GridCells,
     first: int,
     last: int,
     offsets: Floats,
     variances: Floats,
-    counts: Counts,
+    counts: GridCounts,
     rng: Generator,
 ) -> tuple[int, float, float, float]:
     """The weighted counts of several cells' latent values, offset + residual, by convolution on an even grid.
@@ -256,7 +258,7 @@ def _add_uniform(grid: Floats, middle: float, half: float, weight: float) -> Non
 
 @hot
 def _place_tail(
-    counts: Counts, size: int, end: int, inward: int, units: float, unit: float, rng: Generator
+    counts: GridCounts, size: int, end: int, inward: int, units: float, unit: float, rng: Generator
 ) -> None:
     """Turn the counts where the outermost `units` units are expected into whole units, placed independently.
 

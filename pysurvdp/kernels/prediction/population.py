@@ -25,10 +25,10 @@ from pysurvdp.kernels.prediction.baseline import (
 )
 from pysurvdp.kernels.prediction.grid import (
     MOST_POINTS,
-    Cells,
-    Counts,
-    Distribution,
     Errors,
+    GridCells,
+    GridCounts,
+    GridDistribution,
     count_cell,
     count_cells,
     draw_distribution,
@@ -51,10 +51,10 @@ from pysurvdp.kernels.prediction.urns import (
 _TABLE_POINTS = 1024
 
 
-class Plan(NamedTuple):
+class PopulationPlan(NamedTuple):
     """How to draw the population. Cells are in the order of their pieces, and pieces in that of their urns."""
 
-    cells: Cells
+    cells: GridCells
     piece_start: Ints
     piece_group: Ints
     convolved: Bools
@@ -101,11 +101,11 @@ class Draw(NamedTuple):
     hidden: Floats
 
 
-class Work(NamedTuple):
+class PopulationWork(NamedTuple):
     """Scratch space for one call."""
 
-    g: Distribution
-    counts: Counts
+    g: GridDistribution
+    counts: GridCounts
     errors: Errors
     """Its first probability is negative until it has been filled in this draw."""
     ends: Ints
@@ -114,7 +114,7 @@ class Work(NamedTuple):
 
 @kernel
 def draw_populations(
-    urns: Urns, plan: Plan, offsets: Floats, variances: Floats, wanted: Bools, rng: Generator
+    urns: Urns, plan: PopulationPlan, offsets: Floats, variances: Floats, wanted: Bools, rng: Generator
 ) -> tuple[Floats, Floats, Floats, Ints, Floats]:
     """The arrays of `Entries`, where the entries of each draw's groups begin, and the groups' hidden gaps.
 
@@ -127,9 +127,9 @@ def draw_populations(
     places = int(14.0 / plan.step.min()) + _TABLE_POINTS + (urns.last_atom - urns.first_atom).max() + 2
     points = max(places, 2 * MOST_POINTS) + 8
     spacing = math.inf if urns.baseline.family == MIXTURE else 14.0 / _TABLE_POINTS
-    work = Work(
-        Distribution(np.empty(places), np.empty(places + 1), np.empty(places), np.empty(places)),
-        Counts(np.empty(points), np.empty(points), np.empty(2 * points)),
+    work = PopulationWork(
+        GridDistribution(np.empty(places), np.empty(places + 1), np.empty(places), np.empty(places)),
+        GridCounts(np.empty(points), np.empty(points), np.empty(2 * points)),
         Errors(np.zeros(_TABLE_POINTS), np.zeros(_TABLE_POINTS), spacing),
         np.zeros(len(plan.piece_group) + 1, np.int64),
     )
@@ -161,7 +161,14 @@ def draw_populations(
 
 @hot
 def _draw_urns(
-    urns: Urns, plan: Plan, this: Draw, start: int, work: Work, out: Entries, batches: Ints, rng: Generator
+    urns: Urns,
+    plan: PopulationPlan,
+    this: Draw,
+    start: int,
+    work: PopulationWork,
+    out: Entries,
+    batches: Ints,
+    rng: Generator,
 ) -> tuple[int, int]:
     """Write the urns from `start` on. If `out` is too short for one, return it and the room that it needs."""
     cells, ends = plan.cells, work.ends
@@ -200,7 +207,7 @@ def _draw_urns(
 @hot
 def _draw_exactly(
     part: Slice,
-    plan: Plan,
+    plan: PopulationPlan,
     this: Draw,
     urn: int,
     units: int,
@@ -230,12 +237,12 @@ def _draw_exactly(
 @hot
 def _draw_piece(
     size: int,
-    plan: Plan,
+    plan: PopulationPlan,
     this: Draw,
     piece: int,
     urn: int,
     scale: float,
-    work: Work,
+    work: PopulationWork,
     out: Entries,
     rng: Generator,
 ) -> int:
@@ -294,7 +301,9 @@ def _draw_piece(
 
 
 @hot
-def _gather(plan: Plan, pieces: Entries, ends: Ints, out: Entries, at: int, group_ends: Ints) -> int:
+def _gather(
+    plan: PopulationPlan, pieces: Entries, ends: Ints, out: Entries, at: int, group_ends: Ints
+) -> int:
     """Copy each group's sampled values and pieces to `out`. A sort then merges the long run of a grid last."""
     for group in range(len(plan.group_start) - 1):
         for seen in range(plan.seen_start[group], plan.seen_start[group + 1]):

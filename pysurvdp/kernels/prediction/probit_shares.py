@@ -22,7 +22,7 @@ COUNTED, PROBABLE, AVERAGED = range(3)
 """Count people, sum their probabilities, or sum these averaged over a new cluster's coefficients."""
 
 
-class Frame(NamedTuple):
+class ProbitFrame(NamedTuple):
     cluster_cells: Ints
     """Where each cluster's cells begin, and then their number."""
     cluster_sampled: Ints
@@ -40,7 +40,7 @@ class Frame(NamedTuple):
     """The irrational steps of the sequence, one for each question."""
 
 
-class Draws(NamedTuple):
+class ProbitDraws(NamedTuple):
     b: Floats
     omega_root: Floats
     """A matrix R with RR' = Ω."""
@@ -51,7 +51,7 @@ class Draws(NamedTuple):
 
 @kernel
 def draw_totals(
-    frame: Frame, draws: Draws, mode: int, lkj_shape: float, totals: Floats, rng: Generator
+    frame: ProbitFrame, draws: ProbitDraws, mode: int, lkj_shape: float, totals: Floats, rng: Generator
 ) -> None:
     """Add the (expected) people of each outcome to `totals`, shaped (draw, group, outcome).
 
@@ -174,7 +174,7 @@ def _quadrants(wanted: Ints, mean: Floats, lower: Floats, shares: Floats) -> Non
 
 @hot
 def _orthants(
-    frame: Frame,
+    frame: ProbitFrame,
     mean: Floats,
     lower: Floats,
     points: int,

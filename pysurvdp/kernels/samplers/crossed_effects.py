@@ -19,8 +19,8 @@ from pysurvdp.kernels.jit import hot, kernel
 from pysurvdp.kernels.numerics.matrices import copy
 from pysurvdp.kernels.numerics.message_passing import draw_cauchy_variances, take_residuals
 from pysurvdp.kernels.samplers.latent_hierarchy import (
-    Chain,
-    Draws,
+    HierarchyDraws,
+    HierarchyState,
     Scores,
     draw_heaped,
     keep_draw,
@@ -78,12 +78,12 @@ def run_crossed_chain(
     scores: Scores,
     crossing: Crossing,
     proposal: Proposal,
-    chain: Chain,
+    chain: HierarchyState,
     state: FieldChain,
     start: int,
     stop: int,
     thin: int,
-    draws: Draws,
+    draws: HierarchyDraws,
     field_draws: FieldDraws,
     rng: Generator,
 ) -> None:
@@ -125,7 +125,7 @@ def run_crossed_chain(
 def _redraw_heaps(
     scores: Scores,
     crossing: Crossing,
-    chain: Chain,
+    chain: HierarchyState,
     further: Floats,
     products: Floats,
     sums: Floats,
@@ -155,7 +155,7 @@ def _redraw_heaps(
 def _observe(
     scores: Scores,
     crossing: Crossing,
-    chain: Chain,
+    chain: HierarchyState,
     state: FieldChain,
     products: Floats,
     sums: Floats,
@@ -193,7 +193,7 @@ def _observe(
 
 
 @hot
-def _read_field(crossing: Crossing, chain: Chain, state: FieldChain, values: Floats) -> None:
+def _read_field(crossing: Crossing, chain: HierarchyState, state: FieldChain, values: Floats) -> None:
     """Put the field's coefficients, effects and variances where the hierarchy keeps them."""
     variances, nested = chain.variances[0], len(crossing.leaf_places) > 0
     copy(values[len(values) - len(chain.coefficients) :], chain.coefficients)
@@ -214,7 +214,7 @@ def _read_field(crossing: Crossing, chain: Chain, state: FieldChain, values: Flo
 
 @hot
 def _take_out_further(
-    scores: Scores, crossing: Crossing, chain: Chain, further: Floats, products: Floats, sums: Floats
+    scores: Scores, crossing: Crossing, chain: HierarchyState, further: Floats, products: Floats, sums: Floats
 ) -> None:
     """Each leaf's mean, mean residual and centred cross-products, for the scores less the further terms."""
     last, means, residuals = len(chain.coefficients) - 1, chain.full.leaves.mean, chain.residual.leaves.mean

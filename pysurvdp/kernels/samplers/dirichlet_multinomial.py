@@ -52,7 +52,7 @@ class Hyperpriors(NamedTuple):
     shape_rate: float
 
 
-class Layout(NamedTuple):
+class MultinomialSample(NamedTuple):
     """The sample. An array called x_y holds where the y of each x begin, and then their number."""
 
     psu_leaves: Ints
@@ -67,7 +67,7 @@ class Layout(NamedTuple):
     ones: Floats
 
 
-class Chain(NamedTuple):
+class MultinomialState(NamedTuple):
     p: Floats
     logs: Floats
     """log κ, log μ and log m."""
@@ -94,7 +94,12 @@ class Chain(NamedTuple):
 
 @kernel
 def sweep_one_stage(
-    data: Layout, weights: Weights, chain: Chain, prior: Floats, sweeps: int, rng: Generator
+    data: MultinomialSample,
+    weights: Weights,
+    chain: MultinomialState,
+    prior: Floats,
+    sweeps: int,
+    rng: Generator,
 ) -> None:
     for _ in range(sweeps):
         _complete_leaf(data, weights, chain, 0, 1.0, prior, rng)
@@ -109,9 +114,9 @@ def sweep_one_stage(
 
 @kernel
 def sweep_two_stages(
-    data: Layout,
+    data: MultinomialSample,
     weights: Weights,
-    chain: Chain,
+    chain: MultinomialState,
     prior: Floats,
     hyperpriors: Hyperpriors,
     sweeps: int,
@@ -128,9 +133,9 @@ def sweep_two_stages(
 
 @kernel
 def sweep_three_stages(
-    data: Layout,
+    data: MultinomialSample,
     weights: Weights,
-    chain: Chain,
+    chain: MultinomialState,
     prior: Floats,
     hyperpriors: Hyperpriors,
     sweeps: int,
@@ -150,12 +155,12 @@ def sweep_three_stages(
 
 
 @hottest
-def _slots(data: Layout, psu: int) -> tuple[int, int]:
+def _slots(data: MultinomialSample, psu: int) -> tuple[int, int]:
     return data.leaf_slots[data.psu_leaves[psu]], data.leaf_slots[data.psu_leaves[psu + 1]]
 
 
 @hottest
-def _merge(chain: Chain, counts: Floats, start: int, stop: int) -> None:
+def _merge(chain: MultinomialState, counts: Floats, start: int, stop: int) -> None:
     """Move each outcome's counts to the first slot of the range that has this outcome."""
     for slot in range(start, stop):
         chain.tally[chain.outcome[slot]] += counts[slot]
@@ -165,7 +170,9 @@ def _merge(chain: Chain, counts: Floats, start: int, stop: int) -> None:
 
 
 @hot
-def _seat(data: Layout, weights: Weights, chain: Chain, psu: int, rng: Generator) -> None:
+def _seat(
+    data: MultinomialSample, weights: Weights, chain: MultinomialState, psu: int, rng: Generator
+) -> None:
     """The tables of a PSU's SSUs, given γ and η. The SSUs' weights are scaled to the tables' Kish size."""
     eta, total, squares = concentration(chain.log_eta[psu]), 0.0, 0.0
     for leaf in range(data.psu_leaves[psu], data.psu_leaves[psu + 1]):
@@ -192,7 +199,13 @@ def _seat(data: Layout, weights: Weights, chain: Chain, psu: int, rng: Generator
 
 @hot
 def _complete_leaf(
-    data: Layout, weights: Weights, chain: Chain, leaf: int, mass: float, mean: Floats, rng: Generator
+    data: MultinomialSample,
+    weights: Weights,
+    chain: MultinomialState,
+    leaf: int,
+    mass: float,
+    mean: Floats,
+    rng: Generator,
 ) -> None:
     """Redraw each row of partial answers from the leaf's Pólya urn, within the outcomes that it allows."""
     outcomes, counts, tally, chances = chain.outcome, chain.people, chain.tally, chain.chances
@@ -236,7 +249,9 @@ def _complete_leaf(
 
 
 @hot
-def _draw_gamma(data: Layout, weights: Weights, chain: Chain, psu: int, rng: Generator) -> None:
+def _draw_gamma(
+    data: MultinomialSample, weights: Weights, chain: MultinomialState, psu: int, rng: Generator
+) -> None:
     """γ ~ Dirichlet(κp + tables), in the outcomes that the PSU's people can fill; the rest are lumped."""
     kappa = concentration(chain.logs[LOG_KAPPA])
     start, stop = _slots(data, psu)
@@ -265,9 +280,9 @@ def _draw_gamma(data: Layout, weights: Weights, chain: Chain, psu: int, rng: Gen
 
 @hot
 def _update_top(
-    data: Layout,
+    data: MultinomialSample,
     weights: Weights,
-    chain: Chain,
+    chain: MultinomialState,
     stages: int,
     prior: Floats,
     hyperpriors: Hyperpriors,
@@ -322,7 +337,9 @@ def _kappa_density(x: float, context: Any) -> float:
 
 
 @hottest
-def _eta_likelihood(x: float, data: Layout, weights: Weights, chain: Chain, psu: int) -> float:
+def _eta_likelihood(
+    x: float, data: MultinomialSample, weights: Weights, chain: MultinomialState, psu: int
+) -> float:
     """The log likelihood of x = log η for one PSU, given its γ."""
     start, stop = _slots(data, psu)
     first, last = data.psu_leaves[psu], data.psu_leaves[psu + 1]
@@ -376,7 +393,7 @@ def _hyper_density(x: float, context: Any) -> float:
 
 
 @hot
-def _carry(chain: Chain, log_mean: float, log_shape: float) -> tuple[float, float]:
+def _carry(chain: MultinomialState, log_mean: float, log_shape: float) -> tuple[float, float]:
     """The line that maps each log η to the same standard score under new μ and m."""
     old_centre, old_sd = _log_gamma_moments(chain.logs[LOG_SHAPE])
     centre, sd = _log_gamma_moments(log_shape)
@@ -385,7 +402,11 @@ def _carry(chain: Chain, log_mean: float, log_shape: float) -> tuple[float, floa
 
 @hot
 def _update_eta(
-    data: Layout, weights: Weights, chain: Chain, hyperpriors: Hyperpriors, rng: Generator
+    data: MultinomialSample,
+    weights: Weights,
+    chain: MultinomialState,
+    hyperpriors: Hyperpriors,
+    rng: Generator,
 ) -> None:
     """Each η, then μ and m both with the η kept and with them carried along (Yu and Meng 2011).
 

@@ -26,7 +26,7 @@ _A, _B, _THETA = range(3)
 """Their places in the state's logs, which the slice steps take in turn."""
 
 
-class Areas(NamedTuple):
+class GammaAreas(NamedTuple):
     weight: Floats
     total: Floats
     log_total: float
@@ -37,7 +37,7 @@ class Areas(NamedTuple):
 
 @kernel
 def run_gamma_chain(
-    areas: Areas,
+    areas: GammaAreas,
     logs: Floats,
     label: Ints,
     thin: int,

@@ -16,7 +16,7 @@ from pysurvdp.kernels.jit import hot, kernel
 from pysurvdp.kernels.numerics.sparse_ldl import Pattern, factorise_in_place, solve_in_place
 
 
-class Design(NamedTuple):
+class FieldLayout(NamedTuple):
     """Nodes are given as columns of the factor, whose last columns are β's."""
 
     covariates: Floats
@@ -44,7 +44,7 @@ class Workspace(NamedTuple):
 
 
 @kernel
-def gather_information(pattern: Pattern, design: Design, space: Workspace) -> None:
+def gather_information(pattern: Pattern, design: FieldLayout, space: Workspace) -> None:
     """Fill in `information` from the `weights`."""
     information, starts = space.information, pattern.starts
     width, size = design.covariates.shape[1], len(space.unknowns)
@@ -67,7 +67,7 @@ def gather_information(pattern: Pattern, design: Design, space: Workspace) -> No
 
 
 @kernel
-def integrate_field(pattern: Pattern, design: Design, space: Workspace) -> float:
+def integrate_field(pattern: Pattern, design: FieldLayout, space: Workspace) -> float:
     """Factorise the posterior precision. Returns log p(y) less ½ log |Q| and ½ log |W|, up to a constant."""
     factor, x, starts = space.factor, space.unknowns, pattern.starts
     for entry in range(len(factor)):
@@ -99,7 +99,7 @@ def integrate_field(pattern: Pattern, design: Design, space: Workspace) -> float
 
 
 @kernel
-def draw_field(pattern: Pattern, design: Design, space: Workspace, rng: Generator) -> None:
+def draw_field(pattern: Pattern, design: FieldLayout, space: Workspace, rng: Generator) -> None:
     """Draw (x, β) from N((Q + A′WA)⁻¹A′Wy, (Q + A′WA)⁻¹) under the constraints, with the last factor.
 
     The draw is the mode of a problem in which each observation and each term of the prior has fresh noise.
@@ -121,7 +121,7 @@ def draw_field(pattern: Pattern, design: Design, space: Workspace, rng: Generato
 
 
 @hot
-def _solve(pattern: Pattern, design: Design, space: Workspace) -> None:
+def _solve(pattern: Pattern, design: FieldLayout, space: Workspace) -> None:
     """Add A′`fitted` to the right side in `unknowns`, solve, and fill in `fitted` from the solution."""
     x, fitted, width = space.unknowns, space.fitted, design.covariates.shape[1]
     beta = x[len(x) - width :]

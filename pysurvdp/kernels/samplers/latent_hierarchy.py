@@ -71,7 +71,7 @@ class Scores(NamedTuple):
     """What multiplies the squares within each leaf, so that their expectation is (n − 1)σ²."""
 
 
-class Chain(NamedTuple):
+class HierarchyState(NamedTuple):
     full: Messages
     residual: Messages
     variances: np.ndarray
@@ -84,7 +84,7 @@ class Chain(NamedTuple):
     random_slopes: RandomSlopes
 
 
-class Draws(NamedTuple):
+class HierarchyDraws(NamedTuple):
     """A row per draw, for the sampled areas and leaves."""
 
     variances: np.ndarray
@@ -98,7 +98,13 @@ class Draws(NamedTuple):
 
 @kernel
 def run_latent_chain(
-    scores: Scores, chain: Chain, start: int, stop: int, thin: int, draws: Draws, rng: Generator
+    scores: Scores,
+    chain: HierarchyState,
+    start: int,
+    stop: int,
+    thin: int,
+    draws: HierarchyDraws,
+    rng: Generator,
 ) -> None:
     """Fill rows start to stop of the draws, `thin` sweeps apart."""
     size, count = len(chain.coefficients), len(scores.size)
@@ -115,7 +121,7 @@ def run_latent_chain(
 
 
 @hot
-def keep_draw(chain: Chain, draws: Draws, draw: int) -> None:
+def keep_draw(chain: HierarchyState, draws: HierarchyDraws, draw: int) -> None:
     draws.variances[draw], draws.theta[draw] = chain.variances[0], chain.coefficients[-1]
     for at in range(len(chain.coefficients) - 1):
         draws.slopes[draw, at] = chain.coefficients[at]
@@ -140,7 +146,7 @@ def draw_between(low: float, high: float, rng: Generator) -> float:
 
 
 @hottest
-def draw_heaped(heaped: Heaped, unit: int, chain: Chain, further: float, rng: Generator) -> float:
+def draw_heaped(heaped: Heaped, unit: int, chain: HierarchyState, further: float, rng: Generator) -> float:
     """A unit's score within its heap. `further` is the sum of any effects beyond its leaf's."""
     leaf, means = heaped.leaf[unit], chain.full.leaves.mean
     centre, sd = chain.leaf_means[leaf] + further, math.sqrt(chain.leaf_variances[leaf])
@@ -153,7 +159,9 @@ def draw_heaped(heaped: Heaped, unit: int, chain: Chain, further: float, rng: Ge
 
 
 @hot
-def _redraw_heaps(scores: Scores, chain: Chain, products: Floats, within: Floats, rng: Generator) -> None:
+def _redraw_heaps(
+    scores: Scores, chain: HierarchyState, products: Floats, within: Floats, rng: Generator
+) -> None:
     """New scores for the heaped units; then each leaf's precision, mean score and cross-products.
 
     A heaped unit's z is N(μ_leaf + x'β, σ²_leaf), truncated to the heap's interval.
@@ -191,7 +199,12 @@ def _redraw_heaps(scores: Scores, chain: Chain, products: Floats, within: Floats
 
 @hot
 def _update_means(
-    scores: Scores, chain: Chain, within: Floats, work: Floats, prior_variance: Floats, rng: Generator
+    scores: Scores,
+    chain: HierarchyState,
+    within: Floats,
+    work: Floats,
+    prior_variance: Floats,
+    rng: Generator,
 ) -> None:
     """The coefficients, δ₁² and δ₂² with the effects integrated out; then the effects.
 
@@ -239,7 +252,7 @@ def _log_level_density(x: float, context: tuple[Messages, Any, bool, float]) -> 
 
 @hot
 def update_variances(
-    scores: Scores, chain: Chain, products: Floats, squares: Floats, slopes: Floats, rng: Generator
+    scores: Scores, chain: HierarchyState, products: Floats, squares: Floats, slopes: Floats, rng: Generator
 ) -> None:
     """s² and ν with the leaves' variances integrated out; then those.
 
@@ -269,7 +282,7 @@ def update_variances(
 
 
 @hot
-def update_random_slopes(scores: Scores, chain: Chain, products: Floats, rng: Generator) -> None:
+def update_random_slopes(scores: Scores, chain: HierarchyState, products: Floats, rng: Generator) -> None:
     varying, variances, parent, slopes = (
         chain.random_slopes,
         chain.variances[0],

@@ -30,7 +30,7 @@ from pysurvdp.kernels.numerics.slice_sampling import slice_step
 from pysurvdp.kernels.numerics.special import log_normal_cdf, normal_cdf
 
 
-class Data(NamedTuple):
+class ProbitData(NamedTuple):
     cluster_people: Ints
     """Where each cluster's people begin, and then their number."""
     x: Floats
@@ -50,7 +50,7 @@ class Data(NamedTuple):
     omega_scale: float
 
 
-class Chain(NamedTuple):
+class ProbitState(NamedTuple):
     w: Floats
     beta: Floats
     b: Floats
@@ -63,7 +63,7 @@ class Chain(NamedTuple):
 
 
 @kernel
-def sweep(data: Data, chain: Chain, sweeps: int, rng: Generator) -> None:
+def sweep(data: ProbitData, chain: ProbitState, sweeps: int, rng: Generator) -> None:
     clusters, size = chain.beta.shape
     questions = chain.w.shape[1]
     inverse, scatter = np.empty(chain.correlation.shape), np.empty(chain.correlation.shape)
@@ -115,7 +115,13 @@ def _mean_above(bound: float) -> float:
 
 @hot
 def _draw_latent(
-    data: Data, chain: Chain, first: int, inverse: Floats, scatter: Floats, errors: Floats, rng: Generator
+    data: ProbitData,
+    chain: ProbitState,
+    first: int,
+    inverse: Floats,
+    scatter: Floats,
+    errors: Floats,
+    rng: Generator,
 ) -> None:
     """Each w given the person's others, from question `first` on; also the errors' sums of squares and products."""
     w, x, sign, owner, beta, questions = chain.w, data.x, data.sign, data.owner, chain.beta, len(errors)
@@ -166,7 +172,7 @@ def _answers_density(step: float, context: Any) -> float:
 
 
 @helper
-def _move_correlations(data: Data, chain: Chain, q: int, inverse: Floats, rng: Generator) -> None:
+def _move_correlations(data: ProbitData, chain: ProbitState, q: int, inverse: Floats, rng: Generator) -> None:
     """Move question q's shared correlations with its w integrated out; the caller must redraw those next.
 
     The w say far more about V than the answers do, which makes the plain update crawl. Here the regression
@@ -242,7 +248,12 @@ def _draw_correlation(
 
 @hot
 def _summarise(
-    data: Data, chain: Chain, inverse: Floats, information: Floats, score: Floats, weighted: Floats
+    data: ProbitData,
+    chain: ProbitState,
+    inverse: Floats,
+    information: Floats,
+    score: Floats,
+    weighted: Floats,
 ) -> None:
     """The log likelihood of β_j, given w, is β'score − β'information β/2."""
     w, x, owner = chain.working, data.x, data.owner
@@ -263,7 +274,9 @@ def _summarise(
 
 
 @helper
-def _draw_coefficients(data: Data, chain: Chain, information: Floats, score: Floats, rng: Generator) -> None:
+def _draw_coefficients(
+    data: ProbitData, chain: ProbitState, information: Floats, score: Floats, rng: Generator
+) -> None:
     """b with every β_j integrated out, and then each β_j."""
     clusters, size = score.shape
     precision, b = chain.precision, chain.b
@@ -300,7 +313,7 @@ def _draw_coefficients(data: Data, chain: Chain, information: Floats, score: Flo
 
 
 @helper
-def _draw_precision(data: Data, chain: Chain, rng: Generator) -> None:
+def _draw_precision(data: ProbitData, chain: ProbitState, rng: Generator) -> None:
     """Λ ~ Wishart(δ + J, (ψI + Σdd')⁻¹) with d = β − b, by Bartlett's decomposition."""
     clusters, size = chain.beta.shape
     lower, factor = np.zeros((size, size)), np.zeros((size, size))
@@ -336,7 +349,9 @@ def _stretch_density(x: float, context: Any) -> float:
 
 
 @hot
-def _move_deviations(data: Data, chain: Chain, information: Floats, score: Floats, rng: Generator) -> None:
+def _move_deviations(
+    data: ProbitData, chain: ProbitState, information: Floats, score: Floats, rng: Generator
+) -> None:
     """Add a multiple of deviation c to deviation a in every cluster, with Ω carried along.
 
     Small clusters leave Ω and the deviations to pin each other down. These are group moves (Liu and

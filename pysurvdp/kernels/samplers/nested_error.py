@@ -36,7 +36,7 @@ VARIANCES = np.dtype([("leaf_ratio", "f8"), ("area_ratio", "f8"), ("sigma2", "f8
 """r₁, r₂ and σ²."""
 
 
-class Model(NamedTuple):
+class NestedErrorModel(NamedTuple):
     leaf_level: int
     area_level: int
     prior_location: float
@@ -50,7 +50,7 @@ class Model(NamedTuple):
     area_log_v: Floats
 
 
-class Chain(NamedTuple):
+class NestedErrorState(NamedTuple):
     full: Messages
     residual: Messages
     """It shares its weights and labels with `full`."""
@@ -60,7 +60,7 @@ class Chain(NamedTuple):
     """The slopes, then θ."""
 
 
-class Draws(NamedTuple):
+class NestedErrorDraws(NamedTuple):
     variances: np.ndarray
     theta: Floats
     slopes: Floats
@@ -74,12 +74,12 @@ class Draws(NamedTuple):
 
 @kernel
 def run_chain(
-    model: Model,
-    chain: Chain,
+    model: NestedErrorModel,
+    chain: NestedErrorState,
     start: int,
     stop: int,
     thin: int,
-    draws: Draws,
+    draws: NestedErrorDraws,
     merged: int | None,
     rng: Generator,
 ) -> None:
@@ -102,7 +102,7 @@ def run_chain(
 
 @hot
 def _update_hyperparameters(
-    model: Model, chain: Chain, work: Floats, prior_variance: Floats, rng: Generator
+    model: NestedErrorModel, chain: NestedErrorState, work: Floats, prior_variance: Floats, rng: Generator
 ) -> None:
     """The coefficients, then r₁ and r₂ with σ² integrated out, then σ². All effects are integrated out.
 
@@ -154,7 +154,7 @@ def _update_hyperparameters(
 
 
 @hot
-def _jump(model: Model, chain: Chain, rng: Generator) -> None:
+def _jump(model: NestedErrorModel, chain: NestedErrorState, rng: Generator) -> None:
     """Propose θ and r₂ afresh, near the data or near the prior's location.
 
     A prior far from the data can make a second mode, where θ obeys it and r₂ is large enough to reach the
@@ -218,9 +218,9 @@ def _log_ratio_density(x: float, context: tuple[Messages, Any, bool, float, floa
 
 @hot
 def _update_areas(
-    model: Model,
-    chain: Chain,
-    draws: Draws,
+    model: NestedErrorModel,
+    chain: NestedErrorState,
+    draws: NestedErrorDraws,
     draw: int,
     totals: Floats,
     scratch: Scratch | None,
@@ -269,7 +269,9 @@ def _update_areas(
 
 
 @hot
-def _draw_leaves(chain: Chain, area_means: Floats, out: Floats, values: Floats, rng: Generator) -> None:
+def _draw_leaves(
+    chain: NestedErrorState, area_means: Floats, out: Floats, values: Floats, rng: Generator
+) -> None:
     messages, ratio, variance = chain.residual, chain.variances[0].leaf_ratio, chain.variances[0].sigma2
     upward_pass(messages, ratio)
     for node in range(len(out)):

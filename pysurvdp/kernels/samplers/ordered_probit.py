@@ -39,7 +39,7 @@ from pysurvdp.kernels.samplers.whitened_field import (
 )
 
 
-class Counts(NamedTuple):
+class AnswerCounts(NamedTuple):
     """The weight of each answer that a row has."""
 
     rows: Rows
@@ -55,7 +55,7 @@ class Counts(NamedTuple):
     """The thresholds' weights in an average that is held at 0."""
 
 
-class Work(NamedTuple):
+class ThresholdWork(NamedTuple):
     predictors: Floats
     slopes: Floats
     """The log likelihood's derivative in each row's η."""
@@ -75,7 +75,7 @@ class Point(NamedTuple):
 @kernel
 def run_threshold_chain(
     field: Field,
-    counts: Counts,
+    counts: AnswerCounts,
     proposal: Proposal,
     steps: float,
     scores: Floats,
@@ -124,7 +124,9 @@ def run_threshold_chain(
 
 
 @kernel
-def regress_slopes(counts: Counts, draws: Floats, weights: Floats, pulls: Floats, gradients: Floats) -> None:
+def regress_slopes(
+    counts: AnswerCounts, draws: Floats, weights: Floats, pulls: Floats, gradients: Floats
+) -> None:
     """Each row's stand-in: the line pull − weight × η that is nearest its log likelihood's slope over draws of u.
 
     `gradients` takes the log likelihood's gradient in each draw.
@@ -147,17 +149,17 @@ def regress_slopes(counts: Counts, draws: Floats, weights: Floats, pulls: Floats
 
 
 @helper
-def _new_work(counts: Counts) -> Work:
+def _new_work(counts: AnswerCounts) -> ThresholdWork:
     rows, cuts = len(counts.rows.covariates), len(counts.centring)
-    return Work(np.empty(rows), np.empty(rows), np.empty(cuts), np.empty(cuts))
+    return ThresholdWork(np.empty(rows), np.empty(rows), np.empty(cuts), np.empty(cuts))
 
 
 @hot
 def _travel(
     field: Field,
     factor: Factor,
-    counts: Counts,
-    work: Work,
+    counts: AnswerCounts,
+    work: ThresholdWork,
     point: Point,
     momentum: Floats,
     steps: float,
@@ -185,7 +187,9 @@ def _travel(
 
 
 @hot
-def _remainder(field: Field, factor: Factor, counts: Counts, work: Work, point: Point) -> float:
+def _remainder(
+    field: Field, factor: Factor, counts: AnswerCounts, work: ThresholdWork, point: Point
+) -> float:
     """R at the point's ε. Sets the point's u and force."""
     noise, force = point.noise, point.force
     colour(field, factor, noise, point.values)
@@ -201,7 +205,7 @@ def _remainder(field: Field, factor: Factor, counts: Counts, work: Work, point: 
 
 
 @hot
-def _log_likelihood(counts: Counts, values: Floats, work: Work, gradient: Floats) -> float:
+def _log_likelihood(counts: AnswerCounts, values: Floats, work: ThresholdWork, gradient: Floats) -> float:
     """The log likelihood at u. Fills `gradient`, and the work."""
     predictors, slopes, thresholds = work.predictors, work.slopes, work.thresholds
     first = len(values) - len(counts.by_covariate)
@@ -265,7 +269,7 @@ def _long_dot(x: Floats, y: Floats) -> float:
 
 
 @hot
-def _weigh_answers(counts: Counts, work: Work) -> float:
+def _weigh_answers(counts: AnswerCounts, work: ThresholdWork) -> float:
     """Σ weight × log(Φ(κₖ − η) − Φ(κₖ₋₁ − η)), with its derivatives in each η and κ."""
     thresholds, threshold_slopes, top, height = (
         work.thresholds,

@@ -18,7 +18,7 @@ _CELLS = 1 << _BITS
 _NORMALS = special.ndtri((np.arange(_CELLS) + 0.5) / _CELLS)
 
 
-class Units(NamedTuple):
+class ScoredUnits(NamedTuple):
     """The sampled units, in the order of their leaves."""
 
     leaf: Ints
@@ -103,7 +103,7 @@ def replicate_quantiles(
 
 @kernel
 def complete_scores(
-    units: Units, low: Floats, high: Floats, leaves: Leaves, rng: Generator
+    units: ScoredUnits, low: Floats, high: Floats, leaves: Leaves, rng: Generator
 ) -> tuple[Floats, Floats]:
     """One draw's scores, each within its interval; and each leaf's weight in six equally likely bins of residuals."""
     scores, counts = np.empty(len(low)), np.zeros((leaves.means.shape[1], 6))

@@ -9,9 +9,9 @@ import numpy as np
 
 from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError, warn
-from pysurvdp.inputs.answers import DONT_KNOW
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.cluster_sample import ClusterSample
+from pysurvdp.inputs.responses.answers import DONT_KNOW
 from pysurvdp.limits import check_draws
 from pysurvdp.models.answers.slots import Slots, arrange_slots
 from pysurvdp.models.chains import Advance, AutoThin, KeptDraws, run_chains
@@ -90,7 +90,7 @@ def sample_categorical(
     kept, stride = KeptDraws(sampling), (4, 1, 2)[stages - 1]
 
     def start_chain(stream: np.random.Generator) -> Advance:
-        chain = _Chain(slots, stages, outcomes, prior, stream)
+        chain = _MultinomialChain(slots, stages, outcomes, prior, stream)
         return kept.follow(chain.advance, chain.draw)
 
     def watched(row: int) -> Floats:
@@ -147,11 +147,11 @@ def _check_variation(sample: ClusterSample, *, proper: bool) -> None:
     warn(f"{fact}, so the estimates depend heavily on the prior of kappa.")
 
 
-class _Chain:
+class _MultinomialChain:
     def __init__(
         self, slots: Slots, stages: int, outcomes: int, prior: CategoricalPrior, rng: np.random.Generator
     ) -> None:
-        from pysurvdp.kernels.samplers.dirichlet_multinomial import Chain, Hyperpriors
+        from pysurvdp.kernels.samplers.dirichlet_multinomial import Hyperpriors, MultinomialState
 
         self.slots, self.stages = slots, stages
         self.prior = np.broadcast_to(prior.p, outcomes).astype(float)
@@ -164,7 +164,7 @@ class _Chain:
         logs = np.log([20.0, 50.0, 2.0]) + rng.uniform(-1.5, 1.5, 3)
         tables = slots.count * slots.weights.slot_weight
         tables[slots.partial] = 0
-        self.state = Chain(
+        self.state = MultinomialState(
             p=rng.dirichlet(2.0 + np.bincount(slots.outcome, tables, outcomes) / 10),
             logs=logs,
             log_eta=np.full(psus, logs[1]),

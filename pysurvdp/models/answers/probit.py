@@ -10,15 +10,15 @@ import numpy as np
 
 from pysurvdp.arrays import Floats, Ints, group_starts
 from pysurvdp.errors import SurveyError
-from pysurvdp.inputs.answers import DONT_KNOW
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.cluster_sample import ClusterSample
+from pysurvdp.inputs.responses.answers import DONT_KNOW
 from pysurvdp.limits import check_draws
 from pysurvdp.models.answers.probit_weights import ProbitWeights, weigh_people
 from pysurvdp.models.chains import Advance, AutoThin, KeptDraws, run_chains
 
 if TYPE_CHECKING:
-    from pysurvdp.kernels.samplers.multivariate_probit import Data
+    from pysurvdp.kernels.samplers.multivariate_probit import ProbitData
 
 MOST_COEFFICIENTS = 100
 
@@ -79,7 +79,7 @@ def sample_probit(
 
     `x` holds each cell's covariates, a column for each coefficient.
     """
-    from pysurvdp.kernels.samplers.multivariate_probit import Data
+    from pysurvdp.kernels.samplers.multivariate_probit import ProbitData
 
     size, questions = len(owner), len(sample.questions.names)
     if size > MOST_COEFFICIENTS:
@@ -107,7 +107,7 @@ def sample_probit(
     )
     ones = np.ones(len(people))
     rooted = standard if weights is None else standard * np.sqrt(weights.within)[:, None]
-    data = Data(
+    data = ProbitData(
         cluster_people=starts,
         x=standard,
         sign=np.where(answers == DONT_KNOW, 0.0, 2.0 * answers - 1.0),
@@ -123,7 +123,7 @@ def sample_probit(
     draws = KeptDraws(sampling)
 
     def start_chain(stream: np.random.Generator) -> Advance:
-        chain = _Chain(data, weights, shared, stream)
+        chain = _ProbitChain(data, weights, shared, stream)
         return draws.follow(chain.advance, chain.draw)
 
     def watched(row: int) -> Floats:
@@ -153,11 +153,11 @@ def _common_columns(x: Floats, owner: Ints) -> Floats:
     return x[:, [a for a in np.flatnonzero(owner == 0) if all(x[:, a].tobytes() in each for each in own)]]
 
 
-class _Chain:
+class _ProbitChain:
     def __init__(
-        self, data: "Data", weights: ProbitWeights | None, shared: bool, rng: np.random.Generator
+        self, data: "ProbitData", weights: ProbitWeights | None, shared: bool, rng: np.random.Generator
     ) -> None:
-        from pysurvdp.kernels.samplers.multivariate_probit import Chain
+        from pysurvdp.kernels.samplers.multivariate_probit import ProbitState
 
         clusters, size, questions = len(data.gram), len(data.owner), data.sign.shape[1]
         self.data, self.weights = data, weights
@@ -170,7 +170,7 @@ class _Chain:
         precision = np.eye(size) * rng.uniform(2, 20)
         w = data.sign.copy()
         working = w if weights is None else w.copy()
-        self.state = Chain(
+        self.state = ProbitState(
             w, np.tile(b, (clusters, 1)), b, precision, correlation, working, np.ones(clusters)
         )
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from pysurvdp.arrays import Floats, group_counts, group_sums, kish_weights
-from pysurvdp.inputs.answers import DONT_KNOW
 from pysurvdp.inputs.cluster_sample import ClusterSample
+from pysurvdp.inputs.responses.answers import DONT_KNOW
 from pysurvdp.models.answers.weighting import apart_from_covariates, outside, represented, scale_within
 
 

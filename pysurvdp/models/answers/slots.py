@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_counts, group_starts, group_sums
-from pysurvdp.inputs.answers import DONT_KNOW
 from pysurvdp.inputs.cluster_sample import ClusterSample
+from pysurvdp.inputs.responses.answers import DONT_KNOW
 from pysurvdp.models.answers.weighting import outside, represented, scale_within
 
 if TYPE_CHECKING:
-    from pysurvdp.kernels.samplers.dirichlet_multinomial import Layout
+    from pysurvdp.kernels.samplers.dirichlet_multinomial import MultinomialSample
     from pysurvdp.kernels.samplers.weighted_shares import Weights
 
 
@@ -24,7 +24,7 @@ class Slots:
     row has one slot. A partial row has one for each lump or each outcome that it allows, whichever are fewer.
     """
 
-    layout: "Layout"
+    layout: "MultinomialSample"
     weights: "Weights"
     leaf_cell: Ints
     leaf_people: Ints
@@ -45,7 +45,7 @@ class Slots:
 
 
 def arrange_slots(sample: ClusterSample) -> Slots:
-    from pysurvdp.kernels.samplers.dirichlet_multinomial import Layout
+    from pysurvdp.kernels.samplers.dirichlet_multinomial import MultinomialSample
     from pysurvdp.kernels.samplers.weighted_shares import Weights
 
     cell, answers, counts = (
@@ -75,7 +75,7 @@ def arrange_slots(sample: ClusterSample) -> Slots:
 
     row_slots = np.concatenate([[0], np.cumsum(np.minimum(lumps, choices[pattern]))])
     leaf_rows = group_starts(leaf, len(leaf_cell))
-    layout = Layout(
+    layout = MultinomialSample(
         psu_leaves=group_starts(psu, len(psus)),
         leaf_rows=leaf_rows,
         leaf_slots=row_slots[leaf_rows],

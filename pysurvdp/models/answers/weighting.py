@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pysurvdp.arrays import Floats, Ints, group_sums
-from pysurvdp.inputs.answers import DONT_KNOW
 from pysurvdp.inputs.cluster_sample import ClusterSample
+from pysurvdp.inputs.responses.answers import DONT_KNOW
 
 _COMMON = 0.1
 """An answer with a smaller share has too few people to set the effective size of all the others."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from pysurvdp.arrays import Ints
 from pysurvdp.inputs.direct_estimates import DirectEstimates
-from pysurvdp.inputs.labels import code_labels
+from pysurvdp.inputs.labels.matching import code_labels
 from pysurvdp.models.areas.hyperparameters import Quantile, Values, chi, half_normal
 from pysurvdp.models.latent.structures import Autoregression, Structure, besag, independent, random_walk
 
@@ -17,7 +17,7 @@ SD_PRIOR = half_normal(_SD_SCALE)
 
 
 @dataclass(frozen=True)
-class Term:
+class AreaTerm:
     index: Ints
     """Each row's effect."""
     structure: Structure
@@ -35,7 +35,9 @@ class Term:
         return self.series.at(rho), variance, log_determinant + self.series.log_determinant(rho)
 
 
-def effect_terms(data: DirectEstimates, model: str, doubt: float) -> tuple[list[Term], dict[str, Quantile]]:
+def effect_terms(
+    data: DirectEstimates, model: str, doubt: float
+) -> tuple[list[AreaTerm], dict[str, Quantile]]:
     """The Gaussian terms and their hyperparameters' priors. Unless the model is `dpm`, the first is the areas' own.
 
     With neighbours, the areas' variance σ² is split as in BYM2 (Riebler et al. 2016): the share φ follows the map.
@@ -43,13 +45,13 @@ def effect_terms(data: DirectEstimates, model: str, doubt: float) -> tuple[list[
     Errors of uncertain variance can pass for the areas' effects, and an sd near 0 would then make every interval too
     short. So the priors of `sigma` and `sigma_change` are multiplied by sd^(2 × `doubt`), for a doubt from 0 to 1.
     """
-    terms: list[Term] = []
+    terms: list[AreaTerm] = []
     priors: dict[str, Quantile] = {}
     guarded = chi(1 + 2 * doubt, _SD_SCALE)
 
     def add(name: str, index: Ints, structure: Structure, series: Autoregression | None = None) -> None:
         priors[name] = guarded if name in ("sigma", "sigma_change") else SD_PRIOR
-        terms.append(Term(index, structure, lambda values: values[name] ** 2, series))
+        terms.append(AreaTerm(index, structure, lambda values: values[name] ** 2, series))
 
     area, count = data.row_area, int(data.row_area.max()) + 1
     if not len(data.pairs):
@@ -59,8 +61,8 @@ def effect_terms(data: DirectEstimates, model: str, doubt: float) -> tuple[list[
         add("sigma_neighbours", area, besag(count, data.pairs))
     else:
         priors |= {"sigma": guarded, "phi": lambda level: level**2}
-        terms.append(Term(area, independent(count), lambda at: at["sigma"] ** 2 * (1 - at["phi"])))
-        terms.append(Term(area, besag(count, data.pairs), lambda at: at["sigma"] ** 2 * at["phi"]))
+        terms.append(AreaTerm(area, independent(count), lambda at: at["sigma"] ** 2 * (1 - at["phi"])))
+        terms.append(AreaTerm(area, besag(count, data.pairs), lambda at: at["sigma"] ** 2 * at["phi"]))
     if len(data.positions) > 1:
         add("sigma_trend", data.row_period, random_walk(data.positions))
         series = Autoregression(area, data.positions[data.row_period])

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats
 from pysurvdp.inputs.direct_estimates import DirectEstimates
-from pysurvdp.models.areas.sampling_errors import Observations, sample_sizes
+from pysurvdp.models.areas.sampling_errors import ScaledEstimates, sample_sizes
 from pysurvdp.models.areas.scales import SCALES
 
 _FULL_DOUBT = 0.25
@@ -20,7 +20,7 @@ _MOST_WEIGHED = 1000
 
 
 def recentre(
-    data: DirectEstimates, observed: Observations, doubt: float, mu: Floats, beta: Floats, rng: Generator
+    data: DirectEstimates, observed: ScaledEstimates, doubt: float, mu: Floats, beta: Floats, rng: Generator
 ) -> None:
     """Shift the draws of the rows, shaped (draw, row), and the intercept's with their average."""
     scale = SCALES[data.transform]

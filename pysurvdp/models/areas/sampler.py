@@ -47,7 +47,7 @@ _MOST_DOUBLES = 25_000_000
 def sample_areas(data: DirectEstimates, model: str, sampling: Sampling, rng: Generator) -> dict[str, Floats]:
     """The posterior, as arrays shaped (chain, draw, ...). `mu` holds the rows' true values."""
     check_draws(sampling.draws, len(data.estimates), "rows")
-    pilot, kept = _Chain(data, model), KeptDraws(sampling)
+    pilot, kept = _AreaChain(data, model), KeptDraws(sampling)
     on_lattice = pilot.is_gaussian and len(pilot.hyperparameters) <= 2
     stages = _PILOT_STAGES[: 3 if on_lattice else None]
 
@@ -80,7 +80,7 @@ def sample_areas(data: DirectEstimates, model: str, sampling: Sampling, rng: Gen
     return {name: kept.by_chain()[name] for name in pilot.state()}
 
 
-def _compose(pilot: "_Chain", kept: KeptDraws, rng: Generator) -> None:
+def _compose(pilot: "_AreaChain", kept: KeptDraws, rng: Generator) -> None:
     """Independent draws: a node of the hyperparameters' lattice, then the field. A node's draws share its factor."""
     sampling, nodes = kept.sampling, list[tuple[Values, float]]()
     size = 200 if len(pilot.hyperparameters) == 1 else np.clip(2e8 / pilot.cost, 300, 1000)
@@ -118,7 +118,7 @@ def _single_precision_suffices(data: DirectEstimates) -> bool:
     return not ((data.sds < 1e-5 * sizes).any() or (data.sds < 1e-25).any() or (sizes > 1e15).any())
 
 
-class _Chain:
+class _AreaChain:
     def __init__(self, data: DirectEstimates, model: str) -> None:
         self._data, self._heavy_tailed = data, model == "t"
         self.observed = observed = observations(data)

@@ -22,7 +22,7 @@ _LARGEST_CLUSTER, _AMPLE_SAMPLE = 30, 150
 
 
 @dataclass(frozen=True)
-class Observations:
+class ScaledEstimates:
     """The rows that have an estimate, transformed, less `centre` and over `unit`."""
 
     rows: Ints
@@ -37,7 +37,7 @@ class Observations:
         return 1 / np.maximum(unit_variances * self.inflation, _LEAST_VARIANCE)
 
 
-def observations(data: DirectEstimates) -> Observations:
+def observations(data: DirectEstimates) -> ScaledEstimates:
     scale, rows = SCALES[data.transform], np.flatnonzero(~np.isnan(data.estimates))
     estimates, stated = data.estimates[rows], ~np.isnan(data.sds[rows])
     variances = data.sds[rows] ** 2 / scale.spread(estimates)
@@ -57,7 +57,7 @@ def observations(data: DirectEstimates) -> Observations:
     else:
         values, inflation = scale.forward(estimates), scale.inflation(estimates)
     centre, unit = np.median(values), np.sqrt(values.var() + np.median(variances * inflation))
-    return Observations(rows, (values - centre) / unit, variances, inflation / unit**2, centre, unit)
+    return ScaledEstimates(rows, (values - centre) / unit, variances, inflation / unit**2, centre, unit)
 
 
 def sample_sizes(data: DirectEstimates, rows: Ints) -> Floats | None:
@@ -81,7 +81,7 @@ class EstimatedVariances:
     1/v ~ Gamma(a + (d + 1)/2, rate a g + ((d + b) s² + e²)/2).
     """
 
-    def __init__(self, data: DirectEstimates, observed: Observations) -> None:
+    def __init__(self, data: DirectEstimates, observed: ScaledEstimates) -> None:
         rows, self._observed = observed.rows, observed
         stated, sizes = ~np.isnan(data.sds[rows]), sample_sizes(data, rows)
         self._log_sizes = np.zeros(len(rows)) if sizes is None else np.log(sizes) - np.log(sizes).mean()

@@ -9,7 +9,7 @@ from pysurvdp.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Scale:
+class Transformation:
     """A standard error s of an estimate y gives the *unit variance* s²/`spread`(y), which is free of y's level."""
 
     forward: Callable[[Floats], Floats]
@@ -30,12 +30,12 @@ def _expit(logit: Floats) -> Floats:
 
 
 SCALES = {
-    None: Scale(np.asarray, np.asarray),
-    "log": Scale(np.log, np.exp, np.square),
-    "logit": Scale(
+    None: Transformation(np.asarray, np.asarray),
+    "log": Transformation(np.log, np.exp, np.square),
+    "logit": Transformation(
         lambda rate: np.log(rate / (1 - rate)), _expit, _binomial, lambda rate: 1 / _binomial(rate), True
     ),
-    "arcsine": Scale(
+    "arcsine": Transformation(
         lambda rate: np.arcsin(np.sqrt(rate)),
         lambda angle: np.sin(np.clip(angle, 0, np.pi / 2)) ** 2,
         _binomial,

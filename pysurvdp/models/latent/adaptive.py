@@ -20,13 +20,13 @@ from pysurvdp.arrays import Floats, group_counts, group_sums
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction.baseline import TABLE
-from pysurvdp.kernels.samplers.replicate_scores import Units
+from pysurvdp.kernels.samplers.replicate_scores import ScoredUnits
 from pysurvdp.models.hierarchy import AreaHierarchy, add_unsampled, check_variation
 from pysurvdp.models.latent.clustering import ClusteredLeaves
 from pysurvdp.models.latent.concentration import draw_concentration
 from pysurvdp.models.latent.crossed import FurtherTerms, has_further_terms
 from pysurvdp.models.latent.level_trends import draw_trend
-from pysurvdp.models.latent.sampler import Design, Latent, sample_latent, unpivot
+from pysurvdp.models.latent.sampler import Latent, LatentSample, sample_latent, unpivot
 from pysurvdp.models.latent.scores import find_scores
 from pysurvdp.models.latent.terms import SIZE_SCALE, size_covariate
 from pysurvdp.models.latent.transform import Ranking, draw_table, full_table, grain
@@ -41,9 +41,9 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     size_term, size_pivot = _size_term(survey, specification)
     covariates = np.column_stack([survey.covariates, size_term[survey.leaf]])
     ranking = Ranking.of(survey.values, survey.weights, rng)
-    units = Units(leaf, survey.weights, np.array(covariates, order="C"))
+    units = ScoredUnits(leaf, survey.weights, np.array(covariates, order="C"))
     pivots = np.column_stack([_pivots(survey), size_pivot])
-    design = Design(
+    design = LatentSample(
         hierarchy,
         three_levels,
         units,

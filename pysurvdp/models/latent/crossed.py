@@ -8,7 +8,7 @@ from numpy.random import Generator
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_sums
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.samplers.crossed_effects import Crossing, FieldChain, FieldDraws, run_crossed_chain
-from pysurvdp.kernels.samplers.latent_hierarchy import Chain, Draws, Scores
+from pysurvdp.kernels.samplers.latent_hierarchy import HierarchyDraws, HierarchyState, Scores
 from pysurvdp.models.chains import Advance
 from pysurvdp.models.hierarchy import AreaHierarchy
 from pysurvdp.models.latent.joint import JointField, fit_proposal, prior_proposal
@@ -52,8 +52,8 @@ class FurtherTerms:
         weight: Floats,
         deviations: Floats,
         heaped: np.ndarray,
-        new_chain: Callable[[Generator], Chain],
-        draws: Draws,
+        new_chain: Callable[[Generator], HierarchyState],
+        draws: HierarchyDraws,
         rng: Generator,
     ) -> tuple[Callable[[Generator], Advance], FieldDraws]:
         """What starts a chain, and the draws of the field that it fills beside `draws`.

@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.samplers.known_variances import (
-    Design,
+    FieldLayout,
     Workspace,
     draw_field,
     gather_information,
@@ -45,7 +45,7 @@ class GaussianField:
         shared = together[:, *np.tril_indices(len(terms), -1)].reshape(-1, 2)
         order = Elimination(np.concatenate([pairs, shared]), groups, width)
         self._pattern, self._size = order.pattern, order.size
-        self._design = Design(
+        self._design = FieldLayout(
             np.array(covariates, dtype=float, order="C"),
             order.place[nodes],
             np.ascontiguousarray(order.entries(order.place[together])),

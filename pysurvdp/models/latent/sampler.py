@@ -15,9 +15,9 @@ from pysurvdp.kernels.numerics.message_passing import Nodes, new_messages
 from pysurvdp.kernels.samplers.crossed_effects import FieldDraws
 from pysurvdp.kernels.samplers.latent_hierarchy import (
     VARIANCES,
-    Chain,
-    Draws,
     Heaped,
+    HierarchyDraws,
+    HierarchyState,
     Scores,
     run_latent_chain,
 )
@@ -25,7 +25,7 @@ from pysurvdp.kernels.samplers.random_slopes import RandomSlopes
 from pysurvdp.kernels.samplers.replicate_scores import (
     UNCLUSTERED,
     Leaves,
-    Units,
+    ScoredUnits,
     replicate_quantiles,
 )
 from pysurvdp.models.chains import Advance, run_chains
@@ -36,12 +36,12 @@ from pysurvdp.runtime import run_blocks
 
 
 @dataclass(frozen=True)
-class Design:
+class LatentSample:
     """The sampled units and their places."""
 
     hierarchy: AreaHierarchy
     three_levels: bool
-    units: Units
+    units: ScoredUnits
     pivots: Floats
     """Each sampled area's mean covariates in the population."""
     with_random_slopes: bool
@@ -55,8 +55,8 @@ class Design:
 class Latent:
     """Draws of the hierarchy, for sampled areas and leaves."""
 
-    design: Design
-    draws: Draws
+    design: LatentSample
+    draws: HierarchyDraws
     field: FieldDraws | None = None
     """Those of the further terms."""
 
@@ -105,7 +105,14 @@ def unpivot(
 
 
 def sample_latent(
-    design: Design, low: Floats, high: Floats, sampling: Sampling, rng: Generator, *, warmup: int, thin: int
+    design: LatentSample,
+    low: Floats,
+    high: Floats,
+    sampling: Sampling,
+    rng: Generator,
+    *,
+    warmup: int,
+    thin: int,
 ) -> Latent:
     """Each unit's score lies between `low` and `high`, which are equal if it is known."""
     hierarchy, units = design.hierarchy, design.units
@@ -128,7 +135,7 @@ def sample_latent(
         np.array(x, order="C") for x in (design.pivots, means[:, :-1] - design.pivots[hierarchy.parent])
     )
     count = sampling.draws
-    draws = Draws(
+    draws = HierarchyDraws(
         variances=np.empty(count, VARIANCES),
         theta=np.empty(count),
         slopes=np.empty((count, columns - 1)),
@@ -139,9 +146,9 @@ def sample_latent(
     )
     typical = np.array([0.3 * design.three_levels, 0.3, 0.5, 50, 0.02])
 
-    def new_chain(stream: Generator) -> Chain:
+    def new_chain(stream: Generator) -> HierarchyState:
         weight, labels = np.empty(leaves), (np.arange(leaves), hierarchy.parent, np.arange(areas))
-        return Chain(
+        return HierarchyState(
             full=new_messages(weight, means.copy(), *labels),
             residual=new_messages(weight, np.zeros((leaves, 1)), *labels),
             variances=(typical * np.exp(stream.uniform(-1.5, 1.5, len(typical)))).view(VARIANCES),

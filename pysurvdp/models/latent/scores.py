@@ -5,7 +5,7 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_sums
 from pysurvdp.inputs.arguments import Sampling
-from pysurvdp.models.latent.sampler import Design, sample_latent
+from pysurvdp.models.latent.sampler import LatentSample, sample_latent
 from pysurvdp.models.latent.transform import Ranking
 
 _PILOTS = 2
@@ -13,7 +13,7 @@ _PILOTS_WITH_COVARIATES = 12
 """A skewed covariate acts linearly only on skewed scores, which the pilots reach slowly from normal ones."""
 
 
-def find_scores(design: Design, ranking: Ranking, rng: Generator) -> tuple[Floats, Floats, Floats]:
+def find_scores(design: LatentSample, ranking: Ranking, rng: Generator) -> tuple[Floats, Floats, Floats]:
     """The ranked units' scores; then, in the survey's order, the ends of the interval that each lies in.
 
     Each pilot fits the hierarchy, scores the sample afresh from it many times, and averages the sorted scores.

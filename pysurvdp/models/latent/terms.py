@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special
 
 from pysurvdp.arrays import Floats, Ints, group_counts
-from pysurvdp.inputs.labels import code_labels
+from pysurvdp.inputs.labels.matching import code_labels
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.samplers.whitened_field import DIFFERENCE, OWN, SCORES
 from pysurvdp.models.latent.structures import Structure, besag, independent, random_walk

@@ -15,7 +15,7 @@ from pysurvdp.errors import SurveyError
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction.baseline import TABLE
-from pysurvdp.kernels.samplers.ordered_probit import Counts
+from pysurvdp.kernels.samplers.ordered_probit import AnswerCounts
 from pysurvdp.limits import check_draws
 from pysurvdp.models.hierarchy import AreaHierarchy
 from pysurvdp.models.latent.joint import JointField
@@ -52,7 +52,7 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     one, place = distinct_rows(row, answer)
     centring = threshold_weights(group_sums(answer, survey.weights, gaps + 2))
     weight = group_sums(place, survey.weights, len(one))
-    counts = Counts(
+    counts = AnswerCounts(
         joint.rows,
         joint.rows.effects.T.copy(),
         covariates.T.copy(),

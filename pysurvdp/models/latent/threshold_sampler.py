@@ -8,7 +8,7 @@ from scipy import special
 
 from pysurvdp.arrays import Floats, group_sums
 from pysurvdp.inputs.arguments import Sampling
-from pysurvdp.kernels.samplers.ordered_probit import Counts, regress_slopes, run_threshold_chain
+from pysurvdp.kernels.samplers.ordered_probit import AnswerCounts, regress_slopes, run_threshold_chain
 from pysurvdp.kernels.samplers.whitened_field import set_likelihood
 from pysurvdp.models.chains import Advance, run_chains
 from pysurvdp.models.latent.joint import JointField, blend, field_mean, fit_proposal, prior_proposal
@@ -24,7 +24,7 @@ _MOST_STEPS, _MOST_THINNING = 40.0, 12
 
 
 def sample_field(
-    joint: JointField, counts: Counts, sampling: Sampling, rng: Generator
+    joint: JointField, counts: AnswerCounts, sampling: Sampling, rng: Generator
 ) -> tuple[Floats, Floats]:
     """Draws of the hyperparameters' normal scores, and of the field."""
     pilot = _Pilot(joint, counts, rng)
@@ -66,7 +66,7 @@ def _thinning(draws: Floats) -> int:
 class _Pilot:
     """One chain that starts at the mode, and adapts the stand-in, the proposal and the number of steps."""
 
-    def __init__(self, joint: JointField, counts: Counts, rng: Generator) -> None:
+    def __init__(self, joint: JointField, counts: AnswerCounts, rng: Generator) -> None:
         self.joint, self.counts, self.rng, self.steps = joint, counts, rng, 4.0
         self.proposal = prior_proposal(joint.field)
         shares = group_sums(counts.answer, counts.weight, len(counts.centring) + 1) + 0.5

@@ -10,7 +10,7 @@ from numpy.random import Generator
 from pysurvdp.arrays import group_starts, group_sums
 from pysurvdp.errors import listing, warn
 from pysurvdp.inputs.arguments import Sampling
-from pysurvdp.inputs.labels import label_names
+from pysurvdp.inputs.labels.matching import label_names
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.models.posterior import Posterior, UrnDraws
 from pysurvdp.models.specification import Specification

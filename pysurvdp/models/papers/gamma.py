@@ -10,7 +10,7 @@ from pysurvdp.errors import SurveyError
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction.baseline import GAMMA
-from pysurvdp.kernels.samplers.gamma_hierarchy import HYPERPARAMETERS, Areas, run_gamma_chain
+from pysurvdp.kernels.samplers.gamma_hierarchy import HYPERPARAMETERS, GammaAreas, run_gamma_chain
 from pysurvdp.models.chains import Advance, concentrations, run_chains
 from pysurvdp.models.hierarchy import (
     AreaHierarchy,
@@ -48,7 +48,7 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
             "for the gamma baseline's arithmetic. Baselines 'normal' and 'lognormal' are all but the same there."
         )
     log_v = partition_weights(np.array([size])) if dp_areas else np.zeros(0)
-    areas = Areas(weight, weight * area_means[:, 0], float(data.weights @ np.log(values)), log_v)
+    areas = GammaAreas(weight, weight * area_means[:, 0], float(data.weights @ np.log(values)), log_v)
     hyper, means, components = (
         np.empty(count, HYPERPARAMETERS),
         np.empty((count, size)),

@@ -19,9 +19,9 @@ from pysurvdp.kernels.samplers.nested_error import (
     DP_LEVEL,
     NORMAL_LEVEL,
     VARIANCES,
-    Chain,
-    Draws,
-    Model,
+    NestedErrorDraws,
+    NestedErrorModel,
+    NestedErrorState,
     run_chain,
 )
 from pysurvdp.models.chains import Advance, concentrations, run_chains
@@ -46,7 +46,7 @@ class Problem:
     """A survey as the sampler sees it. The response (or its log) is standardised by `centre` and `unit`."""
 
     hierarchy: AreaHierarchy
-    model: Model
+    model: NestedErrorModel
     weight: Floats
     means: Floats
     centre: float
@@ -68,7 +68,7 @@ def pose(survey: Survey, specification: Specification) -> Problem:
         _check_residuals(survey, within, len(columns) - len(weight))
     kinds = [DP_LEVEL if dp else NORMAL_LEVEL for dp in stack[1:]]
     low, top = [ABSENT] * (2 - len(kinds)) + kinds
-    model = Model(
+    model = NestedErrorModel(
         low,
         top,
         (prior.location - centre) / unit,
@@ -116,11 +116,11 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     return Posterior(parameters)
 
 
-def run(problem: Problem, sampling: Sampling, rng: Generator) -> Draws:
+def run(problem: Problem, sampling: Sampling, rng: Generator) -> NestedErrorDraws:
     """The chains' draws, in standardised units and for sampled areas only."""
     model, hierarchy, count = problem.model, problem.hierarchy, sampling.draws
     leaves, areas, size = len(hierarchy.leaves), len(hierarchy.areas), problem.means.shape[1]
-    draws = Draws(
+    draws = NestedErrorDraws(
         variances=np.empty(count, VARIANCES),
         theta=np.empty(count),
         slopes=np.empty((count, size - 1)),
@@ -142,7 +142,7 @@ def run(problem: Problem, sampling: Sampling, rng: Generator) -> Draws:
                 stream,
             )
         present = np.array([model.leaf_level != ABSENT, model.area_level != ABSENT, True])
-        chain = Chain(
+        chain = NestedErrorState(
             new_messages(problem.weight, problem.means, low, hierarchy.parent, top),
             new_messages(problem.weight, np.zeros((leaves, 1)), low, hierarchy.parent, top),
             (present * stream.lognormal(-0.5, 1.0, 3)).view(VARIANCES),

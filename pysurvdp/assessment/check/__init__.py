@@ -1,0 +1,1 @@
+"""`check`: whether a fit's intervals would hold on its own data."""

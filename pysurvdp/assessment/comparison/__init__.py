@@ -1,0 +1,1 @@
+"""Models beside each other, and beside direct estimates."""

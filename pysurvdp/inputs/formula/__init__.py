@@ -1,0 +1,1 @@
+"""Formulas: their language, their terms and their design matrices."""

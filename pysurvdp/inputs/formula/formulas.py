@@ -1,0 +1,328 @@
+"""Formulas such as ``y ~ x1 + log(x2)``, and their design matrices.
+
+formulaic evaluates parts of a formula as Python. So it never sees the user's text: it gets a rewritten
+formula made of numbers, operators, listed functions and placeholders for every column name and string.
+"""
+
+import re
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Floats
+from pysurvdp.errors import SurveyError, listing
+from pysurvdp.files.text_cells import in_role
+from pysurvdp.inputs.formula.covariate_coding import code_covariate
+from pysurvdp.inputs.formula.expansion import check_coefficients, check_terms
+from pysurvdp.inputs.formula.expressions import MATHS, TRANSFORMS, Call, functions, translate
+from pysurvdp.inputs.formula.group_terms import Group, split_groups
+
+_SYNONYMS = {"factor": "C", "as.factor": "C", "contr.treatment": "Treatment"}
+_SYNONYMS |= {"pmax": "maximum", "pmin": "minimum"} | {f"np.{name}": name for name in MATHS}
+_LOGIC = {"&": "and", "|": "or", "!": "not"}
+_KEYWORDS = (
+    "base",
+    "center",
+    "constraints",
+    "degree",
+    "df",
+    "extrapolation",
+    "knots",
+    "lower_bound",
+    "raw",
+    "reference",
+    "scale",
+    "upper_bound",
+)
+_CONSTANTS = {"True": "True", "False": "False", "TRUE": "True", "FALSE": "False"}
+
+_NAME = r"[^\W\d][\w.]*"
+_SIDES = re.compile(rf"\s*(?:`([^`]+)`|({_NAME}))\s*~(.*)", re.DOTALL)
+_TOKEN = re.compile(
+    rf"""`(?P<quoted>[^`]+)` | (?P<text>'[^']*'|"[^"]*")
+    | (?P<function>{_NAME})\s*\( | (?P<keyword>{_NAME})\s*=(?!=) | (?P<name>{_NAME})
+    | (?P<plain>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)? | \*\* | [<>=!]= | [-+*/:^(),<>&\[\]])
+    | (?P<other>\S)""",
+    re.VERBOSE,
+)
+
+
+@dataclass(frozen=True)
+class Formula:
+    response: str
+    terms: str
+    """The covariates as the user wrote them; "1" if there are none."""
+    columns: tuple[str, ...]
+    """The data columns that those use."""
+    groups: tuple[Group, ...] = ()
+    """The terms (1 | group)."""
+
+    @property
+    def group_columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(column for group in self.groups for column in group))
+
+    @property
+    def right_side(self) -> str:
+        fixed = [self.terms] if self.columns or not self.groups else []
+        return " + ".join([*fixed, *(f"(1 | {':'.join(group)})" for group in self.groups)])
+
+
+@dataclass
+class _Rewritten:
+    """A right side in which column i is called _c{i}_ and string i is called _s{i}_."""
+
+    code: str = ""
+    columns: list[str] = field(default_factory=list)
+    strings: list[str] = field(default_factory=list)
+    computed: set[str] = field(default_factory=set)
+    """The columns that a function other than C() takes."""
+    calls: dict[str, Call] = field(default_factory=dict)
+    """The outermost calls, by their code."""
+
+    def restore(self, text: str) -> str:
+        """Put the user's words back into one of formulaic's names or messages."""
+        if self.calls:
+            codes = "|".join(map(re.escape, sorted(self.calls, key=len, reverse=True)))
+            text = re.sub(codes, lambda found: self.calls[found[0]].label, text)
+        words = {f"_c{i}_": column for i, column in enumerate(self.columns)}
+        words |= {f"_s{i}_": repr(string) for i, string in enumerate(self.strings)}
+        return re.sub(r"_[cs]\d+_", lambda found: words.get(found[0], found[0]), text)
+
+
+def parse_formula(text: str, *, with_groups: bool = False) -> Formula:
+    """Read "response ~ terms". Text without a tilde is a column's name, taken literally."""
+    if not isinstance(text, str):
+        raise SurveyError(f"A formula must be text, such as 'y' or 'y ~ x', not {type(text).__name__}.")
+    if "~" not in text:
+        return Formula(text, "1", ())
+    sides = _SIDES.fullmatch(text)
+    if sides is None:
+        raise SurveyError(
+            f"The left side of {text!r} must be one column. Put an odd name in backticks, and make a "
+            "transformed response a column of its own."
+        )
+    response, (terms, groups) = sides[1] or sides[2], split_groups(sides[3].strip())
+    if groups and not with_groups:
+        raise SurveyError(
+            f"Only fit and fit_areas take a term (1 | group), as {text!r} has. Make it a covariate, C(group)."
+        )
+    columns: tuple[str, ...] = ()
+    if terms != "1":
+        rewritten = _rewrite(terms)
+        used = " ".join(code for product in _products(rewritten, terms) for code in product)
+        columns = tuple(column for i, column in enumerate(rewritten.columns) if f"_c{i}_" in used)
+    formula = Formula(response, terms if columns else "1", columns, groups)
+    if response in (*columns, *formula.group_columns):
+        raise SurveyError(f"{response!r} is on both sides of {text!r}. Take it off the right side.")
+    return formula
+
+
+def without_places(formula: Formula, area: tuple[str, ...], time: str | None) -> Formula:
+    """The formula without the terms (1 | group) that the model has anyway: those of the areas and periods."""
+    own = [set(area[:1]), set(area), *([{time}, {*area, time}] if time else [])]
+    return replace(formula, groups=tuple(group for group in formula.groups if set(group) not in own))
+
+
+def design_matrices(
+    formula: Formula, sample: pd.DataFrame, population: pd.DataFrame
+) -> tuple[list[str], Floats, Floats]:
+    """The coefficients' names, and each table's rows coded as the sample's, without the intercept."""
+    if not formula.columns:
+        return [], np.empty((len(sample), 0)), np.empty((len(population), 0))
+    from formulaic import model_matrix
+
+    rewritten = _rewrite(formula.terms)
+    tables = {"sample": sample, "population": population}
+    coded: dict[str, dict[str, Any]] = {role: {} for role in tables}
+    for index, column in enumerate(rewritten.columns):
+        if column in formula.columns:
+            alias = f"_c{index}_"
+            factor = f"C({alias}" in rewritten.code
+            pair = code_covariate(tables, column, factor=factor, computed=column in rewritten.computed)
+            coded["sample"][alias], coded["population"][alias] = pair
+    frames = {role: pd.DataFrame(columns) for role, columns in coded.items()}
+    code = _checked_code(rewritten, formula.terms, sample, frames)
+    context: dict[str, Any] = functions()
+    context |= {f"_s{i}_": string for i, string in enumerate(rewritten.strings)}
+    # Transforms such as scale() learn sums, whose last digits depend on the rows' order.
+    ordered = frames["sample"].sort_values(list(frames["sample"].columns), ignore_index=True)
+    try:
+        with np.errstate(all="ignore"):
+            spec = model_matrix(code, ordered, context=context, na_action="ignore").model_spec
+            matrices = {
+                role: spec.get_model_matrix(frame, context=context).to_numpy(dtype=float)[:, 1:]
+                for role, frame in frames.items()
+            }
+    except Exception as error:  # A transform may raise anything at the arguments that a user gives it.
+        if "extrapolation" in str(error) and "beyond" in str(error):
+            raise SurveyError(
+                f"A spline in {formula.terms!r} meets values beyond its bounds, which are by default the "
+                "sample's range. Give lower_bound and upper_bound that hold the population's values, or "
+                "extrapolation='clip'."
+            ) from error
+        raise SurveyError(f"Cannot work out {formula.terms!r}: {rewritten.restore(str(error))}") from error
+    # Numbers are held as floats, but a level of C(year) should read 2020, not 2020.0.
+    names = [rewritten.restore(re.sub(r"(\)\[T?\.?-?\d+)\.0\]", r"\1]", n)) for n in spec.column_names[1:]]
+    for role, matrix in matrices.items():
+        for name, values in zip(names, matrix.T, strict=True):
+            if (bad := ~np.isfinite(values)).any():
+                raise SurveyError(
+                    f"The term {name!r} is undefined or infinite in {in_role(tables[role], bad, role)}. "
+                    "Correct the values, or change the formula."
+                )
+    _check_rank(names, matrices["sample"])
+    return names, np.ascontiguousarray(matrices["sample"]), np.ascontiguousarray(matrices["population"])
+
+
+def _rewrite(terms: str) -> _Rewritten:
+    result = _Rewritten()
+    pieces: list[str] = []
+    opened: list[str] = []  # The function of each open bracket; empty for one that only groups.
+    after_group = False
+    call_start = 0
+    for token in _TOKEN.finditer(terms):
+        kind = str(token.lastgroup)
+        word = token[kind]
+        if kind == "plain" and word in ("^", "**") and not any(opened) and not after_group:
+            raise SurveyError(
+                f"In {terms!r}, {word} crosses terms and would be ignored. Write a power as I(x^2)."
+            )
+        after_group = False
+        in_call = any(opened)
+        if token[0] == "(":
+            opened.append("")
+        elif token[0] == ")" and opened:
+            after_group = not opened.pop()
+        if kind == "function":
+            if _SYNONYMS.get(word, word) not in MATHS + TRANSFORMS:
+                raise SurveyError(
+                    f"A formula cannot use {word}(). It can use {', '.join(TRANSFORMS + MATHS)}; "
+                    "make anything else a column of its own."
+                )
+            if not in_call:
+                call_start = len(pieces)
+            opened.append(_SYNONYMS.get(word, word))
+            pieces.append(opened[-1] + "(")
+        elif kind == "keyword" and word in _KEYWORDS:
+            pieces.append(word + "=")
+        elif kind == "name" and word in _CONSTANTS:
+            pieces.append(_CONSTANTS[word])
+        elif kind in ("name", "quoted"):
+            if word not in result.columns:
+                result.columns.append(word)
+            if set(opened) - {"", "C"}:
+                result.computed.add(word)
+            pieces.append(f"_c{result.columns.index(word)}_")
+        elif kind == "text":
+            pieces.append(f"_s{len(result.strings)}_")
+            result.strings.append(word[1:-1])
+        elif in_call and word in _LOGIC:
+            pieces.append(_LOGIC[word])
+        elif kind == "plain":
+            pieces.append("**" if word == "^" else word)
+        else:
+            raise SurveyError(
+                f"A formula cannot hold {token[0]!r}, as {terms!r} does. Name each covariate, with an odd "
+                "name in backticks. Add a group as + (1 | group); areas go in the argument area."
+            )
+        if in_call and not any(opened):
+            call = _read_call(" ".join(pieces[call_start:]), terms)
+            result.calls[call.code] = call
+            pieces[call_start:] = [call.code]
+    result.code = " ".join(pieces)
+    return result
+
+
+def _read_call(code: str, terms: str) -> Call:
+    if re.search(r"\bC\((?! _c\d+_ [,)])", code):
+        raise SurveyError(f"C() takes a column's name first, which it does not in {terms!r}.")
+    try:
+        return translate(code)
+    except (SurveyError, SyntaxError, RecursionError, MemoryError) as error:
+        reason = str(error) if isinstance(error, SurveyError) else "bad syntax"
+        raise SurveyError(f"Cannot read the formula's right side, {terms!r}: {reason}.") from error
+
+
+def _checked_code(
+    rewritten: _Rewritten, terms: str, sample: pd.DataFrame, frames: dict[str, pd.DataFrame]
+) -> str:
+    """The code to evaluate, once its size is known to be within the limits.
+
+    A logical is a factor, as in R. That differs from 0 and 1 only in an interaction whose margin is absent.
+    """
+    products = _products(rewritten, terms)
+    margins = {frozenset(product) for product in [[], *products]}
+    widths, spanning, recoded = {}, set(), {}
+    logicals = {
+        f"_c{i}_"
+        for i, column in enumerate(rewritten.columns)
+        if column in sample and pd.api.types.infer_dtype(sample[column]) == "boolean"
+    }
+    for code in {code for product in products for code in product}:
+        call = rewritten.calls.get(code, Call(code, code, 1, code, logical=False, spans_constant=False))
+        values = frames["sample"].get(call.alias or "")
+        widths[code] = call.width
+        if values is not None and (code.startswith("C(") or values.dtype == "category"):
+            widths[code] = values.nunique()
+        elif (call.logical or call.alias in logicals) and any(
+            frozenset(product) - {code} not in margins for product in products if code in product
+        ):
+            widths[code], recoded[code] = 2, f"_logical({code})"
+            rewritten.calls[recoded[code]] = call
+        elif not call.spans_constant:
+            continue
+        spanning.add(code)
+    check_coefficients(products, widths, spanning, max(map(len, frames.values())), terms)
+    if not recoded:
+        return rewritten.code
+    return " + ".join(":".join(recoded.get(code, code) for code in product) for product in products)
+
+
+def _products(rewritten: _Rewritten, terms: str) -> list[list[str]]:
+    """The variables of each term that remains after any subtraction, without the intercept."""
+    import formulaic
+
+    if not rewritten.code:
+        raise SurveyError("The formula has nothing after '~'. Write 'y ~ 1' for no covariates.")
+    try:
+        check_terms(rewritten.code, terms)
+        parsed: Any = formulaic.Formula(rewritten.code)
+        products = [[factor.expr for factor in term.factors] for term in parsed]
+    except SurveyError:
+        raise
+    except Exception as error:  # formulaic's parser also lets SyntaxError and others through.
+        reason = rewritten.restore(str(error).splitlines()[0]) if str(error) else "bad syntax"
+        raise SurveyError(f"Cannot read the formula's right side, {terms!r}: {reason}") from error
+    if ["1"] not in products:
+        raise SurveyError(f"The model needs its intercept: take the '0' or '- 1' out of {terms!r}.")
+    products.remove(["1"])
+    for code in map(":".join, products):
+        if not re.search(r"_c\d+_", code):
+            raise SurveyError(
+                f"The term {rewritten.restore(code)} uses no column. Quote a column's name with backticks."
+            )
+    return products
+
+
+def _check_rank(names: list[str], x: Floats) -> None:
+    if len(x) <= len(names):
+        raise SurveyError(
+            f"The formula has {len(names) + 1} coefficients but the sample only {len(x)} rows. "
+            f"Leave out some of {listing(names)}."
+        )
+    for name, values in zip(names, x.T, strict=True):
+        if np.ptp(values) <= 1e-13 * np.abs(values).max():
+            raise SurveyError(f"The term {name!r} is constant in the sample. Leave it out of the formula.")
+    centred = (x - x.mean(axis=0)) / np.ptp(x, axis=0)
+    triangle = np.asarray(np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r"))
+    dependent = np.flatnonzero(np.abs(np.diag(triangle)) < 1e-7)
+    if dependent.size:
+        first = dependent[0]
+        weights = np.linalg.solve(triangle[:first, :first], triangle[:first, first])
+        others = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-6]
+        raise SurveyError(
+            f"The term {names[first]!r} is collinear with {listing(others)} in the sample. "
+            "Leave one of them out of the formula."
+        )

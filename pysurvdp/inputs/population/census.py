@@ -1,0 +1,206 @@
+"""A large census in Parquet, which stays on disk: what a fit needs of it, gathered a batch at a time.
+
+To the rest of the package it looks like a table of sizes, with one row for each combination of its `keys`: the areas,
+periods and effect terms. That row's covariates are its units' means. Prediction reads the rows again
+(`prediction.groups.census_groups`).
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Floats, Ints, group_counts, group_sums
+from pysurvdp.errors import SurveyError, listing, recording
+from pysurvdp.files.file import quoted
+from pysurvdp.files.headers import spelled
+from pysurvdp.files.parquet_batches import ParquetTable, Stretch, open_parquet, read_batches
+from pysurvdp.inputs.formula.extrapolation import SampleRange
+from pysurvdp.inputs.formula.formulas import Formula, design_matrices
+from pysurvdp.inputs.labels.matching import code_labels
+from pysurvdp.inputs.labels.spelling import label_text
+from pysurvdp.inputs.population.coverage import distinct_labels
+from pysurvdp.inputs.population.placing import link_units
+from pysurvdp.inputs.population.table import Population
+from pysurvdp.inputs.published.totals import check_no_totals
+from pysurvdp.runtime import thread_count
+
+MOST_HELD_ROWS = 500_000
+"""A census of no more rows is read whole, and saved with its fit."""
+_MOST_WORKERS = 4
+"""By default. Each holds a batch, some hundreds of megabytes."""
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True, eq=False)
+class Census:
+    path: str
+    fingerprint: str
+    names: tuple[tuple[str, str], ...]
+    """Each column's name in the job, and in the files."""
+    keys: pd.DataFrame
+    """The distinct combinations: the first rows of the survey's frame."""
+    terms: str
+    sample: pd.DataFrame
+    """The sample's columns that `terms` use. They settle how each batch is coded."""
+    linked_rows: Ints
+    """The census row of each of those units, counted from 1, or 0 if its area is not covered; empty without an id."""
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for name, _ in self.names]
+
+    def over_shares(
+        self, work: Callable[[Iterator[pd.DataFrame]], Result], columns: Sequence[str]
+    ) -> Iterator[Result]:
+        """The result of `work` on each share's batches, in order, through whichever backend joblib has."""
+        from joblib import Parallel, delayed
+        from joblib.parallel import get_active_backend
+
+        stored = {name: dict(self.names)[name] for name in [*self.keys.columns, *columns]}
+        backend, workers = get_active_backend(prefer="threads")
+        if workers is None:
+            workers = min(thread_count(), _MOST_WORKERS) if getattr(backend, "uses_threads", False) else -1
+        ordered = "generator" if getattr(backend, "supports_return_generator", False) else "list"
+        pool = Parallel(workers, prefer="threads", return_as=ordered, batch_size=1, max_nbytes=None)
+        yield from pool(delayed(_work_on)(work, share, stored, self.path) for share in self._table().shares())
+
+    def head(self, columns: Sequence[str]) -> pd.DataFrame:
+        """The first batch."""
+        stored = {name: dict(self.names)[name] for name in [*self.keys.columns, *columns]}
+        return next(read_batches(self._table().shares()[0], stored, self.path))
+
+    def _table(self) -> ParquetTable:
+        with recording(silent=True):
+            table = open_parquet(self.path)
+        if table is None or table.fingerprint != self.fingerprint:
+            raise SurveyError(
+                f"This needs the rows of the census {quoted(self.path)}, which "
+                f"{'is no longer there' if table is None else 'has changed since the fit'}. Put it back, or fit again."
+            )
+        return table
+
+    def key_rows(self, batch: pd.DataFrame) -> Ints:
+        """Each row's place among the `keys`."""
+        distinct, codes = distinct_labels(batch, list(self.keys.columns))
+        both = pd.concat([self.keys, distinct], ignore_index=True)
+        return distinct_labels(both, list(both.columns))[1][len(self.keys) :][codes]
+
+    def covariates(self, batch: pd.DataFrame) -> Floats:
+        with recording(silent=True):
+            return design_matrices(Formula("", self.terms, tuple(self.sample.columns)), self.sample, batch)[2]
+
+
+def _work_on(
+    work: Callable[[Iterator[pd.DataFrame]], Result],
+    share: Sequence[Stretch],
+    columns: Mapping[str, str],
+    path: str,
+) -> Result:
+    return work(read_batches(share, columns, path))
+
+
+def open_census(
+    population: Any,
+    keys: Sequence[str],
+    others: Sequence[str],
+    size: str | None,
+    renamed: Mapping[str, str],
+    *,
+    whole: bool,
+) -> tuple[Any, Census | None]:
+    """The population to load, and the census if it stays on disk. Its table of sizes then takes its place.
+
+    `keys` and `others` are the columns that the job uses, and `renamed` has the files' names for any of them.
+    A small census, a table of sizes, and one that is wanted `whole` are loaded.
+    """
+    table = open_parquet(population)
+    if table is None:
+        return population, None
+    used = {name: spelled(renamed.get(name, name), table.columns) for name in [*keys, *others]}
+    sized = size is not None or spelled("N", table.columns) in set(table.columns) - set(used.values())
+    if whole or sized or table.rows <= MOST_HELD_ROWS:
+        return (population if _one_file(table) else table.read()), None
+    if absent := [name for name in used.values() if name not in table.columns]:
+        raise SurveyError(
+            f"The population {quoted(population)} has no column {listing(absent)}. "
+            f"Its columns are {listing(table.columns, 40)}."
+        )
+    names = used | {name: name for name in table.columns if name not in (*used, *used.values())}
+    none = pd.DataFrame(columns=list(keys))
+    census = Census(
+        table.path, table.fingerprint, tuple(names.items()), none, "1", none[[]], np.zeros(0, np.int64)
+    )
+    counted = [part for parts in census.over_shares(partial(_count_keys, keys), []) for part in parts]
+    distinct, codes = distinct_labels(pd.concat([labels for labels, _ in counted]), keys)
+    sizes = group_counts(codes, np.concatenate([counts for _, counts in counted]), len(distinct))
+    check_no_totals(distinct, keys)
+    order = np.argsort(code_labels(distinct, keys, role="population", quiet=True)[1], kind="stable")
+    return Population(distinct.iloc[order], sizes[order], census=True), replace(
+        census, keys=distinct.iloc[order]
+    )
+
+
+def _one_file(table: ParquetTable) -> bool:
+    return all(stretch.path == table.path for stretch in table.stretches)
+
+
+def _count_keys(keys: Sequence[str], batches: Iterator[pd.DataFrame]) -> list[tuple[pd.DataFrame, Ints]]:
+    found = (distinct_labels(batch, keys) for batch in batches)
+    return [(labels, np.bincount(codes)) for labels, codes in found]
+
+
+def summarise_census(
+    census: Census,
+    formula: Formula,
+    sample: pd.DataFrame,
+    x: Floats,
+    id: str | None,
+    leaf: Ints,
+    key_leaf: Ints,
+) -> tuple[Census, Floats, Floats]:
+    """The census tied to this sample; each key's mean covariates; and its units outside the sample's range."""
+    census = replace(census, terms=formula.terms, sample=sample[list(formula.columns)])
+    if not formula.columns and id is None:
+        return census, np.zeros((len(census.keys), 0)), np.zeros(len(census.keys))
+    ids = None if id is None else sample[id]
+    work = partial(_summarise, census, SampleRange.of(x), ids)
+    totals, linked = np.zeros((len(census.keys), x.shape[1] + 2)), []
+    for sums, rows in census.over_shares(work, [*formula.columns, *([] if id is None else [id])]):
+        totals += sums
+        linked += rows
+    if id is not None:
+        found, key = pd.concat([rows for rows, _ in linked]), np.concatenate([key for _, key in linked])
+        candidates = Population(found, np.ones(len(found), dtype=np.int64), census=True)
+        row = link_units(sample, candidates, id, leaf, key_leaf[key], np.isin(leaf, key_leaf))
+        census = replace(census, linked_rows=np.append(found.index.to_numpy(dtype=np.int64), 0)[row])
+    return census, totals[:, 2:] / totals[:, :1], totals[:, 1]
+
+
+def _summarise(
+    census: Census, known: SampleRange, ids: pd.Series | None, batches: Iterator[pd.DataFrame]
+) -> tuple[Floats, list[tuple[pd.DataFrame, Ints]]]:
+    sums, linked = np.zeros((len(census.keys), len(known.lowest) + 2)), []
+    for batch in batches:
+        key, x = census.key_rows(batch), census.covariates(batch)
+        for column, terms in enumerate([np.ones(len(x)), known.outside(x), *x.T]):
+            sums[:, column] += group_sums(key, np.asarray(terms, dtype=float), len(sums))
+        if ids is not None:
+            chosen = _among(batch[ids.name], ids)
+            linked.append((batch.loc[chosen, [ids.name]], key[chosen]))
+    return sums, linked
+
+
+def _among(given: pd.Series, ids: pd.Series) -> np.ndarray:
+    """The rows that may have one of the sample's ids, whether either table writes them as numbers or as text."""
+    texts = pd.Series([label_text(value) for value in ids.tolist()], dtype=object)
+    if given.dtype.kind in "iu":
+        return given.isin([int(text) for text in texts if text.lstrip("-").isdecimal()]).to_numpy()
+    if given.dtype.kind == "f":
+        return given.isin(pd.to_numeric(texts, errors="coerce")).to_numpy()
+    plain = [side.astype(str).str.strip().str.lstrip("0").str.lower() for side in (given, texts)]
+    return plain[0].isin(plain[1]).to_numpy()

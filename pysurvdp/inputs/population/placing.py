@@ -1,0 +1,189 @@
+"""The population's covariate cells, and the cell that each sampled unit is taken out of."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_starts
+from pysurvdp.errors import SurveyError, listing, recording, unrecorded, warn
+from pysurvdp.inputs.formula.formulas import Formula, design_matrices
+from pysurvdp.inputs.labels.matching import match_labels
+from pysurvdp.inputs.population.coverage import among_all
+from pysurvdp.inputs.population.table import Population, load_population
+from pysurvdp.inputs.tables import numeric_column, rows
+
+SAME = 1e-9
+"""Standardised covariates this close are one value, written with different last digits."""
+_MANY_ROWS = 100_000
+
+
+def load_frame(
+    population: Any, area: Sequence[str], size: str | None, formula: Formula, id: str | None, **options: Any
+) -> Population:
+    """The population table. A table of area means may hold terms, such as stype[T.H], in place of covariates."""
+    options |= {"area": area, "size": size}
+    try:
+        with recording() as said:
+            return load_population(
+                population,
+                covariates=[*formula.columns, *formula.group_columns, *([id] if id else [])],
+                **options,
+            )
+    except SurveyError as error:
+        try:
+            frame, notes = unrecorded(lambda: load_population(population, **options))
+        except SurveyError:
+            raise error from None
+        names = " ".join(map(str, frame.table.columns))
+        means = not frame.census and not (area and frame.table.duplicated(list(area)).any())
+        absent = [column for column in formula.columns if column not in frame.table.columns]
+        if id or formula.groups or not (means and absent and all(column in names for column in absent)):
+            raise
+        for note in notes:
+            if note not in said:
+                warn(note)
+        return frame
+
+
+def code_covariates(
+    formula: Formula, sample: pd.DataFrame, leaf: Ints, frame: Population, row_leaf: Ints
+) -> tuple[list[str], Floats, Floats, bool]:
+    """The coefficients' names, both tables' design matrices, and whether the population's rows are area means.
+
+    They are if each area has one row with a size, and its sampled units do not all have that row's values.
+    """
+    table = frame.table
+    if not formula.columns or frame.census or np.bincount(row_leaf).max() > 1:
+        return *design_matrices(formula, sample, table), False
+    names, x, _ = design_matrices(formula, sample, sample)
+    frame_x, fault = np.full((len(table), len(names)), np.nan), None
+    try:
+        frame_x = design_matrices(formula, sample, table)[2]
+    except SurveyError as error:
+        fault = error
+    row = pd.Index(row_leaf).get_indexer(pd.Index(leaf))
+    same = (np.abs(frame_x[row] - x)[row >= 0] <= SAME * x.std(axis=0)).all(axis=0)
+    for index in np.flatnonzero(~same):
+        name = names[index]
+        if name not in table.columns:
+            raise fault or SurveyError(
+                f"The population has one row per area, which makes it a table of covariate means. So it needs "
+                f"a column {name!r} with each area's mean of that term. Or give covariate cells or a census."
+            )
+        frame_x[:, index] = numeric_column(table, name, role="population")
+        if (missing := np.isnan(frame_x[:, index])).any():
+            raise SurveyError(f"Covariate {name!r} of the population is missing in {rows(table, missing)}.")
+    return names, x, frame_x, not same.all()
+
+
+def link_units(
+    sample: pd.DataFrame, frame: Population, id: str | None, leaf: Ints, row_leaf: Ints, covered: Bools
+) -> Ints:
+    """Each sampled unit's row of the census, by its id, or −1 if its area is not `covered`; empty without an id."""
+    if id is None:
+        return np.empty(0, dtype=np.int64)
+    if not frame.census:
+        raise SurveyError(f"id={id!r} links the sample to a census, but the population is a table of sizes.")
+    sample, leaf = sample[covered], leaf[covered]
+    if not len(sample):
+        return among_all(leaf, covered)
+    matched = match_labels(sample, frame.table, [id])
+    # Ids need only be unique within an area.
+    first, place = distinct_rows(
+        np.concatenate([row_leaf, leaf]), np.concatenate([matched.population, matched.sample])
+    )
+    in_census, in_sample = place[: len(row_leaf)], place[len(row_leaf) :]
+    for role, table, codes in (("population", frame.table, in_census), ("sample", sample, in_sample)):
+        if (repeated := np.bincount(codes)[codes] > 1).any():
+            raise SurveyError(
+                f"The id {id!r} repeats in the {role}: {listing(table[id][repeated].unique(), 5)}."
+            )
+    row = np.full(len(first), -1, dtype=np.int64)
+    row[in_census] = np.arange(len(in_census))
+    if (elsewhere := row[in_sample] < 0).any():
+        raise SurveyError(
+            f"The units with {id!r} {listing(sample[id][elsewhere], 5)} lie in one area in the sample and "
+            "in another in the population. Correct the areas or the ids."
+        )
+    return among_all(row[in_sample], covered)
+
+
+def place_units(
+    sample: pd.DataFrame,
+    leaf: Ints,
+    x: Floats,
+    frame: Population,
+    row_leaf: Ints,
+    frame_x: Floats,
+    unit_row: Ints,
+    *,
+    means_only: bool,
+) -> tuple[Ints, Floats, Ints, Ints]:
+    """Each cell's leaf and covariates, each population row's cell, and each sampled unit's cell, or −1."""
+    first, row_cell = distinct_cells(row_leaf, frame_x)
+    covered = np.isin(leaf, row_leaf[first])
+    cell_leaf, cell_x = row_leaf[first], frame_x[first]
+    if unit_row.size:
+        return cell_leaf, cell_x, row_cell, among_all(row_cell[unit_row[covered]], covered)
+    if means_only or not x.shape[1]:
+        return cell_leaf, cell_x, row_cell, among_all(np.searchsorted(cell_leaf, leaf[covered]), covered)
+    sample, leaf, x = sample[covered], leaf[covered], x[covered]
+    sizes = group_counts(row_cell, frame.sizes, len(first))
+    unit_cell, distance = nearest_cells(leaf, x, cell_leaf, cell_x, sizes if frame.census else None)
+    if (astray := distance > SAME).any():
+        warn(
+            f"{astray.sum():,} sampled units ({rows(sample, astray)}) have covariates that match no remaining "
+            "unit of their area in the census. Each replaces the nearest such unit. Pass id to link them exactly."
+        )
+    return cell_leaf, cell_x, row_cell, among_all(unit_cell, covered)
+
+
+def distinct_cells(leaf: Ints, x: Floats) -> tuple[Ints, Ints]:
+    """One row of each distinct leaf and covariates, by leaf, and each row's place among them.
+
+    Many rows are sorted by one linear combination of their covariates, which is much quicker than by each in turn.
+    """
+    if len(leaf) > _MANY_ROWS and x.shape[1] > 1:
+        mixed = np.einsum("up,p->u", x, np.random.default_rng(0).normal(size=x.shape[1]))
+        order = np.argsort(leaf.astype(np.min_scalar_type(leaf.max())), kind="stable")
+        starts = group_starts(leaf, int(leaf.max()) + 1)
+        for start, stop in pairwise(starts.tolist()):
+            order[start:stop] = order[start:stop][np.argsort(mixed[order[start:stop]])]
+        new, place = np.diff(mixed[order], prepend=np.nan) != 0, np.empty(len(leaf), dtype=np.int64)
+        new[starts[starts < len(new)]] = True
+        twins = np.flatnonzero(~new)
+        if np.array_equal(x[order[twins]], x[order[twins - 1]]):
+            place[order] = np.cumsum(new) - 1
+            return order[new], place
+    return distinct_rows(leaf, *x.T)
+
+
+def nearest_cells(
+    leaf: Ints, x: Floats, cell_leaf: Ints, cell_x: Floats, room: Ints | None
+) -> tuple[Ints, Floats]:
+    """Each unit's nearest cell in its leaf, and how far that is. With `room`, no cell takes more than it holds."""
+    cells = len(cell_leaf)
+    first, place = distinct_cells(np.concatenate([cell_leaf, leaf]), np.concatenate([cell_x, x]))
+    cell_at = np.full(len(first), -1, dtype=np.int64)
+    cell_at[place[:cells]] = np.arange(cells)
+    chosen, distance = cell_at[place[cells:]], np.zeros(len(leaf))
+    left = np.full(cells, len(leaf)) if room is None else room.copy()
+    chosen[turns(chosen) >= left[chosen]] = -1
+    left -= np.bincount(chosen[chosen >= 0], minlength=cells)
+    starts = group_starts(cell_leaf, int(cell_leaf.max()) + 1)
+    for unit in np.flatnonzero(chosen < 0):
+        own = slice(starts[leaf[unit]], starts[leaf[unit] + 1])
+        gaps = np.where(left[own] > 0, ((cell_x[own] - x[unit]) ** 2).sum(axis=1), np.inf)
+        chosen[unit], distance[unit] = own.start + gaps.argmin(), np.sqrt(gaps.min())
+        left[chosen[unit]] -= 1
+    return chosen, distance
+
+
+def turns(cell: Ints) -> Ints:
+    """How many units of the same cell come before each."""
+    order, turn = np.argsort(cell, kind="stable"), np.empty(len(cell), dtype=np.int64)
+    turn[order] = np.arange(len(cell)) - np.searchsorted(cell[order], cell[order])
+    return turn

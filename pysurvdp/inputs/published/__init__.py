@@ -1,0 +1,1 @@
+"""Every guess about a published table: its totals, breakdowns and rounding."""

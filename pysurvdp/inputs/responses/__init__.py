@@ -1,0 +1,1 @@
+"""Responses: numbers, answers, and the codes that mean none."""

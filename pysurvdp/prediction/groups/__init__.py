@@ -1,0 +1,1 @@
+"""The groups that are predicted, with the population's cells and bins."""

@@ -1,0 +1,204 @@
+"""The groups that `by` asks for: their unsampled cells and their sampled values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Floats, Ints, distinct_rows, group_counts, group_sums
+from pysurvdp.errors import SurveyError, listing
+from pysurvdp.files.headers import spelled
+from pysurvdp.inputs.labels.matching import code_labels, match_labels
+from pysurvdp.inputs.population.coverage import among_all
+from pysurvdp.inputs.population.placing import nearest_cells
+from pysurvdp.inputs.population.table import check_sample_fits
+from pysurvdp.inputs.survey import Survey
+from pysurvdp.inputs.tables import numeric_column, rows
+from pysurvdp.prediction.groups.cells import Binning, Cells, bin_cells
+
+
+@dataclass(frozen=True)
+class Grouping:
+    labels: pd.DataFrame
+    sampled: Ints
+    sizes: Ints
+    unit_group: Ints
+    """The group of each sampled unit; −1 if the population does not cover its area."""
+    unit_weights: Floats
+    """How many times each sampled unit counts."""
+    cells: Cells
+    """The unsampled units that count at all."""
+    weighted: bool = False
+    whole_weights: bool = True
+
+    @cached_property
+    def counted(self) -> Floats:
+        """Each group's total weight."""
+        if not self.weighted:
+            return self.sizes.astype(float)
+        group = np.concatenate([self.cells.group, self.unit_group])
+        weights = np.concatenate([self.cells.units * self.cells.weight, self.unit_weights])
+        totals = group_sums(group[weights > 0], weights[weights > 0], len(self.sizes))
+        return totals.round() if self.whole_weights else totals
+
+    @cached_property
+    def whole(self) -> bool:
+        """Whether all counts are whole numbers, and small enough for floats to hold."""
+        return self.whole_weights and bool(self.counted.sum() < 2**53)
+
+    def binned(self, binning: Binning) -> Self:
+        return replace(self, cells=bin_cells(self.cells, binning).in_order())
+
+
+def group_population(survey: Survey, by: Sequence[str], weights: str | None = None) -> Grouping:
+    """`weights` names a column of the population, which says how many times each unit counts."""
+    if not (covered := survey.unit_cell >= 0).all():
+        grouping, unit_weights = group_population(survey.subset(covered), by, weights), np.zeros(len(covered))
+        unit_weights[covered] = grouping.unit_weights
+        return replace(
+            grouping, unit_group=among_all(grouping.unit_group, covered), unit_weights=unit_weights
+        )
+    by = find_population_columns(survey.frame.columns, by, "to group by")
+    labels, row_group = code_labels(survey.frame, by, role="population")
+    first, row_part = distinct_rows(row_group, survey.row_cell)
+    group, cell = row_group[first], survey.row_cell[first]
+    if survey.unit_row.size:
+        unit_part = row_part[survey.unit_row]
+    else:
+        unit_part = unit_parts(survey.units, survey.unit_cell, labels, group, cell, survey.frame.attrs)
+    sizes = group_counts(row_part, survey.row_size, len(first))
+    sampled = np.bincount(unit_part, minlength=len(first)).astype(np.int64)
+    if (sampled > sizes).any():
+        check_sample_fits(
+            survey.frame.iloc[first][list(dict.fromkeys([*survey.leaves.columns, *by]))], sampled, sizes
+        )
+    unsampled, covariates = sizes - sampled, survey.cell_covariates[cell]
+    if survey.means_only:
+        if len(first) > len(survey.cell_leaf):
+            raise SurveyError(
+                f"Covariate means are known for whole areas only, which {listing(by)} would split."
+            )
+        seen = np.column_stack([group_sums(unit_part, x, len(first)) for x in survey.covariates.T])
+        covariates = (sizes[:, None] * covariates - seen) / np.maximum(unsampled, 1)[:, None]
+    levels = survey.cell_levels[cell]
+    cells = Cells.of(group, survey.cell_leaf[cell], levels, unsampled, covariates, np.ones(len(cell)))
+    unit_weights = np.ones(len(unit_part))
+    if weights is not None:
+        (weights,) = find_population_columns(survey.frame.columns, [weights], "to weight by")
+        cells, unit_weights = _split_by_weight(survey, weights, cells, row_part, unit_part)
+    whole = not (cells.weight % 1).any()
+    if not (kept := (cells.units > 0) & (cells.weight > 0)).all():
+        cells = cells[kept]
+    sizes = group_counts(group, sizes, len(labels))
+    return weighted_grouping(labels, sizes, group[unit_part], unit_weights, cells, weights, whole=whole)
+
+
+def weighted_grouping(
+    labels: pd.DataFrame,
+    sizes: Ints,
+    unit_group: Ints,
+    unit_weights: Floats,
+    cells: Cells,
+    weights: str | None,
+    *,
+    whole: bool,
+) -> Grouping:
+    """`whole` says whether the unsampled units' weights are whole numbers."""
+    sampled = np.bincount(unit_group[unit_group >= 0], minlength=len(labels)).astype(np.int64)
+    whole = whole and not (unit_weights % 1).any()
+    grouping = Grouping(labels, sampled, sizes, unit_group, unit_weights, cells, weights is not None, whole)
+    if not grouping.counted.any():
+        raise SurveyError(f"Column {weights!r} of the population is 0 throughout, so no unit would count.")
+    return grouping
+
+
+def find_population_columns(columns: Sequence[str] | pd.Index, wanted: Sequence[str], use: str) -> list[str]:
+    """The columns as the population spells them."""
+    found = [spelled(column, columns) for column in wanted]
+    if unknown := [column for column in found if column not in columns]:
+        raise SurveyError(
+            f"The population has no column {listing(unknown)} {use}. "
+            + (f"Its columns are {listing(columns, 40)}." if len(columns) else "")
+        )
+    return found
+
+
+def read_counts(table: pd.DataFrame, column: str, role: str) -> Floats:
+    """How many times each row's units count."""
+    weights = numeric_column(table, column, role=role)
+    for fault, bad in (
+        ("missing", np.isnan(weights)),
+        ("negative", weights < 0),
+        ("above 1e100", weights > 1e100),
+    ):
+        if bad.any():
+            raise SurveyError(
+                f"The weight {column!r} of the {role} is {fault} in {rows(table, bad)}. "
+                "Each unit needs the number of times that it counts, such as its household's size."
+            )
+    return weights
+
+
+def unknown_weights(column: str) -> SurveyError:
+    return SurveyError(
+        f"The weight {column!r} varies within areas, so each sampled unit's must be known. "
+        "Add the column to the sample, or link the tables with id."
+    )
+
+
+def _split_by_weight(
+    survey: Survey, column: str, parts: Cells, row_part: Ints, unit_part: Ints
+) -> tuple[Cells, Floats]:
+    """The parts' unsampled units by weight, and the sampled units' weights.
+
+    Without an id a sampled unit has its own weight, and takes the place of a row whose weight is nearest to it.
+    """
+    row_weights = read_counts(survey.frame, column, "population")
+    first, row_cell = distinct_rows(row_part, row_weights)
+    part, weights = row_part[first], row_weights[first]
+    sizes = group_counts(row_cell, survey.row_size, len(first))
+    if survey.unit_row.size:
+        unit_cell, own = row_cell[survey.unit_row], row_weights[survey.unit_row]
+    elif column in survey.units.columns:
+        own = read_counts(survey.units, column, "sample")
+        unit_cell = nearest_cells(unit_part, own[:, None], part, weights[:, None], sizes)[0]
+    elif np.bincount(part)[unit_part].max(initial=0) <= 1:
+        unit_cell = np.searchsorted(part, unit_part)
+        own = weights[unit_cell]
+    else:
+        raise unknown_weights(column)
+    unsampled = sizes - np.bincount(unit_cell, minlength=len(first))
+    return replace(parts[part], units=unsampled, weight=weights, weight_square=weights**2), own
+
+
+def unit_parts(
+    units: pd.DataFrame, unit_cell: Ints, labels: pd.DataFrame, group: Ints, cell: Ints, attrs: Any
+) -> Ints:
+    """Each sampled unit's part, of those with this `group` and `cell`: its cell's only one, or the one it names."""
+    if (parts := np.bincount(cell))[unit_cell].max(initial=1) == 1:
+        part = np.empty(len(parts), dtype=np.int64)
+        part[cell] = np.arange(len(cell))
+        return part[unit_cell]
+    # Columns that the sample lacks are no obstacle if the cell settles them.
+    by, labels = list(labels.columns), labels.copy()
+    own, labels.attrs = [column for column in by if column in units.columns], attrs
+    matched = match_labels(units, labels, own)
+    _, key = distinct_rows(
+        np.concatenate([cell, unit_cell]), np.concatenate([matched.population[group], matched.sample])
+    )
+    part_key, unit_key = key[: len(cell)], key[len(cell) :]
+    options = np.bincount(part_key, minlength=key.max() + 1)[unit_key]
+    if (options > 1).any():
+        raise SurveyError(
+            f"Column {listing([column for column in by if column not in own])} varies within areas, so each "
+            "sampled unit's group must be known. Add the column to the sample, or link the tables with id."
+        )
+    if (options == 0).any():
+        raise SurveyError(
+            f"{(options == 0).sum():,} sampled units have a value of {listing(own)} that the population has "
+            "for no unit of their area and covariates. Correct the tables, or link them with id."
+        )
+    return np.argsort(part_key)[np.searchsorted(np.sort(part_key), unit_key)]

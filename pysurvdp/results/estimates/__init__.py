@@ -1,0 +1,1 @@
+"""Draws of population statistics, and what follows from them."""

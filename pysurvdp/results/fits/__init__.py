@@ -1,0 +1,1 @@
+"""The kinds of fit, and the functions that make them."""

@@ -1,0 +1,270 @@
+"""A fitted model of one response: continuous, yes/no or ordered."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Floats
+from pysurvdp.design.sampled_units import DesignCodes, Parts, SampledUnits
+from pysurvdp.errors import SurveyError, recording
+from pysurvdp.files.headers import spelled
+from pysurvdp.inputs.arguments import Columns, Sampling, Seed, check_choice, check_columns
+from pysurvdp.inputs.labels.matching import code_labels, label_names
+from pysurvdp.inputs.responses.answers import Allowed
+from pysurvdp.inputs.responses.response import Scale
+from pysurvdp.inputs.sample_design import describe_groups
+from pysurvdp.inputs.survey import Survey
+from pysurvdp.models.posterior import Posterior
+from pysurvdp.models.registry import THRESHOLD
+from pysurvdp.prediction.cluster_urns import with_cluster_urns
+from pysurvdp.prediction.estimand import Estimand
+from pysurvdp.prediction.groups.census_groups import group_units
+from pysurvdp.prediction.groups.grouping import group_population
+from pysurvdp.prediction.predictor import predict_draws
+from pysurvdp.prediction.statistics import Statistic, Statistics
+from pysurvdp.prediction.wanted import wanted_statistics
+from pysurvdp.results.estimates.estimates import Estimates
+from pysurvdp.results.estimates.predicted import estimate_rows
+from pysurvdp.results.fits.cautions import warn_of_moments, warn_of_zero_widths
+from pysurvdp.results.fits.census_bins import CensusBins
+from pysurvdp.results.fits.fitted import Axes, Description, Fitted
+from pysurvdp.results.fits.unit_model import UnitModel
+from pysurvdp.results.fits.wording import describe, describe_statistic
+from pysurvdp.results.storage.schema import SAMPLING, State, get_survey, put_survey
+
+_PER_LEAF = ("mu", "alpha", "area_sigma2")
+_PER_AREA = ("area_mu", "area_gamma", "area_gain")
+
+
+class FittedContinuous(Fitted):
+    """What lies behind the result of `fit`."""
+
+    kind = "continuous"
+    public = ("answers", "area", "areas", "response", "time")
+    unit_model: UnitModel
+
+    def __init__(self, unit_model: UnitModel, notes: Sequence[str] = ()) -> None:
+        shape = (unit_model.sampling.chains, unit_model.sampling.draws_per_chain)
+        parameters = unit_model.posterior.parameters
+        by_chain = {name: draws.reshape(*shape, *draws.shape[1:]) for name, draws in parameters.items()}
+        super().__init__(unit_model.model, by_chain, unit_model.seed, notes)
+        self.unit_model, self.survey = unit_model, unit_model.survey
+        self.area, self.time, self.answers = self.survey.area, self.survey.time, self.survey.scale.labels
+        self.response = self.subject = self.survey.response
+        self.bins = CensusBins(unit_model)
+
+    @property
+    def areas(self) -> pd.DataFrame:
+        """The innermost areas in the order of `posterior["mu"]`, with their `n` and `N`."""
+        sizes = pd.DataFrame(
+            {"n": self.survey.sampled, "N": pd.Series(self.survey.sizes).where(self.survey.covered)}
+        )
+        return pd.concat([self.survey.leaves.reset_index(drop=True), sizes], axis=1)
+
+    def predict(
+        self,
+        statistics: Statistics | None = None,
+        *,
+        by: Columns = None,
+        weights: str | None = None,
+        method: str = "auto",
+        rng: Seed = None,
+        progress: bool | None = None,
+    ) -> Estimates:
+        """Posterior draws of each group's statistics.
+
+        Parameters
+        ----------
+        statistics
+            One or several of "mean", "total", "median", "q85", "below:500", "above:30", "poverty_gap:500",
+            "poverty_severity:500", "gini", "quintile_share", "theil", "mld", "sd", or a function of a group's distinct
+            values, ascending, and their counts. A line may be relative to the whole population's mean or a
+            percentile in each draw, as in "below:60%median". Answers have "share:yes" and "count:yes". The default
+            is the mean of a column of numbers, and otherwise every answer's share.
+        by
+            Columns of the population table. The default is the outermost area and the period; [] is everyone.
+        weights
+            A column of the population, such as household size: each unit counts that many times, in `N` too.
+        method
+            "exact" forbids the approximations that "auto" makes for long sums, large areas and censuses.
+        rng
+            A seed or Generator. Without one the draws follow from the fit's seed.
+        progress
+            Whether to show a progress bar; by default as in the fit.
+        """
+        wanted, exact = (
+            self.wanted(statistics),
+            check_choice(method, ("auto", "exact"), "method") == "exact",
+        )
+        survey, sampling = self.survey, self.unit_model.sampling
+        if not isinstance(weights, str | None):
+            raise SurveyError(
+                f"weights must name a column of the population, not be a {type(weights).__name__}."
+            )
+        columns = survey.reported_by if by is None else check_columns(by, "by")
+        urns, stream = self.unit_model.urns, self.prediction_stream(rng)
+        if survey.row_cluster.size:
+            every = any(spelled(column, columns) in columns for column in survey.cluster_columns)
+            icc = self.unit_model.posterior.parameters["icc"]
+            survey, urns = with_cluster_urns(survey, urns, icc, stream, every=every)
+        if survey.census is None:
+            grouping = group_population(survey, columns, weights)
+        else:
+            grouping = self.bins.grouping(columns, weights, exact=exact)
+        sizes = grouping.counted.astype(np.int64) if grouping.whole else grouping.counted
+        names = [statistic.name for statistic in wanted]
+        inside = self.survey.unit_cell >= 0
+        design = (
+            describe_groups(self.survey.subset(inside), grouping.unit_group[inside], len(sizes))
+            if survey.cluster.size and inside.any()
+            else {}
+        )
+        rows = estimate_rows(grouping.labels, names, grouping.sampled, sizes, **design)
+        draws = predict_draws(
+            survey,
+            urns,
+            grouping,
+            wanted,
+            draws=sampling.draws,
+            exact=exact,
+            rng=stream,
+            progress=sampling.progress if progress is None else progress,
+        )
+        with recording() as notes:
+            heavy = warn_of_moments(wanted, draws, grouping, urns.heavy_tails)
+            warn_of_zero_widths(names, draws, grouping.labels, grouping.sampled < grouping.sizes)
+        if weights is not None:
+            notes.append(f"Each unit counts {weights!r} times, in the statistics and in N.")
+        if left_out := int((~self.survey.covered).sum()):
+            notes.append(
+                f"The population leaves out {left_out:,} of the sampled areas. They inform the model, but no "
+                "estimate or relative line counts them."
+            )
+        flat = draws.reshape(sampling.draws, -1)
+        estimands = [describe_statistic(statistic, self.survey) for statistic in wanted]
+        return Estimates(
+            rows,
+            flat,
+            self,
+            heavy_tailed=heavy.ravel(),
+            notes=notes,
+            estimands=estimands,
+            weights=weights,
+        )
+
+    def wanted(self, statistics: Statistics | None, *, quiet: bool = False) -> list[Statistic]:
+        answers = self.unit_model.model == THRESHOLD
+        return wanted_statistics(
+            statistics, self.response, self.survey.scale if answers else Scale(), quiet=quiet
+        )
+
+    def estimand(self, name: str, event: Allowed | None = None) -> Estimand:
+        try:
+            return describe_statistic(self.wanted(name, quiet=True)[0], self.survey)
+        except SurveyError:
+            return Estimand(name, f"{name} of {self.response}")
+
+    def sampled_units(self) -> SampledUnits:
+        """Those of the areas that the population covers."""
+        inside, place = self.survey.unit_cell >= 0, np.cumsum(self.survey.covered) - 1
+        survey = self.survey.subset(inside)
+
+        def divide(by: Sequence[str]) -> Parts:
+            grouping = group_units(survey, by)
+            if set(by) <= set(survey.frame.columns) or survey.census is None:
+                group = code_labels(survey.frame, by, role="population", quiet=True)[1]
+                return Parts(
+                    place[survey.cell_leaf[survey.row_cell]], survey.row_size, group, grouping.unit_group
+                )
+            cells, unit_group = grouping.cells, grouping.unit_group
+            sizes = np.append(cells.units, np.ones_like(unit_group))
+            return Parts(
+                place[np.append(cells.leaf, survey.leaf)],
+                sizes,
+                np.append(cells.group, unit_group),
+                unit_group,
+            )
+
+        area, places = survey.area, survey.leaves[survey.covered].reset_index(drop=True)
+        if survey.time is not None:  # Each period is a sample of its own.
+            area = area or (survey.time,)
+            places = places.assign(
+                **{area[0]: code_labels(places, survey.reported_by, role="population", quiet=True)[1]}
+            )
+        return SampledUnits(
+            area=area,
+            places=places,
+            place=place[survey.leaf],
+            values=survey.values,
+            counts=np.ones_like(survey.leaf),
+            divide=divide,
+            weights=_design_weights(survey),
+            weights_column=survey.weights_column,
+            strata=DesignCodes(survey.strata_columns, survey.stratum) if survey.stratum.size else None,
+            clusters=DesignCodes(survey.cluster_columns, survey.cluster) if survey.cluster.size else None,
+        )
+
+    def axes(self) -> Mapping[str, Axes]:
+        survey = self.survey
+        leaves = {"sub_area" if survey.levels == 3 else "area": label_names(survey.leaves)}
+        axes: dict[str, Axes] = dict.fromkeys(_PER_LEAF, leaves)
+        axes |= dict.fromkeys(_PER_AREA, {"area": label_names(survey.outer[0])})  # noqa: RUF024
+        axes |= {
+            "beta": {"coefficient": survey.coefficients},
+            "rho": {"level": [survey.leaves.columns[-1], *survey.area[:1]] if survey.area else []},
+        }
+        levels = [
+            f"{group}={level}"
+            for group, own in zip(survey.groups, survey.group_levels, strict=True)
+            for level in own
+        ]
+        axes |= {"sigma_group": {"group": survey.groups}, "group_effect": {"group_level": levels}}
+        axes |= {"thresholds": {"threshold": [" | ".join(pair) for pair in itertools.pairwise(self.answers)]}}
+        return {
+            name: labels
+            for name, labels in axes.items()
+            if name in self.posterior and self.posterior[name].ndim > 2
+        }
+
+    def hyperparameters(self) -> Sequence[str]:
+        specification = self.unit_model.specification
+        if specification.levels == 1 and not specification.entry.effects:
+            chained = specification.prior is not None or specification.baseline in ("mixture", "skew_normal")
+            return [name for name in self.posterior if name not in ("alpha", "icc")] if chained else []
+        # Of hundreds of parameters of single areas, some would look unconverged by chance.
+        return [name for name in self.posterior if name not in (*_PER_LEAF, *_PER_AREA, "group_effect")]
+
+    def describe(self) -> Description:
+        return describe(self.survey, self.unit_model.specification, self.unit_model.sampling)
+
+    def state(self) -> State:
+        model = self.unit_model
+        state = State({"seed": self.seed, "notes": self.notes})
+        put_survey(state, model.survey, model.specification)
+        state.put(model.sampling, SAMPLING)
+        self.bins.put(state)
+        state.put_arrays(model.posterior.parameters, "posterior/")
+        state.put_arrays(model.posterior.extras, "extra/")
+        return state
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        posterior = Posterior(state.get_arrays("posterior/"), state.get_arrays("extra/"))
+        sampling, settings = Sampling(**state.get(SAMPLING)), state.settings
+        fitted = cls(UnitModel(*get_survey(state), posterior, sampling, settings["seed"]), settings["notes"])
+        fitted.bins.get(state)
+        return fitted
+
+
+def _design_weights(survey: Survey) -> Floats | None:
+    """The sampled units' weights, if the fit had any."""
+    if survey.weights_column is None:
+        return None
+    if survey.design_weights.size:
+        return survey.design_weights
+    # As a covariate, the last one, a weight is kept only relative to its area's mean.
+    relative = survey.covariates[:, -1] * survey.covariate_scales[-1] + survey.covariate_centres[-1]
+    return relative * survey.sizes[survey.leaf] / survey.sampled[survey.leaf]

@@ -1,0 +1,79 @@
+"""`Fit`: the public face of a fitted model. The rest of the package works with `fitted.Fitted`."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from pysurvdp._version import __version__
+from pysurvdp.arrays import Floats
+from pysurvdp.atomic import Path, atomic_write, check_writable
+from pysurvdp.results.estimates.estimates import Estimates
+from pysurvdp.results.fits.fitted import Fitted
+from pysurvdp.results.storage.archive import write_archive
+from pysurvdp.results.tables.printing import fit_html, fit_text
+
+
+class Fit:
+    """A fitted model: `predict`, `posterior`, `parameters`, `to_arviz` and `save`.
+
+    Every fit has `area`. Those of `fit` and `fit_areas` also have `response`, `areas` and `time`, that of `fit` has
+    `answers`, and those of `fit_categorical` and `fit_probit` have `questions`.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+        self.model: str = fitted.model
+        """The model's name."""
+        self.posterior: dict[str, Floats] = fitted.posterior
+        """Arrays shaped (chain, draw, ...)."""
+        self.seed: int = fitted.seed
+        """The whole number that repeats this fit when passed as `rng`."""
+        # The kind's own method brings its signature and docstring to help() and to R.
+        vars(self)["predict"] = fitted.predict
+
+    def predict(self, *args: Any, **kwargs: Any) -> Estimates:
+        """Posterior draws of population quantities. `help(fit.predict)` gives the arguments that this fit takes."""
+        return self._fitted.predict(*args, **kwargs)
+
+    def parameters(self, names: str | Iterable[str] | None = None, *, geweke: bool = False) -> pd.DataFrame:
+        """Each parameter's mean, sd, percentiles, R-hat and effective sizes; with `geweke`, Geweke's test.
+
+        `names` picks entries of `posterior`; the default is all of them.
+        """
+        return self._fitted.parameters(names, geweke=geweke)
+
+    def to_arviz(self) -> Any:
+        """The posterior as an `xarray.DataTree` for ArviZ."""
+        try:
+            import xarray
+        except ImportError as error:
+            raise ImportError("to_arviz() needs xarray: install pysurvdp with its 'arviz' extra.") from error
+        axes = self._fitted.axes()
+        arrays = {}
+        for name, draws in self.posterior.items():
+            labels = {"chain": range(draws.shape[0]), "draw": range(draws.shape[1]), **axes.get(name, {})}
+            coords = {axis: list(values) for axis, values in labels.items()}
+            arrays[name] = xarray.DataArray(draws.copy(), coords=coords, dims=list(coords))
+        attrs = {"inference_library": "pysurvdp", "inference_library_version": __version__}
+        return xarray.DataTree.from_dict({"posterior": xarray.Dataset(arrays, attrs=attrs)})
+
+    def save(self, path: Path) -> None:
+        """Write the fit to `path`, which `load` reads. The file holds the sample's values and the population table."""
+        check_writable(path, inputs=self._fitted.inputs)
+        with atomic_write(path) as file:
+            write_archive(self._fitted.kind, self._fitted.state(), file)
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and name in self._fitted.public:
+            return getattr(self._fitted, name)
+        raise AttributeError(f"This fit has no attribute {name!r}", name=name, obj=self)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._fitted.public]
+
+    def __repr__(self) -> str:
+        return fit_text(self._fitted)
+
+    def _repr_html_(self) -> str:
+        return fit_html(self._fitted)

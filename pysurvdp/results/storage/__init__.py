@@ -1,0 +1,1 @@
+"""Saved fits: the file, its schema and its migrations."""

@@ -1,0 +1,256 @@
+"""What a saved fit holds, field by field, and how a file of an earlier format is brought up to date.
+
+To save a new field of `Survey` or `ClusterSample`, name it in `SURVEY` or `CLUSTER_SAMPLE`, and give the value
+that earlier files imply in the newest migration. Once a format is released, a change needs a new `VERSION`.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.inputs.cluster_sample import ClusterSample
+from pysurvdp.inputs.design_effects import DesignEffects
+from pysurvdp.inputs.population.census import Census
+from pysurvdp.inputs.responses.answers import Questions
+from pysurvdp.inputs.responses.response import Scale
+from pysurvdp.inputs.survey import Survey
+from pysurvdp.models.prior import Prior
+from pysurvdp.models.specification import Specification
+
+VERSION = 2
+
+Form = Literal["value", "tuple", "table", "array"]
+"""How a field is kept: as a JSON value, as a JSON list that is read as nested tuples, as a table or as an array."""
+
+SURVEY: dict[str, Form] = {
+    "response": "value",
+    "terms": "value",
+    "area": "tuple",
+    "weights_column": "value",
+    "cluster_columns": "tuple",
+    "strata_columns": "tuple",
+    "coefficients": "tuple",
+    "means_only": "value",
+    "leaves": "table",
+    "frame": "table",
+    "units": "table",
+    "values": "array",
+    "leaf": "array",
+    "covariates": "array",
+    "design_weights": "array",
+    "cluster": "array",
+    "stratum": "array",
+    "unit_cell": "array",
+    "unit_row": "array",
+    "row_cell": "array",
+    "row_size": "array",
+    "row_cluster": "array",
+    "cell_leaf": "array",
+    "cell_covariates": "array",
+    "covariate_centres": "array",
+    "covariate_scales": "array",
+    "groups": "tuple",
+    "group_levels": "tuple",
+    "unit_levels": "array",
+    "cell_levels": "array",
+    "time": "value",
+    "leaf_time": "array",
+    "neighbours": "array",
+    "neighbour_depth": "value",
+}
+SCALE: dict[str, Form] = {"labels": "tuple", "values": "tuple", "kind": "value"}
+DESIGN_EFFECTS: dict[str, Form] = {
+    "weighting": "value",
+    "strata_gain": "value",
+    "between_strata": "value",
+    "correlation": "value",
+    "correlations": "tuple",
+    "shared": "tuple",
+    "size_covariance": "value",
+    "size_covariance_sd": "value",
+    "between_areas": "value",
+}
+CLUSTER_SAMPLE: dict[str, Form] = {
+    "area": "tuple",
+    "population": "table",
+    "population_cell": "array",
+    "sizes": "array",
+    "cell": "array",
+    "answers": "array",
+    "counts": "array",
+    "weights": "array",
+    "weights_column": "value",
+}
+DIRECT_ESTIMATES: dict[str, Form] = {
+    "response": "value",
+    "terms": "value",
+    "groups": "tuple",
+    "statistic": "value",
+    "area": "tuple",
+    "time": "value",
+    "transform": "value",
+    "estimated_sds": "value",
+    "coefficients": "tuple",
+    "table": "table",
+    "estimates": "array",
+    "sds": "array",
+    "sampled": "array",
+    "df": "array",
+    "sizes": "array",
+    "covariates": "array",
+    "row_area": "array",
+    "row_period": "array",
+    "positions": "array",
+    "pairs": "array",
+}
+CENSUS: dict[str, Form] = {
+    "path": "value",
+    "fingerprint": "value",
+    "names": "tuple",
+    "keys": "table",
+    "terms": "value",
+    "sample": "table",
+    "linked_rows": "array",
+}
+GROUPING: dict[str, Form] = {
+    "labels": "table",
+    "sampled": "array",
+    "sizes": "array",
+    "unit_group": "array",
+    "unit_weights": "array",
+    "weighted": "value",
+    "whole_weights": "value",
+}
+CELLS: dict[str, Form] = dict.fromkeys(
+    ("group", "leaf", "levels", "units", "covariates", "weight", "weight_square", "spread"), "array"
+)
+QUESTIONS: dict[str, Form] = {"names": "tuple", "categories": "tuple"}
+SAMPLING: dict[str, Form] = {"chains": "value", "draws_per_chain": "value"}
+
+
+@dataclass(frozen=True)
+class State:
+    """All that a fit consists of, as plain data. Its keys are the file format."""
+
+    settings: dict[str, Any] = field(default_factory=dict)
+    """JSON values."""
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def put(self, record: object, fields: Mapping[str, Form], prefix: str = "") -> None:
+        """Keep these attributes of a record."""
+        for name, form in fields.items():
+            self._place(form)[prefix + name] = getattr(record, name)
+
+    def get(self, fields: Mapping[str, Form], prefix: str = "") -> dict[str, Any]:
+        """What `put` kept, as keyword arguments."""
+        found = {name: self._place(form)[prefix + name] for name, form in fields.items()}
+        return {name: _tuples(value) if fields[name] == "tuple" else value for name, value in found.items()}
+
+    def put_arrays(self, arrays: Mapping[str, np.ndarray], prefix: str) -> None:
+        self.arrays.update({prefix + name: array for name, array in arrays.items()})
+
+    def get_arrays(self, prefix: str) -> dict[str, np.ndarray]:
+        """What `put_arrays` kept, in its order."""
+        return {key.removeprefix(prefix): a for key, a in self.arrays.items() if key.startswith(prefix)}
+
+    def _place(self, form: Form) -> dict[str, Any]:
+        return self.tables if form == "table" else self.arrays if form == "array" else self.settings
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list | tuple) else value
+
+
+def put_survey(state: State, survey: Survey, specification: Specification) -> None:
+    state.put(survey, SURVEY)
+    state.settings["census"] = survey.census is not None
+    if survey.census is not None:
+        state.put(survey.census, CENSUS, "census/")
+    state.put(survey.design_effects, DESIGN_EFFECTS, "design/")
+    state.put(survey.scale, SCALE, "answers/")
+    prior = specification.prior
+    state.settings.update(
+        model=specification.model,
+        baseline=specification.baseline,
+        log_size=specification.log_size,
+        prior=None if prior is None else [prior.location, prior.scale],
+        bounds=[None if end is None else repr(end) for end in specification.bounds],  # JSON has no infinity
+    )
+
+
+def get_survey(state: State) -> tuple[Survey, Specification]:
+    effects = DesignEffects(**state.get(DESIGN_EFFECTS, "design/"))
+    scale = Scale(**state.get(SCALE, "answers/"))
+    census = Census(**state.get(CENSUS, "census/")) if state.settings["census"] else None
+    survey, settings = (
+        Survey(census=census, design_effects=effects, scale=scale, **state.get(SURVEY)),
+        state.settings,
+    )
+    lower, upper = (None if end is None else float(end) for end in settings["bounds"])
+    prior = None if settings["prior"] is None else Prior(*settings["prior"])
+    return survey, Specification(
+        settings["model"], survey.levels, settings["baseline"], prior, (lower, upper), settings["log_size"]
+    )
+
+
+def put_cluster_sample(state: State, sample: ClusterSample) -> None:
+    state.put(sample, CLUSTER_SAMPLE, "sample/")
+    state.put(sample.questions, QUESTIONS, "questions/")
+
+
+def get_cluster_sample(state: State) -> ClusterSample:
+    questions = Questions(**state.get(QUESTIONS, "questions/"))
+    return ClusterSample(questions=questions, **state.get(CLUSTER_SAMPLE, "sample/"))
+
+
+def migrate(kind: str, state: State, version: int) -> None:
+    """Bring the state of a file of format `version` up to this one, in place."""
+    for older in range(version, VERSION):
+        _MIGRATIONS[older](kind, state)
+
+
+def _from_1(kind: str, state: State) -> None:
+    if kind == "continuous":
+        _continuous_from_1(state)
+    else:
+        _answers_from_1(state)
+
+
+def _continuous_from_1(state: State) -> None:
+    del state.settings["parameters"]  # The arrays have this order themselves.
+    state.settings.update(cluster_columns=(), strata_columns=(), census=False, bins=[])
+    state.arrays.update(dict.fromkeys(("cluster", "stratum", "row_cluster"), np.zeros(0, dtype=np.int64)))
+    state.put(DesignEffects(), DESIGN_EFFECTS, "design/")
+    state.put(Scale(), SCALE, "answers/")
+    state.settings.update(groups=(), group_levels=(), time=None, neighbour_depth=0, log_size=True)
+    state.arrays.update(
+        unit_levels=np.zeros((len(state.arrays["leaf"]), 0), dtype=np.int64),
+        cell_levels=np.zeros((len(state.arrays["cell_leaf"]), 0), dtype=np.int64),
+        leaf_time=np.zeros(0),
+        neighbours=np.zeros((0, 2), dtype=np.int64),
+    )
+
+
+def _answers_from_1(state: State) -> None:
+    settings, arrays = state.settings, dict(state.arrays)
+    renamed = {
+        "sample_population_stratum": "sample_population_cell",
+        "sample_stratum": "sample_cell",
+        "latent_completed_cell": "latent_completed_outcome",
+    }
+    state.arrays.clear()
+    state.arrays.update({renamed.get(key, key).replace("_", "/", 1): array for key, array in arrays.items()})
+    no_columns = pd.DataFrame(index=range(len(state.arrays["sample/population_cell"])))
+    state.tables["sample/population"] = state.tables.pop("population", no_columns)
+    state.arrays["sample/weights"], settings["sample/weights_column"] = np.empty(0), None
+    settings["sample/area"] = settings.pop("area")
+    settings["questions/names"] = settings.pop("questions")
+    settings["questions/categories"] = settings.pop("categories")
+
+
+_MIGRATIONS: dict[int, Callable[[str, State], None]] = {1: _from_1}
+"""From each format to the next."""

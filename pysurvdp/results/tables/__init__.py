@@ -1,0 +1,1 @@
+"""Fits and estimates as text, files and workbooks."""
