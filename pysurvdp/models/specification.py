@@ -16,7 +16,7 @@ from pysurvdp.inputs.arguments import Sampling, check_choice
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import rows
 from pysurvdp.limits import check_draws
-from pysurvdp.models.cluster_errors import add_cluster_errors, shift_urns
+from pysurvdp.models.design_effects.cluster_errors import add_cluster_errors, shift_urns
 from pysurvdp.models.posterior import Posterior, UrnDraws
 from pysurvdp.models.prior import Prior
 from pysurvdp.models.registry import (

@@ -22,7 +22,7 @@ from pysurvdp.inputs.population.placing import nearest_cells
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction.baseline import EXP, TABLE
 from pysurvdp.limits import check_draws
-from pysurvdp.models.cluster_errors import shift_urns
+from pysurvdp.models.design_effects.cluster_errors import shift_urns
 from pysurvdp.models.posterior import UrnDraws
 from pysurvdp.runtime import chunks
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import pysurvdp as sdp
 from pysurvdp.inputs.design_effects import Shares
-from pysurvdp.models.latent.clustering import bin_correlation
+from pysurvdp.models.design_effects.clustering import bin_correlation
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
 

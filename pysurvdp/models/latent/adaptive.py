@@ -21,8 +21,8 @@ from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction.baseline import TABLE
 from pysurvdp.kernels.samplers.replicate_scores import ScoredUnits
+from pysurvdp.models.design_effects.clustering import ClusteredLeaves
 from pysurvdp.models.hierarchy import AreaHierarchy, add_unsampled, check_variation
-from pysurvdp.models.latent.clustering import ClusteredLeaves
 from pysurvdp.models.latent.concentration import draw_concentration
 from pysurvdp.models.latent.crossed import FurtherTerms, has_further_terms
 from pysurvdp.models.latent.level_trends import draw_trend

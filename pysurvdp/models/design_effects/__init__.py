@@ -1,0 +1,1 @@
+"""What weights, clusters and strata do to a sample's information, and how the models allow for it."""
