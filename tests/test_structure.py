@@ -56,6 +56,40 @@ def test_no_package_reaches_into_another():
     assert trespasses(packages) == {"cli": {"_fitted", "_predicted"}}
 
 
+def compared_texts(source):
+    """The strings that some source compares with, keeps in a constant, or looks a model up by."""
+    found = set()
+    for node in ast.walk(ast.parse(source)):
+        match node:
+            case ast.Compare() | ast.MatchValue() | ast.Call(func=ast.Name(id="find_model" | "specify")):
+                parts = ast.walk(node)
+            case ast.Assign(value=ast.Constant() | ast.Tuple() | ast.Set() as value):
+                parts = ast.walk(value)
+            case _:
+                continue
+        found |= {part.value for part in parts if isinstance(part, ast.Constant)}
+    return found
+
+
+def files_that_ask_for(names):
+    sources = {
+        path.relative_to(ROOT).as_posix(): path.read_text(encoding="utf-8") for path in ROOT.rglob("*.py")
+    }
+    return {file for file, source in sources.items() if compared_texts(source) & names}
+
+
+def test_no_file_asks_for_a_latent_model_by_name():
+    for source in ('MODEL = "threshold"', 'fit.model in ("dp", "threshold")', 'find_model("threshold", 2)'):
+        assert "threshold" in compared_texts(source)
+    # The maps of R have an option of that name.
+    assert files_that_ask_for({"threshold", "adaptive"}) <= {"bridge/maps.py"}
+
+
+def test_only_direct_estimators_know_one_measure_of_poverty_from_another():
+    names = {"poverty_gap", "poverty_severity", "gini", "quintile_share", "theil", "mld", "quantile"}
+    assert {file for file in files_that_ask_for(names) if not file.startswith("design/")} == set()
+
+
 def test_no_two_classes_share_a_name():
     trees = (ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.rglob("*.py"))
     names = [node.name for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]

@@ -74,14 +74,14 @@ def command(
 def _settings(models: tuple[str, ...], arguments: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """Each model's arguments of `fit`. A baseline, prior or bounds go to the models that take them, if any does."""
     from pysurvdp.models.prior import Prior
-    from pysurvdp.models.registry import THRESHOLD, find_model, models_at
+    from pysurvdp.models.registry import find_model, models_at
 
     levels = min(len(arguments["area"]), 2) + 1
     if len(set(models)) < len(models):
         raise click.UsageError("A --model is given twice.")
     shared = arguments | {"prior": arguments["prior"] and Prior(*arguments["prior"])}
     settings = {}
-    for label in models or [name for name in models_at(levels) if name != THRESHOLD]:
+    for label in models or [name for name, model in models_at(levels).items() if not model.answers]:
         name = label.partition(":")[0]
         settings[label] = shared | {"model": find_model(name, levels).name}
     for option in ("baseline", "prior", "bounds"):
@@ -91,9 +91,7 @@ def _settings(models: tuple[str, ...], arguments: dict[str, Any]) -> dict[str, d
                 own[option] = own[option] if own["model"] in takers else None
     for label, own in settings.items():
         own["baseline"] = label.partition(":")[2] or own["baseline"]
-    if (
-        not models
-    ):  # Left unnamed, the default gives way to the threshold model if the response holds answers.
+    if not models:  # Left unnamed, the default gives way to that for answers, if the response holds them.
         settings[find_model(None, levels).name]["model"] = None
     return settings
 

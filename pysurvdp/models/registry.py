@@ -9,8 +9,6 @@ from pysurvdp.errors import SurveyError, listing
 
 BASELINES = ("normal", "lognormal", "gamma", "inverse_gaussian", "mixture", "skew_normal", "kernel")
 POSITIVE_BASELINES = ("lognormal", "gamma", "inverse_gaussian")
-THRESHOLD = "threshold"
-"""The model of yes/no and ordered answers, and the default for them."""
 DEPTHS = {1: "without areas", 2: "with one area column", 3: "with two area columns"}
 
 
@@ -25,6 +23,12 @@ class Model:
     """Those of `fit`'s baseline, prior and bounds that it takes."""
     covariates: Literal["linear", "latent"] | None = None
     """The scale on which covariates act, if it takes any. Areas' mean covariates suffice only if it is linear."""
+    area_slopes: bool = False
+    """Whether the covariates act more strongly in some areas than in others."""
+    log_size: bool = True
+    """The default of `fit`'s log_size, which only models with `effects` heed."""
+    answers: bool = False
+    """Whether it is a model of yes/no and ordered answers. Naming it makes answers of any numbers."""
     stack: tuple[bool, ...] = ()
     """Of the papers' models: whether each level is a Dirichlet process, responses first."""
     effects: bool = False
@@ -35,6 +39,7 @@ class Model:
     """Whether it has a baseline about which a sampled cluster can have its own effect."""
     aliases: tuple[str, ...] = ()
     default: bool = False
+    """Whether it is the default at its depth: for answers if it models them, or else for numbers."""
     no_likelihood: str = ""
     """Why there is no likelihood to compare, if there is none."""
     assumptions: tuple[str, ...] = ()
@@ -76,6 +81,7 @@ MODELS = [
             modules={"normal": "latent.adaptive"},
             options=("bounds",),
             covariates="latent",
+            area_slopes=True,
             effects=True,
             default=True,
             no_likelihood="the adaptive model is a sequence of steps, with no likelihood",
@@ -91,9 +97,12 @@ MODELS = [
     ),
     *(
         Model(
-            name=THRESHOLD,
+            name="threshold",
             levels=levels,
             modules={"normal": "latent.threshold"},
+            answers=True,
+            default=True,
+            log_size=False,
             cluster_effects=False,
             options=("bounds",),
             covariates="latent",
@@ -139,20 +148,26 @@ def models_at(levels: int) -> dict[str, Model]:
     return {model.name: model for model in MODELS if model.levels == levels}
 
 
-def names_threshold(name: object) -> bool:
-    """Whether this model was asked for by name, which makes answers of any numbers."""
-    return isinstance(name, str) and name.strip().lower() == THRESHOLD
-
-
-def find_model(name: object, levels: int) -> Model:
-    """The model with this name or alias, in any letter case; the default for None."""
-    offered = models_at(levels)
-    if name is None:
-        return next(model for model in offered.values() if model.default)
+def _named(name: object) -> list[Model]:
     spelled = name.strip().lower() if isinstance(name, str) else ""
-    named = [model for model in MODELS if spelled in (model.name, *model.aliases)]
+    return [model for model in MODELS if spelled in (model.name, *model.aliases)]
+
+
+def models_answers(name: object) -> bool:
+    """Whether this is the name of a model of answers."""
+    return any(model.answers for model in _named(name))
+
+
+def find_model(name: object, levels: int, *, answers: bool = False) -> Model:
+    """The model with this name or alias, in any letter case. For None, the default for numbers or for `answers`."""
+    offered, named = models_at(levels), _named(name)
+    if name is None:
+        return next(model for model in offered.values() if model.default and model.answers == answers)
     if found := [model for model in named if model.levels == levels]:
         return found[0]
     fault = f"Model {name!r} is not offered" if named else f"Unknown model {name!r}"
     aliases = [alias for model in offered.values() for alias in model.aliases]
     raise SurveyError(f"{fault} {DEPTHS[levels]}. Choose from {listing([*offered, *aliases], 30)}.")
+
+
+THRESHOLD, names_threshold = find_model(None, 1, answers=True).name, models_answers

@@ -24,7 +24,6 @@ from pysurvdp.models.registry import (
     DEPTHS,
     MODELS,
     POSITIVE_BASELINES,
-    THRESHOLD,
     Model,
     find_model,
     models_at,
@@ -86,7 +85,7 @@ def specify(
 ) -> Specification:
     """Check the model's settings against each other and the survey."""
     entry = _choose_model(survey, model, tuned=baseline is not None or prior is not None)
-    log_size = entry.name != THRESHOLD if log_size is None else log_size
+    log_size = entry.log_size if log_size is None else log_size
     if not isinstance(log_size, bool | np.bool_):
         raise SurveyError(f"log_size must be True or False, not {log_size!r}.")
     family = "normal" if baseline is None else check_choice(baseline, BASELINES, "baseline")
@@ -121,12 +120,12 @@ def specify(
 
 
 def _choose_model(survey: Survey, model: object, *, tuned: bool) -> Model:
-    """Answers go to the threshold model, unless they are numbers and another model or its settings were chosen."""
+    """Answers go to their default model, unless they are numbers and another model or its settings were chosen."""
     entry, scale = find_model(model, survey.levels), survey.scale
     if not scale.labels:
         return entry
     if entry.effects or (model is None and not tuned):
-        return find_model(THRESHOLD, survey.levels)
+        return find_model(None, survey.levels, answers=True)
     if scale.kind in ("yes/no", "words"):
         raise SurveyError(
             f"Model {entry.name!r} needs numbers, but {survey.response!r} has the answers {listing(scale.labels)}. "

@@ -23,3 +23,12 @@ class Estimand:
     def request(self) -> Any:
         """What asks `predict` for it again: the user's function, or else its name."""
         return (self.statistic and self.statistic.function) or self.name
+
+    @property
+    def linear(self) -> bool:
+        """Whether the whole's figure follows from its groups'. What names no statistic is a mean or a share."""
+        return self.statistic is None or self.statistic.definition.linear
+
+    @property
+    def extensive(self) -> bool:
+        return self.statistic is not None and self.statistic.definition.extensive

@@ -1,7 +1,7 @@
 """The registry of statistics, whose names Python, R and the command line share.
 
-A statistic is one `Definition` in `DEFINITIONS`. Nothing else in prediction, studies or output knows one from
-another.
+A statistic is one `Definition` in `DEFINITIONS`. Prediction, results, studies and output ask for its
+properties, not its name. Only its direct estimator, in `design/`, is written apart.
 """
 
 import math
@@ -101,8 +101,12 @@ class Definition:
     """Whether it depends on how many units are tied with a quantile."""
     extensive: bool = False
     """Whether it adds up over groups. On the route of sums the others are divided by N."""
+    averaged: bool = False
+    """Whether it is a mean over units, so that groups' figures average to the whole's."""
     share: bool = False
     """Whether it is a share of the units."""
+    scale: Literal["response", "percent"] | None = None
+    """Whether it is shown in the response's unit, or as a percentage, as any share is."""
     of_answer: bool = False
     """Whether it names an answer, whose number `prediction.wanted` makes its `value`."""
     heavy_tails: bool = False
@@ -111,6 +115,11 @@ class Definition:
     """Whether its divisor may come near 0. If that doubles its sd, the median is taken for the mean."""
     needs: str = ""
     """What a group must have for it to be defined, beyond units."""
+
+    @property
+    def linear(self) -> bool:
+        """Whether the whole's figure follows from its groups' figures and sizes."""
+        return self.averaged or self.extensive
 
 
 def _with_line(*, positive: bool) -> Callable[[str, str], Statistic | None]:
@@ -221,6 +230,8 @@ def _shortfall(power: int, usage: str, title: str) -> Definition:
         parse=_with_line(positive=True),
         route="shortfalls",
         power=power,
+        averaged=True,
+        scale="percent",
         smooth=True,
         needs="a positive line",
     )
@@ -247,6 +258,8 @@ _MEAN = Definition(
     direct=lambda y, w, _: np.average(y, weights=w),
     smooth=True,
     route="sums",
+    averaged=True,
+    scale="response",
     heavy_tails=True,
 )
 _BELOW = Definition(
@@ -257,6 +270,7 @@ _BELOW = Definition(
     parse=_with_line(positive=False),
     route="cuts",
     side="below",
+    averaged=True,
     share=True,
 )
 
@@ -268,6 +282,7 @@ DEFINITIONS: dict[str, Definition] = {
         title="Total of {response}",
         compute=lambda units, _: units.total,
         direct=lambda y, w, _: (w * y).sum(),
+        averaged=False,
         extensive=True,
     ),
     "quantile": Definition(
@@ -276,6 +291,7 @@ DEFINITIONS: dict[str, Definition] = {
         compute=lambda units, s: units.quantile(s.probability),
         direct=lambda y, w, s: _direct_quantile(y, w, s.probability),
         parse=_percentile,
+        scale="response",
         route="cuts",
         heavy_tails=True,
     ),
@@ -330,6 +346,7 @@ DEFINITIONS: dict[str, Definition] = {
             units.mean((units.values - units.each(units.total / units.size)) ** 2)
         ),
         direct=lambda y, w, _: np.sqrt(np.average((y - np.average(y, weights=w)) ** 2, weights=w)),
+        scale="response",
         smooth=True,
         heavy_tails=True,
     ),
@@ -339,6 +356,7 @@ DEFINITIONS: dict[str, Definition] = {
         compute=lambda units, s: np.minimum(units.mean(units.values == s.value), 1.0),
         direct=lambda y, w, s: np.average(y == s.value, weights=w),
         parse=_with_answer,
+        averaged=True,
         share=True,
         of_answer=True,
     ),
@@ -359,6 +377,11 @@ DEFINITIONS: dict[str, Definition] = {
         parse=lambda kind, text: None,
     ),
 }
+
+
+def definition_named(name: str) -> Definition | None:
+    """The definition whose key a name such as "count:yes" begins with."""
+    return DEFINITIONS.get(name.partition(":")[0])
 
 
 def parse_statistics(statistics: Statistics, *, quiet: bool = False) -> list[Statistic]:

@@ -100,7 +100,7 @@ class UnitTrials:
         """The outcome, or why the model refused the half. Two trials in a row swap their halves."""
         survey, rng = self.survey, stream(self.seed, f"trial {trial}")
         fitted = self.halves.draw(stream(self.seed, f"halves {trial // 2}")) == bool(trial % 2)
-        if self.by_area and self.specification.model != "bootstrap":
+        if self.by_area and self.specification.entry.pools:
             area = survey.parent[survey.leaf]
             fitted &= ~np.isin(area, _left_out(np.unique(area), trial, self.seed))
         held = self._thinned(~fitted & (self.unit_group >= 0), rng)

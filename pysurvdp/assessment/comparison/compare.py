@@ -255,7 +255,7 @@ def _settings(fit: UnitModel) -> tuple[str, ...]:
         "neighbours" if survey.neighbour_depth else "",
         "" if survey.time is None else f"time {survey.time}",
         ""
-        if fit.specification.log_size == (fit.model != "threshold")
+        if fit.specification.log_size == fit.specification.entry.log_size
         else f"log_size={fit.specification.log_size}",
         "" if survey.weights_column is None else f"weights {survey.weights_column}",
         f"clusters {' / '.join(survey.cluster_columns)}" if survey.cluster.size else "",

@@ -11,6 +11,7 @@ from pysurvdp.arrays import Bools, Floats, Ints
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.labels.spelling import label_text
+from pysurvdp.prediction.statistics import definition_named
 
 
 def check_number(value: object, name: str) -> float:
@@ -94,6 +95,19 @@ def share_above(draws: Floats, threshold: float) -> Floats:
     return np.where(np.isnan(draws).any(axis=0), np.nan, (draws > threshold).mean(axis=0))
 
 
+def _sums(names: Sequence[str]) -> dict[str, bool]:
+    """The response's total and mean, or else one answer's count and share; and whether each is a total."""
+    known = {name: definition for name in names if (definition := definition_named(name))}
+    found = [name for name in known if known[name].route == "sums"] or [
+        name for name in known if known[name].of_answer
+    ]
+    if len({name.partition(":")[2] for name in found}) > 1:
+        raise SurveyError(
+            "Benchmarking takes one answer's share or count. Predict that alone, as in 'share:yes'."
+        )
+    return {name: known[name].extensive for name in found}
+
+
 def benchmark_draws(
     draws: Floats, statistics: Sequence[str], sizes: Floats, total: float, method: str
 ) -> Floats:
@@ -102,14 +116,15 @@ def benchmark_draws(
     Groups that are known exactly stay. "variance" shares each draw's gap in proportion to the totals'
     variances, which is conditioning on the sum if they are independent normals; "ratio" scales them.
     """
-    sums = [name for name in ("total", "mean") if name in statistics]
+    sums = _sums(statistics)
     if not sums:
         raise SurveyError(
             f"Benchmarking adjusts means and totals, and these estimates hold {listing(statistics)}."
         )
     if others := [name for name in statistics if name not in sums]:
         warn(f"Benchmarking adjusts only means and totals; {listing(others)} stay as they were.")
-    totals = draws[:, :, statistics.index(sums[0])] * (sizes if sums[0] == "mean" else 1)
+    basis = max(sums, key=sums.__getitem__)
+    totals = draws[:, :, statistics.index(basis)] * (1 if sums[basis] else sizes)
     totals[:, sizes == 0] = 0.0
     gaps, free = total - totals.sum(axis=1, keepdims=True), np.ptp(totals, axis=0) > 0
     if not free.any():
@@ -127,7 +142,7 @@ def benchmark_draws(
     weights = free * (totals if method == "ratio" else np.maximum(spread, np.finfo(float).tiny)[None])
     moves = gaps * (weights / weights.sum(axis=1, keepdims=True))
     adjusted = draws.copy()
-    for name in sums:
-        divisor = np.maximum(sizes[free], 1) if name == "mean" else 1
+    for name, is_total in sums.items():
+        divisor = 1 if is_total else np.maximum(sizes[free], 1)
         adjusted[:, free, statistics.index(name)] = (totals + moves)[:, free] / divisor
     return adjusted

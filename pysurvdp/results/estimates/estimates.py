@@ -106,7 +106,7 @@ class Estimates:
             raise SurveyError("Benchmarking needs each group's population size, and this fit was given none.")
         known = check_number(total, "total") if mean is None else check_number(mean, "mean") * sizes.sum()
         with recording() as notes:
-            draws = benchmark_draws(own.grid, _as_sums(own.names), sizes, known, method)
+            draws = benchmark_draws(own.grid, own.names, sizes, known, method)
             shares = draws[:, :, [name.startswith("share:") for name in own.names]]
             if ((shares < 0) | (shares > 1)).any():
                 warn(
@@ -216,17 +216,3 @@ class Estimates:
 def _with_columns(table: pd.DataFrame, columns: dict[str, Floats]) -> pd.DataFrame:
     """More columns, beside any group column of the same name."""
     return pd.concat([table, pd.DataFrame(columns)], axis=1)
-
-
-def _as_sums(names: Sequence[str]) -> Sequence[str]:
-    """The names with one answer's share as "mean" and its count as "total", unless those are there too."""
-    parts = [name.partition(":") for name in names]
-    sums = {"share": "mean", "count": "total"}
-    answers = {answer for kind, _, answer in parts if kind in sums}
-    if not answers or {"mean", "total"} & set(names):
-        return names
-    if len(answers) > 1:
-        raise SurveyError(
-            "Benchmarking takes one answer's share or count. Predict that alone, as in 'share:yes'."
-        )
-    return [sums.get(kind, name) for (kind, _, _), name in zip(parts, names, strict=True)]

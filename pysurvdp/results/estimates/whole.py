@@ -8,10 +8,7 @@ import numpy as np
 from pysurvdp.arrays import Bools, Floats
 from pysurvdp.errors import SurveyError, recording
 from pysurvdp.inputs.labels.matching import label_names
-from pysurvdp.prediction.estimand import Estimand
 from pysurvdp.results.estimates.predicted import Predicted, predicted_of
-
-_MEANS_OVER_UNITS = ("mean", "poverty_gap", "poverty_severity")
 
 
 def whole_population(estimates: Predicted, chosen: Bools, fixed: Sequence[str]) -> Predicted | None:
@@ -25,14 +22,13 @@ def whole_population(estimates: Predicted, chosen: Bools, fixed: Sequence[str]) 
     if not len(parts):
         return None
     draws = np.empty((len(estimates.draws), count))
-    others = [
-        index for index, each in enumerate(estimates.estimands) if len(parts) > 1 and not _adds_up(each)
-    ]
+    others = [index for index, each in enumerate(estimates.estimands) if len(parts) > 1 and not each.linear]
     for index, estimand in enumerate(estimates.estimands):
         if index not in others:
-            extensive = estimand.statistic is not None and estimand.statistic.definition.extensive
             shares = (
-                np.ones(len(parts)) if extensive or len(parts) == 1 else sizes[parts] / sizes[parts].sum()
+                np.ones(len(parts))
+                if estimand.extensive or len(parts) == 1
+                else sizes[parts] / sizes[parts].sum()
             )
             draws[:, index] = estimates.grid[:, parts, index] @ shares
     if others:
@@ -41,16 +37,6 @@ def whole_population(estimates: Predicted, chosen: Bools, fixed: Sequence[str]) 
     totals = own[["n", "N"]].iloc[::count].iloc[parts].sum(skipna=False)
     rows = own[["statistic"]].iloc[:count].assign(**totals)
     return dataclasses.replace(estimates, rows=rows, draws=draws, heavy_tailed=estimates.heavy_tailed[:count])
-
-
-def _adds_up(estimand: Estimand) -> bool:
-    statistic = estimand.statistic
-    return (
-        statistic is None
-        or statistic.definition.share
-        or statistic.definition.extensive
-        or statistic.kind in _MEANS_OVER_UNITS
-    )
 
 
 def _predict(estimates: Predicted, positions: list[int], fixed: Sequence[str], member: int) -> Floats:

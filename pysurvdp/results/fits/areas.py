@@ -25,6 +25,7 @@ from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.responses.answers import Allowed
 from pysurvdp.limits import check_draws
 from pysurvdp.prediction.estimand import Estimand
+from pysurvdp.prediction.statistics import definition_named, parse_statistics
 from pysurvdp.results.estimates.estimates import Estimates
 from pysurvdp.results.estimates.predicted import check_group_columns, estimate_rows
 from pysurvdp.results.fits.area_wording import describe_areas
@@ -33,8 +34,6 @@ from pysurvdp.results.fits.fitted import Axes, Description, Fitted
 from pysurvdp.results.storage.schema import DIRECT_ESTIMATES, State
 
 MODELS = ("normal", "t", "dpm")
-_LINEAR = ("mean", "total", "below", "above", "poverty_gap", "poverty_severity", "share", "count")
-"""The statistics that are means or sums over units."""
 
 
 def fit_areas(
@@ -186,13 +185,13 @@ class FittedAreas(Fitted):
 
     @property
     def _is_total(self) -> bool:
-        return self.data.statistic.partition(":")[0].lower() in ("total", "count")
+        definition = definition_named(self.data.statistic.lower())
+        return definition is not None and definition.extensive
 
     @property
     def _adds_up(self) -> bool:
         """Whether a group's figure follows from its areas' figures, as a percentile does not."""
-        statistic = self.estimand(self.data.statistic).statistic
-        return statistic is None or statistic.kind in _LINEAR
+        return self.estimand(self.data.statistic).linear
 
     def _check_statistics(self, names: Sequence[str]) -> list[str]:
         known = self._statistics
@@ -247,8 +246,6 @@ class FittedAreas(Fitted):
         return np.array([n, estimate, np.sqrt(variance)])
 
     def estimand(self, name: str, event: Allowed | None = None) -> Estimand:
-        from pysurvdp.prediction.statistics import parse_statistics
-
         try:
             statistic = parse_statistics(name, quiet=True)[0]
         except SurveyError:

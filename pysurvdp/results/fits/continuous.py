@@ -18,7 +18,6 @@ from pysurvdp.inputs.responses.response import Scale
 from pysurvdp.inputs.sample_design import describe_groups
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.models.posterior import Posterior
-from pysurvdp.models.registry import THRESHOLD
 from pysurvdp.prediction.cluster_urns import with_cluster_urns
 from pysurvdp.prediction.estimand import Estimand
 from pysurvdp.prediction.groups.census_groups import group_units
@@ -156,7 +155,7 @@ class FittedContinuous(Fitted):
         )
 
     def wanted(self, statistics: Statistics | None, *, quiet: bool = False) -> list[Statistic]:
-        answers = self.unit_model.model == THRESHOLD
+        answers = self.unit_model.specification.entry.answers
         return wanted_statistics(
             statistics, self.response, self.survey.scale if answers else Scale(), quiet=quiet
         )

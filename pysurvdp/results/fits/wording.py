@@ -4,7 +4,6 @@ import numpy as np
 
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
-from pysurvdp.models.registry import THRESHOLD
 from pysurvdp.models.specification import Specification
 from pysurvdp.prediction.estimand import Estimand
 from pysurvdp.prediction.statistics import Statistic
@@ -46,7 +45,7 @@ def describe(survey: Survey, specification: Specification, sampling: Sampling) -
     facts["Responses"] = (
         f"{survey.values.min():.6g} to {survey.values.max():.6g}, unweighted sample mean {survey.values.mean():.6g}"
     )
-    if specification.model == THRESHOLD:
+    if specification.entry.answers:
         counts = [(survey.values == value).sum() for value in survey.scale.values]
         facts["Responses"] = ", ".join(
             f"{label} {count:,}" for label, count in zip(survey.scale.labels, counts, strict=True)
@@ -94,7 +93,7 @@ def _assumptions(survey: Survey, specification: Specification) -> list[str]:
     if survey.coefficients:
         sentences.append(
             "The covariates act linearly on a latent scale"
-            + ("." if entry.name == THRESHOLD else ", more strongly in some areas than in others.")
+            + (", more strongly in some areas than in others." if entry.area_slopes else ".")
             if entry.covariates == "latent"
             else "The covariates have the same linear effect in every area."
         )

@@ -27,8 +27,6 @@ from pysurvdp.results.tables.scales import Numerals
 
 _LARGEST_SHARE_SD = 0.025
 """With this sd, a share's 95% interval is 10 percentage points wide."""
-_IN_THE_RESPONSES_UNIT = ("mean", "total", "quantile", "sd")
-_RATES = ("poverty_gap", "poverty_severity")
 
 
 class Presentation:
@@ -183,15 +181,17 @@ class Presentation:
 
     @staticmethod
     def is_percent(estimand: Estimand) -> bool:
-        return estimand.is_share or (estimand.statistic is not None and estimand.statistic.kind in _RATES)
+        return estimand.is_share or (
+            estimand.statistic is not None and estimand.statistic.definition.scale == "percent"
+        )
 
     @staticmethod
     def is_comparable(estimand: Estimand) -> bool:
         """Whether a group's figure can be set beside the whole population's, as a total cannot."""
-        return estimand.statistic is None or not estimand.statistic.definition.extensive
+        return not estimand.extensive
 
     def unit_of(self, estimand: Estimand) -> str:
-        measured = estimand.statistic is None or estimand.statistic.kind in _IN_THE_RESPONSES_UNIT
+        measured = estimand.statistic is None or estimand.statistic.definition.scale == "response"
         return self.unit if measured and not self.is_percent(estimand) else ""
 
     def numerals(self, estimand: Estimand, sds: Any = None) -> Numerals:
