@@ -2,6 +2,7 @@
 
 from pysurvdp.errors import SurveyError
 
+MOST_UNITS = 10**13
 MOST_ROWS = 20_000_000
 """Rows of one table, sample or population."""
 MOST_CELLS = 500_000_000

@@ -81,8 +81,8 @@ def files_that_ask_for(names):
 def test_no_file_asks_for_a_latent_model_by_name():
     for source in ('MODEL = "threshold"', 'fit.model in ("dp", "threshold")', 'find_model("threshold", 2)'):
         assert "threshold" in compared_texts(source)
-    # The maps of R have an option of that name.
-    assert files_that_ask_for({"threshold", "adaptive"}) <= {"bridge/maps.py"}
+    # Maps have an option of that name.
+    assert files_that_ask_for({"threshold", "adaptive"}) <= {"bridge/maps.py", "output/maps.py"}
 
 
 def test_only_direct_estimators_know_one_measure_of_poverty_from_another():

@@ -84,6 +84,7 @@ def read_direct_estimates(
     neighbours: Any = None,
     time: str | None = None,
     missing: Codes = None,
+    guess: bool = True,
 ) -> DirectEstimates:
     parsed, areas = parse_formula(formula, with_groups=True), check_columns(area, "area")
     transform = None if transform is None else check_choice(transform, TRANSFORMS, "transform")
@@ -110,6 +111,7 @@ def read_direct_estimates(
         counts=[column for column in (size, n) if isinstance(column, str)],
         responses=[parsed.response, sd],
         missing=missing,
+        guess=guess,
     )
     table = table.loc[:, [kind.name != "geometry" for kind in table.dtypes]]
     labels, row_area = code_labels(table, areas, role=_ROLE)

@@ -25,7 +25,7 @@ from pysurvdp.inputs.labels.spelling import label_text
 from pysurvdp.inputs.population.coverage import distinct_labels
 from pysurvdp.inputs.population.placing import link_units
 from pysurvdp.inputs.population.table import Population
-from pysurvdp.inputs.published.totals import check_no_totals
+from pysurvdp.inputs.published import TableReader
 from pysurvdp.runtime import thread_count
 
 MOST_HELD_ROWS = 500_000
@@ -112,6 +112,7 @@ def open_census(
     renamed: Mapping[str, str],
     *,
     whole: bool,
+    guess: bool = True,
 ) -> tuple[Any, Census | None]:
     """The population to load, and the census if it stays on disk. Its table of sizes then takes its place.
 
@@ -138,7 +139,7 @@ def open_census(
     counted = [part for parts in census.over_shares(partial(_count_keys, keys), []) for part in parts]
     distinct, codes = distinct_labels(pd.concat([labels for labels, _ in counted]), keys)
     sizes = group_counts(codes, np.concatenate([counts for _, counts in counted]), len(distinct))
-    check_no_totals(distinct, keys)
+    TableReader(guess).check_labels(distinct, keys)
     order = np.argsort(code_labels(distinct, keys, role="population", quiet=True)[1], kind="stable")
     return Population(distinct.iloc[order], sizes[order], census=True), replace(
         census, keys=distinct.iloc[order]

@@ -1,9 +1,7 @@
 """Every form of the `population` argument, as one table with a size for each row."""
 
-import itertools
 import numbers
 import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,25 +10,13 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Ints
-from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.files.headers import RENAMED, folded
+from pysurvdp.errors import SurveyError, listing
 from pysurvdp.files.metadata import rename_column
 from pysurvdp.inputs.arguments import Columns, check_columns
-from pysurvdp.inputs.labels.matching import code_labels, label_names
+from pysurvdp.inputs.labels.matching import label_names
 from pysurvdp.inputs.labels.respelling import without_marks
-from pysurvdp.inputs.published.breakdowns import hidden_counts
-from pysurvdp.inputs.published.sizes import read_sizes
-from pysurvdp.inputs.published.totals import check_no_totals, without_last_total
-from pysurvdp.inputs.tables import load_table, rows
-
-_SIZE_NAME = re.compile(
-    r"n[hid]?|n[ _.].*|.*[ _.]n|(.*[ _.])?pop(ulation)?([ _.\d].*|size|total|n)?|"
-    r"sizes?|counts?|freq(uency)?|total|units|number|inhabitants|obs_?value(:.*)?|observations?|"
-    r"(number|no\.?|count) of (persons|people|residents)|popestimate\d*|tot_pop|[bc]\d{5}[a-i]?_\d{3}e|"
-    r"(.*_)?anzahl|einwohner|bev(ö|oe)lkerung|effectifs?|poblaci[oó]n|popolazione|habitante?s",
-    re.IGNORECASE,
-)
-_NAME_THE_SIZE = "If a column holds the sizes, name it with size (--size), or call it 'N'."
+from pysurvdp.inputs.published import TableReader
+from pysurvdp.inputs.tables import load_table
 
 
 @dataclass(frozen=True)
@@ -51,13 +37,14 @@ def load_population(
     covariates: Sequence[str] = (),
     population_area: Columns = None,
     sample: pd.DataFrame | None = None,
+    guess: bool = True,
 ) -> Population:
     """Read and check a population. `population_area` names its area columns, which are renamed as in `area`.
 
-    Rows that count the units of other rows again are left out, with a warning. The loaded `sample` helps to
-    tell them, since a sampled area or category is no total. Rows with sizes may be finer than the job's cells.
+    The loaded `sample` helps to `guess` which rows are totals, since a sampled area or category is none. Rows with
+    sizes may be finer than the job's cells.
     """
-    column = "N" if size is None else size
+    column, reader = "N" if size is None else size, TableReader(guess)
     own = _own_names(area, population_area)
     keys = list(dict.fromkeys([*area, *covariates]))
     if size in keys or size in own:
@@ -72,7 +59,7 @@ def load_population(
             labels=own,
             covariates=covariates,
             counts=[] if column in needed else [column],
-            keep_totals=True,
+            guess=False,
         )
     except SurveyError as error:
         if population_area is None and any(f"no column {name!r}" in str(error) for name in area):
@@ -88,18 +75,16 @@ def load_population(
     table = _renamed(table, own, area)
     census = column not in table.columns or column in keys
     if not census:
-        table = _filled_down(table, column)
+        table = reader.labelled(table, column)
     for name in keys:
         table = without_marks(table, name, sample)
     if census:
         if isinstance(population, str | os.PathLike):
-            table = without_last_total(table)
-        check_no_totals(table, area)
-        _check_census(table, area, keys, sample)
+            table = reader.units(table)
+        reader.check_labels(table, area)
+        reader.check_census(table, area, keys, sample)
         return Population(table, np.ones(len(table), dtype=np.int64), census=True)
-    if size is None and table.attrs.get(RENAMED, {}).get(column) == "n":
-        _check_small_n(table, keys)
-    return Population(*read_sizes(table, column, area, covariates, sample), census=False)
+    return Population(*reader.sizes(table, size, area, covariates, sample), census=False)
 
 
 def _own_names(area: Sequence[str], population_area: Columns) -> Sequence[str]:
@@ -119,26 +104,6 @@ def _renamed(table: pd.DataFrame, own: Sequence[str], area: Sequence[str]) -> pd
         table = rename_column(table, name, f"{name} (population)")
     for old, new in changes.items():
         table = rename_column(table, f"{old} (population)", new)
-    return table
-
-
-def _filled_down(table: pd.DataFrame, size: str) -> pd.DataFrame:
-    """A table whose first columns give each label once, above blank cells, with the label in every row."""
-    names = list(table.columns)
-    for name, following in itertools.pairwise(names[: names.index(size)]):
-        given = table[name].notna().to_numpy()
-        if table[name].dtype.kind == "O":
-            given = given & (table[name] != "").to_numpy(dtype=bool, na_value=False)
-        outer = table[names[: names.index(name) + 1]]
-        runs = np.count_nonzero(given[:-1] & ~given[1:])
-        if not given[0] or given.mean() > 2 / 3 or 2 * runs < given.sum() or table[following].isna().all():
-            break
-        if outer[given].astype(str).duplicated().any():
-            break
-        warn(
-            f"Blank cells in column {name!r} of the population repeat the label above, in {rows(table, ~given)}."
-        )
-        table = table.assign(**{name: table[name].where(given).ffill()})
     return table
 
 
@@ -185,48 +150,3 @@ def _as_table(population: Any, area: Sequence[str], column: str) -> Any:
         table[column] = population.to_numpy()
         return table
     return population
-
-
-def _size_like(table: pd.DataFrame, keys: Sequence[str]) -> list[str]:
-    return [name for name in table.columns if name not in keys and _SIZE_NAME.fullmatch(name)]
-
-
-def _check_census(
-    table: pd.DataFrame, area: Sequence[str], keys: Sequence[str], sample: pd.DataFrame | None
-) -> None:
-    """Refuse, or report, a table of sizes that is about to be taken for a census."""
-    others = [name for name in table.columns if name not in keys]
-    likely = _size_like(table, keys)
-    if len(code_labels(table, area, role="population", quiet=True)[0]) == len(table):
-        raise SurveyError(
-            f"The population has one row{' per area' if area else ''} but no size column 'N', so it would be "
-            f"read as a census of one unit{' per area' if area else ''}. {_NAME_THE_SIZE}"
-            + (f" It could be {listing(likely or others)}." if others else "")
-        )
-    likely = [name for name in likely if table[name].dtype.kind in "iuf"]
-    # What the sample has measured of each unit is no count.
-    measured = set(map(folded, () if sample is None else sample.columns))
-    if likely:
-        warn(
-            f"The population is read as a census, one row per unit, although it has a column "
-            f"{listing(likely)}. {_NAME_THE_SIZE}"
-        )
-    elif counts := hidden_counts(table, keys, [name for name in others if folded(name) in measured]):
-        warn(
-            "The population is read as a census, one row per unit, although it looks like a table of counts: it "
-            f"has one row for each combination of its categories, and numbers in {listing(counts[::-1], 5)}. "
-            + _NAME_THE_SIZE
-        )
-
-
-def _check_small_n(table: pd.DataFrame, keys: Sequence[str]) -> None:
-    """A column n may be the size in lower case, or the sample's size."""
-    if rivals := _size_like(table, [*keys, "N"]):
-        raise SurveyError(
-            f"The population has no column 'N', and its sizes could be in {listing(['n', *rivals])}. "
-            "Name the right one with size (--size)."
-        )
-    warn(
-        "The population has no column 'N', so its column 'n' is taken as the population's sizes. "
-        "Name the size column with size (--size) to confirm or correct this."
-    )

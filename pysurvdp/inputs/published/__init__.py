@@ -1,1 +1,55 @@
-"""Every guess about a published table: its totals, breakdowns and rounding."""
+"""Every guess about a published table: its totals, breakdowns, layout and units.
+
+`TableReader` is the only way in. The modules beside it are private to this package.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Ints
+from pysurvdp.errors import SurveyError
+from pysurvdp.files.headers import RENAMED
+from pysurvdp.inputs.published.columns import check_census, check_small_n, filled_down
+from pysurvdp.inputs.published.sizes import read_sizes
+from pysurvdp.inputs.published.totals import check_no_totals, without_last_total
+
+
+class TableReader:
+    """Without `guess`, it drops no row as a total, fills in no label and rescales no size."""
+
+    def __init__(self, guess: object) -> None:
+        if not isinstance(guess, bool | np.bool_):
+            raise SurveyError(f"guess must be true or false, not {guess!r}.")
+        self._guess = bool(guess)
+
+    def units(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A file of units or areas, without a last row that is their total or average."""
+        return without_last_total(table) if self._guess else table
+
+    def labelled(self, table: pd.DataFrame, size: str) -> pd.DataFrame:
+        """A table of sizes, with its labels in every row."""
+        return filled_down(table, size) if self._guess else table
+
+    def check_labels(self, census: pd.DataFrame, columns: Sequence[str]) -> None:
+        if self._guess:
+            check_no_totals(census, columns)
+
+    def check_census(
+        self, census: pd.DataFrame, area: Sequence[str], keys: Sequence[str], sample: pd.DataFrame | None
+    ) -> None:
+        check_census(census, area, keys, sample, guess=self._guess)
+
+    def sizes(
+        self,
+        table: pd.DataFrame,
+        size: str | None,
+        area: Sequence[str],
+        covariates: Sequence[str],
+        sample: pd.DataFrame | None,
+    ) -> tuple[pd.DataFrame, Ints]:
+        """The rows that count each unit once, and their sizes, which are in column `size` or else in N."""
+        if size is None and table.attrs.get(RENAMED, {}).get("N") == "n":
+            check_small_n(table, [*area, *covariates])
+        return read_sizes(table, "N" if size is None else size, area, covariates, sample, guess=self._guess)

@@ -9,8 +9,10 @@ from pysurvdp.arrays import Bools, Floats, Ints, group_counts, group_sums
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.file import setting
 from pysurvdp.files.headers import RENAMED
+from pysurvdp.files.text_cells import rows
 from pysurvdp.inputs.labels.matching import code_labels, label_names, number_labels
 from pysurvdp.inputs.labels.respelling import in_sample
+from pysurvdp.inputs.numeric import numeric_column
 from pysurvdp.inputs.published.breakdowns import (
     breakdown_totals,
     covariate_totals,
@@ -28,9 +30,7 @@ from pysurvdp.inputs.published.rounding import (
     round_within_areas,
 )
 from pysurvdp.inputs.published.totals import named_totals, total_rows
-from pysurvdp.inputs.tables import numeric_column, rows
-
-MOST_UNITS = 10**13
+from pysurvdp.limits import MOST_UNITS
 
 
 def read_sizes(
@@ -39,6 +39,8 @@ def read_sizes(
     area: Sequence[str],
     covariates: Sequence[str],
     sample: pd.DataFrame | None,
+    *,
+    guess: bool,
 ) -> tuple[pd.DataFrame, Ints]:
     """The rows that are no totals of others, without the column of sizes, and their sizes."""
     if table[column].dtype.kind == "b":
@@ -48,9 +50,10 @@ def read_sizes(
     sizes = numeric_column(table, column, role="population")
     _check_hashable(table, keys)
     breakdown = find_breakdown(table, keys, column)
-    kept = _counted_once(table.drop(columns=column), area, covariates, breakdown, sizes, sample)
-    if not kept.all():
-        table, sizes = _retyped(table, kept, [*covariates, *breakdown]), sizes[kept]
+    if guess:
+        kept = _counted_once(table.drop(columns=column), area, covariates, breakdown, sizes, sample)
+        if not kept.all():
+            table, sizes = _retyped(table, kept, [*covariates, *breakdown]), sizes[kept]
     for fault, bad in (("missing", np.isnan(sizes)), ("negative", sizes < 0)):
         if bad.any():
             raise _bad_size(table, column, area, fault, bad)
@@ -66,7 +69,8 @@ def read_sizes(
             f"The population's sizes are added up over {listing(doubtful)}, which the job does not use. "
             "If its rows count the same units again, keep only one set of them."
         )
-    sizes = in_units(table, column, table.attrs.get(RENAMED, {}).get(column, column), sizes)
+    if guess:
+        sizes = in_units(table, column, table.attrs.get(RENAMED, {}).get(column, column), sizes)
     if (sizes != np.floor(sizes)).any():
         sizes = _rounded(table, column, area, keys, sizes)
     if not 0 < sizes.sum() <= MOST_UNITS:

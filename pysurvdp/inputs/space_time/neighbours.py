@@ -108,11 +108,11 @@ def _from_file(source: str | os.PathLike[str], areas: _Areas) -> _Listed:
     if os.fspath(source).lower().endswith(".gal"):
         return _from_gal(source)
     with recording(silent=True):
-        table = load_table(source, role=_ROLE, keep_totals=True)
+        table = load_table(source, role=_ROLE, guess=False)
     if is_shapes(table):
         return _from_shapes(source, areas)
     header = list(table.columns)
-    table = load_table(source, role=_ROLE, labels=header[:2], keep_totals=True)
+    table = load_table(source, role=_ROLE, labels=header[:2], guess=False)
     if len(header) == len(table) > 2 and areas.include(header):
         return _from_matrix(table, header, header)
     listed = _from_table(table, areas)

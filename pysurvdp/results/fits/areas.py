@@ -54,6 +54,7 @@ def fit_areas(
     rng: Seed = None,
     progress: bool | None = None,
     missing: Codes = None,
+    guess: bool = True,
 ) -> Fit:
     """Fit an area-level model to direct estimates and their standard errors.
 
@@ -81,7 +82,7 @@ def fit_areas(
         A table of pairs, a dict, a labelled square matrix, a GAL file, a libpysal graph, or shapes.
     time
         The column of periods: numbers, dates, labels such as "2019Q1", or an ordered categorical.
-    draws, chains, rng, progress, missing
+    draws, chains, rng, progress, missing, guess
         As in `fit`.
     """
     sampling, seed = check_sampling(draws, chains, progress), check_seed(rng)
@@ -99,6 +100,7 @@ def fit_areas(
             neighbours=neighbours,
             time=time,
             missing=missing,
+            guess=guess,
         )
         check_group_columns(given.keys)
         fitted = FittedAreas.sample(given, model, sampling, seed)

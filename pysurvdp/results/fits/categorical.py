@@ -19,8 +19,8 @@ from pysurvdp.inputs.arguments import (
 )
 from pysurvdp.inputs.cluster_sample import load_responses, place_sample
 from pysurvdp.inputs.population.table import load_population
-from pysurvdp.inputs.published.sizes import MOST_UNITS
 from pysurvdp.inputs.responses.answers import Event
+from pysurvdp.limits import MOST_UNITS
 from pysurvdp.models.answers.categorical import (
     CategoricalPrior,
     design_effect,
