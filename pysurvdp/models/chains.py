@@ -15,7 +15,8 @@ from pysurvdp.runtime import chunks, run_blocks, run_tasks
 Advance = Callable[[int, int, int, Generator], None]
 """advance(start, stop, thin, rng) moves a chain on, and writes rows start to stop of the draws, `thin` sweeps apart."""
 
-_TRACED = 300
+_TRACED, _KEPT_PER_TIME = 300, 3
+"""The warm-up steps that measure the autocorrelation time, and the draws kept in each such time. Judgements."""
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ def _choose_thinning(
     if (varied := trace[:, :, np.ptp(trace, axis=(0, 1)) > 1e-12]).size:
         effective = array_stats.ess(varied, chain_axis=0, draw_axis=1, method="bulk")
         time = len(chains) * _TRACED / float(np.nanmin(effective))
-    return min(rule.most, math.ceil(rule.stride * time / 3))
+    return min(rule.most, math.ceil(rule.stride * time / _KEPT_PER_TIME))
 
 
 class KeptDraws:

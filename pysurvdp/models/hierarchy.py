@@ -73,7 +73,7 @@ def check_prior_size(largest: float, smallest: float, survey: Survey) -> None:
 
 
 def sweeps_per_draw(merged_areas: int, partitions: bool) -> int:
-    """The thinning. A DP over many areas leaves its concentration the widest range to travel."""
+    """The thinning, a judgement. A DP over many areas leaves its concentration the widest range to cover."""
     return 6 if merged_areas >= 100 else 4 if partitions else 2
 
 

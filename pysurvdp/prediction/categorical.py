@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 QUANTITIES = ("population", "probability", "expected", "superpopulation")
 POOLING_TOLERANCE = 0.015
+"""The Kolmogorov distance from the exact law, as the kernel gauges it, up to which clusters are pooled. A judgement."""
 
 
 def predict_shares(

@@ -24,6 +24,14 @@ MOST_ENTRIES = 4e7
 LARGE_PIECE = 4096
 """A user's function may look at single units, so it gets them exactly up to this many distinct values."""
 
+# Not derived: tests of the approximations against exact draws are the warrant of these.
+_PSEUDO_UNITS, _LEAST_PSEUDO_UNITS, _MOST_PSEUDO_UNITS = 2048, 8, 512
+"""A piece has the first number times the share of its variance that is its units' own noise, within the other two."""
+_SMOOTH_TAIL, _USUAL_TAIL, _NOISY_TAIL = 4.0, 16.0, 64.0
+"""`GridCells.tail_units`: for smooth statistics, for others, and where most of the variance is such noise."""
+_LARGE_AREA, _REFINEMENT = 1 / 8, 6
+"""Under a relative line, an area with more than this share of the units gets a grid so many times finer."""
+
 
 class PopulationRoute:
     def __init__(
@@ -43,13 +51,14 @@ class PopulationRoute:
         step, noise = _resolution(layout, smooth=smooth)
         if any(statistic.reference for statistic in statistics):
             # An area that largely sets a relative line varies less about it than about a fixed one.
-            step[8 * layout.units_per_urn > layout.units_per_urn.sum()] /= 6
-        tail_units = 64.0 if noise[cells.leaf[large]].max(initial=0) > 0.5 else 4.0 if smooth else 16.0
-        stand_ins, stand_in_weight = _stand_ins(cells, self.piece, large, noise[cells.leaf])
+            step[layout.units_per_urn > _LARGE_AREA * layout.units_per_urn.sum()] /= _REFINEMENT
+        noisy = noise[cells.leaf[large]].max(initial=0) > 0.5
+        tail_units = _NOISY_TAIL if noisy else _SMOOTH_TAIL if smooth else _USUAL_TAIL
+        pseudo_units, pseudo_weight = _pseudo_units(cells, self.piece, large, noise[cells.leaf])
         varied = group_sums(self.piece, large + FEW_CELLS * (cells.spread > 0.0), len(first)) > FEW_CELLS
         self.sizes = Sizes(layout.counted, whole=layout.grouping.whole)
         self.plan = PopulationPlan(
-            cells=grid.GridCells(cells.units, cells.weight, stand_ins, stand_in_weight, tail_units),
+            cells=grid.GridCells(cells.units, cells.weight, pseudo_units, pseudo_weight, tail_units),
             piece_start=group_starts(self.piece, len(first)),
             piece_group=group[first],
             convolved=varied & layout.latent,
@@ -192,11 +201,14 @@ def _reach(layout: UrnLayout) -> Floats:
     return np.clip(-special.ndtri(0.002 / np.maximum(layout.units_per_urn, 1)), 4.5, 6.0)
 
 
-def _stand_ins(cells: Cells, piece: Ints, large: Bools, noise: Floats) -> tuple[Ints, Floats]:
-    """Each large cell's number of stand-ins and their weight. The more the units' own `noise` matters, the more."""
+def _pseudo_units(cells: Cells, piece: Ints, large: Bools, noise: Floats) -> tuple[Ints, Floats]:
+    """Each large cell's number of pseudo-units and their weight. The more the units' own `noise` matters, the more."""
     squares = cells.units * cells.weight_square * large
     shares = squares / np.maximum(np.bincount(piece, squares), 1e-300)[piece]
     effective = cells.units * cells.weight**2 / cells.weight_square
-    wanted = np.minimum(np.ceil(np.clip(2048 * noise, 8, 512) * shares), effective // 2)
+    wanted = np.minimum(
+        np.ceil(np.clip(_PSEUDO_UNITS * noise, _LEAST_PSEUDO_UNITS, _MOST_PSEUDO_UNITS) * shares),
+        effective // 2,
+    )
     count = np.maximum(wanted, 1).astype(np.int64)
     return count * large, np.sqrt(squares / count)

@@ -11,7 +11,7 @@ from pysurvdp.arrays import Floats
 from pysurvdp.assessment.check.halving import read_halves, with_named_design
 from pysurvdp.assessment.check.reference import Reference
 from pysurvdp.assessment.check.trials import AreaTrials, Outcome, UnitTrials
-from pysurvdp.assessment.check.verdicts import refutes, score
+from pysurvdp.assessment.check.verdicts import judge, refutes
 from pysurvdp.assessment.parallel import check_jobs, run_jobs
 from pysurvdp.errors import SurveyError, recording, warn
 from pysurvdp.inputs.arguments import Columns, Sampling, Seed, check_count, check_level, check_seed, stream
@@ -99,7 +99,7 @@ def check(
     hits, rows = plan.reference.hits(refuted=refuted) if plan.reference else None, []
     for index, name in enumerate(plan.names):
         own, errors = None if hits is None else hits[:, :, index], stream(seed, f"errors of {name}")
-        rows.append({"statistic": name} | score(outcomes[index], plan.sds[:, index], own, level, errors))
+        rows.append({"statistic": name} | judge(outcomes[index], plan.sds[:, index], own, level, errors))
     return pd.DataFrame(rows)
 
 

@@ -29,6 +29,7 @@ _FOLDS = 8
 _LEAST_AREAS = 5
 """With fewer, none is left out."""
 _MOST_HELD_OUT, _HELD_OUT_OF_A_GROUP = 5000, 200
+"""Judgements that bound a trial's time: the units predicted in all, and those that a group may keep."""
 _CANDIDATES = 8
 _KEPT_CORRELATION = 0.71
 """The share of a normal score's variance that passes to the one of 8 ordered normal candidates that it picks."""
@@ -37,8 +38,8 @@ _KEPT_CORRELATION = 0.71
 class Outcome(NamedTuple):
     """Each is shaped (group, statistic), and NaN where the trial says nothing."""
 
-    score: Floats
-    """The normal score of the truth's place among its predictions: standard normal if the model is true."""
+    normal_score: Floats
+    """That of the truth's place among its predictions: standard normal if the model is true."""
     spread: Floats
     """The predictions' sd."""
     size: Floats

@@ -13,26 +13,30 @@ TOLERANCE = 0.05
 """How far coverage may fall short of the level, and how large its standard error may be, for a pass."""
 _RESAMPLES = 100
 _MOST_MAGNIFIED = 5.0
+"""A cap on the ratio of a trial's sd to the real one, by which a bias is magnified. A judgement."""
 _REFUTING_Z = 3.0
+"""The customary three standard errors."""
 
 
-def score(
+def judge(
     trials: Outcome, real_sds: Floats, hits: Floats | None, level: float, rng: Generator
 ) -> dict[str, float | str]:
     """The arrays of `trials` are shaped (trial, group), and `real_sds` are the groups' in the user's own fit.
 
     The reference's `hits`, shaped (draw, group), settle the coverage unless the trials find it clearly lower.
     """
-    limit, scored = special.ndtri((1 + level) / 2), ~np.isnan(trials.score) & (real_sds != 0)
+    limit, scored = special.ndtri((1 + level) / 2), ~np.isnan(trials.normal_score) & (real_sds != 0)
     sampled, left_out = scored & (trials.left_out == 0), scored & (trials.left_out == 1)
     with np.errstate(divide="ignore", invalid="ignore"):
         narrower = np.clip(np.nan_to_num(trials.spread / real_sds, nan=1.0), 1, _MOST_MAGNIFIED)
-    coverage, error = _coverage(trials.score, sampled, limit, np.sqrt(trials.size), narrower, rng)
+    coverage, error = _coverage(trials.normal_score, sampled, limit, np.sqrt(trials.size), narrower, rng)
     if hits is not None and not np.isnan(hits).all():
         judged, doubt = _judged(hits)
         if not coverage < judged - 2 * error:
             coverage, error = judged, float(np.fmax(doubt, error))
-    unsampled = _coverage(trials.score, left_out, limit, np.sqrt(trials.size), np.ones_like(narrower), rng)
+    unsampled = _coverage(
+        trials.normal_score, left_out, limit, np.sqrt(trials.size), np.ones_like(narrower), rng
+    )
     compared = sampled & np.isfinite(trials.error + trials.direct_error)
     squares = [float(np.sum(errors[compared] ** 2)) for errors in (trials.error, trials.direct_error)]
     return {
@@ -48,10 +52,10 @@ def score(
 
 def refutes(trials: Outcome, rng: Generator) -> bool:
     """Whether the sampled groups' scores are off centre, or too spread out, by three standard errors."""
-    used = ~np.isnan(trials.score) & (trials.left_out == 0)
+    used = ~np.isnan(trials.normal_score) & (trials.left_out == 0)
     if not used.any():
         return False
-    scores, loads = trials.score[used], np.sqrt(trials.size[used])
+    scores, loads = trials.normal_score[used], np.sqrt(trials.size[used])
 
     def z(terms: Floats) -> float:
         noise = _variance(lambda weights: np.average(terms, weights=weights * loads), used, rng)

@@ -19,12 +19,15 @@ from pysurvdp.kernels.criteria.marginal_likelihood import SETTINGS, StackLevels,
 from pysurvdp.runtime import run_tasks
 
 TARGET_ERROR = 0.02
+"""Of the log marginal likelihood, so 2% of a Bayes factor. A judgement."""
 MOST_WORK = 5e7
 """Cluster likelihoods to evaluate before settling for a larger error; a few seconds' worth."""
 LEAST_EFFECTIVE = 30
+"""With fewer effective importance draws the estimate is refused. A judgement."""
 MOST_ITEMS = 2000
 """Areas, or sub-areas of one area, under one Dirichlet process."""
 _FREEDOM, _FARTHEST = 4, 25.0
+"""The t proposal's degrees of freedom, a customary choice of heavy tails; and the largest |log| of a parameter."""
 
 
 def log_marginal_likelihood(likelihood: Likelihood, rng: Generator) -> tuple[float, float]:

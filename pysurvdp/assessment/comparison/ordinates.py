@@ -27,6 +27,7 @@ MOST_DRAWS = 2000
 LEAST_SHARE = 0.2
 """Of the draws, that must be effective for the weights to be trusted."""
 MOST_REFITS = 20
+"""Of the units whose weights are least trusted. All three limits are judgements of time against accuracy."""
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from pysurvdp.errors import listing, warn
 from pysurvdp.inputs.labels.matching import label_names
 
 _LEAST_SHARE = 0.1
+"""Of an area's units outside the sample's range, for a warning. A judgement."""
 _FALSE_ALARM = 0.01
 """The chance of any warning if the sampled units are like all the others."""
 _CHUNK = 2**16

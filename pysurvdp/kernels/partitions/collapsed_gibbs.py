@@ -38,9 +38,8 @@ COMPONENT = np.dtype(
 )
 """A row per item and one more. `list`, `odds` and `factor` are lists of their own; `place` is the row's in `list`."""
 
-MOST_SCANNED = 8
-LEAST_IMPUTED = 20
-LEAST_WITH_STICKS = 100
+MOST_SCANNED, LEAST_IMPUTED, LEAST_WITH_STICKS = 8, 20, 100
+"""Where each move pays for its time. Judgements: they affect how well the chain mixes, not what it draws from."""
 
 
 class Scratch(NamedTuple):

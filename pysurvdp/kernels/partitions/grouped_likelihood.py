@@ -40,6 +40,7 @@ _ERROR_BIN = 0.3
 _PEAK_BIN = 0.45
 """Its range of peaks, in standard errors."""
 _REACH = 5.0
+"""In standard errors. All four are judgements: the grouped likelihood only guides a proposal."""
 
 
 class Grouped(NamedTuple):
@@ -139,12 +140,12 @@ def evaluate(
     atoms: Floats,
     weights: Floats,
     rest: float,
-    pulls: Floats,
+    gradient: Floats,
     scored: bool,
 ) -> tuple[float, float]:
     """The log likelihood, if `scored`, and its derivative by `rest`, of G = Σ weights δ(atoms) + rest × base measure.
 
-    `pulls` gets its derivatives by the weights, and `atoms` is overwritten with those by the atoms.
+    `gradient` gets its derivatives by the weights, and `atoms` is overwritten with those by the atoms.
     """
     mass, slope, likelihoods = grouped.mass, grouped.slope, grouped.likelihoods
     for node in range(layout.nodes):
@@ -158,7 +159,7 @@ def evaluate(
             mass[node - 1] += weights[at] * below
             mass[node] += weights[at] * (1.0 - below - above)
             mass[node + 1] += weights[at] * above
-    log_likelihood, rest_pull = 0.0, 0.0
+    log_likelihood, rest_gradient = 0.0, 0.0
     for group in grouped.groups[: layout.groups]:
         own = likelihoods[group.start : group.stop]
         masses, slopes = mass[group.first :], slope[group.first :]
@@ -168,14 +169,14 @@ def evaluate(
         factor = group.size / density
         for at in range(len(own)):
             slopes[at] += factor * own[at]
-        rest_pull += factor * group.alone
+        rest_gradient += factor * group.alone
         if scored:
             log_likelihood += group.size * math.log(density)
     for at in range(len(atoms)):
-        place, atoms[at], pulls[at] = atoms[at], 0.0, 0.0
+        place, atoms[at], gradient[at] = atoms[at], 0.0, 0.0
         if 1.0 <= place < layout.nodes - 1:
             node = int(place)
             right, fall, rise = place - node, slope[node] - slope[node - 1], slope[node + 1] - slope[node]
-            pulls[at] = slope[node] - 0.5 * (1.0 - right) ** 2 * fall + 0.5 * right * right * rise
+            gradient[at] = slope[node] - 0.5 * (1.0 - right) ** 2 * fall + 0.5 * right * right * rise
             atoms[at] = weights[at] * ((1.0 - right) * fall + right * rise) / layout.step
-    return log_likelihood, rest_pull
+    return log_likelihood, rest_gradient

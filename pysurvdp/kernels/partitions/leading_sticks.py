@@ -26,10 +26,11 @@ from pysurvdp.kernels.partitions.conjugate import BaseMeasure, draw_atom, poster
 from pysurvdp.kernels.partitions.grouped_likelihood import Grouped, LikelihoodGrid, evaluate, new_grouped
 
 ANCHOR_SD = 0.7
+"""A judgement, as are the three below. They affect how well the chain mixes, not what it draws from."""
 _LENGTH = 2.0
 """Of a trajectory, in prior standard deviations."""
 _BUDGET = 600.0
-"""For each item, in the multiplications of `Layout.cost`. It is about what the rest of a sweep takes."""
+"""For each item, in the multiplications of `LikelihoodGrid.cost`. It is about what the rest of a sweep takes."""
 _STICK_COST = 50.0
 
 
@@ -56,7 +57,7 @@ class Sticks(NamedTuple):
     """R_j."""
     rates: Floats
     """e_j/γ."""
-    pulls: Floats
+    gradient: Floats
     """The log likelihood's derivatives by the weights."""
     waiting: Ints
     """The components that no stick has yet."""
@@ -195,25 +196,25 @@ def _weigh(
     prior: BaseMeasure, layout: LikelihoodGrid, anchor: float, count: int, sticks: Sticks, scored: bool
 ) -> tuple[float, float]:
     """The trial position's log prior and, if `scored`, its log likelihood. `force` gets their sum's gradient."""
-    trial, force, weights, pulls = sticks.trial, sticks.force, sticks.weights, sticks.pulls
+    trial, force, weights, gradient = sticks.trial, sticks.force, sticks.weights, sticks.gradient
     psi, sd = trial[0], posterior_spread(prior, 0.0, 0.0)[1]
     rest, gamma = break_sticks(prior, trial, count, sticks), math.exp(psi)
-    log_likelihood, rest_pull = evaluate(
-        layout, sticks.grouped, sticks.atoms[:count], weights, rest, pulls, scored
+    log_likelihood, rest_gradient = evaluate(
+        layout, sticks.grouped, sticks.atoms[:count], weights, rest, gradient, scored
     )
     log_prior = psi - 2.0 * log1p_exp(psi) - 0.5 * ((psi - anchor) / ANCHOR_SD) ** 2
     force[0] = (1.0 - gamma) / (1.0 + gamma) - (psi - anchor) / ANCHOR_SD**2
-    later = rest * rest_pull
+    later = rest * rest_gradient
     for stick in range(count - 1, -1, -1):
         rate, z = sticks.rates[stick], trial[1 + count + stick]
-        pull = rate * (pulls[stick] * sticks.left[stick] - later)
-        later += pulls[stick] * weights[stick]
+        partial = rate * (gradient[stick] * sticks.left[stick] - later)
+        later += gradient[stick] * weights[stick]
         # The gamma family's atom is the log of an inverse gamma variable, of shape 1/sd².
         restoring = -math.expm1(-sd * z) / sd if prior.is_gamma else z
         log_prior += (
             trial[1 + stick] - rate * gamma - ((z - restoring) / sd if prior.is_gamma else 0.5 * z * z)
         )
-        force[0] -= pull
-        force[1 + stick] = pull + 1.0 - rate * gamma
+        force[0] -= partial
+        force[1 + stick] = partial + 1.0 - rate * gamma
         force[1 + count + stick] = sd * sticks.atoms[stick] - restoring
     return log_prior, log_likelihood

@@ -61,6 +61,7 @@ SEAT = np.dtype(
 from the first node. `leads` marks an old component that is a leading stick."""
 
 _REACH = 4.5
+"""Of an item's likelihood on the grid, in standard errors, where it has fallen to 4e-5 of its peak."""
 
 
 class Tail(NamedTuple):

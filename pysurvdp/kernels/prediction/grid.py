@@ -1,7 +1,7 @@
 """Many units at once, as counts on a grid, at a cost that does not depend on how many they are.
 
 Given the urn's random distribution G, a cell's units are independent draws from G, each with its weight w. Their
-weighted counts have the mean Σw·G and the covariance Σw²·(diag G − GG'). So r stand-ins are drawn from G, each with
+weighted counts have the mean Σw·G and the covariance Σw²·(diag G − GG'). So r pseudo-units are drawn from G, each with
 the weight c = √(Σw²/r), and the weight Σw − rc that is left is spread in proportion to G. That has the same mean and
 covariance, and is exact if r is the number of units. A multinomial draw for all cells together would not: it takes
 their offsets for random.
@@ -53,9 +53,9 @@ class GridCells(NamedTuple):
     units: Ints
     weight: Floats
     """The mean weight of its units."""
-    stand_ins: Ints
+    pseudo_units: Ints
     """r; or 0 if each of its units is drawn."""
-    stand_in_weight: Floats
+    pseudo_weight: Floats
     """c."""
     tail_units: float
     """At most so many units at each end of a grid are placed one by one."""
@@ -139,14 +139,14 @@ def count_cell(
     g: GridDistribution, size: int, cells: GridCells, cell: int, counts: GridCounts, rng: Generator
 ) -> float:
     """One cell's weighted counts on G's own places. Returns the weight of a typical unit, Σw²/Σw."""
-    total, each = cells.units[cell] * cells.weight[cell], cells.stand_in_weight[cell]
-    left = max(total - cells.stand_ins[cell] * each, 0.0)
+    total, each = cells.units[cell] * cells.weight[cell], cells.pseudo_weight[cell]
+    left = max(total - cells.pseudo_units[cell] * each, 0.0)
     for at in range(size):
         chance = g.running[at + 1] - g.running[at]
         counts.expected[at], counts.drawn[at] = total * chance, left * chance
-    for _ in range(cells.stand_ins[cell]):
+    for _ in range(cells.pseudo_units[cell]):
         counts.drawn[draw_place(g, size, rng)] += each
-    unit = cells.stand_ins[cell] * each * each / total
+    unit = cells.pseudo_units[cell] * each * each / total
     tail = min(cells.tail_units, math.floor(0.25 * total / unit))
     _place_tail(counts, size, integer(0), integer(1), tail, unit, rng)
     _place_tail(counts, size, size - 1, integer(-1), tail, unit, rng)
@@ -175,12 +175,12 @@ def count_cells(
     """
     low, high, total, squares, mean, second = math.inf, -math.inf, 0.0, 0.0, 0.0, 0.0
     for cell in range(first, last):
-        if cells.stand_ins[cell]:
+        if cells.pseudo_units[cell]:
             half, weight = 4.0 * math.sqrt(variances[cell]), cells.units[cell] * cells.weight[cell]
             low, high = min(low, offsets[cell] - half), max(high, offsets[cell] + half)
             total, squares = (
                 total + weight,
-                squares + cells.stand_ins[cell] * cells.stand_in_weight[cell] ** 2,
+                squares + cells.pseudo_units[cell] * cells.pseudo_weight[cell] ** 2,
             )
             gap = offsets[cell] - offsets[first]
             mean, second = mean + weight * gap, second + weight * (gap * gap + variances[cell])
@@ -208,14 +208,14 @@ def count_cells(
     centre, variance = centre + g.places[0] + mean, variance + second - mean * mean
 
     for cell in range(first, last):
-        if cells.stand_ins[cell]:
-            weight, each = cells.units[cell] * cells.weight[cell], cells.stand_in_weight[cell]
-            left, middle = max(weight - cells.stand_ins[cell] * each, 0.0), (offsets[cell] - low) * density
-            # The stand-ins have the cell's mean offset, so the rest takes all its variance.
+        if cells.pseudo_units[cell]:
+            weight, each = cells.units[cell] * cells.weight[cell], cells.pseudo_weight[cell]
+            left, middle = max(weight - cells.pseudo_units[cell] * each, 0.0), (offsets[cell] - low) * density
+            # The pseudo-units have the cell's mean offset, so the rest takes all its variance.
             half = math.sqrt(3.0 * variances[cell] * min(weight / max(left, 1e-300), 5.0)) * density
             _add_uniform(spread, middle, max(half, 0.5), left)
             _add_uniform(whole, middle, 0.5, weight - left)
-            for _ in range(cells.stand_ins[cell]):
+            for _ in range(cells.pseudo_units[cell]):
                 gap = g.places[draw_place(g, size, rng)] - g.places[0]
                 counts.drawn[int(middle + gap * density + rng.random())] += each
     for at in range(across):

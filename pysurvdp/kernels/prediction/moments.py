@@ -11,6 +11,9 @@ from numpy.random import Generator
 
 from pysurvdp.kernels.jit import hot
 
+_NEGLIGIBLE, _MODERATE_KURTOSIS = 0.02, 200.0
+"""Judgements. That share of a sum's variance is 1% of its sd."""
+
 
 class Moments(NamedTuple):
     mean: float
@@ -22,12 +25,12 @@ class Moments(NamedTuple):
 
 @hot
 def negligible_units(units: float, alpha: float, fresh: Moments) -> float:
-    """The units that hold 2% of the sum's variance, where the baseline's tails are moderate."""
-    if not fresh.kurtosis < 200.0:
+    """The units that hold a negligible share of the sum's variance, where the baseline's tails are moderate."""
+    if not fresh.kurtosis < _MODERATE_KURTOSIS:
         return 0.0
     if alpha > 1e6 * units:
-        return 0.02 * units
-    return math.sqrt(0.25 * alpha * alpha + 0.02 * units * (alpha + units)) - 0.5 * alpha
+        return _NEGLIGIBLE * units
+    return math.sqrt(0.25 * alpha * alpha + _NEGLIGIBLE * units * (alpha + units)) - 0.5 * alpha
 
 
 @hot

@@ -181,7 +181,7 @@ def _draw_urns(
             for cell in range(plan.piece_start[piece], plan.piece_start[piece + 1]):
                 units += cells.units[cell]
                 alone = 0 if plan.convolved[piece] else len(work.g.places)
-                room += alone if cells.stand_ins[cell] else cells.units[cell]
+                room += alone if cells.pseudo_units[cell] else cells.units[cell]
         if not needed:
             continue
         own = part.last_atom - part.first_atom
@@ -251,7 +251,7 @@ def _draw_piece(
     atoms, baseline, offsets, variances = this.atoms, this.baseline, this.offsets, this.variances
     cells, first, last, total = plan.cells, plan.piece_start[piece], plan.piece_start[piece + 1], 0.0
     for cell in range(first, last):
-        if cells.stand_ins[cell]:
+        if cells.pseudo_units[cell]:
             total += cells.units[cell] * cells.weight[cell]
             continue
         for _ in range(cells.units[cell]):
@@ -261,7 +261,7 @@ def _draw_piece(
     hidden = 0.0
     convolved, lattice = plan.convolved[piece], baseline.lattice[1] / baseline.lattice[2]
     for cell in range(first, last):
-        if not cells.stand_ins[cell]:
+        if not cells.pseudo_units[cell]:
             continue
         points, origin, step = size, 0.0, 0.0
         if convolved:

@@ -17,11 +17,11 @@ from pysurvdp.kernels.numerics.special import normal_cdf
 from pysurvdp.kernels.numerics.variates import draw_count, draw_split, draw_tied
 from pysurvdp.kernels.prediction.baseline import Baseline, apply_link, invert_link
 from pysurvdp.kernels.prediction.moments import Moments, draw_matched, negligible_units, sum_shape
+from pysurvdp.kernels.prediction.transform_moments import MOST_CELLS, NORMAL_REACH
 from pysurvdp.kernels.prediction.urns import Atoms, Slice, Urns, atoms_at, baseline_at, draw_fresh
 
-_REACH = 6.5
-_MOST_CELLS = 8192
-_SHORT_SUM = 100
+_SHORT_SUM, _LEAST_MASS, _MOST_SKEWNESS = 100, 8.0, 1.3
+"""When a sum is matched. Not derived: tests of the approximations against exact draws are their warrant."""
 
 
 @kernel
@@ -29,7 +29,7 @@ def draw_shortfalls(
     urns: Urns, urn_of: Ints, unsampled: Ints, line: float, power: int, out: Floats, rng: Generator
 ) -> None:
     """Fill out[draw, piece] with the sum of f over unsampled[piece] units from urn_of[piece]."""
-    cells, sums = np.empty((_MOST_CELLS, 3)), np.zeros((urns.atoms.values.shape[1] + 1, 3))
+    cells, sums = np.empty((MOST_CELLS, 3)), np.zeros((urns.atoms.values.shape[1] + 1, 3))
     for draw in range(len(out)):
         atoms = atoms_at(urns, draw)
         if draw == 0 or len(urns.atoms.mass_before) > 1:
@@ -38,12 +38,15 @@ def draw_shortfalls(
         for urn in urn_of:
             location, scale = urns.location[draw, urn], urns.scale[draw, urn]
             if urns.concentration[draw, urn] > 0.0:
-                low, high = min(low, location - _REACH * scale), max(high, location + _REACH * scale)
+                low, high = (
+                    min(low, location - NORMAL_REACH * scale),
+                    max(high, location + NORMAL_REACH * scale),
+                )
                 step = min(step, scale / 16.0)
         point = invert_link(baseline, line)
         high, count = min(high, point), 0
         if high > low:
-            step = max(step, (high - low) / (_MOST_CELLS - 1))
+            step = max(step, (high - low) / (MOST_CELLS - 1))
             count = int((high - low) / step) + 1
             _average_powers(baseline, line, power, high, step, cells[:count], rng)
         for piece in range(len(urn_of)):
@@ -102,11 +105,11 @@ def _average_powers(
 @hot
 def _weigh(cells: Floats, centre: float, sd: float) -> tuple[float, float, float]:
     """The cells' sums, weighted by a normal density with Sheppard's correction. Centre and sd are in cells."""
-    variance, first = max(sd * sd - 1.0 / 12.0, 0.25), max(int(centre - _REACH * sd), 0)
+    variance, first = max(sd * sd - 1.0 / 12.0, 0.25), max(int(centre - NORMAL_REACH * sd), 0)
     gap = first + 0.5 - centre
     weight = math.exp(-0.5 * gap * gap / variance) / math.sqrt(2.0 * math.pi * variance)
     ratio, decay, m1, m2, m3 = math.exp(-(gap + 0.5) / variance), math.exp(-1.0 / variance), 0.0, 0.0, 0.0
-    for cell in range(first, min(int(centre + _REACH * sd) + 1, len(cells))):
+    for cell in range(first, min(int(centre + NORMAL_REACH * sd) + 1, len(cells))):
         m1, m2, m3 = m1 + weight * cells[cell, 0], m2 + weight * cells[cell, 1], m3 + weight * cells[cell, 2]
         weight, ratio = weight * ratio, ratio * decay
     return m1, m2, m3
@@ -133,7 +136,7 @@ def _sum(
     moments: Moments,
     rng: Generator,
 ) -> float:
-    if units > _SHORT_SUM and mass > 8.0 and abs(sum_shape(moments, units, mass)[1]) < 1.3:
+    if units > _SHORT_SUM and mass > _LEAST_MASS and abs(sum_shape(moments, units, mass)[1]) < _MOST_SKEWNESS:
         return max(draw_matched(moments, units, mass, rng), 0.0)
     total, negligible, fresh = 0.0, negligible_units(units, mass, moments), part.concentration * part.p_high
     while units > 0:

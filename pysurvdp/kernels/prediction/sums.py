@@ -24,6 +24,10 @@ from pysurvdp.kernels.prediction.urns import (
 
 LONG_SUM = 5000.0
 """The number of fresh values beyond which an approximate sum that cannot be matched is left to the caller."""
+_SHORT_WHOLE, _SHORT_REPEATS, _SHORT_FRESH = 50, 30, 100
+"""Sums of no more units, of all kinds or of one, are drawn exactly, which is as cheap. Judgements."""
+_LEAST_MASS, _LEAST_VARIANCE, _LEAST_STEPS, _MOST_SKEWNESS, _KURTOSIS_GAP = 25.0, 100.0, 40.0, 0.7, 0.2
+"""The limits of `_can_match`. Not derived: tests of the approximations against exact draws are their warrant."""
 
 
 @kernel
@@ -84,7 +88,7 @@ def _sum(
     """BetaBinomial(units, α, Σm) units are fresh; the rest repeat atoms (Nandram and Yin 2016, equation 8)."""
     alpha = part.concentration
     mass = atoms.mass_before[part.last_atom] - atoms.mass_before[part.first_atom]
-    if approximate and units > 50:
+    if approximate and units > _SHORT_WHOLE:
         weight = 1.0 if math.isinf(alpha) else alpha / (alpha + mass)
         whole = _mix(seen, fresh, weight)
         if _can_match(whole, units, alpha + mass, grain if weight > 0.5 else math.inf):
@@ -93,7 +97,7 @@ def _sum(
             return math.nan
     new = units if math.isinf(alpha) else draw_split(units, alpha, mass, rng)
     total = 0.0
-    if approximate and units - new > 30 and _can_match(seen, units - new, mass, math.inf):
+    if approximate and units - new > _SHORT_REPEATS and _can_match(seen, units - new, mass, math.inf):
         total = draw_matched(seen, units - new, mass, rng)
     elif units > new:
         old = Slice(0.0, 1.0, 0.0, 0.0, part.first_atom, part.last_atom, 0.0, 0.0, 0.0, 0.0)
@@ -102,7 +106,7 @@ def _sum(
     # What is left once most units have their values adds too little variance for its shape to matter.
     negligible = negligible_units(new, alpha, fresh) if approximate else 0.0
     while new > 0:
-        if 100 < new < negligible:
+        if _SHORT_FRESH < new < negligible:
             return total + draw_matched(fresh, new, alpha, rng)
         tied = draw_tied(new, alpha, rng)
         total += tied * draw_fresh(part, baseline, rng)
@@ -159,11 +163,12 @@ def _mix(first: Moments, second: Moments, weight: float) -> Moments:
 def _can_match(moments: Moments, units: int, mass: float, grain: float) -> bool:
     """Whether a shifted gamma is within 0.01 of the sum's distribution function.
 
-    It must be long, and its kurtosis near the gamma's. And its sd must span 40 steps of the values' spacing: the
+    It must be long, and its kurtosis near the gamma's. And its sd must span many steps of the values' spacing: the
     `grain`, or that of the coarsest lattice that values with this kurtosis can lie on.
     """
     variance, skewness = sum_shape(moments, units, mass)
-    if mass < 25.0 or variance < max(1600.0 * min((grain / moments.sd) ** 2, moments.kurtosis + 3.0), 100.0):
+    spacing_square = min((grain / moments.sd) ** 2, moments.kurtosis + 3.0)
+    if mass < _LEAST_MASS or variance < max(_LEAST_STEPS**2 * spacing_square, _LEAST_VARIANCE):
         return False
     # The chances that two, three or four given units share a value, and that two pairs do, separately.
     p2 = 1.0 / (mass + 1.0)
@@ -176,4 +181,4 @@ def _can_match(moments: Moments, units: int, mass: float, grain: float) -> bool:
     fourth_powers = units + 7.0 * m2 * p2 + 6.0 * m3 * p3 + m4 * p4
     square_pairs = m2 * (1.0 - p2) + 2.0 * m3 * (p2 - p3) + m4 * p22
     excess = (moments.kurtosis * fourth_powers + 3.0 * square_pairs) / (variance * variance) - 3.0
-    return abs(skewness) < 0.7 and abs(excess - 1.5 * skewness * skewness) < 0.2
+    return abs(skewness) < _MOST_SKEWNESS and abs(excess - 1.5 * skewness * skewness) < _KURTOSIS_GAP

@@ -7,8 +7,9 @@ import numpy as np
 from pysurvdp.arrays import Floats
 from pysurvdp.kernels.jit import hot, kernel
 
-_REACH = 6.5
-_MOST_CELLS = 8192
+NORMAL_REACH = 6.5
+"""In sds. A normal has under 1e-10 of its mass beyond."""
+MOST_CELLS = 8192
 
 
 @kernel
@@ -18,14 +19,14 @@ def table_moments(knots: Floats, levels: Floats, location: Floats, scale: Floats
     Each draw's powers of T are integrated exactly over the cells of an even grid, which all its urns
     then weigh by their own normal density, with Sheppard's correction.
     """
-    powers = np.empty((_MOST_CELLS, 4))
+    powers = np.empty((MOST_CELLS, 4))
     for draw in range(len(out)):
         low, high, step = math.inf, -math.inf, math.inf
         for urn in range(location.shape[1]):
-            low = min(low, location[draw, urn] - _REACH * scale[draw, urn])
-            high = max(high, location[draw, urn] + _REACH * scale[draw, urn])
+            low = min(low, location[draw, urn] - NORMAL_REACH * scale[draw, urn])
+            high = max(high, location[draw, urn] + NORMAL_REACH * scale[draw, urn])
             step = min(step, scale[draw, urn] / 8.0)
-        step = max(step, (high - low) / (_MOST_CELLS - 1))
+        step = max(step, (high - low) / (MOST_CELLS - 1))
         cells = int((high - low) / step) + 1
         origin = levels[draw, levels.shape[1] // 2]
         unit = max(levels[draw, -1] - levels[draw, 0], 1e-300)
@@ -72,12 +73,12 @@ def _cell_powers(
 def _weigh(powers: Floats, centre: float, sd: float) -> tuple[float, float, float, float]:
     """Normal-weighted averages of the cells, with centre and sd in cells. Each weight follows from the last."""
     variance = max(sd * sd - 1.0 / 12.0, 0.25)
-    first = max(int(centre - _REACH * sd), 0)
+    first = max(int(centre - NORMAL_REACH * sd), 0)
     gap = first + 0.5 - centre
     weight = math.exp(-0.5 * gap * gap / variance)
     ratio, decay = math.exp(-(gap + 0.5) / variance), math.exp(-1.0 / variance)
     total, m1, m2, m3, m4 = 0.0, 0.0, 0.0, 0.0, 0.0
-    for cell in range(first, min(int(centre + _REACH * sd) + 1, len(powers))):
+    for cell in range(first, min(int(centre + NORMAL_REACH * sd) + 1, len(powers))):
         total, m1, m2 = total + weight, m1 + weight * powers[cell, 0], m2 + weight * powers[cell, 1]
         m3, m4 = m3 + weight * powers[cell, 2], m4 + weight * powers[cell, 3]
         weight, ratio = weight * ratio, ratio * decay

@@ -134,11 +134,11 @@ def _draw_latent(
             for a in range(len(owner)):
                 errors[owner[a]] -= x[person, a] * beta[cluster, a]
             for turn in range(first, first + questions):
-                q, pull = turn - questions * (turn >= questions), 0.0
+                q, gradient = turn - questions * (turn >= questions), 0.0
                 for r in range(questions):
-                    pull += inverse[v, q, r] * errors[r]
+                    gradient += inverse[v, q, r] * errors[r]
                 root = math.sqrt(inverse[v, q, q])
-                centre, side = w[person, q] * root - pull / root, sign[person, q]
+                centre, side = w[person, q] * root - gradient / root, sign[person, q]
                 z = rng.standard_normal() if side == 0.0 else side * normal_above(-side * centre, rng)
                 errors[q] += (centre + z) / root - w[person, q]
                 w[person, q] = (centre + z) / root

@@ -13,7 +13,9 @@ from pysurvdp.inputs.cluster_sample import ClusterSample
 from pysurvdp.inputs.responses.answers import DONT_KNOW
 
 _COMMON = 0.1
-"""An answer with a smaller share has too few people to set the effective size of all the others."""
+"""An answer with a smaller share has too few people to set the effective size of all the others. A judgement."""
+_PRIOR_CASES = 10
+"""A variance ratio under 1 is shrunk towards 1 as if by so many cases. A judgement."""
 
 
 def represented(sample: ClusterSample) -> Floats:
@@ -103,7 +105,7 @@ def inflation(answers: Ints, totals: Floats, squares: Floats) -> float:
             share, heavy = p[code], min(q[code], 1 - 1e-15)
             ratio = heavy * (1 - share) / share + (1 - heavy) * share / (1 - share)
             cases = total.sum() ** 2 / square.sum() * min(share**2 / heavy, (1 - share) ** 2 / (1 - heavy))
-            ratios.append(max(ratio, (cases * ratio + 10) / (cases + 10)))
+            ratios.append(max(ratio, (cases * ratio + _PRIOR_CASES) / (cases + _PRIOR_CASES)))
     return float(max(ratios, default=1.0))
 
 

@@ -10,6 +10,7 @@ from pysurvdp.errors import ConvergenceWarning, warn
 
 LARGEST_R_HAT = 1.01
 LEAST_EFFECTIVE_DRAWS = 400
+"""Both as Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021) advise for four chains."""
 
 
 def convergence(draws: Floats, *, tail: bool = True) -> dict[str, Floats]:
