@@ -20,7 +20,7 @@ from job import peak_bytes
 from peer_environment import peer_python
 
 import pysurvdp as sdp
-from pysurvdp.models.areas.sampling_errors import observations
+from pysurvdp.models.latent.areas.sampling_errors import observations
 from pysurvdp.models.latent.structures import besag
 from pysurvdp.results.fits.fitted import fitted_of
 

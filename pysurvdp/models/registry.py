@@ -78,7 +78,7 @@ MODELS = [
         Model(
             name="adaptive",
             levels=levels,
-            modules={"normal": "latent.adaptive"},
+            modules={"normal": "latent.adaptive.model"},
             options=("bounds",),
             covariates="latent",
             area_slopes=True,
@@ -99,7 +99,7 @@ MODELS = [
         Model(
             name="threshold",
             levels=levels,
-            modules={"normal": "latent.threshold"},
+            modules={"normal": "latent.threshold.model"},
             answers=True,
             default=True,
             log_size=False,

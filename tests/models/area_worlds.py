@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 import pysurvdp as sdp
 from pysurvdp.errors import recording
-from pysurvdp.models.areas import sampler
+from pysurvdp.models.latent.areas import sampler
 from tests.models.calibration import urn
 
 

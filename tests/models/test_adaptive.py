@@ -24,10 +24,10 @@ from pysurvdp.kernels.samplers.replicate_scores import (
     replicate_quantiles,
 )
 from pysurvdp.models.hierarchy import AreaHierarchy
-from pysurvdp.models.latent.adaptive import draw_baselines
-from pysurvdp.models.latent.concentration import LOG_ALPHA, concentration_chances
-from pysurvdp.models.latent.sampler import LatentSample, sample_latent
-from pysurvdp.models.latent.transform import TAIL_STEPS, draw_tail, find_lattice
+from pysurvdp.models.latent.adaptive.concentration import LOG_ALPHA, concentration_chances
+from pysurvdp.models.latent.adaptive.model import draw_baselines
+from pysurvdp.models.latent.adaptive.sampler import LatentSample, sample_latent
+from pysurvdp.models.latent.adaptive.transform import TAIL_STEPS, draw_tail, find_lattice
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
 

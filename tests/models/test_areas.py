@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pysurvdp as sdp
-from pysurvdp.models.areas import sampler
+from pysurvdp.models.latent.areas import sampler
 from tests.models import area_worlds, calibration, oracles
 from tests.r_support import require_r
 

@@ -8,8 +8,8 @@ import pysurvdp as sdp
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.kernels.samplers.replicate_scores import ScoredUnits
 from pysurvdp.models.hierarchy import AreaHierarchy
-from pysurvdp.models.latent.crossed import FurtherTerms
-from pysurvdp.models.latent.sampler import LatentSample, sample_latent
+from pysurvdp.models.latent.adaptive.crossed import FurtherTerms
+from pysurvdp.models.latent.adaptive.sampler import LatentSample, sample_latent
 from tests.models import effect_worlds
 from tests.models.calibration import least_p
 

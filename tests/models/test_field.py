@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pysurvdp.models.latent.field import GaussianField
+from pysurvdp.models.latent.areas.field import GaussianField
 from pysurvdp.models.latent.structures import Autoregression, besag, independent, random_walk
 from tests.models.area_worlds import besag_covariance, grid_pairs, walk_covariance
 

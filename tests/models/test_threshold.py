@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import pysurvdp as sdp
 from pysurvdp.inputs.arguments import Sampling
-from pysurvdp.models.latent import threshold
+from pysurvdp.models.latent.threshold import model as threshold
 from pysurvdp.models.specification import specify
 from pysurvdp.results.fits.continuous import FittedContinuous
 from pysurvdp.results.fits.unit_model import UnitModel

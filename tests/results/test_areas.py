@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 import pysurvdp as sdp
 from pysurvdp.cli import main
 from pysurvdp.inputs.direct_estimates import read_direct_estimates
-from pysurvdp.models.areas import sampler
-from pysurvdp.models.areas.sampling_errors import observations
+from pysurvdp.models.latent.areas import sampler
+from pysurvdp.models.latent.areas.sampling_errors import observations
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
 

@@ -128,8 +128,8 @@ def _plan_units(
 
 
 def _plan_areas(fitted: Fitted, statistics: Any, seed: int) -> CheckPlan:
-    from pysurvdp.models.areas.sampling_errors import observations
-    from pysurvdp.models.areas.scales import SCALES
+    from pysurvdp.models.latent.areas.sampling_errors import observations
+    from pysurvdp.models.latent.areas.scales import SCALES
 
     data = fitted.direct_estimates
     assert data is not None

@@ -202,7 +202,7 @@ class AreaTrials:
     seed: int
 
     def __call__(self, trial: int) -> Outcome | str:
-        from pysurvdp.models.areas.sampler import sample_areas
+        from pysurvdp.models.latent.areas.sampler import sample_areas
 
         data, rng = self.data, stream(self.seed, f"trial {trial}")
         noise = (

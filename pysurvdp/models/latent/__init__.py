@@ -1,1 +1,1 @@
-"""The latent Gaussian model, and the ways in which it is observed."""
+"""The latent Gaussian model: its terms, its priors and its field, and a package for each way of observing it."""

@@ -1,112 +1,159 @@
-"""Covariates and any list of effect terms, observed with normal errors of given precisions."""
-
-import copy
-from collections.abc import Sequence
-from typing import Self
+"""Terms laid out as one field for `kernels.samplers.whitened_field`, and proposals for its hyperparameters."""
 
 import numpy as np
 from numpy.random import Generator
+from scipy import special
 
 from pysurvdp.arrays import Floats, Ints
-from pysurvdp.kernels.samplers.known_variances import (
-    FieldLayout,
-    Workspace,
-    draw_field,
-    gather_information,
-    integrate_field,
+from pysurvdp.kernels.samplers.whitened_field import (
+    OWN,
+    SCORES,
+    Blocks,
+    Field,
+    Links,
+    Proposal,
+    Rows,
+    log_marginals,
 )
 from pysurvdp.models.latent.elimination import Elimination
-from pysurvdp.models.latent.structures import Structure
+from pysurvdp.models.latent.terms import Graph, Terms
 
 
-class GaussianField:
-    """η = Xβ + Σ effects, where each term gives every row one of its effects, and β has a flat prior.
+class JointField:
+    """The terms' effects, then unknowns with fixed normal priors: `extra` ones, and last the coefficients.
 
-    `terms` holds each row's effect and the effects' structure. Call `observe` and `set_prior` as things change,
-    then `integrate`, then `draw`.
+    `effects` is each row's, as `Terms.effects_of` gives them. `prior_sd` is for those last unknowns.
     """
 
-    def __init__(self, covariates: Floats, terms: Sequence[tuple[Ints, Structure]]) -> None:
-        rows, width = covariates.shape
-        self._nodes, self._pairs = [], []
-        nodes, pairs, groups = (
-            np.empty((rows, len(terms)), np.int64),
-            np.empty((0, 2), np.int64),
-            np.empty(0, np.int64),
+    def __init__(
+        self, terms: Terms, effects: Ints, covariates: Floats, prior_sd: Floats, extra: int = 0
+    ) -> None:
+        self.terms, listed = terms, list(terms.terms.values())
+        fixed = np.arange(len(prior_sd))
+        graphs = [term.graph for term in listed]
+        graphs.append(
+            Graph(np.column_stack([fixed, fixed]), prior_sd**-2.0, np.full(len(fixed), OWN), 0 * fixed - 1)
         )
-        for term, (index, structure) in enumerate(terms):
-            nodes[:, term] = index + len(groups)
-            self._nodes.append(slice(len(groups), len(groups) + structure.size))
-            self._pairs.append(slice(len(pairs), len(pairs) + len(structure.pairs)))
-            pairs = np.concatenate([pairs, structure.pairs + len(groups)])
-            renumbered = np.where(structure.groups < 0, -1, structure.groups + groups.max(initial=-1) + 1)
-            groups = np.concatenate([groups, renumbered])
-        together = np.stack(np.broadcast_arrays(nodes[:, :, None], nodes[:, None, :]), axis=-1)
-        shared = together[:, *np.tril_indices(len(terms), -1)].reshape(-1, 2)
-        order = Elimination(np.concatenate([pairs, shared]), groups, width)
-        self._pattern, self._size = order.pattern, order.size
-        self._design = FieldLayout(
-            np.array(covariates, dtype=float, order="C"),
-            order.place[nodes],
-            np.ascontiguousarray(order.entries(order.place[together])),
-            order.place,
-            order.place[pairs],
-            order.entries(order.place[pairs]),
-            order.constraint_entries,
+        starts = np.cumsum([0, *(len(graph.groups) for graph in graphs)])
+        ends = np.concatenate([graph.ends + start for graph, start in zip(graphs, starts, strict=False)])
+        pairs = effects[:, np.column_stack(np.tril_indices(len(listed), -1))]
+        joined, nodes = np.concatenate([ends, pairs.reshape(-1, 2)]), starts[-2] + extra
+        order = Elimination(joined[joined[:, 0] != joined[:, 1]], np.full(nodes, -1), covariates.shape[1])
+        place = np.append(order.place, np.arange(nodes, order.size))
+        self.places = {name: place[starts[i] : starts[i + 1]] for i, name in enumerate(terms.terms)}
+        """Where the field keeps each term's effects."""
+        self.extra, self.coefficients = place[starts[-2] : nodes], place[nodes:]
+        constraints = [
+            np.isin(np.arange(order.size), place[start + np.flatnonzero(graph.groups == group)])
+            for graph, start in zip(graphs, starts, strict=False)
+            for group in range(graph.groups.max() + 1)
+        ]
+        self.rows = Rows(
+            _unsigned(place[effects]), _unsigned(order.entries(place[pairs])), np.array(covariates, order="C")
         )
-        self._space = self._new_workspace()
-
-    def _new_workspace(self) -> Workspace:
-        rows, entries = len(self._design.nodes), len(self._pattern.rows)
-        lengths = (
-            rows,
-            rows,
-            len(self._design.pairs),
-            len(self._design.place),
-            entries,
-            entries,
-            self._size,
-            rows,
+        self.field = Field(
+            order.pattern,
+            Links(
+                _unsigned(place[ends[:, 0]]),
+                _unsigned(place[ends[:, 1]]),
+                _unsigned(order.entries(place[ends])),
+                np.concatenate([graph.weight for graph in graphs]),
+                np.concatenate([graph.lag for graph in graphs]),
+            ),
+            _blocks(terms, graphs),
+            np.array([prior.table for prior in terms.priors.values()]).reshape(-1, len(SCORES)),
+            np.array(constraints, dtype=float).reshape(-1, order.size),
+            np.zeros(len(order.pattern.rows)),
+            np.zeros(order.size),
         )
-        return Workspace(*map(np.zeros, lengths))
+        counts = np.diff(order.pattern.starts).astype(float)
+        self.cost = 3e3 + float(counts @ (0.3 * counts + 15 + len(constraints))) + 30.0 * len(effects)
+        """Roughly the nanoseconds of one factorisation and one pass over the rows."""
 
-    def twin(self) -> Self:
-        """A field with the same layout and a state of its own, for another chain."""
-        other = copy.copy(self)
-        other._space = self._new_workspace()
-        return other
+    def own_field(self) -> Field:
+        """A field whose likelihood and coefficients' priors one chain may change."""
+        field = self.field
+        links = field.links._replace(weight=field.links.weight.copy())
+        return field._replace(links=links, precision=field.precision.copy(), linear=field.linear.copy())
 
-    @property
-    def cost(self) -> float:
-        """Roughly the nanoseconds that `integrate` takes."""
-        counts = np.diff(self._pattern.starts).astype(float)
-        return 2e4 + float(counts @ (0.15 * counts + 8)) + 30.0 * len(self._design.nodes)
+    def leaf_sums(self, values: Floats, leaves: int, without: tuple[str, ...] = ()) -> Floats:
+        """(draw, leaf): the sum of the effects that a leaf settles, from draws of the field."""
+        total = np.zeros((len(values), leaves))
+        for name, term in self.terms.terms.items():
+            if term.of_leaf is not None and name not in without:
+                total += values.take(self.places[name][term.of_leaf], axis=1)
+        return total
 
-    def observe(self, values: Floats, weights: Floats | None = None) -> None:
-        """Each row's value and, if it has changed, its precision, which is 0 for a row without data."""
-        self._space.values[:] = values
-        if weights is not None:
-            self._space.weights[:] = weights
-            gather_information(self._pattern, self._design, self._space)
+    def group_effects(self, values: Floats) -> dict[str, Floats]:
+        """The draws of the formula's effects, in the order of the survey's levels, if it has any."""
+        places = [self.places[name] for name, term in self.terms.terms.items() if term.of_leaf is None]
+        return {"group_effect": values.take(np.concatenate(places), axis=1)} if places else {}
 
-    def set_prior(self, term: int, structure: Structure, variance: float) -> None:
-        """The structure must have the pairs and the groups that the term began with."""
-        np.divide(structure.own_weights, variance, out=self._space.own_weights[self._nodes[term]])
-        if len(structure.pairs):
-            np.divide(structure.pair_weights, variance, out=self._space.pair_weights[self._pairs[term]])
 
-    def integrate(self) -> float:
-        """The log marginal likelihood, less half the log determinants of the priors' and the errors' precisions."""
-        return integrate_field(self._pattern, self._design, self._space)
+def _unsigned(indices: Ints) -> np.ndarray:
+    return np.array(indices, dtype=np.uint32, order="C")
 
-    def draw(self, rng: Generator) -> Floats:
-        """Draw β and all effects, as things stood at the last `integrate`. Returns η, until the next call."""
-        draw_field(self._pattern, self._design, self._space, rng)
-        return self._space.fitted
 
-    @property
-    def coefficients(self) -> Floats:
-        return self._space.unknowns[self._size - self._design.covariates.shape[1] :]
+def _blocks(terms: Terms, graphs: list[Graph]) -> Blocks:
+    number = {name: index for index, name in enumerate(terms.priors)}
 
-    def effects(self, term: int) -> Floats:
-        return self._space.unknowns[self._design.place[self._nodes[term]]]
+    def numbers(role: str) -> Ints:
+        return np.array([*(number.get(getattr(term, role), -1) for term in terms.terms.values()), -1])
+
+    return Blocks(
+        _unsigned(np.cumsum([0, *(len(graph.lag) for graph in graphs)])),
+        np.array([len(graph.groups) - graph.groups.max() - 1.0 for graph in graphs]),
+        numbers("sd"),
+        numbers("share"),
+        np.array([*(-1.0 if term.complement else 1.0 for term in terms.terms.values()), 1.0]),
+        numbers("persistence"),
+    )
+
+
+def proposal_of(centre: Floats, covariance: Floats) -> Proposal:
+    root = np.linalg.cholesky(covariance)
+    return Proposal(*(np.array(part, dtype=float, order="C") for part in (centre, root, np.linalg.inv(root))))
+
+
+def prior_proposal(field: Field) -> Proposal:
+    return proposal_of(np.zeros(len(field.tables)), np.eye(len(field.tables)))
+
+
+def field_mean(field: Field, scores: Floats) -> Floats:
+    mean = np.empty(len(field.linear))
+    log_marginals(field, scores[None], np.empty(1), mean)
+    return mean
+
+
+def fit_proposal(field: Field, proposal: Proposal, rng: Generator) -> Proposal:
+    """The moments of p(h | data) under the field's Gaussian likelihood, by adaptive importance sampling.
+
+    Each round samples Student's t about the last guess, and tempers the weights until a quarter of the points count.
+    """
+    count = len(proposal.centre)
+    points, powers = 40 + 20 * count, 0.7 ** np.arange(60)
+    heights, scratch = np.empty(points), np.empty(len(field.linear))
+    for _ in range(20 if count else 0):
+        standard = rng.standard_t(6, (points, count))
+        scores = proposal.centre + standard @ proposal.root.T
+        log_marginals(field, scores, heights, scratch)
+        if not np.isfinite(heights).any():
+            break
+        tempered = special.softmax(
+            powers[:, None] * (heights + 3.5 * np.log1p(standard**2 / 6).sum(axis=1)), axis=1
+        )
+        first = np.argmax((tempered**2).sum(axis=1) < 4 / points)
+        proposal = blend(proposal, scores, tempered[first], 0.9)
+        if first == 0:
+            break
+    return proposal
+
+
+def blend(proposal: Proposal, scores: Floats, weights: Floats, share: float) -> Proposal:
+    """A proposal that takes this share of its moments from weighted draws."""
+    centre = weights @ scores
+    covariance = (weights * (scores - centre).T) @ (scores - centre)
+    return proposal_of(
+        share * centre + (1 - share) * proposal.centre,
+        share * covariance + (1 - share) * proposal.root @ proposal.root.T,
+    )

@@ -130,7 +130,7 @@ class FittedAreas(Fitted):
     @classmethod
     def sample(cls, data: DirectEstimates, model: str, sampling: Sampling, seed: int) -> Self:
         """Fit checked estimates, with no check of convergence."""
-        from pysurvdp.models.areas.sampler import sample_areas
+        from pysurvdp.models.latent.areas.sampler import sample_areas
 
         return cls(data, model, sample_areas(data, model, sampling, stream(seed, "fit")), seed)
 

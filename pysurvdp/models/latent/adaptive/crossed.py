@@ -11,7 +11,7 @@ from pysurvdp.kernels.samplers.crossed_effects import Crossing, FieldChain, Fiel
 from pysurvdp.kernels.samplers.latent_hierarchy import HierarchyDraws, HierarchyState, Scores
 from pysurvdp.models.chains import Advance
 from pysurvdp.models.hierarchy import AreaHierarchy
-from pysurvdp.models.latent.joint import JointField, fit_proposal, prior_proposal
+from pysurvdp.models.latent.field import JointField, fit_proposal, prior_proposal
 from pysurvdp.models.latent.terms import survey_terms
 
 

@@ -18,9 +18,9 @@ from pysurvdp.kernels.prediction.baseline import TABLE
 from pysurvdp.kernels.samplers.ordered_probit import AnswerCounts
 from pysurvdp.limits import check_draws
 from pysurvdp.models.hierarchy import AreaHierarchy
-from pysurvdp.models.latent.joint import JointField
+from pysurvdp.models.latent.field import JointField
 from pysurvdp.models.latent.terms import SIZE_SCALE, size_covariate, survey_terms
-from pysurvdp.models.latent.threshold_sampler import GAP_SD, sample_field
+from pysurvdp.models.latent.threshold.sampler import GAP_SD, sample_field
 from pysurvdp.models.posterior import BaselineDraws, Posterior, UrnDraws
 from pysurvdp.models.specification import Specification
 

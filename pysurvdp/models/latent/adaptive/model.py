@@ -1,12 +1,12 @@
 """The adaptive model: a normal hierarchy behind a transform that the pooled sample teaches, under urns.
 
-1. The responses become latent scores, by their pooled ranks (`models.latent.scores`).
+1. The responses become latent scores, by their pooled ranks (`models.latent.adaptive.scores`).
 2. The scores follow a normal hierarchy with a variance for each leaf (`kernels.samplers.latent_hierarchy`),
-   plus any further terms (`models.latent.crossed`).
+   plus any further terms (`models.latent.adaptive.crossed`).
 3. In each draw the sampled units are scored afresh from that hierarchy. T takes the j-th smallest of those
    scores to the j-th smallest response, which carries T's uncertainty. Its tails reach beyond the sample.
 4. One concentration α is learned from how far the leaves' residuals depart from the normal shape
-   (`models.latent.concentration`).
+   (`models.latent.adaptive.concentration`).
 5. Each leaf's baseline gets its μ and σ, given the leaf's own (`draw_baselines`).
 6. A leaf's urn holds its sampled values, α, and the law of T(μ + σε) as its baseline.
 
@@ -23,13 +23,13 @@ from pysurvdp.kernels.prediction.baseline import TABLE
 from pysurvdp.kernels.samplers.replicate_scores import ScoredUnits
 from pysurvdp.models.design_effects.clustering import ClusteredLeaves
 from pysurvdp.models.hierarchy import AreaHierarchy, add_unsampled, check_variation
-from pysurvdp.models.latent.concentration import draw_concentration
-from pysurvdp.models.latent.crossed import FurtherTerms, has_further_terms
-from pysurvdp.models.latent.level_trends import draw_trend
-from pysurvdp.models.latent.sampler import Latent, LatentSample, sample_latent, unpivot
-from pysurvdp.models.latent.scores import find_scores
+from pysurvdp.models.latent.adaptive.concentration import draw_concentration
+from pysurvdp.models.latent.adaptive.crossed import FurtherTerms, has_further_terms
+from pysurvdp.models.latent.adaptive.level_trends import draw_trend
+from pysurvdp.models.latent.adaptive.sampler import Latent, LatentSample, sample_latent, unpivot
+from pysurvdp.models.latent.adaptive.scores import find_scores
+from pysurvdp.models.latent.adaptive.transform import Ranking, draw_table, full_table, grain
 from pysurvdp.models.latent.terms import SIZE_SCALE, size_covariate
-from pysurvdp.models.latent.transform import Ranking, draw_table, full_table, grain
 from pysurvdp.models.posterior import BaselineDraws, Posterior, UrnDraws
 from pysurvdp.models.specification import Specification
 

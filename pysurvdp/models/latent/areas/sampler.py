@@ -27,13 +27,13 @@ from pysurvdp.arrays import Floats
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.direct_estimates import DirectEstimates
 from pysurvdp.limits import check_draws
-from pysurvdp.models.areas.effects import effect_terms
-from pysurvdp.models.areas.hyperparameters import Hyperparameters, Values
-from pysurvdp.models.areas.recentring import recentre
-from pysurvdp.models.areas.sampling_errors import EstimatedVariances, observations
-from pysurvdp.models.areas.scales import SCALES
 from pysurvdp.models.chains import Advance, AutoThin, KeptDraws, run_chains
-from pysurvdp.models.latent.field import GaussianField
+from pysurvdp.models.latent.areas.effects import effect_terms
+from pysurvdp.models.latent.areas.field import GaussianField
+from pysurvdp.models.latent.areas.hyperparameters import Hyperparameters, Values
+from pysurvdp.models.latent.areas.recentring import recentre
+from pysurvdp.models.latent.areas.sampling_errors import EstimatedVariances, observations
+from pysurvdp.models.latent.areas.scales import SCALES
 from pysurvdp.runtime import run_tasks
 
 _PILOT_STAGES = (25, 25, 50, 100, 150)
@@ -130,7 +130,7 @@ class _AreaChain:
         self.hyperparameters = Hyperparameters(priors)
         self._mixture = None
         if model == "dpm":
-            from pysurvdp.models.areas.mixture import MixtureEffects
+            from pysurvdp.models.latent.areas.mixture import MixtureEffects
 
             areas, rows = int(data.row_area.max()) + 1, observed.rows
             self._mixture = MixtureEffects(data.row_area[rows], areas, self._covariates[rows])

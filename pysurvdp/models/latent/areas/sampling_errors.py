@@ -10,9 +10,9 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.inputs.direct_estimates import DirectEstimates
-from pysurvdp.models.areas.few_answers import ENOUGH_ANSWERS, logit_stand_ins
-from pysurvdp.models.areas.hyperparameters import Hyperparameters, Values, half_normal, normal
-from pysurvdp.models.areas.scales import SCALES
+from pysurvdp.models.latent.areas.few_answers import ENOUGH_ANSWERS, logit_stand_ins
+from pysurvdp.models.latent.areas.hyperparameters import Hyperparameters, Values, half_normal, normal
+from pysurvdp.models.latent.areas.scales import SCALES
 
 _LEAST_VARIANCE = 1e-12
 """Of a standardised estimate. The factorisation would lose all its digits below that."""

@@ -10,7 +10,7 @@ from scipy import special
 
 from pysurvdp.arrays import Floats
 from pysurvdp.kernels.samplers.replicate_scores import complete_scores
-from pysurvdp.models.latent.sampler import Latent
+from pysurvdp.models.latent.adaptive.sampler import Latent
 from pysurvdp.runtime import run_blocks
 
 LOG_ALPHA, _STEP = np.linspace(-3, 14, 69, retstep=True)

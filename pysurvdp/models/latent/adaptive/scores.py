@@ -5,8 +5,8 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_sums
 from pysurvdp.inputs.arguments import Sampling
-from pysurvdp.models.latent.sampler import LatentSample, sample_latent
-from pysurvdp.models.latent.transform import Ranking
+from pysurvdp.models.latent.adaptive.sampler import LatentSample, sample_latent
+from pysurvdp.models.latent.adaptive.transform import Ranking
 
 _PILOTS = 2
 _PILOTS_WITH_COVARIATES = 12

@@ -14,8 +14,8 @@ from pysurvdp.arrays import Floats, Ints, group_sums
 from pysurvdp.kernels.partitions.collapsed_gibbs import seat_newcomers
 from pysurvdp.kernels.partitions.concentration import draw_concentrations, log_partition_weights
 from pysurvdp.kernels.samplers.area_mixture import draw_partition
-from pysurvdp.models.areas.effects import SD_PRIOR
-from pysurvdp.models.areas.hyperparameters import Hyperparameters, Values
+from pysurvdp.models.latent.areas.effects import SD_PRIOR
+from pysurvdp.models.latent.areas.hyperparameters import Hyperparameters, Values
 
 
 class MixtureEffects:

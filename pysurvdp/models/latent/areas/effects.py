@@ -9,7 +9,7 @@ import numpy as np
 from pysurvdp.arrays import Ints
 from pysurvdp.inputs.direct_estimates import DirectEstimates
 from pysurvdp.inputs.labels.matching import code_labels
-from pysurvdp.models.areas.hyperparameters import Quantile, Values, chi, half_normal
+from pysurvdp.models.latent.areas.hyperparameters import Quantile, Values, chi, half_normal
 from pysurvdp.models.latent.structures import Autoregression, Structure, besag, independent, random_walk
 
 _SD_SCALE = 2.0

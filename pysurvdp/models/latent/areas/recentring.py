@@ -11,8 +11,8 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats
 from pysurvdp.inputs.direct_estimates import DirectEstimates
-from pysurvdp.models.areas.sampling_errors import ScaledEstimates, sample_sizes
-from pysurvdp.models.areas.scales import SCALES
+from pysurvdp.models.latent.areas.sampling_errors import ScaledEstimates, sample_sizes
+from pysurvdp.models.latent.areas.scales import SCALES
 
 _FULL_DOUBT = 0.25
 """Below this, at about 14 degrees of freedom, standard errors begin to deserve their weight, and κ falls."""

@@ -31,7 +31,7 @@ from pysurvdp.kernels.samplers.replicate_scores import (
 from pysurvdp.models.chains import Advance, run_chains
 from pysurvdp.models.design_effects.clustering import ClusteredLeaves
 from pysurvdp.models.hierarchy import AreaHierarchy
-from pysurvdp.models.latent.crossed import FurtherTerms
+from pysurvdp.models.latent.adaptive.crossed import FurtherTerms
 from pysurvdp.runtime import run_blocks
 
 

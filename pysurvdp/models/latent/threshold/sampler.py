@@ -11,7 +11,7 @@ from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.kernels.samplers.ordered_probit import AnswerCounts, regress_slopes, run_threshold_chain
 from pysurvdp.kernels.samplers.whitened_field import set_likelihood
 from pysurvdp.models.chains import Advance, run_chains
-from pysurvdp.models.latent.joint import JointField, blend, field_mean, fit_proposal, prior_proposal
+from pysurvdp.models.latent.field import JointField, blend, field_mean, fit_proposal, prior_proposal
 from pysurvdp.runtime import chunks
 
 GAP_SD = 1.5

@@ -1,1 +1,0 @@
-"""Models of direct estimates: the latent Gaussian field, observed with known or estimated variances."""

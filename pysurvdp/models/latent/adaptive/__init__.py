@@ -1,0 +1,1 @@
+"""The latent model, observed through a transform that the sample teaches."""

@@ -1,0 +1,1 @@
+"""The latent model, observed as direct estimates with known or estimated variances."""

@@ -1,0 +1,1 @@
+"""The latent model, observed as yes/no or ordered answers."""
