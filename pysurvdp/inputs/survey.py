@@ -11,6 +11,7 @@ import pandas as pd
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_sums, kish_weights
 from pysurvdp.inputs.design_effects import DesignEffects, Shares
 from pysurvdp.inputs.labels.matching import code_labels
+from pysurvdp.inputs.options import FitOptions
 from pysurvdp.inputs.population.census import Census
 from pysurvdp.inputs.responses.response import Scale
 
@@ -34,11 +35,11 @@ class Survey:
     and scaled by the sample's.
     """
 
+    options: FitOptions
+    """The plain ones."""
     response: str
     terms: str
     """The formula's right side."""
-    area: tuple[str, ...]
-    weights_column: str | None
     cluster_columns: tuple[str, ...]
     """The column of the first stage's clusters, if there is one."""
     strata_columns: tuple[str, ...]
@@ -88,13 +89,24 @@ class Survey:
     unit_levels: Ints
     """(sampled unit, term)."""
     cell_levels: Ints
-    time: str | None
     leaf_time: Floats
     """Each leaf's place in time; empty without `time`."""
     neighbours: Ints
     """(pair, 2): areas or sub-areas, by their numbers in sorted order."""
     neighbour_depth: int
     """How many area columns name what the neighbours join; 0 without neighbours."""
+
+    @property
+    def area(self) -> tuple[str, ...]:
+        return self.options.area
+
+    @property
+    def time(self) -> str | None:
+        return self.options.time
+
+    @property
+    def weights_column(self) -> str | None:
+        return self.options.weights
 
     @property
     def reported_by(self) -> tuple[str, ...]:
@@ -199,16 +211,7 @@ class Survey:
 
     def subset(self, keep: Bools) -> Self:
         """The same survey if only some of its units had been sampled. It keeps the design's effects."""
-        names = (
-            "values",
-            "leaf",
-            "covariates",
-            "design_weights",
-            "cluster",
-            "stratum",
-            "unit_cell",
-            "unit_levels",
-            "unit_row",
-        )
+        names = ["values", "leaf", "covariates", "design_weights", "cluster", "stratum"]
+        names += ["unit_cell", "unit_levels", "unit_row"]
         arrays = {name: getattr(self, name)[keep] for name in names if len(getattr(self, name))}
         return dataclasses.replace(self, units=self.units[keep], **arrays)

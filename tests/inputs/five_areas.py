@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.errors import recording
-from pysurvdp.inputs.reading import read_survey
+from tests.surveys import read_survey
 
 SIZES = {"A": 1300, "B": 2400, "C": 3500, "D": 4100, "E": 5600}
 SAMPLE = pd.DataFrame(

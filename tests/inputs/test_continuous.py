@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pysurvdp as sdp
-from pysurvdp.inputs.reading import read_survey
 from pysurvdp.prediction import units
 from pysurvdp.prediction.groups.grouping import group_population
 from pysurvdp.prediction.statistics import parse_statistics
+from tests.surveys import read_survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
 

@@ -10,7 +10,7 @@ from scipy import stats
 import pysurvdp as sdp
 from pysurvdp.inputs.correlation import POINTS, ClusteredScores
 from pysurvdp.inputs.design_effects import DesignEffects, Shares, normal_scores
-from pysurvdp.inputs.reading import read_survey
+from tests.surveys import read_survey
 
 
 def survey(data, formula="y", **design):

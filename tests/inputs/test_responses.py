@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import pysurvdp as sdp
 from pysurvdp.inputs.formula.formulas import parse_formula
-from pysurvdp.inputs.reading import read_survey
 from pysurvdp.inputs.responses.response import read_response
 from pysurvdp.prediction.groups.grouping import group_population
+from tests.surveys import read_survey
 
 NAN = np.nan
 

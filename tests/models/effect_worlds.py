@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.errors import recording
-from pysurvdp.inputs.reading import read_survey
+from tests.surveys import read_survey
 
 PAIRS = [(0, 1), (1, 2), (2, 0), (2, 3), (4, 5), (6, 6)]
 """Two components and an island."""

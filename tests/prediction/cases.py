@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pysurvdp.inputs.reading import read_survey
 from pysurvdp.kernels.prediction import baseline as kinds
 from pysurvdp.models.posterior import BaselineDraws, UrnDraws
 from pysurvdp.prediction.groups.grouping import group_population
 from pysurvdp.prediction.predictor import predict_draws
 from pysurvdp.prediction.statistics import parse_statistics
 from tests import urn_oracle
+from tests.surveys import read_survey
 
 SAMPLE = np.array([18.0, 21, 21, 22, 24, 24, 24, 25, 27, 27, 30, 33, 41])
 KNOTS = np.array([-9.0, -1.5, -0.6, 0.1, 0.9, 2.0, 3.0, 12.0])

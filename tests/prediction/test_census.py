@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pysurvdp as sdp
-from pysurvdp.inputs.reading import read_survey
 from pysurvdp.models.posterior import UrnDraws
 from pysurvdp.prediction.groups.cells import Binning, Cells, bin_cells, fold
 from pysurvdp.prediction.groups.grouping import group_population
 from pysurvdp.prediction.populations import binning_of
 from tests.prediction.cases import BASELINES, KNOTS, LEVELS, one_urn, predict
+from tests.surveys import read_survey
 from tests.urn_oracle import assert_same_law, distance
 
 

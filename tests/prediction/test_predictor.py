@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from pysurvdp.inputs.reading import read_survey
 from pysurvdp.models.posterior import UrnDraws
 from pysurvdp.prediction.layout import UrnLayout
 from tests import urn_oracle
 from tests.prediction.cases import BASELINES, KNOTS, LEVELS, SAMPLE, one_urn, one_urn_oracle, predict
+from tests.surveys import read_survey
 from tests.urn_oracle import assert_same_law
 
 FAST = ["mean", "q0", "q2.5", "median", "q85", "q100", "below:24", "above:24", "above:35.5"]

@@ -21,7 +21,7 @@ from tests.results.test_saving import FIXTURES
 @pytest.mark.parametrize(
     ("record", "saved"),
     [
-        (Survey, [*schema.SURVEY, "design_effects", "scale", "census"]),
+        (Survey, [*schema.SURVEY, "options", "design_effects", "scale", "census"]),
         (Census, schema.CENSUS),
         (Grouping, [*schema.GROUPING, "cells"]),
         (Cells, [*schema.CELLS, "scatter"]),

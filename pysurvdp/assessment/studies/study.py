@@ -34,7 +34,6 @@ from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import load_table, rows
 from pysurvdp.limits import MOST_ROWS
 from pysurvdp.models.registry import THRESHOLD
-from pysurvdp.models.specification import specify
 from pysurvdp.prediction.groups.grouping import read_counts
 from pysurvdp.prediction.statistics import Statistic, Statistics, parse_statistics
 from pysurvdp.prediction.wanted import wanted_statistics
@@ -114,7 +113,7 @@ def study(
     sampling = StudyDesign(areas, n, fraction, clusters, design, psu, selection)
     defaults = {"formula": formula, "area": areas, "draws": draws, "chains": chains} | sampling.fit_settings
     fitted = read_models(models, defaults, response)
-    times = {model.reading.time for model in fitted.values()}
+    times = {model.reading.options.time for model in fitted.values()}
     if not isinstance(population_weights, str | None):
         raise SurveyError(
             f"population_weights must be a column's name, not {type(population_weights).__name__}."
@@ -196,15 +195,18 @@ class _StudyPlan:
         grouped += [] if self.weights is None else [self.weights]
         readings = dict.fromkeys(model.reading for model in self.models.values())
         told = {reading: list(dict.fromkeys([*reading.columns, *grouped])) for reading in readings}
-        labels = [*self.design.area, *(column for reading in readings for column in reading.places)]
+        options = [reading.options for reading in readings]
+        labels = [*self.design.area, *(column for each in options for column in each.places)]
         if self.design.function is None:
-            labels += [column for reading in readings for column in (*reading.clusters, *reading.strata)]
+            labels += [column for each in options for column in (*each.clusters, *each.strata)]
             labels += [] if self.design.psu is None else [self.design.psu]
         if self.response in (*labels, *grouped):
             raise SurveyError(
                 f"{self.response!r} is the response, so it cannot be an area, a cluster, a group or a weight too."
             )
-        weights = [r.weights for r in readings if r.weights is not None and self.design.function is None]
+        weights = [
+            each.weights for each in options if each.weights is not None and self.design.function is None
+        ]
         weights = [column for column in weights if column != self.design.fit_settings.get("weights")]
         used = {self.response, *labels, *weights, *(column for names in told.values() for column in names)}
         table = load_table(population, role="population", columns=sorted(used), labels=labels)
@@ -264,8 +266,7 @@ class _StudyPlan:
                     surveys[model.reading] = model.reading.survey(sample, frame, scale)
                 survey, earlier = surveys[model.reading]
                 with recording(silent=True) as notes:
-                    specification = specify(survey, model.name, *model.settings)
-                    fit = FittedContinuous(UnitModel.fit(survey, specification, model.sampling, seed))
+                    fit = FittedContinuous(UnitModel.of(survey, model.reading.options, model.sampling, seed))
                     tables = [
                         fit.predict(wanted, by=by, weights=self.weights).summary(self.level)
                         for by in self.groupings

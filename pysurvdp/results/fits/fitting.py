@@ -1,18 +1,18 @@
 """`fit`, and the table that fits one sample under every baseline."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from pysurvdp.errors import SurveyError, recording, warn
 from pysurvdp.files.file import Codes
-from pysurvdp.inputs.arguments import Columns, Seed, check_choice, check_level, check_sampling, check_seed
+from pysurvdp.inputs.arguments import Columns, Seed, check_level, check_sampling, check_seed
+from pysurvdp.inputs.options import FitOptions
 from pysurvdp.inputs.reading import read_survey
 from pysurvdp.models.prior import Prior
 from pysurvdp.models.registry import BASELINES, names_threshold
-from pysurvdp.models.specification import specify
 from pysurvdp.prediction.statistics import Statistics, parse_statistics
 from pysurvdp.results.estimates.predicted import check_group_columns
 from pysurvdp.results.fits.continuous import FittedContinuous
@@ -108,33 +108,12 @@ def fit(
         Whether the population is meant to cover only some of the sampled areas. All the sample is then fitted,
         and those areas are predicted.
     """
-    if not isinstance(partial, bool | np.bool_):
-        raise SurveyError(f"partial must be true or false, not {partial!r}.")
+    options = FitOptions.among(locals())
     sampling, seed = check_sampling(draws, chains, progress), check_seed(rng)
-    as_covariate = check_choice(weighting, ("likelihood", "covariate"), "weighting") == "covariate"
     with recording() as notes:
-        survey = read_survey(
-            formula,
-            data,
-            population=population,
-            area=area,
-            size=size,
-            weights=weights,
-            clusters=clusters,
-            strata=strata,
-            id=id,
-            weight_as_covariate=as_covariate,
-            missing=missing,
-            population_area=population_area,
-            order=order,
-            as_answers=names_threshold(model),
-            neighbours=neighbours,
-            time=time,
-            partial=partial,
-        )
+        survey = read_survey(formula, data, population, options, as_answers=names_threshold(options.model))
         check_group_columns(list(survey.leaves.columns))
-        specification = specify(survey, model, baseline, prior, bounds, log_size)
-        result = FittedContinuous(UnitModel.fit(survey, specification, sampling, seed))
+        result = FittedContinuous(UnitModel.of(survey, options, sampling, seed))
         result.check_convergence()
     result.remember(notes, data, population, neighbours)
     return Fit(result)
@@ -177,23 +156,15 @@ def baseline_sensitivity(
     -------
     The summary's columns, in a row for each baseline and statistic.
     """
+    options = FitOptions.among(locals())
     sampling, seed = check_sampling(draws, 4), check_seed(rng)
     wanted = [statistic.function or statistic.name for statistic in parse_statistics(statistics)]
     level = check_level(level)
-    survey = read_survey(
-        response,
-        data,
-        population=population,
-        weights=weights,
-        clusters=clusters,
-        strata=strata,
-        missing=missing,
-    )
-    tables = {}
-    for name in ("bootstrap", *BASELINES):
+    survey, tables = read_survey(response, data, population, options), {}
+    models = {name: replace(options, model="dp", baseline=name) for name in BASELINES}
+    for name, model in ({"bootstrap": replace(options, model="bootstrap")} | models).items():
         try:
-            specification = specify(survey, name) if name == "bootstrap" else specify(survey, "dp", name)
-            result = FittedContinuous(UnitModel.fit(survey, specification, sampling, seed))
+            result = FittedContinuous(UnitModel.of(survey, model, sampling, seed))
         except SurveyError as error:
             if name == "bootstrap":
                 raise

@@ -10,9 +10,9 @@ from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError
 from pysurvdp.files.file import Codes
 from pysurvdp.inputs.arguments import Seed, check_count, check_level, check_sampling, check_seed, stream
+from pysurvdp.inputs.options import FitOptions
 from pysurvdp.inputs.reading import read_survey
 from pysurvdp.kernels.partitions.concentration import concentration_grid
-from pysurvdp.models.specification import specify
 from pysurvdp.results.fits.continuous import FittedContinuous
 from pysurvdp.results.fits.unit_model import UnitModel
 
@@ -31,7 +31,8 @@ def mean_intervals(
     level, sampling, seed = check_level(level), check_sampling(draws, 1), check_seed(rng)
     if np.ndim(y) != 1:
         raise SurveyError("y must be one list, array or Series of responses.")
-    survey = read_survey("y", pd.DataFrame({"y": y}), population=check_count(N, "N"), missing=missing)
+    options = FitOptions(model="dp", missing=missing)
+    survey = read_survey("y", pd.DataFrame({"y": y}), check_count(N, "N"), options)
     values, size = survey.values, int(survey.sizes[0])
     distinct = np.unique(values)
     n, k = len(values), len(distinct)
@@ -63,7 +64,7 @@ def mean_intervals(
     z = special.ndtri((1 + level) / 2)
     rows = {name: [m, np.sqrt(v), m - z * np.sqrt(v), m + z * np.sqrt(v)] for name, (m, v) in moments.items()}
 
-    fit = FittedContinuous(UnitModel.fit(survey, specify(survey, "dp"), sampling, seed))
+    fit = FittedContinuous(UnitModel.of(survey, options, sampling, seed))
     gaps = fit.posterior["mu"][0] - mean
     means, variances = given(fit.posterior["alpha"][0], gaps, gaps**2, fit.posterior["sigma2"][0])
     sampled = {"abi": stream(seed, "abi").normal(means, np.sqrt(variances)), "fbi": fit.predict().draws[:, 0]}

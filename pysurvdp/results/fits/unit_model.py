@@ -5,10 +5,11 @@ from functools import cached_property
 from typing import Any, Self
 
 from pysurvdp.inputs.arguments import Sampling, stream
-from pysurvdp.inputs.sample_design import without_frame_clusters
+from pysurvdp.inputs.options import FitOptions
+from pysurvdp.inputs.sample_design import with_design_effects, without_frame_clusters
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.models.posterior import Posterior, UrnDraws
-from pysurvdp.models.specification import Specification, posterior_urns, sample_posterior
+from pysurvdp.models.specification import Specification, posterior_urns, sample_posterior, specify
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +21,16 @@ class UnitModel:
     seed: int
 
     @classmethod
+    def of(cls, survey: Survey, options: FitOptions, sampling: Sampling, seed: int) -> Self:
+        """Estimate the design's effects in a survey that has just been read, and fit the model that `options` name."""
+        specification = specify(
+            survey, options.model, options.baseline, options.prior, options.bounds, options.log_size
+        )
+        return cls.fit(with_design_effects(survey), specification, sampling, seed)
+
+    @classmethod
     def fit(cls, survey: Survey, specification: Specification, sampling: Sampling, seed: int) -> Self:
-        """Fit a checked survey, with no check of convergence."""
+        """Fit a survey with the design's effects that it has, and no check of convergence."""
         if not specification.entry.cluster_effects:
             survey = without_frame_clusters(survey)
         posterior = sample_posterior(survey, specification, sampling, stream(seed, "fit"))

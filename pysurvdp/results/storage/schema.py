@@ -2,6 +2,7 @@
 
 To save a new field of `Survey` or `ClusterSample`, name it in `SURVEY` or `CLUSTER_SAMPLE`, and give the value
 that earlier files imply in the newest migration. Once a format is released, a change needs a new `VERSION`.
+A plain option of `fit` needs nothing here: a file holds those that differ from their defaults.
 """
 
 from collections.abc import Callable, Mapping
@@ -11,8 +12,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.cluster_sample import ClusterSample
 from pysurvdp.inputs.design_effects import DesignEffects
+from pysurvdp.inputs.options import OPTIONS, FitOptions
 from pysurvdp.inputs.population.census import Census
 from pysurvdp.inputs.responses.answers import Questions
 from pysurvdp.inputs.responses.response import Scale
@@ -20,7 +23,7 @@ from pysurvdp.inputs.survey import Survey
 from pysurvdp.models.prior import Prior
 from pysurvdp.models.specification import Specification
 
-VERSION = 2
+VERSION = 3
 
 Form = Literal["value", "tuple", "table", "array"]
 """How a field is kept: as a JSON value, as a JSON list that is read as nested tuples, as a table or as an array."""
@@ -28,8 +31,6 @@ Form = Literal["value", "tuple", "table", "array"]
 SURVEY: dict[str, Form] = {
     "response": "value",
     "terms": "value",
-    "area": "tuple",
-    "weights_column": "value",
     "cluster_columns": "tuple",
     "strata_columns": "tuple",
     "coefficients": "tuple",
@@ -56,7 +57,6 @@ SURVEY: dict[str, Form] = {
     "group_levels": "tuple",
     "unit_levels": "array",
     "cell_levels": "array",
-    "time": "value",
     "leaf_time": "array",
     "neighbours": "array",
     "neighbour_depth": "value",
@@ -174,6 +174,7 @@ def put_survey(state: State, survey: Survey, specification: Specification) -> No
     state.put(survey.scale, SCALE, "answers/")
     prior = specification.prior
     state.settings.update(
+        options=survey.options.plain(),
         model=specification.model,
         baseline=specification.baseline,
         log_size=specification.log_size,
@@ -183,13 +184,14 @@ def put_survey(state: State, survey: Survey, specification: Specification) -> No
 
 
 def get_survey(state: State) -> tuple[Survey, Specification]:
+    settings = state.settings
+    if unknown := [name for name in settings["options"] if name not in OPTIONS]:
+        raise SurveyError(f"The fit uses {listing(unknown)}, which this version lacks. Upgrade pysurvdp.")
+    options = FitOptions(**settings["options"])
     effects = DesignEffects(**state.get(DESIGN_EFFECTS, "design/"))
     scale = Scale(**state.get(SCALE, "answers/"))
     census = Census(**state.get(CENSUS, "census/")) if state.settings["census"] else None
-    survey, settings = (
-        Survey(census=census, design_effects=effects, scale=scale, **state.get(SURVEY)),
-        state.settings,
-    )
+    survey = Survey(options=options, census=census, design_effects=effects, scale=scale, **state.get(SURVEY))
     lower, upper = (None if end is None else float(end) for end in settings["bounds"])
     prior = None if settings["prior"] is None else Prior(*settings["prior"])
     return survey, Specification(
@@ -252,5 +254,20 @@ def _answers_from_1(state: State) -> None:
     settings["questions/categories"] = settings.pop("categories")
 
 
-_MIGRATIONS: dict[int, Callable[[str, State], None]] = {1: _from_1}
+def _from_2(kind: str, state: State) -> None:
+    settings, arrays = state.settings, state.arrays
+    if kind == "continuous":
+        weights = settings.pop("weights_column")
+        settings["options"] = FitOptions(
+            area=settings.pop("area"),
+            time=settings.pop("time"),
+            partial=bool((arrays["unit_cell"] < 0).any()),
+            weights=weights,
+            weighting="likelihood" if weights is None or arrays["design_weights"].size else "covariate",
+            clusters=settings["cluster_columns"],
+            strata=settings["strata_columns"],
+        ).plain()
+
+
+_MIGRATIONS: dict[int, Callable[[str, State], None]] = {1: _from_1, 2: _from_2}
 """From each format to the next."""

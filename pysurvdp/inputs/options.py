@@ -1,0 +1,96 @@
+"""The one record of `fit`'s options.
+
+A new option is a field here, an argument of `fit`, a flag in `cli/estimate.py`, and the code that acts on it. Studies
+take it as a setting. If it is plain, that code finds it in `survey.options`, in refits and in a loaded fit too.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+import numpy as np
+
+from pysurvdp.errors import SurveyError, listing
+from pysurvdp.files.file import Codes
+from pysurvdp.inputs.arguments import check_choice, check_columns
+from pysurvdp.inputs.responses.response import Scale
+
+
+def _plain(check: Callable[[Any, str], Any], default: Any) -> Any:
+    """An option that is saved. `check(value, name)` makes it a number, a flag, a text, None or a tuple of those.
+
+    A file from before the option gets the default, so that must be what `fit` did without it.
+    """
+    return field(default=default, metadata={"check": check})
+
+
+def _flag(value: object, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise SurveyError(f"{name} must be true or false, not {value!r}.")
+    return bool(value)
+
+
+def _column(value: object, name: str) -> str | None:
+    if not isinstance(value, str | None):
+        raise SurveyError(f"{name} must be a column's name, not {type(value).__name__}.")
+    return value
+
+
+def _weighting(value: object, name: str) -> str:
+    return check_choice(value, ("likelihood", "covariate"), name)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """All that `fit` takes but the formula, the two tables, the seed and the `Sampling`. Its docstring explains them.
+
+    Two records are equal if their plain options are.
+    """
+
+    area: tuple[str, ...] = _plain(check_columns, ())
+    population_area: tuple[str, ...] = _plain(check_columns, ())
+    time: str | None = _plain(_column, None)
+    size: str | None = _plain(_column, None)
+    id: str | None = _plain(_column, None)
+    partial: bool = _plain(_flag, False)
+    weights: str | None = _plain(_column, None)
+    weighting: str = _plain(_weighting, "likelihood")
+    clusters: tuple[str, ...] = _plain(check_columns, ())
+    strata: tuple[str, ...] = _plain(check_columns, ())
+
+    # Reading checks these, and the survey keeps what they led to.
+    missing: Codes = field(default=None, compare=False)
+    order: Scale | Sequence[Any] | None = field(default=None, compare=False)
+    neighbours: Any = field(default=None, compare=False)
+
+    # `specify` checks these, and the specification keeps them.
+    model: Any = field(default=None, compare=False)
+    baseline: Any = field(default=None, compare=False)
+    prior: Any = field(default=None, compare=False)
+    bounds: Any = field(default=None, compare=False)
+    log_size: Any = field(default=None, compare=False)
+
+    def __post_init__(self) -> None:
+        for each in fields(self):
+            if check := each.metadata.get("check"):
+                object.__setattr__(self, each.name, check(getattr(self, each.name), each.name))
+        if len(self.area) > 2:
+            raise SurveyError(f"area takes one column or two, outermost first, not {listing(self.area)}.")
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """The options among a function's arguments."""
+        return cls(**{name: arguments[name] for name in OPTIONS if name in arguments})
+
+    def plain(self) -> dict[str, Any]:
+        """The plain options that differ from their defaults."""
+        found = ((each, getattr(self, each.name)) for each in fields(self) if each.compare)
+        return {each.name: value for each, value in found if value != each.default}
+
+    @property
+    def places(self) -> tuple[str, ...]:
+        """The columns that name a leaf."""
+        return self.area if self.time is None else (*self.area, self.time)
+
+
+OPTIONS = tuple(each.name for each in fields(FitOptions))
