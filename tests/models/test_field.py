@@ -1,12 +1,17 @@
-"""The sparse structures and the Gaussian field, against dense algebra on covariances."""
+"""The sparse structures and both Gaussian fields, against dense algebra on covariances."""
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import special, stats
 
+from pysurvdp.kernels.samplers.whitened_field import log_marginals, set_likelihood
+from pysurvdp.models.latent import priors
 from pysurvdp.models.latent.areas.field import GaussianField
+from pysurvdp.models.latent.field import JointField, field_mean
 from pysurvdp.models.latent.structures import Autoregression, besag, independent, random_walk
+from pysurvdp.models.latent.terms import Term, Terms
 from tests.models.area_worlds import besag_covariance, grid_pairs, walk_covariance
 
 graphs = st.sets(st.tuples(st.integers(0, 11), st.integers(0, 11)).filter(lambda p: p[0] < p[1]), min_size=1)
@@ -23,9 +28,9 @@ def test_each_component_is_scaled_and_an_island_has_variance_one(links):
 def test_an_autoregression_has_its_correlation_across_gaps():
     series, times = np.array([0, 0, 0, 1, 2, 2]), np.array([0, 1, 3.5, 1, 0, 3.5])
     expected = (series[:, None] == series) * 0.8 ** np.abs(times[:, None] - times)
-    structure = Autoregression(series, times)
-    np.testing.assert_allclose(np.linalg.inv(structure.at(0.8).precision().toarray()), expected, atol=1e-12)
-    assert structure.log_determinant(0.8) == pytest.approx(-np.linalg.slogdet(expected)[1])
+    structure, log_determinant = Autoregression.of(series, times).at(0.8)
+    np.testing.assert_allclose(np.linalg.inv(structure.precision().toarray()), expected, atol=1e-12)
+    assert log_determinant == pytest.approx(-np.linalg.slogdet(expected)[1])
 
 
 class Panel:
@@ -43,7 +48,7 @@ class Panel:
             (area, independent(52)),
             (area, besag(52, pairs)),
             (period, random_walk(times)),
-            (np.arange(len(area)), Autoregression(area, times[period]).at(0.6)),
+            (np.arange(len(area)), Autoregression.of(area, times[period]).at(0.6)[0]),
         ]
         self.covariances = np.array(
             [
@@ -53,7 +58,8 @@ class Panel:
                 (area[:, None] == area) * 0.6**lags,
             ]
         )
-        self.field = GaussianField(self.x, self.terms)
+        self.field = GaussianField(self.x, [Term(structure, index, "sd") for index, structure in self.terms])
+        self.times, self.lags = times[period], lags
         self.field.observe(self.y, self.weights)
 
     def ours(self, variances):
@@ -90,3 +96,39 @@ def test_the_draws_have_the_mean_and_covariance_of_kriging():
     assert np.abs(errors).max() < 5.2
     spatial = panel.field.effects(1)
     np.testing.assert_allclose([spatial[:49].sum(), spatial[49:51].sum()], 0, atol=1e-10)
+
+
+def test_the_whitened_field_has_the_marginal_likelihood_and_mean_of_dense_algebra():
+    panel, prior_sd = Panel(), np.array([2.0, 0.5])
+    (area, own), (_, spatial), (period, walk), (row, _) = panel.terms
+    terms = Terms(
+        {
+            "area": Term(own, area, "sigma", "phi", complement=True),
+            "neighbours": Term(spatial, area, "sigma", "phi"),
+            "trend": Term(walk, period, "trend"),
+            "change": Term(Autoregression.of(area, panel.times), row, "change", persistence="rho"),
+        },
+        {"sigma": priors.odds_sd(1), "phi": priors.uniform_root, "trend": priors.half_normal(1)}
+        | {"change": priors.gamma(2, 0.25), "rho": priors.uniform},
+    )
+    joint = JointField(terms, terms.effects_of(row, np.empty((len(row), 0), int)), panel.x, prior_sd)
+    set_likelihood(joint.field, joint.rows, panel.weights, panel.weights * panel.y)
+    points = np.array([[0, 0, 0, 0, 0], [-1, 1.5, 0.5, -2, 1], [1, -1, -1.5, 1, -0.5], [-2, 0.5, 1, 2, 2.0]])
+    ours, dense, seen = np.empty(4), [], panel.weights > 0
+    log_marginals(joint.field, points, ours, np.empty(len(joint.field.linear)))
+    for h, level in zip(points, special.ndtr(points), strict=True):
+        square, phi = level[0] / (1 - level[0]), level[1] ** 2
+        sds = stats.halfnorm.ppf(level[2]), stats.gamma.ppf(level[3], 2, scale=0.25)
+        prior = np.tensordot([square * (1 - phi), square * phi, sds[0] ** 2], panel.covariances[:3], 1)
+        prior += (
+            sds[1] ** 2 * panel.covariances[0] * level[4] ** panel.lags + panel.x * prior_sd**2 @ panel.x.T
+        )
+        covariance = prior[np.ix_(seen, seen)] + np.diag(1 / panel.weights[seen])
+        dense.append(stats.multivariate_normal.logpdf(panel.y[seen], cov=covariance) - h @ h / 2)
+        mean = field_mean(joint.field, h)
+        fitted = mean[joint.rows.effects].sum(axis=1) + panel.x @ mean[joint.coefficients]
+        # Tying one effect of each centred group down changes its prior precision by a part in 10,000.
+        np.testing.assert_allclose(
+            fitted, prior[:, seen] @ np.linalg.solve(covariance, panel.y[seen]), atol=1e-3
+        )
+    assert np.ptp(ours - dense) < 2e-3 < np.ptp(dense)

@@ -17,7 +17,8 @@ from numpy.random import Generator
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import hot, kernel
 from pysurvdp.kernels.numerics.matrices import copy
-from pysurvdp.kernels.numerics.message_passing import draw_cauchy_variances, take_residuals
+from pysurvdp.kernels.numerics.message_passing import take_residuals
+from pysurvdp.kernels.samplers.coefficient_prior import draw_prior
 from pysurvdp.kernels.samplers.latent_hierarchy import (
     HierarchyDraws,
     HierarchyState,
@@ -36,7 +37,7 @@ from pysurvdp.kernels.samplers.whitened_field import (
     log_variance,
     moves_per_sweep,
     new_factor,
-    propose_scores,
+    propose_hyperparameters,
     refactorise,
 )
 
@@ -62,14 +63,14 @@ class Crossing(NamedTuple):
 class FieldChain(NamedTuple):
     field: Field
     rows: Rows
-    scores: Floats
+    normal_scores: Floats
     """h."""
     further: Floats
     """Each row's sum of the further terms' effects."""
 
 
 class FieldDraws(NamedTuple):
-    scores: Floats
+    normal_scores: Floats
     values: Floats
 
 
@@ -90,25 +91,25 @@ def run_crossed_chain(
     """Fill rows start to stop of both kinds of draws, `thin` sweeps apart."""
     count, size, field = len(scores.size), len(chain.coefficients), state.field
     products, sums = np.empty((count, size, size)), np.empty(len(crossing.leaf))
-    weights, pulls = np.empty(len(sums)), np.empty(len(sums))
+    weights, linear_terms = np.empty(len(sums)), np.empty(len(sums))
     squares, scratch, noise = np.empty(count), np.empty(size), np.empty(len(field.linear))
     factor, other = new_factor(field), new_factor(field)
     for draw in range(start, stop):
         values = field_draws.values[draw]
         for _ in range(thin):
             _redraw_heaps(scores, crossing, chain, state.further, products, sums, rng)
-            draw_cauchy_variances(chain.coefficients, 0.0, 1.0, scratch, rng)
+            draw_prior(chain.prior, chain.coefficients, rng)
             for a in range(size):
-                field.links.weight[a - size] = 1.0 / scratch[a]
-            _observe(scores, crossing, chain, state, products, sums, weights, pulls)
-            copy(state.scores, factor.scores)
+                field.links.weight[a - size] = 1.0 / chain.prior.variances[a]
+            _observe(scores, crossing, chain, state, products, sums, weights, linear_terms)
+            copy(state.normal_scores, factor.normal_scores)
             marginal = refactorise(field, factor)
-            for _move in range(moves_per_sweep(state.scores)):
-                ratio = propose_scores(proposal, factor.scores, other.scores, rng)
+            for _move in range(moves_per_sweep(state.normal_scores)):
+                ratio = propose_hyperparameters(proposal, factor.normal_scores, other.normal_scores, rng)
                 new_marginal = refactorise(field, other)
                 if ratio + new_marginal - marginal > -rng.standard_exponential():
                     factor, other, marginal = other, factor, new_marginal
-            copy(factor.scores, state.scores)
+            copy(factor.normal_scores, state.normal_scores)
             for at in range(len(noise)):
                 noise[at] = rng.standard_normal()
             colour(field, factor, noise, values)
@@ -118,7 +119,7 @@ def run_crossed_chain(
             if scores.with_random_slopes:
                 update_random_slopes(scores, chain, products, rng)
         keep_draw(chain, draws, draw)
-        copy(state.scores, field_draws.scores[draw])
+        copy(state.normal_scores, field_draws.normal_scores[draw])
 
 
 @hot
@@ -160,7 +161,7 @@ def _observe(
     products: Floats,
     sums: Floats,
     weights: Floats,
-    pulls: Floats,
+    linear_terms: Floats,
 ) -> None:
     """Give the field the scores' likelihood."""
     last, means, field = len(chain.coefficients) - 1, chain.full.leaves.mean, state.field
@@ -168,17 +169,17 @@ def _observe(
     for row in range(len(sums)):
         leaf = crossing.leaf[row]
         weights[row] = crossing.size[row] / chain.leaf_variances[leaf]
-        pulls[row] = sums[row] / chain.leaf_variances[leaf]
+        linear_terms[row] = sums[row] / chain.leaf_variances[leaf]
         for a in range(last):
             state.rows.covariates[row, a] = (
                 means[leaf, a] + factors[parent[leaf]] * crossing.deviations[row, a]
             )
-    assemble(field, state.rows, weights, pulls)
+    assemble(field, state.rows, weights, linear_terms)
     # The rows' means miss what the covariates vary within rows, so the slopes' part comes from the leaves.
     for a in range(last):
         total = 0.0
         for row in range(len(sums)):
-            total += means[crossing.leaf[row], a] * pulls[row]
+            total += means[crossing.leaf[row], a] * linear_terms[row]
         for leaf in range(len(means)):
             total += factors[parent[leaf]] * products[leaf, a, last] / chain.leaf_variances[leaf]
         field.linear[first + a] = total
@@ -197,9 +198,11 @@ def _read_field(crossing: Crossing, chain: HierarchyState, state: FieldChain, va
     """Put the field's coefficients, effects and variances where the hierarchy keeps them."""
     variances, nested = chain.variances[0], len(crossing.leaf_places) > 0
     copy(values[len(values) - len(chain.coefficients) :], chain.coefficients)
-    variances.between_areas = math.exp(log_variance(state.field, 0, state.scores))
+    variances.between_areas = math.exp(log_variance(state.field, 0, state.normal_scores))
     if nested:
-        variances.between_leaves = math.exp(log_variance(state.field, crossing.leaf_term, state.scores))
+        variances.between_leaves = math.exp(
+            log_variance(state.field, crossing.leaf_term, state.normal_scores)
+        )
     for area in range(len(chain.area_means)):
         chain.area_means[area] = values[-1] + values[crossing.area_places[area]]
     for leaf in range(len(chain.leaf_means)):

@@ -3,7 +3,7 @@
     z ~ N(μ_leaf + x'β, σ²_leaf),  σ²_leaf ~ scaled inverse χ²(ν, s²)
     μ_leaf ~ N(θ_area, δ₁²) at three levels,  θ_area ~ N(θ, δ₂²)
 
-δ₁² and s² have the prior 1/(1 + x)², log ν is uniform, and the coefficients are Cauchy. δ₂² has the wider prior
+δ₁² and s² have the prior 1/(1 + x)², log ν is uniform, and β and θ have a `CoefficientPrior`. δ₂² has the wider prior
 1/(1 + x/4)², since the scores' sd of 1 says little of how far apart a few areas could have been. A unit
 in a heap of equal responses has no score of its own, only the heap's interval, and is redrawn within it.
 Each area has its own factor on x'β (`kernels.samplers.random_slopes`).
@@ -19,7 +19,6 @@ from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import hot, hottest, kernel
 from pysurvdp.kernels.numerics.message_passing import (
     Messages,
-    draw_cauchy_variances,
     draw_coefficients,
     draw_effect,
     residual_squares,
@@ -29,6 +28,7 @@ from pysurvdp.kernels.numerics.message_passing import (
 )
 from pysurvdp.kernels.numerics.slice_sampling import slice_step
 from pysurvdp.kernels.numerics.special import log1p_exp, normal_cdf, normal_quantile
+from pysurvdp.kernels.samplers.coefficient_prior import CoefficientPrior, draw_prior
 from pysurvdp.kernels.samplers.random_slopes import (
     RandomSlopes,
     draw_slope_factors,
@@ -42,6 +42,7 @@ VARIANCES = np.dtype(
 )
 """δ₁², δ₂², s², ν and τ²."""
 LEAST_FREEDOM, MOST_FREEDOM = 2.0, 2000.0
+"""From variances that differ so much that they have no mean, to ones that are all but equal."""
 
 
 class Heaped(NamedTuple):
@@ -82,6 +83,7 @@ class HierarchyState(NamedTuple):
     leaf_means: Floats
     leaf_variances: Floats
     random_slopes: RandomSlopes
+    prior: CoefficientPrior
 
 
 class HierarchyDraws(NamedTuple):
@@ -109,11 +111,11 @@ def run_latent_chain(
     """Fill rows start to stop of the draws, `thin` sweeps apart."""
     size, count = len(chain.coefficients), len(scores.size)
     products, within = np.empty((count, size, size)), np.empty((size, size))
-    work, prior_variance, squares = np.zeros((size, size + 1)), np.empty(size), np.empty(count)
+    work, squares = np.zeros((size, size + 1)), np.empty(count)
     for draw in range(start, stop):
         for _ in range(thin):
             _redraw_heaps(scores, chain, products, within, rng)
-            _update_means(scores, chain, within, work, prior_variance, rng)
+            _update_means(scores, chain, within, work, rng)
             update_variances(scores, chain, products, squares, work[0], rng)
             if scores.with_random_slopes:
                 update_random_slopes(scores, chain, products, rng)
@@ -199,12 +201,7 @@ def _redraw_heaps(
 
 @hot
 def _update_means(
-    scores: Scores,
-    chain: HierarchyState,
-    within: Floats,
-    work: Floats,
-    prior_variance: Floats,
-    rng: Generator,
+    scores: Scores, chain: HierarchyState, within: Floats, work: Floats, rng: Generator
 ) -> None:
     """The coefficients, δ₁² and δ₂² with the effects integrated out; then the effects.
 
@@ -212,10 +209,10 @@ def _update_means(
     """
     messages, variances, coefficients = chain.residual, chain.variances[0], chain.coefficients
     zero, one = np.float64(0.0), np.float64(1.0)
-    draw_cauchy_variances(coefficients, zero, one, prior_variance, rng)
+    draw_prior(chain.prior, coefficients, rng)
     upward_pass(chain.full, variances.between_leaves)
     draw_coefficients(
-        chain.full, within, variances.between_areas, one, zero, prior_variance, coefficients, work, rng
+        chain.full, within, variances.between_areas, one, zero, chain.prior.variances, coefficients, work, rng
     )
     take_residuals(chain.full.leaves.mean, coefficients, messages.leaves.mean)
     upward_pass(messages, variances.between_leaves)
@@ -308,7 +305,7 @@ def update_random_slopes(scores: Scores, chain: HierarchyState, products: Floats
     variances.slopes = draw_slope_factors(varying, variances.slopes, rng)
     centre = chain.coefficients[-1]
     factor = propose_rescaling(
-        varying, variances.slopes, slopes, chain.area_means, centre, variances.between_areas, rng
+        varying, chain.prior, variances.slopes, slopes, chain.area_means, centre, variances.between_areas, rng
     )
     for leaf in range(len(parent)):
         chain.leaf_means[leaf] += (1.0 - factor) * pivot_part(varying, parent[leaf], slopes)

@@ -2,10 +2,10 @@
 
     P(answer ≤ k) = Φ(κₖ − η),  η = x'β + one effect of each term
 
-The logs of the gaps between thresholds are in the field too. The field carries a Gaussian stand-in for
+The logs of the gaps between thresholds are in the field too. The field carries a Gaussian approximation to
 the likelihood, under which ε of `kernels.samplers.whitened_field` would be standard normal whatever h is. The
-chain moves (h, ε), whose exact posterior is p(h | stand-in) N(ε) exp R, with R the true log likelihood less the
-stand-in's. So a poor stand-in costs time, never correctness. A sweep draws
+chain moves (h, ε), whose exact posterior is p(h | approximation) N(ε) exp R, with R the true log likelihood less the
+approximation's. So a poor approximation costs time, never correctness. A sweep draws
 
 1. h given ε, by Metropolis-Hastings, so that all effects move with their variances;
 2. ε given h, by Hamiltonian Monte Carlo that solves the normal part exactly and takes kicks from R alone.
@@ -32,7 +32,7 @@ from pysurvdp.kernels.samplers.whitened_field import (
     moves_per_sweep,
     new_factor,
     project,
-    propose_scores,
+    propose_hyperparameters,
     refactorise,
     solve_lower,
     whiten,
@@ -78,30 +78,30 @@ def run_threshold_chain(
     counts: AnswerCounts,
     proposal: Proposal,
     steps: float,
-    scores: Floats,
+    normal_scores: Floats,
     values: Floats,
     thin: int,
-    score_draws: Floats,
+    hyper_draws: Floats,
     value_draws: Floats,
     rng: Generator,
 ) -> float:
-    """Move h (`scores`) and u (`values`) on, and write them every `thin` sweeps.
+    """Move h (`normal_scores`) and u (`values`) on, and write them every `thin` sweeps.
 
-    A trajectory has about `steps` steps. Returns the mean chance that one of these was refused.
+    A trajectory has about `steps` steps. Returns the mean chance that one of these was rejected.
     """
     size, work = len(values), _new_work(counts)
     factor, other = new_factor(field), new_factor(field)
     point = Point(np.empty(size), np.empty(size), np.empty(size))
     trial = Point(np.empty(size), np.empty(size), np.empty(size))
-    momentum, refused = np.empty(size), 0.0
-    copy(scores, factor.scores)
+    momentum, rejected = np.empty(size), 0.0
+    copy(normal_scores, factor.normal_scores)
     marginal = refactorise(field, factor)
     whiten(field, factor, values, point.noise, rng)
     rest = _remainder(field, factor, counts, work, point)
     for draw in range(len(value_draws)):
         for _ in range(thin):
-            for _move in range(moves_per_sweep(scores)):
-                ratio = propose_scores(proposal, factor.scores, other.scores, rng)
+            for _move in range(moves_per_sweep(normal_scores)):
+                ratio = propose_hyperparameters(proposal, factor.normal_scores, other.normal_scores, rng)
                 new_marginal = refactorise(field, other)
                 if new_marginal > -math.inf:
                     copy(point.noise, trial.noise)
@@ -111,41 +111,41 @@ def run_threshold_chain(
                         marginal, rest = new_marginal, new_rest
             copy(point.noise, trial.noise)
             copy(point.force, trial.force)
-            new_rest, ratio = _travel(field, factor, counts, work, trial, momentum, steps, rng)
+            new_rest, ratio = _trajectory(field, factor, counts, work, trial, momentum, steps, rng)
             ratio += new_rest - rest
-            refused += 1.0 if math.isnan(ratio) else -math.expm1(min(ratio, 0.0))
+            rejected += 1.0 if math.isnan(ratio) else -math.expm1(min(ratio, 0.0))
             if ratio > -rng.standard_exponential():
                 point, trial, rest = trial, point, new_rest
-        copy(factor.scores, score_draws[draw])
+        copy(factor.normal_scores, hyper_draws[draw])
         copy(point.values, value_draws[draw])
-    copy(factor.scores, scores)
+    copy(factor.normal_scores, normal_scores)
     copy(point.values, values)
-    return refused / (thin * len(value_draws))
+    return rejected / (thin * len(value_draws))
 
 
 @kernel
 def regress_slopes(
-    counts: AnswerCounts, draws: Floats, weights: Floats, pulls: Floats, gradients: Floats
+    counts: AnswerCounts, draws: Floats, weights: Floats, linear_terms: Floats, gradients: Floats
 ) -> None:
-    """Each row's stand-in: the line pull − weight × η that is nearest its log likelihood's slope over draws of u.
+    """Each row's approximation: the line linear_term − weight × η nearest its log likelihood's slope in draws of u.
 
     `gradients` takes the log likelihood's gradient in each draw.
     """
     work, size = _new_work(counts), len(weights)
     means, squares = np.zeros(size), np.zeros(size)
     for row in range(size):
-        weights[row] = pulls[row] = 0.0
+        weights[row] = linear_terms[row] = 0.0
     for draw in range(len(draws)):
         _log_likelihood(counts, draws[draw], work, gradients[draw])
         for row in range(size):
             gap = work.predictors[row] - means[row]
             means[row] += gap / (draw + 1)
-            pulls[row] += (work.slopes[row] - pulls[row]) / (draw + 1)
+            linear_terms[row] += (work.slopes[row] - linear_terms[row]) / (draw + 1)
             squares[row] += gap * (work.predictors[row] - means[row])
-            weights[row] -= gap * (work.slopes[row] - pulls[row])
+            weights[row] -= gap * (work.slopes[row] - linear_terms[row])
     for row in range(size):
         weights[row] = max(weights[row], 0.0) / max(squares[row], 1e-300)
-        pulls[row] += weights[row] * means[row]
+        linear_terms[row] += weights[row] * means[row]
 
 
 @helper
@@ -155,7 +155,7 @@ def _new_work(counts: AnswerCounts) -> ThresholdWork:
 
 
 @hot
-def _travel(
+def _trajectory(
     field: Field,
     factor: Factor,
     counts: AnswerCounts,

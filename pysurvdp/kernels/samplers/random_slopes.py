@@ -1,8 +1,8 @@
 """The latent model's random slopes: covariates may tell units apart more in one area than in another.
 
 Within an area whose population has the mean covariates X, the covariates' part of a score is X'β + g(x − X)'β. The
-slope factor g is N(1, τ²), and τ² has the prior 1/(1 + τ²/0.09)². Regressing the area's residuals on (x − X)'β
-gives an estimate ĝ with the precision w. Then
+slope factor g is N(1, τ²), and τ² has the prior 1/(1 + τ²/TYPICAL_SD²)². Regressing the area's residuals on
+(x − X)'β gives an estimate ĝ with the precision w. Then
 
     τ² | rest ∝ prior × Π N(ĝ; 1, τ² + 1/w),    g | τ², rest ~ N((1/τ² + wĝ)/(1/τ² + w), 1/(1/τ² + w)).
 """
@@ -17,6 +17,10 @@ from pysurvdp.kernels.jit import hot
 from pysurvdp.kernels.numerics.message_passing import Nodes, draw_effect, root_terms
 from pysurvdp.kernels.numerics.slice_sampling import slice_step
 from pysurvdp.kernels.numerics.special import log1p_exp
+from pysurvdp.kernels.samplers.coefficient_prior import CoefficientPrior, log_rescaled
+
+TYPICAL_SD = 0.3
+"""The prior median of τ. A judgement: an area's covariates seldom act in reverse, or twice as strongly."""
 
 
 class RandomSlopes(NamedTuple):
@@ -70,7 +74,7 @@ def draw_slope_factors(varying: RandomSlopes, spread: float, rng: Generator) -> 
 @hot
 def _log_spread_density(x: float, evidence: Nodes) -> float:
     log_determinant, squares = root_terms(evidence, math.exp(x), 1.0)
-    return x - 2.0 * log1p_exp(x - math.log(0.09)) - 0.5 * (log_determinant + squares)
+    return x - 2.0 * log1p_exp(x - 2.0 * math.log(TYPICAL_SD)) - 0.5 * (log_determinant + squares)
 
 
 @hot
@@ -84,6 +88,7 @@ def pivot_part(varying: RandomSlopes, area: int, slopes: Floats) -> float:
 @hot
 def propose_rescaling(
     varying: RandomSlopes,
+    prior: CoefficientPrior,
     spread: float,
     slopes: Floats,
     means: Floats,
@@ -97,8 +102,7 @@ def propose_rescaling(
     """
     step = 1.5 * math.sqrt(spread / len(means)) * rng.standard_normal()
     factor, ratio = math.exp(step), (len(slopes) - len(means)) * step
-    for slope in slopes:
-        ratio += math.log((1.0 + slope * slope) / (1.0 + (factor * slope) ** 2))
+    ratio += log_rescaled(prior, slopes, factor)
     for area in range(len(means)):
         own, gap = varying.factors[area], means[area] - centre
         moved = gap + (1.0 - factor) * pivot_part(varying, area, slopes)

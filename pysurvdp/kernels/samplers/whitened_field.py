@@ -26,7 +26,7 @@ from pysurvdp.kernels.numerics.special import log1p_exp
 Indices = NDArray[np.uint32]
 """Unsigned, which spares numba its test for a negative index in the inner loops."""
 
-SCORES = np.linspace(-6.0, 6.0, 241)
+NORMAL_SCORES = np.linspace(-6.0, 6.0, 241)
 """The normal scores at which hyperparameters are tabulated. None may lie beyond them."""
 OWN, DIFFERENCE = -1.0, 0.0
 """The lags that mark a link with r = 0, and one with r = 1."""
@@ -58,7 +58,7 @@ class Field(NamedTuple):
     links: Links
     blocks: Blocks
     tables: Floats
-    """Each hyperparameter at SCORES: the log of an sd, or the logit of a share or of ρ."""
+    """Each hyperparameter at NORMAL_SCORES: the log of an sd, or the logit of a share or of ρ."""
     constraints: Floats
     precision: Floats
     """H, in L's pattern."""
@@ -78,7 +78,7 @@ class Rows(NamedTuple):
 class Factor(NamedTuple):
     """What follows from one value of h."""
 
-    scores: Floats
+    normal_scores: Floats
     lower: Floats
     """L with each column divided by its diagonal."""
     scale: Floats
@@ -100,24 +100,24 @@ class Proposal(NamedTuple):
 
 
 @kernel
-def log_marginals(field: Field, scores: Floats, out: Floats, mean: Floats) -> None:
-    """Fill `out` with log p(h | data) at each row of `scores`, and `mean` with u's mean at the last."""
+def log_marginals(field: Field, normal_scores: Floats, out: Floats, mean: Floats) -> None:
+    """Fill `out` with log p(h | data) at each row of `normal_scores`, and `mean` with u's mean at the last."""
     factor = new_factor(field)
-    for row in range(len(scores)):
-        copy(scores[row], factor.scores)
+    for row in range(len(normal_scores)):
+        copy(normal_scores[row], factor.normal_scores)
         out[row] = refactorise(field, factor)
     copy(factor.shift, mean)
     _solve_upper(field.pattern, factor, mean)
 
 
 @kernel
-def set_likelihood(field: Field, rows: Rows, weights: Floats, pulls: Floats) -> None:
-    assemble(field, rows, weights, pulls)
+def set_likelihood(field: Field, rows: Rows, weights: Floats, linear_terms: Floats) -> None:
+    assemble(field, rows, weights, linear_terms)
 
 
 @hot
-def assemble(field: Field, rows: Rows, weights: Floats, pulls: Floats) -> None:
-    """Set H and b, if a row with the predictor η has the log likelihood pull × η − weight × η²/2."""
+def assemble(field: Field, rows: Rows, weights: Floats, linear_terms: Floats) -> None:
+    """Set H and b, if a row with the predictor η has the log likelihood linear_term × η − weight × η²/2."""
     start, precision, linear = field.pattern.starts, field.precision, field.linear
     terms, count = rows.effects.shape[1], rows.covariates.shape[1]
     for at in range(len(precision)):
@@ -129,7 +129,7 @@ def assemble(field: Field, rows: Rows, weights: Floats, pulls: Floats) -> None:
         for term in range(terms):
             effect = rows.effects[row, term]
             precision[start[effect]] += weight
-            linear[effect] += pulls[row]
+            linear[effect] += linear_terms[row]
             for _ in range(term):
                 precision[rows.entries[row, pair]] += weight
                 pair += 1
@@ -137,7 +137,7 @@ def assemble(field: Field, rows: Rows, weights: Floats, pulls: Floats) -> None:
                 precision[start[effect + 1] - count + a] += weight * rows.covariates[row, a]
         for a in range(count):
             column, weighted = len(linear) - count + a, weight * rows.covariates[row, a]
-            linear[column] += pulls[row] * rows.covariates[row, a]
+            linear[column] += linear_terms[row] * rows.covariates[row, a]
             for b in range(a, count):
                 precision[start[column] + b - a] += weighted * rows.covariates[row, b]
 
@@ -158,12 +158,12 @@ def new_factor(field: Field) -> Factor:
 
 @hot
 def refactorise(field: Field, factor: Factor) -> float:
-    """Work out the factor from its scores. Returns log p(h | data)."""
-    for score in factor.scores:
-        if not abs(score) < SCORES[-1]:
+    """Work out the factor from its normal_scores. Returns log p(h | data)."""
+    for score in factor.normal_scores:
+        if not abs(score) < NORMAL_SCORES[-1]:
             return -math.inf
     copy(field.precision, factor.lower)
-    height = _add_prior(field, factor) - 0.5 * dot(factor.scores, factor.scores)
+    height = _add_prior(field, factor) - 0.5 * dot(factor.normal_scores, factor.normal_scores)
     factorise_in_place(field.pattern, factor.lower, factor.shift, factor.scale)
     for column in range(len(factor.scale)):
         factor.scale[column] = 1.0 / math.sqrt(factor.lower[field.pattern.starts[column]])
@@ -185,12 +185,14 @@ def refactorise(field: Field, factor: Factor) -> float:
 
 
 @hot
-def log_variance(field: Field, block: int, scores: Floats) -> float:
+def log_variance(field: Field, block: int, normal_scores: Floats) -> float:
     blocks, total = field.blocks, 0.0
     if blocks.sd[block] >= 0:
-        total += 2.0 * _look_up(field.tables, blocks.sd[block], scores)
+        total += 2.0 * _look_up(field.tables, blocks.sd[block], normal_scores)
     if blocks.share[block] >= 0:
-        total -= log1p_exp(-blocks.share_sign[block] * _look_up(field.tables, blocks.share[block], scores))
+        total -= log1p_exp(
+            -blocks.share_sign[block] * _look_up(field.tables, blocks.share[block], normal_scores)
+        )
     return total
 
 
@@ -199,9 +201,9 @@ def _add_prior(field: Field, factor: Factor) -> float:
     """Add Q to the factor's matrix, and return log |Q| / 2 up to a constant."""
     links, blocks, start, total = field.links, field.blocks, field.pattern.starts, 0.0
     for block in range(len(blocks.rank)):
-        log_precision, log_rho = -log_variance(field, block, factor.scores), 0.0
+        log_precision, log_rho = -log_variance(field, block, factor.normal_scores), 0.0
         if blocks.persistence[block] >= 0:
-            log_rho = -log1p_exp(-_look_up(field.tables, blocks.persistence[block], factor.scores))
+            log_rho = -log1p_exp(-_look_up(field.tables, blocks.persistence[block], factor.normal_scores))
         precision = math.exp(log_precision)
         total += blocks.rank[block] * log_precision
         lag, r, innovation, log_innovation = OWN, 0.0, 1.0, 0.0
@@ -221,9 +223,9 @@ def _add_prior(field: Field, factor: Factor) -> float:
 
 
 @hot
-def _look_up(tables: Floats, which: int, scores: Floats) -> float:
-    place = (scores[which] - SCORES[0]) / (SCORES[1] - SCORES[0])
-    left = min(int(place), len(SCORES) - 2)
+def _look_up(tables: Floats, which: int, normal_scores: Floats) -> float:
+    place = (normal_scores[which] - NORMAL_SCORES[0]) / (NORMAL_SCORES[1] - NORMAL_SCORES[0])
+    left = min(int(place), len(NORMAL_SCORES) - 2)
     return tables[which, left] + (place - left) * (tables[which, left + 1] - tables[which, left])
 
 
@@ -234,10 +236,10 @@ def log_prior(field: Field, factor: Factor, values: Floats, gradient: Floats) ->
     for link in range(len(links.lag)):
         first, second, r = links.first[link], links.second[link], factor.link_factor[link]
         gap = values[first] - r * values[second]
-        pull = factor.link_precision[link] * gap
-        total -= 0.5 * pull * gap
-        gradient[first] -= pull
-        gradient[second] += r * pull
+        force = factor.link_precision[link] * gap
+        total -= 0.5 * force * gap
+        gradient[first] -= force
+        gradient[second] += r * force
     return total
 
 
@@ -287,16 +289,16 @@ def _solve_upper(pattern: Pattern, factor: Factor, vector: Floats) -> None:
 
 
 @hot
-def propose_scores(proposal: Proposal, scores: Floats, out: Floats, rng: Generator) -> float:
+def propose_hyperparameters(proposal: Proposal, normal_scores: Floats, out: Floats, rng: Generator) -> float:
     """Fill `out` with a new h, and return log q(old | new) − log q(new | old).
 
     In coordinates in which the guessed posterior is standard, it either redraws up to three of them from Student's
     t with 4 degrees of freedom, or takes a random step.
     """
-    count, ratio = len(scores), 0.0
+    count, ratio = len(normal_scores), 0.0
     step = math.exp(1.0 - 2.5 * rng.random()) / math.sqrt(count) if rng.random() < 0.25 else 0.0
     first = int(count * rng.random())
-    copy(scores, out)
+    copy(normal_scores, out)
     for turn in range(count if step > 0.0 else min(count, 3)):
         axis, move = (first + turn) % count, rng.standard_normal()
         if step > 0.0:
@@ -304,7 +306,7 @@ def propose_scores(proposal: Proposal, scores: Floats, out: Floats, rng: Generat
         else:
             old = 0.0
             for a in range(count):
-                old += proposal.inverse[axis, a] * (scores[a] - proposal.centre[a])
+                old += proposal.inverse[axis, a] * (normal_scores[a] - proposal.centre[a])
             new = move / math.sqrt(0.5 * (rng.standard_exponential() + rng.standard_exponential()))
             ratio += 2.5 * math.log((4.0 + new * new) / (4.0 + old * old))
             move = new - old
@@ -314,8 +316,8 @@ def propose_scores(proposal: Proposal, scores: Floats, out: Floats, rng: Generat
 
 
 @hot
-def moves_per_sweep(scores: Floats) -> int:
-    return (2 * len(scores) + 2) // 3
+def moves_per_sweep(normal_scores: Floats) -> int:
+    return (2 * len(normal_scores) + 2) // 3
 
 
 @hot

@@ -7,6 +7,7 @@ from pysurvdp.errors import SurveyError
 from pysurvdp.kernels.numerics.sparse_ldl import Pattern, fill_in, solve_with_diagonal
 
 _MOST_LINKS = 5_000_000
+"""Beyond this, ordering and factorising take minutes and gigabytes."""
 
 
 class Elimination:

@@ -1,13 +1,16 @@
 """Terms laid out as one field for `kernels.samplers.whitened_field`, and proposals for its hyperparameters."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.random import Generator
 from scipy import special
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.samplers.whitened_field import (
+    DIFFERENCE,
+    NORMAL_SCORES,
     OWN,
-    SCORES,
     Blocks,
     Field,
     Links,
@@ -16,7 +19,11 @@ from pysurvdp.kernels.samplers.whitened_field import (
     log_marginals,
 )
 from pysurvdp.models.latent.elimination import Elimination
-from pysurvdp.models.latent.terms import Graph, Terms
+from pysurvdp.models.latent.structures import Autoregression, Structure, independent
+from pysurvdp.models.latent.terms import Terms
+
+_PIN = 1e-4
+"""The precision that ties down one effect of a group that adds up to 0, so that the prior can be factorised."""
 
 
 class JointField:
@@ -29,13 +36,16 @@ class JointField:
         self, terms: Terms, effects: Ints, covariates: Floats, prior_sd: Floats, extra: int = 0
     ) -> None:
         self.terms, listed = terms, list(terms.terms.values())
-        fixed = np.arange(len(prior_sd))
-        graphs = [term.graph for term in listed]
-        graphs.append(
-            Graph(np.column_stack([fixed, fixed]), prior_sd**-2.0, np.full(len(fixed), OWN), 0 * fixed - 1)
-        )
-        starts = np.cumsum([0, *(len(graph.groups) for graph in graphs)])
-        ends = np.concatenate([graph.ends + start for graph, start in zip(graphs, starts, strict=False)])
+        structures = [term.structure for term in listed]
+        structures.append(replace(independent(len(prior_sd)), own_weights=prior_sd**-2.0))
+        starts = np.cumsum([0, *(structure.size for structure in structures)])
+        own_ends, weights, lags = zip(*map(_links, structures), strict=True)
+        ends = np.concatenate([part + start for part, start in zip(own_ends, starts, strict=False)])
+        self._shares = {name for term in listed for name in (term.share, term.persistence)}
+        values = {
+            name: np.vectorize(prior)(special.ndtr(NORMAL_SCORES)) for name, prior in terms.priors.items()
+        }
+        tables = [(special.logit if name in self._shares else np.log)(x) for name, x in values.items()]
         pairs = effects[:, np.column_stack(np.tril_indices(len(listed), -1))]
         joined, nodes = np.concatenate([ends, pairs.reshape(-1, 2)]), starts[-2] + extra
         order = Elimination(joined[joined[:, 0] != joined[:, 1]], np.full(nodes, -1), covariates.shape[1])
@@ -44,9 +54,9 @@ class JointField:
         """Where the field keeps each term's effects."""
         self.extra, self.coefficients = place[starts[-2] : nodes], place[nodes:]
         constraints = [
-            np.isin(np.arange(order.size), place[start + np.flatnonzero(graph.groups == group)])
-            for graph, start in zip(graphs, starts, strict=False)
-            for group in range(graph.groups.max() + 1)
+            np.isin(np.arange(order.size), place[start + np.flatnonzero(structure.groups == group)])
+            for structure, start in zip(structures, starts, strict=False)
+            for group in range(structure.groups.max() + 1)
         ]
         self.rows = Rows(
             _unsigned(place[effects]), _unsigned(order.entries(place[pairs])), np.array(covariates, order="C")
@@ -57,11 +67,11 @@ class JointField:
                 _unsigned(place[ends[:, 0]]),
                 _unsigned(place[ends[:, 1]]),
                 _unsigned(order.entries(place[ends])),
-                np.concatenate([graph.weight for graph in graphs]),
-                np.concatenate([graph.lag for graph in graphs]),
+                np.concatenate(weights),
+                np.concatenate(lags),
             ),
-            _blocks(terms, graphs),
-            np.array([prior.table for prior in terms.priors.values()]).reshape(-1, len(SCORES)),
+            _blocks(terms, structures, [len(part) for part in lags]),
+            np.array(tables).reshape(-1, len(NORMAL_SCORES)),
             np.array(constraints, dtype=float).reshape(-1, order.size),
             np.zeros(len(order.pattern.rows)),
             np.zeros(order.size),
@@ -84,25 +94,53 @@ class JointField:
                 total += values.take(self.places[name][term.of_leaf], axis=1)
         return total
 
+    def hyperparameters(self, normal_scores: Floats) -> dict[str, Floats]:
+        """Their draws by name."""
+        found = {
+            name: (special.expit if name in self._shares else np.exp)(np.interp(h, NORMAL_SCORES, table))
+            for name, table, h in zip(self.terms.priors, self.field.tables, normal_scores.T, strict=True)
+        }
+        groups = [found.pop(term.sd) for term in self.terms.terms.values() if term.of_leaf is None]
+        return found | ({"sigma_group": np.column_stack(groups)} if groups else {})
+
     def group_effects(self, values: Floats) -> dict[str, Floats]:
         """The draws of the formula's effects, in the order of the survey's levels, if it has any."""
         places = [self.places[name] for name, term in self.terms.terms.items() if term.of_leaf is None]
         return {"group_effect": values.take(np.concatenate(places), axis=1)} if places else {}
 
 
+def _links(structure: Structure) -> tuple[Ints, Floats, Floats]:
+    """The ends, weights and lags of a structure's links. Equal lags come together, which spares the kernel work."""
+    own, pairs, lags = (
+        structure.own_weights.copy(),
+        structure.pairs,
+        np.full(len(structure.pairs), DIFFERENCE),
+    )
+    if isinstance(structure, Autoregression):
+        pairs, lags = pairs[:, ::-1], structure.lags
+    groups, first = np.unique(structure.groups, return_index=True)
+    own[first[groups >= 0]] += _PIN
+    nodes, order = np.flatnonzero(own), np.argsort(lags, kind="stable")
+    return (
+        np.concatenate([np.column_stack([nodes, nodes]), pairs[order]]),
+        np.concatenate([own[nodes], structure.pair_weights[order]]),
+        np.concatenate([np.full(len(nodes), OWN), lags[order]]),
+    )
+
+
 def _unsigned(indices: Ints) -> np.ndarray:
     return np.array(indices, dtype=np.uint32, order="C")
 
 
-def _blocks(terms: Terms, graphs: list[Graph]) -> Blocks:
+def _blocks(terms: Terms, structures: list[Structure], links: list[int]) -> Blocks:
     number = {name: index for index, name in enumerate(terms.priors)}
 
     def numbers(role: str) -> Ints:
         return np.array([*(number.get(getattr(term, role), -1) for term in terms.terms.values()), -1])
 
     return Blocks(
-        _unsigned(np.cumsum([0, *(len(graph.lag) for graph in graphs)])),
-        np.array([len(graph.groups) - graph.groups.max() - 1.0 for graph in graphs]),
+        _unsigned(np.cumsum([0, *links])),
+        np.array([float(structure.rank) for structure in structures]),
         numbers("sd"),
         numbers("share"),
         np.array([*(-1.0 if term.complement else 1.0 for term in terms.terms.values()), 1.0]),
@@ -119,40 +157,41 @@ def prior_proposal(field: Field) -> Proposal:
     return proposal_of(np.zeros(len(field.tables)), np.eye(len(field.tables)))
 
 
-def field_mean(field: Field, scores: Floats) -> Floats:
+def field_mean(field: Field, normal_scores: Floats) -> Floats:
     mean = np.empty(len(field.linear))
-    log_marginals(field, scores[None], np.empty(1), mean)
+    log_marginals(field, normal_scores[None], np.empty(1), mean)
     return mean
 
 
 def fit_proposal(field: Field, proposal: Proposal, rng: Generator) -> Proposal:
     """The moments of p(h | data) under the field's Gaussian likelihood, by adaptive importance sampling.
 
-    Each round samples Student's t about the last guess, and tempers the weights until a quarter of the points count.
+    Each round samples Student's t with 6 degrees of freedom about the last guess, and tempers the weights until a
+    quarter of the points count. These numbers are judgements; a poor proposal costs time, never correctness.
     """
     count = len(proposal.centre)
     points, powers = 40 + 20 * count, 0.7 ** np.arange(60)
     heights, scratch = np.empty(points), np.empty(len(field.linear))
     for _ in range(20 if count else 0):
         standard = rng.standard_t(6, (points, count))
-        scores = proposal.centre + standard @ proposal.root.T
-        log_marginals(field, scores, heights, scratch)
+        normal_scores = proposal.centre + standard @ proposal.root.T
+        log_marginals(field, normal_scores, heights, scratch)
         if not np.isfinite(heights).any():
             break
         tempered = special.softmax(
             powers[:, None] * (heights + 3.5 * np.log1p(standard**2 / 6).sum(axis=1)), axis=1
         )
         first = np.argmax((tempered**2).sum(axis=1) < 4 / points)
-        proposal = blend(proposal, scores, tempered[first], 0.9)
+        proposal = blend(proposal, normal_scores, tempered[first], 0.9)
         if first == 0:
             break
     return proposal
 
 
-def blend(proposal: Proposal, scores: Floats, weights: Floats, share: float) -> Proposal:
+def blend(proposal: Proposal, normal_scores: Floats, weights: Floats, share: float) -> Proposal:
     """A proposal that takes this share of its moments from weighted draws."""
-    centre = weights @ scores
-    covariance = (weights * (scores - centre).T) @ (scores - centre)
+    centre = weights @ normal_scores
+    covariance = (weights * (normal_scores - centre).T) @ (normal_scores - centre)
     return proposal_of(
         share * centre + (1 - share) * proposal.centre,
         share * covariance + (1 - share) * proposal.root @ proposal.root.T,

@@ -6,7 +6,8 @@ Each is scaled so that the geometric mean of the effects' variances is σ² (Sø
 """
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
@@ -69,31 +70,41 @@ def random_walk(positions: Floats) -> Structure:
     return besag(len(positions), np.column_stack([steps, steps + 1]), 1 / np.diff(positions))
 
 
-class Autoregression:
-    """Stationary series in which effects a time d apart have the correlation ρᵈ, for 0 ≤ ρ < 1.
+@dataclass(frozen=True)
+class Autoregression(Structure):
+    """Stationary series in which effects a time d apart have the correlation r = ρᵈ, for 0 ≤ ρ < 1.
 
-    The effects are sorted by `series`, and within each by `positions`.
+    The first of a series has its own weight. Each pair's later effect is r times the earlier one plus an innovation,
+    which adds (x_later − r x_earlier)²/(1 − r²) to the quadratic form in place of the pair's squared difference.
     """
 
-    def __init__(self, series: Ints, positions: Floats) -> None:
-        earlier = np.flatnonzero(series[1:] == series[:-1])
-        self._pairs = np.column_stack([earlier, earlier + 1])
-        self._gaps, self._gap, self._counts = np.unique(
-            np.diff(positions)[earlier], return_inverse=True, return_counts=True
+    lags: Floats
+    """Each pair's d."""
+
+    @classmethod
+    def of(cls, series: Ints, positions: Floats) -> Self:
+        order = np.lexsort([positions, series])
+        pairs = np.column_stack([order[:-1], order[1:]])[series[order[:-1]] == series[order[1:]]]
+        first = np.isin(np.arange(len(series)), pairs[:, 1], invert=True).astype(float)
+        return cls(
+            pairs, np.ones(len(pairs)), first, np.full(len(series), -1), np.diff(positions[pairs])[:, 0]
         )
-        self._before, self._after = np.full((2, len(series)), len(self._gaps))
-        self._after[earlier] = self._before[earlier + 1] = self._gap
-        self._groups = np.full(len(series), -1)
 
-    def at(self, rho: float) -> Structure:
-        linked = rho**self._gaps
-        halves = np.append((1 - linked) / (1 + linked), 1.0) / 2
-        pair_weights = (linked / (1 - linked**2))[self._gap]
-        return Structure(self._pairs, pair_weights, halves[self._before] + halves[self._after], self._groups)
+    def at(self, rho: float) -> tuple[Structure, float]:
+        """The same form in squared differences, and the log determinant of its precision."""
+        lags, lag, counts, (after, before) = self._distinct
+        r = rho**lags
+        halves = np.append((1 - r) / (1 + r), 1.0) / 2
+        structure = Structure(self.pairs, (r / (1 - r**2))[lag], halves[before] + halves[after], self.groups)
+        return structure, -float(counts @ np.log1p(-(r**2)))
 
-    def log_determinant(self, rho: float) -> float:
-        """Of the precision."""
-        return -float(self._counts @ np.log1p(-(rho ** (2 * self._gaps))))
+    @cached_property
+    def _distinct(self) -> tuple[Floats, Ints, Ints, Ints]:
+        """The distinct lags, each pair's, their counts, and each effect's to the next and from the last."""
+        lags, lag, counts = np.unique(self.lags, return_inverse=True, return_counts=True)
+        sides = np.full((2, self.size), len(lags))
+        sides[[0, 1], self.pairs] = lag[:, None]
+        return lags, lag, counts, sides
 
 
 def _centred_variances(pairs: Ints, weights: Floats, component: Ints) -> Floats:

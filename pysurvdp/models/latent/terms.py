@@ -1,4 +1,4 @@
-"""The effect terms of a survey's latent model, with their priors. To add a kind of effect, add a `Term` here.
+"""The latent model's effect terms, for `fit` and `fit_areas` alike. To add a kind of effect, add it to `effect_terms`.
 
 | Term | Effects | Hyperparameters |
 |---|---|---|
@@ -6,107 +6,38 @@
 | neighbours | take the share `phi` of the variance of the areas that they join (BYM2; Riebler et al. 2016) | `phi` |
 | trend | a random walk over the periods | `sigma_trend` |
 | change | an autoregression within each innermost area | `sigma_change`, `rho_time` |
-| each `(1 | group)` | independent | `sigma_group` |
+| each `(1 | group)` | independent | an sd of its own |
 """
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from pysurvdp.arrays import Floats, Ints, group_counts
+from pysurvdp.inputs.direct_estimates import DirectEstimates
 from pysurvdp.inputs.labels.matching import code_labels
 from pysurvdp.inputs.survey import Survey
-from pysurvdp.kernels.samplers.whitened_field import DIFFERENCE, OWN, SCORES
-from pysurvdp.models.latent.structures import Structure, besag, independent, random_walk
-
-SIZE_SCALE = 0.15
-"""The scale of the prior on the slope of log N."""
-_SIZE_POWER = 0.3
-"""Under thresholds an area's own effect has a variance in proportion to N to minus this power. Small areas differ
-more than large ones, which average over more kinds of place."""
-_PIN = 1e-4
-"""The precision that ties down one effect of a group that adds up to 0, so that the prior can be factorised."""
-
-
-@dataclass(frozen=True)
-class Hyperprior:
-    """A hyperparameter's prior, as its quantiles at SCORES: the log of an sd, or the logit of a share."""
-
-    table: Floats
-    logit: bool = False
-
-    def values(self, scores: Floats) -> Floats:
-        found = np.interp(scores, SCORES, self.table)
-        return special.expit(found) if self.logit else np.exp(found)
-
-
-_BELOW, _ABOVE = special.ndtr(SCORES), special.ndtr(-SCORES)
-GAMMA_SD, AREA_SD = (Hyperprior(np.log(0.25 * special.gammainccinv(shape, _ABOVE))) for shape in (2, 2.5))
-"""Gammas with the scale 0.25. They vanish at 0, where intervals would be too short."""
-HALF_NORMAL_SD = Hyperprior(np.log(-special.ndtri(_ABOVE / 2)))
-UNIFORM = Hyperprior(np.log(_BELOW / _ABOVE), logit=True)
-UNIFORM_ROOT = Hyperprior(np.log(_BELOW**2 / (_ABOVE * (1 + _BELOW))), logit=True)
-
-
-def odds_sd(scale: float) -> Hyperprior:
-    """The density 1/(1 + σ²/scale²)² on σ²."""
-    return Hyperprior(np.log(scale) + UNIFORM.table / 2)
-
-
-@dataclass(frozen=True)
-class Graph:
-    """A prior as links, in the terms of `kernels.samplers.whitened_field`."""
-
-    ends: Ints
-    """Shaped (link, 2)."""
-    weight: Floats
-    lag: Floats
-    groups: Ints
-    """The group within which each effect adds up to 0, or −1."""
-
-    @classmethod
-    def of(cls, structure: Structure) -> "Graph":
-        own = structure.own_weights.copy()
-        groups, first = np.unique(structure.groups, return_index=True)
-        own[first[groups >= 0]] += _PIN
-        nodes = np.flatnonzero(own)
-        return cls(
-            np.concatenate([np.column_stack([nodes, nodes]), structure.pairs]),
-            np.concatenate([own[nodes], structure.pair_weights]),
-            np.repeat([OWN, DIFFERENCE], [len(nodes), len(structure.pairs)]),
-            structure.groups,
-        )
-
-    @classmethod
-    def autoregression(cls, series: Ints, positions: Floats) -> "Graph":
-        """Each effect hangs on the one before it in its series."""
-        order = np.lexsort([positions, series])
-        before = np.roll(order, 1)
-        follows = (series[order] == series[before]) & (positions[order] > positions[before])
-        lag = np.where(follows, positions[order] - positions[before], OWN)
-        ends, by_lag = (
-            np.column_stack([order, np.where(follows, before, order)]),
-            np.argsort(lag, kind="stable"),
-        )
-        return cls(ends[by_lag], np.ones(len(lag)), lag[by_lag], np.full(len(lag), -1))
+from pysurvdp.models.latent.priors import SIZE_SCALE, Quantile, TermPriors, uniform, uniform_root
+from pysurvdp.models.latent.structures import Autoregression, Structure, besag, independent, random_walk
 
 
 @dataclass(frozen=True)
 class Term:
-    """Effects whose variance is sd², times `share` or its complement. Those three fields name hyperparameters."""
+    """Effects whose variance is sd², times `share` or its complement. The texts name hyperparameters."""
 
-    graph: Graph
+    structure: Structure
     of_leaf: Ints | None
-    """Each leaf's effect; None for a term of the formula, which goes by the survey's levels."""
+    """Each leaf's effect; None for a term that goes by the levels of a survey's units."""
     sd: str
     share: str | None = None
     complement: bool = False
     persistence: str | None = None
 
-    @property
-    def size(self) -> int:
-        return len(self.graph.groups)
+    def variance(self, values: dict[str, float]) -> float:
+        if self.share is None:
+            return values[self.sd] ** 2
+        return values[self.sd] ** 2 * (1 - values[self.share] if self.complement else values[self.share])
 
 
 @dataclass(frozen=True)
@@ -114,7 +45,7 @@ class Terms:
     """The terms by name, those of the formula last, and their hyperparameters' priors."""
 
     terms: dict[str, Term] = field(default_factory=dict)
-    priors: dict[str, Hyperprior] = field(default_factory=dict)
+    priors: dict[str, Quantile] = field(default_factory=dict)
 
     def effects_of(self, leaf: Ints, levels: Ints) -> Ints:
         """(row, term): the effects of rows in these leaves and with these levels, numbered end to end."""
@@ -122,16 +53,76 @@ class Terms:
         for term in self.terms.values():
             if term.of_leaf is not None:
                 columns.append(start + term.of_leaf[leaf, None])
-                start += term.size
+                start += term.structure.size
         return np.hstack([*columns, start + levels])
 
-    def hyperparameters(self, scores: Floats) -> dict[str, Floats]:
-        """Their draws by name, from draws of their normal scores."""
-        found = {
-            name: prior.values(row) for (name, prior), row in zip(self.priors.items(), scores.T, strict=True)
-        }
-        groups = [found.pop(term.sd) for term in self.terms.values() if term.of_leaf is None]
-        return found | ({"sigma_group": np.column_stack(groups)} if groups else {})
+
+class _Level(NamedTuple):
+    """The areas, or the sub-areas."""
+
+    of_leaf: Ints
+    relative_sizes: Floats
+    neighbours: Ints | None
+
+
+def survey_terms(survey: Survey, priors: TermPriors) -> Terms:
+    levels = []
+    for depth in range(1, len(survey.area) + 1):
+        area = code_labels(survey.leaves, survey.area[:depth], role="population", quiet=True)[1]
+        pairs = survey.neighbours if survey.neighbour_depth == depth else None
+        levels.append(_Level(area, _relative_sizes(survey, area), pairs))
+    groups = {f"group {number}": (len(labels), None) for number, labels in enumerate(survey.group_levels)}
+    times = None if survey.time is None else np.unique(survey.leaf_time, return_inverse=True)
+    return effect_terms(levels, times, dict(groups), priors)
+
+
+def estimates_terms(data: DirectEstimates, priors: TermPriors) -> Terms:
+    """Each row of direct estimates is a leaf."""
+    areas = _Level(data.row_area, np.ones(data.row_area.max() + 1), data.pairs if len(data.pairs) else None)
+    coded = {
+        ":".join(group): code_labels(data.table, group, role="data", quiet=True) for group in data.groups
+    }
+    groups = {f"sigma_of_{name}": (len(labels), level) for name, (labels, level) in coded.items()}
+    times = (data.positions, data.row_period) if len(data.positions) > 1 else None
+    return effect_terms([areas], times, dict(groups), priors)
+
+
+def effect_terms(
+    levels: list[_Level],
+    times: tuple[Floats, Ints] | None,
+    groups: dict[str, tuple[int, Ints | None]],
+    priors: TermPriors,
+) -> Terms:
+    """`times` has the periods' positions and each leaf's period; `groups` each one's size and its leaves' levels."""
+    found = Terms()
+    terms, hyperpriors = found.terms, found.priors
+    for depth, (area, sizes, pairs) in enumerate(levels):
+        name, sd = (("area", "sigma"), ("sub_area", "sigma_sub_area"))[depth]
+        share = "phi" if priors.areas and pairs is not None else None
+        if priors.areas:
+            hyperpriors |= {sd: priors.areas[depth]} | ({share: uniform_root} if share else {})
+            own = replace(independent(len(sizes)), own_weights=sizes**priors.size_power)
+            terms[name] = Term(own, area, sd, share, complement=True)
+        elif pairs is not None:
+            hyperpriors[sd := "sigma_neighbours"] = priors.group
+        if pairs is not None:
+            terms["neighbours"] = Term(besag(len(sizes), pairs), area, sd, share)
+    if times is not None:
+        positions, period = times
+        hyperpriors["sigma_trend"] = priors.trend
+        terms["trend"] = Term(random_walk(positions), period, "sigma_trend")
+    if times is not None and levels:
+        leaf, share = np.arange(len(period)), "phi_time" if priors.own_periods else None
+        hyperpriors |= {"sigma_change": priors.change, "rho_time": uniform}
+        series = Autoregression.of(levels[-1].of_leaf, positions[period])
+        terms["change"] = Term(series, leaf, "sigma_change", share, persistence="rho_time")
+        if share:
+            hyperpriors[share] = uniform
+            terms["area_period"] = Term(independent(len(leaf)), leaf, "sigma_change", share, complement=True)
+    for name, (size, of_leaf) in groups.items():
+        hyperpriors[name] = priors.group
+        terms[name] = Term(independent(size), of_leaf, name)
+    return found
 
 
 def size_covariate(survey: Survey, wanted: bool) -> Floats:
@@ -155,37 +146,3 @@ def _relative_sizes(survey: Survey, area: Ints) -> Floats:
     if not sampled.size:
         return np.ones(count)
     return np.exp((np.clip(logs, sampled.min(), sampled.max()) - sampled.mean()) * known)
-
-
-def survey_terms(survey: Survey, *, adaptive: bool) -> Terms:
-    """Under the `adaptive` model each leaf has an independent effect, and the areas' sds have that model's priors."""
-    found = Terms()
-    terms, priors, leaves = found.terms, found.priors, len(survey.leaves)
-    area = np.zeros(leaves, dtype=np.int64)
-    for depth, name in enumerate(("area", "sub_area")[: len(survey.area)], 1):
-        labels, area = code_labels(survey.leaves, survey.area[:depth], role="population", quiet=True)
-        sd, spatial = ("sigma", "sigma_sub_area")[depth - 1], survey.neighbour_depth == depth
-        priors[sd] = odds_sd(2.0 / depth) if adaptive else AREA_SD
-        own_effects = independent(len(labels))
-        if not adaptive:
-            own_effects = replace(own_effects, own_weights=_relative_sizes(survey, area) ** _SIZE_POWER)
-        terms[name] = Term(Graph.of(own_effects), area, sd, "phi" if spatial else None, True)
-        if spatial:
-            priors["phi"] = UNIFORM_ROOT
-            terms["neighbours"] = Term(Graph.of(besag(len(labels), survey.neighbours)), area, sd, "phi")
-    if survey.time is not None:
-        positions, period = np.unique(survey.leaf_time, return_inverse=True)
-        priors["sigma_trend"] = HALF_NORMAL_SD
-        terms["trend"] = Term(Graph.of(random_walk(positions)), period, "sigma_trend")
-    if survey.time is not None and survey.area:
-        own, share = np.arange(leaves), "phi_time" if adaptive else None
-        priors |= {"sigma_change": odds_sd(0.5) if adaptive else GAMMA_SD, "rho_time": UNIFORM}
-        graph = Graph.autoregression(area, survey.leaf_time)
-        terms["change"] = Term(graph, own, "sigma_change", share, persistence="rho_time")
-        if adaptive:
-            priors["phi_time"] = UNIFORM
-            terms["area_period"] = Term(Graph.of(independent(leaves)), own, "sigma_change", share, True)
-    for number, levels in enumerate(survey.group_levels):
-        priors[f"group {number}"] = GAMMA_SD
-        terms[f"group {number}"] = Term(Graph.of(independent(len(levels))), None, f"group {number}")
-    return found

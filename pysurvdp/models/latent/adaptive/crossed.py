@@ -11,6 +11,7 @@ from pysurvdp.kernels.samplers.crossed_effects import Crossing, FieldChain, Fiel
 from pysurvdp.kernels.samplers.latent_hierarchy import HierarchyDraws, HierarchyState, Scores
 from pysurvdp.models.chains import Advance
 from pysurvdp.models.hierarchy import AreaHierarchy
+from pysurvdp.models.latent import priors
 from pysurvdp.models.latent.field import JointField, fit_proposal, prior_proposal
 from pysurvdp.models.latent.terms import survey_terms
 
@@ -23,7 +24,7 @@ class FurtherTerms:
     """The terms beyond each area's and each leaf's own effect. A row is the sampled units that share all effects."""
 
     def __init__(self, survey: Survey, hierarchy: AreaHierarchy, slopes: int) -> None:
-        terms = survey_terms(survey, adaptive=True)
+        terms = survey_terms(survey, priors.ADAPTIVE)
         first, self.unit_row = distinct_rows(survey.leaf, *survey.unit_levels.T)
         self.row_leaf: Ints = np.searchsorted(hierarchy.leaves, survey.leaf[first])
         effects = terms.effects_of(survey.leaf[first], survey.unit_levels[first])
@@ -44,7 +45,7 @@ class FurtherTerms:
         return self.joint.leaf_sums(values, self._leaves, without=self._own)
 
     def parameters(self, draws: FieldDraws) -> dict[str, Floats]:
-        return self.joint.terms.hyperparameters(draws.scores) | self.joint.group_effects(draws.values)
+        return self.joint.hyperparameters(draws.normal_scores) | self.joint.group_effects(draws.values)
 
     def chains(
         self,
@@ -80,7 +81,9 @@ class FurtherTerms:
         )
 
         def new_state(stream: Generator) -> FieldChain:
-            start = self._proposal.centre + self._proposal.root @ stream.standard_normal(out.scores.shape[1])
+            start = self._proposal.centre + self._proposal.root @ stream.standard_normal(
+                out.normal_scores.shape[1]
+            )
             own_rows = joint.rows._replace(covariates=joint.rows.covariates.copy())
             return FieldChain(joint.own_field(), own_rows, np.clip(start, -5.5, 5.5), np.zeros(rows))
 

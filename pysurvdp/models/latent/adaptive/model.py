@@ -29,9 +29,13 @@ from pysurvdp.models.latent.adaptive.level_trends import draw_trend
 from pysurvdp.models.latent.adaptive.sampler import Latent, LatentSample, sample_latent, unpivot
 from pysurvdp.models.latent.adaptive.scores import find_scores
 from pysurvdp.models.latent.adaptive.transform import Ranking, draw_table, full_table, grain
-from pysurvdp.models.latent.terms import SIZE_SCALE, size_covariate
+from pysurvdp.models.latent.priors import SIZE_SCALE
+from pysurvdp.models.latent.terms import size_covariate
 from pysurvdp.models.posterior import BaselineDraws, Posterior, UrnDraws
 from pysurvdp.models.specification import Specification
+
+_WARMUP_DRAWS = 40
+"""Kept draws are nearly independent, so this many forget any start."""
 
 
 def sample(survey: Survey, specification: Specification, sampling: Sampling, rng: Generator) -> Posterior:
@@ -53,12 +57,8 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
         further=FurtherTerms(survey, hierarchy, covariates.shape[1]) if has_further_terms(survey) else None,
     )
     scores, low, high = find_scores(design, ranking, rng)
-    # Scores redrawn in heaps, and sub-areas of one or two units, slow the chains down.
-    slow = 2 * three_levels + bool(survey.coefficients)
-    if design.further is not None:  # All effects are then drawn together, and only tiny leaves are slow.
-        slow = 3 * (len(leaf) < 5 * len(hierarchy.leaves))
-    thin = 2 + slow + round(6 * float(np.mean(high > low)) ** 2)
-    latent = sample_latent(design, low, high, sampling, rng, warmup=40 * thin, thin=thin)
+    thin = _thinning(design, float(np.mean(high > low)))
+    latent = sample_latent(design, low, high, sampling, rng, warmup=_WARMUP_DRAWS * thin, thin=thin)
     chosen = ranking.knot_units()
     knots = latent.replicate(ranking.middles[chosen], rng)
     table = draw_table(ranking, scores, chosen, knots, specification.bounds, rng)
@@ -66,6 +66,18 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     return Posterior(
         _parameters(survey, specification, latent, pivots[:, :-1], alpha, rng), table | {"scores": completed}
     )
+
+
+def _thinning(design: LatentSample, heaped: float) -> int:
+    """The sweeps to a draw: 2, and more for each thing that slows the chains. They aim at R-hat under 1.01.
+
+    Sub-areas and slope factors do, unless all effects are drawn together as a field; then only leaves of under five
+    units do. So does the share of `heaped` scores, which are redrawn in each sweep.
+    """
+    slow = 2 * design.three_levels + design.with_random_slopes
+    if design.further is not None:
+        slow = 3 * (len(design.units.leaf) < 5 * len(design.hierarchy.leaves))
+    return 2 + slow + round(6 * heaped**2)
 
 
 def urns(survey: Survey, specification: Specification, posterior: Posterior) -> UrnDraws:

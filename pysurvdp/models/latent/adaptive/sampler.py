@@ -32,6 +32,7 @@ from pysurvdp.models.chains import Advance, run_chains
 from pysurvdp.models.design_effects.clustering import ClusteredLeaves
 from pysurvdp.models.hierarchy import AreaHierarchy
 from pysurvdp.models.latent.adaptive.crossed import FurtherTerms
+from pysurvdp.models.latent.priors import adaptive_coefficients
 from pysurvdp.runtime import run_blocks
 
 
@@ -78,7 +79,7 @@ class Latent:
         units, further, clustered = self.design.units, self.design.further, self.design.clustered
         clustering = UNCLUSTERED if clustered is None else clustered.clustering
         out, weights = np.empty((len(self.draws.theta), len(shares))), shares * units.weight.sum()
-        # With further terms, each of their rows has a mean of its own, and stands in for a leaf.
+        # With further terms, each of their rows has a mean of its own, and serves as a leaf.
         place = units.leaf if further is None else further.unit_row
         order, starts = np.argsort(place, kind="stable"), group_starts(place, int(place.max()) + 1)
         columns, weight = np.array(units.covariates[order].T, order="C"), units.weight[order]
@@ -159,6 +160,7 @@ def sample_latent(
             random_slopes=RandomSlopes(
                 pivots, offsets, Nodes(np.zeros(areas), np.zeros((areas, 1))), np.ones(areas)
             ),
+            prior=adaptive_coefficients(columns),
         )
 
     def start_chain(stream: Generator) -> Advance:

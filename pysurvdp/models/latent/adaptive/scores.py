@@ -8,8 +8,7 @@ from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.models.latent.adaptive.sampler import LatentSample, sample_latent
 from pysurvdp.models.latent.adaptive.transform import Ranking
 
-_PILOTS = 2
-_PILOTS_WITH_COVARIATES = 12
+_PILOTS, _PILOTS_WITH_COVARIATES = 2, 12
 """A skewed covariate acts linearly only on skewed scores, which the pilots reach slowly from normal ones."""
 
 

@@ -14,6 +14,7 @@ TAIL_STEPS = np.array([0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 1.75, 2.0, 2.5, 10.0, 10
 _CURVED = 2.5
 """How far a tail may bend; it goes on straight from there."""
 _MOST_VALUES = 200
+"""T's knots, which are then about 0.04 latent sds apart."""
 _HEAP = 4
 """So many equal values at an end of the sample mark a limit of the response."""
 

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.random import Generator
 
-from pysurvdp.arrays import Floats, Ints
+from pysurvdp.arrays import Floats
 from pysurvdp.kernels.samplers.known_variances import (
     FieldLayout,
     Workspace,
@@ -17,16 +17,16 @@ from pysurvdp.kernels.samplers.known_variances import (
 )
 from pysurvdp.models.latent.elimination import Elimination
 from pysurvdp.models.latent.structures import Structure
+from pysurvdp.models.latent.terms import Term
 
 
 class GaussianField:
     """η = Xβ + Σ effects, where each term gives every row one of its effects, and β has a flat prior.
 
-    `terms` holds each row's effect and the effects' structure. Call `observe` and `set_prior` as things change,
-    then `integrate`, then `draw`.
+    Call `observe` and `set_prior` as things change, then `integrate`, then `draw`.
     """
 
-    def __init__(self, covariates: Floats, terms: Sequence[tuple[Ints, Structure]]) -> None:
+    def __init__(self, covariates: Floats, terms: Sequence[Term]) -> None:
         rows, width = covariates.shape
         self._nodes, self._pairs = [], []
         nodes, pairs, groups = (
@@ -34,8 +34,9 @@ class GaussianField:
             np.empty((0, 2), np.int64),
             np.empty(0, np.int64),
         )
-        for term, (index, structure) in enumerate(terms):
-            nodes[:, term] = index + len(groups)
+        for number, term in enumerate(terms):
+            assert term.of_leaf is not None
+            structure, nodes[:, number] = term.structure, term.of_leaf + len(groups)
             self._nodes.append(slice(len(groups), len(groups) + structure.size))
             self._pairs.append(slice(len(pairs), len(pairs) + len(structure.pairs)))
             pairs = np.concatenate([pairs, structure.pairs + len(groups)])

@@ -16,35 +16,16 @@ import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats
+from pysurvdp.models.latent.priors import Quantile
 
-Quantile = Callable[[float], float]
-"""A prior, as its quantile function."""
 Values = dict[str, float]
 
 _DEGREES = 8.0
+"""Of the t. A judgement, which affects only how well the chain mixes."""
 _DEPTH = 11.0
+"""The fall in log density at which a lattice ends. It leaves out 2 parts in 10⁵ of a normal in two dimensions."""
 _EDGE = 1e-4
 """Coordinates stay this far inside, which leaves out 5 parts in 10⁸ of each prior."""
-
-
-def normal(centre: float, sd: float) -> Quantile:
-    from statistics import NormalDist
-
-    return NormalDist(centre, sd).inv_cdf
-
-
-def half_normal(scale: float) -> Quantile:
-    whole = normal(0.0, scale)
-    return lambda level: whole((1 + level) / 2)
-
-
-def chi(degrees: float, scale: float) -> Quantile:
-    """The half-normal's density times x^(degrees − 1)."""
-    from scipy.special import gammaincinv
-
-    if degrees == 1:
-        return half_normal(scale)
-    return lambda level: scale * math.sqrt(2 * gammaincinv(degrees / 2, level))
 
 
 class Hyperparameters:

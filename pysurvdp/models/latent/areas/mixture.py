@@ -14,8 +14,8 @@ from pysurvdp.arrays import Floats, Ints, group_sums
 from pysurvdp.kernels.partitions.collapsed_gibbs import seat_newcomers
 from pysurvdp.kernels.partitions.concentration import draw_concentrations, log_partition_weights
 from pysurvdp.kernels.samplers.area_mixture import draw_partition
-from pysurvdp.models.latent.areas.effects import SD_PRIOR
 from pysurvdp.models.latent.areas.hyperparameters import Hyperparameters, Values
+from pysurvdp.models.latent.priors import ESTIMATES_SD
 
 
 class MixtureEffects:
@@ -25,7 +25,7 @@ class MixtureEffects:
         self._place = np.argsort(np.concatenate([seen, np.setdiff1d(np.arange(areas), seen)]))
         self._covariates, self._label = covariates, np.arange(len(seen))
         self._log_v = log_partition_weights(np.full(len(seen), len(seen)), self._label + 1)
-        self.hyperparameters = Hyperparameters({"sigma": SD_PRIOR})
+        self.hyperparameters = Hyperparameters({"sigma": ESTIMATES_SD})
         self.components, self.concentration = len(seen), 1.0
         self.effects = np.zeros(areas)
 
@@ -40,11 +40,11 @@ class MixtureEffects:
         `values` are the estimates less all other effects, and `weights` their precisions.
         """
         x, items = self._covariates, len(self._label)
-        pulls = weights * (values - x @ beta)
+        weighted = weights * (values - x @ beta)
         self.components = draw_partition(
             self.hyperparameters.values["sigma"] ** 2,
             group_sums(self._item, weights, items),
-            group_sums(self._item, pulls, items),
+            group_sums(self._item, weighted, items),
             self._label,
             self._log_v,
             rng,
@@ -52,7 +52,7 @@ class MixtureEffects:
         component = (np.cumsum(np.bincount(self._label) > 0) - 1)[self._label]
         own = component[self._item]
         weight = np.bincount(own, weights)
-        squares = (np.bincount(own, pulls) / weight) ** 2
+        squares = (np.bincount(own, weighted) / weight) ** 2
 
         def log_likelihood(at: Values) -> float:
             variances = at["sigma"] ** 2 + 1 / weight

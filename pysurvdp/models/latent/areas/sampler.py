@@ -16,6 +16,7 @@ draws are independent. Last, `recentre` takes out the bias that estimated standa
 
 import copy
 import dataclasses
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Self
@@ -28,18 +29,22 @@ from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.direct_estimates import DirectEstimates
 from pysurvdp.limits import check_draws
 from pysurvdp.models.chains import Advance, AutoThin, KeptDraws, run_chains
-from pysurvdp.models.latent.areas.effects import effect_terms
+from pysurvdp.models.latent import priors
 from pysurvdp.models.latent.areas.field import GaussianField
 from pysurvdp.models.latent.areas.hyperparameters import Hyperparameters, Values
 from pysurvdp.models.latent.areas.recentring import recentre
 from pysurvdp.models.latent.areas.sampling_errors import EstimatedVariances, observations
 from pysurvdp.models.latent.areas.scales import SCALES
+from pysurvdp.models.latent.structures import Autoregression
+from pysurvdp.models.latent.terms import estimates_terms
 from pysurvdp.runtime import run_tasks
 
 _PILOT_STAGES = (25, 25, 50, 100, 150)
 """The sweeps between one fitting of the hyperparameters' t and the next."""
 _PARTS = 8
-_HEAVIEST_NODE = 0.06
+"""The tasks that share a lattice's draws. It is fixed, so that the threads do not change the result."""
+_MOST_NODE_MASS = 0.06
+"""A lattice with a heavier node is made finer. In two dimensions this is a spacing of 0.6 posterior sds."""
 _MOST_DOUBLES = 25_000_000
 """More draws of the rows than this are kept in single precision."""
 
@@ -104,7 +109,7 @@ def _compose(pilot: "_AreaChain", kept: KeptDraws, rng: Generator) -> None:
         run_tasks([explore], rng, steps=0, label="", progress=False)
         densities = np.array([density for _, density in nodes])
         weights = np.exp(densities - np.logaddexp.reduce(densities))
-        if not weights.max() > _HEAVIEST_NODE:
+        if not weights.max() > _MOST_NODE_MASS:
             break
         nodes, size = [], 3 * size  # The pilot took the posterior for wider than it is.
     chosen = rng.choice(len(nodes), sampling.draws, p=weights / weights.sum())
@@ -125,9 +130,10 @@ class _AreaChain:
         self._covariates, self._to_coefficients = _orthonormal(data.covariates, observed.rows)
         self._variances = EstimatedVariances(data, observed) if data.estimated_sds else None
         self.doubt = self._variances.doubt if self._variances else 0.0
-        self._terms, priors = effect_terms(data, model, self.doubt)
-        self._field = GaussianField(self._covariates, [(term.index, term.structure) for term in self._terms])
-        self.hyperparameters = Hyperparameters(priors)
+        terms = estimates_terms(data, priors.of_estimates(self.doubt, own_effects=model != "dpm"))
+        self._terms = list(terms.terms.values())
+        self._field = GaussianField(self._covariates, self._terms)
+        self.hyperparameters = Hyperparameters(terms.priors)
         self._mixture = None
         if model == "dpm":
             from pysurvdp.models.latent.areas.mixture import MixtureEffects
@@ -184,9 +190,11 @@ class _AreaChain:
     def log_marginal(self, values: Values) -> float:
         total = 0.0
         for number, term in enumerate(self._terms):
-            structure, variance, log_determinant = term.prior(values)
+            structure, variance, log_determinant = term.structure, term.variance(values), 0.0
+            if isinstance(structure, Autoregression) and term.persistence:
+                structure, log_determinant = structure.at(values[term.persistence])
             self._field.set_prior(number, structure, variance)
-            total += log_determinant / 2
+            total += (log_determinant - term.structure.rank * math.log(variance)) / 2
         return total + self._field.integrate()
 
     def _draw_relative_precisions(self, rng: Generator) -> None:

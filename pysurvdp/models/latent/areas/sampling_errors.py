@@ -10,13 +10,15 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.inputs.direct_estimates import DirectEstimates
-from pysurvdp.models.latent.areas.few_answers import ENOUGH_ANSWERS, logit_stand_ins
-from pysurvdp.models.latent.areas.hyperparameters import Hyperparameters, Values, half_normal, normal
+from pysurvdp.models.latent.areas.few_answers import ENOUGH_ANSWERS, logit_approximations
+from pysurvdp.models.latent.areas.hyperparameters import Hyperparameters, Values
 from pysurvdp.models.latent.areas.scales import SCALES
+from pysurvdp.models.latent.priors import half_normal, normal
 
 _LEAST_VARIANCE = 1e-12
 """Of a standardised estimate. The factorisation would lose all its digits below that."""
 _MOST_DF = 1e7
+"""As good as infinite."""
 _LARGEST_CLUSTER, _AMPLE_SAMPLE = 30, 150
 """`df_share` is at least 1/30. That floor rises with the smallest sample, to 1 at 150, where df hardly matter."""
 
@@ -52,8 +54,8 @@ def observations(data: DirectEstimates) -> ScaledEstimates:
         data.transform == "logit"
         and (np.minimum(estimates, 1 - estimates) < ENOUGH_ANSWERS * variances).any()
     ):
-        values, stand_ins = logit_stand_ins(estimates, 1 / variances, data.covariates[rows])
-        inflation = stand_ins / variances
+        values, approximate = logit_approximations(estimates, 1 / variances, data.covariates[rows])
+        inflation = approximate / variances
     else:
         values, inflation = scale.forward(estimates), scale.inflation(estimates)
     centre, unit = np.median(values), np.sqrt(values.var() + np.median(variances * inflation))

@@ -18,14 +18,12 @@ from pysurvdp.kernels.prediction.baseline import TABLE
 from pysurvdp.kernels.samplers.ordered_probit import AnswerCounts
 from pysurvdp.limits import check_draws
 from pysurvdp.models.hierarchy import AreaHierarchy
+from pysurvdp.models.latent import priors
 from pysurvdp.models.latent.field import JointField
-from pysurvdp.models.latent.terms import SIZE_SCALE, size_covariate, survey_terms
-from pysurvdp.models.latent.threshold.sampler import GAP_SD, sample_field
+from pysurvdp.models.latent.terms import size_covariate, survey_terms
+from pysurvdp.models.latent.threshold.sampler import sample_field
 from pysurvdp.models.posterior import BaselineDraws, Posterior, UrnDraws
 from pysurvdp.models.specification import Specification
-
-PRIOR_SD = 2.5
-"""Of θ; and of a slope times its covariate's sd, or times the gap between its values if it has only two."""
 
 
 def sample(survey: Survey, specification: Specification, sampling: Sampling, rng: Generator) -> Posterior:
@@ -43,9 +41,9 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     covariates = np.column_stack(
         [survey.covariates[first], *[size_term[leaf]] * with_size, np.ones(len(first))]
     )
-    spreads = [np.ptp(x) if np.isin(x, [x.min(), x.max()]).all() else 1.0 for x in covariates.T[:slopes]]
-    prior_sd = np.array([*[GAP_SD] * gaps, *(PRIOR_SD / np.array(spreads)), *[1.0] * with_size, PRIOR_SD])
-    terms = survey_terms(survey, adaptive=False)
+    prior_sd = priors.threshold_coefficients(covariates[:, :slopes], with_size=with_size)
+    prior_sd = np.append([priors.GAP_SD] * gaps, prior_sd)
+    terms = survey_terms(survey, priors.THRESHOLD)
     joint = JointField(terms, terms.effects_of(leaf, survey.unit_levels[first]), covariates, prior_sd, gaps)
     check_draws(sampling.draws, len(joint.field.linear), "effects")
 
@@ -62,7 +60,7 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
         joint.extra.astype(np.uint32),
         centring,
     )
-    scores, values = sample_field(joint, counts, sampling, rng)
+    normal_scores, values = sample_field(joint, counts, sampling, rng)
 
     coefficients = values[:, joint.coefficients]
     parameters = {"theta": coefficients[:, -1]}
@@ -71,10 +69,10 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     if gaps:
         thresholds = np.cumsum(np.pad(np.exp(values[:, joint.extra]), [(0, 0), (1, 0)]), axis=1)
         parameters["thresholds"] = thresholds - thresholds @ centring[:, None]
-    parameters |= terms.hyperparameters(scores)
+    parameters |= joint.hyperparameters(normal_scores)
     means = joint.leaf_sums(values, len(survey.leaves)) + coefficients[:, -1:]
     if with_size:
-        parameters["size_slope"] = SIZE_SCALE * coefficients[:, -2]
+        parameters["size_slope"] = priors.SIZE_SCALE * coefficients[:, -2]
         means += coefficients[:, -2:-1] * size_term
     if survey.leaves.shape[1]:
         parameters["mu"] = means

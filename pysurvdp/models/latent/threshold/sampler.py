@@ -12,15 +12,17 @@ from pysurvdp.kernels.samplers.ordered_probit import AnswerCounts, regress_slope
 from pysurvdp.kernels.samplers.whitened_field import set_likelihood
 from pysurvdp.models.chains import Advance, run_chains
 from pysurvdp.models.latent.field import JointField, blend, field_mean, fit_proposal, prior_proposal
+from pysurvdp.models.latent.priors import GAP_SD
 from pysurvdp.runtime import chunks
 
-GAP_SD = 1.5
-"""The prior sd of the log of a gap between thresholds."""
 _STAGES = (40, 80, 200)
-"""The pilot's sweeps. The stand-in and the proposal are fitted afresh after each stage but the last."""
-_REFUSALS = 0.15
+"""The pilot's sweeps. The approximation and the proposal are fitted afresh after each stage but the last."""
+_REJECTION_RATE = 0.15
+"""The target for HMC's trajectories, near Stan's default of 0.2."""
 _DRAW_COST = 1.2e5
+"""Nanoseconds that a draw may always take: half a second for the default number of draws."""
 _MOST_STEPS, _MOST_THINNING = 40.0, 12
+"""Limits on the time that a poor approximation may cost. Beyond them the convergence warning speaks."""
 
 
 def sample_field(
@@ -30,25 +32,25 @@ def sample_field(
     pilot = _Pilot(joint, counts, rng)
     for sweeps in _STAGES[:-1]:
         pilot.refit(pilot.run(sweeps)[1][sweeps // 4 :])
-    scores, values = pilot.run(_STAGES[-1])
-    thin = _thinning(np.hstack([scores, values[:, joint.extra], values[:, joint.coefficients]]))
+    normal_scores, values = pilot.run(_STAGES[-1])
+    thin = _thinning(np.hstack([normal_scores, values[:, joint.extra], values[:, joint.coefficients]]))
     # The pilot may miss a long tail, as of an sd under rare answers. Where sweeps are cheap, take more.
     thin = max(thin, min(round(_DRAW_COST / pilot.cost), 5))
-    proposal = blend(pilot.proposal, scores, np.full(len(scores), 1 / len(scores)), 0.5)
-    score_draws, value_draws = (np.empty((sampling.draws, part.shape[1])) for part in (scores, values))
+    proposal = blend(pilot.proposal, normal_scores, np.full(len(normal_scores), 1 / len(normal_scores)), 0.5)
+    hyper_draws, value_draws = (np.empty((sampling.draws, part.shape[1])) for part in (normal_scores, values))
 
     def start_chain(stream: Generator) -> Advance:
         first = stream.integers(len(values))
-        state = scores[first].copy(), values[first].copy()
+        state = normal_scores[first].copy(), values[first].copy()
 
         def advance(start: int, stop: int, thin: int, stream: Generator) -> None:
-            out = score_draws[start:stop], value_draws[start:stop]
+            out = hyper_draws[start:stop], value_draws[start:stop]
             run_threshold_chain(joint.field, counts, proposal, pilot.steps, *state, thin, *out, stream)
 
         return advance
 
     run_chains(start_chain, sampling, rng, warmup=25 * thin, thin=thin, cost=pilot.cost)
-    return score_draws, value_draws
+    return hyper_draws, value_draws
 
 
 def _thinning(draws: Floats) -> int:
@@ -64,7 +66,7 @@ def _thinning(draws: Floats) -> int:
 
 
 class _Pilot:
-    """One chain that starts at the mode, and adapts the stand-in, the proposal and the number of steps."""
+    """One chain that starts at the mode, and adapts the Gaussian approximation, the proposal and the steps."""
 
     def __init__(self, joint: JointField, counts: AnswerCounts, rng: Generator) -> None:
         self.joint, self.counts, self.rng, self.steps = joint, counts, rng, 4.0
@@ -77,26 +79,29 @@ class _Pilot:
             self._find_mode()
             self.proposal = fit_proposal(joint.field, self.proposal, rng)
         self._find_mode()
-        self.scores = self.proposal.centre.copy()
+        self.normal_scores = self.proposal.centre.copy()
 
     @property
     def cost(self) -> float:
-        return self.joint.cost * (len(self.scores) + self.steps)
+        return self.joint.cost * (len(self.normal_scores) + self.steps)
 
     def run(self, sweeps: int) -> tuple[Floats, Floats]:
-        scores, values = np.empty((sweeps, len(self.scores))), np.empty((sweeps, len(self.values)))
+        normal_scores, values = (
+            np.empty((sweeps, len(self.normal_scores))),
+            np.empty((sweeps, len(self.values))),
+        )
         for start, stop in chunks(sweeps, max(self.cost, 1e9 / sweeps / 2.5)):
-            state, out = (self.scores, self.values), (scores[start:stop], values[start:stop])
-            refused = run_threshold_chain(
+            state, out = (self.normal_scores, self.values), (normal_scores[start:stop], values[start:stop])
+            rejected = run_threshold_chain(
                 self.joint.field, self.counts, self.proposal, self.steps, *state, 1, *out, self.rng
             )
-            # Refusals fall with the square of the number of steps.
-            change = math.sqrt(max(refused / _REFUSALS, 0.25)) ** min((stop - start) / 20, 1.0)
+            # Rejections fall with the square of the number of steps.
+            change = math.sqrt(max(rejected / _REJECTION_RATE, 0.25)) ** min((stop - start) / 20, 1.0)
             self.steps = min(max(self.steps * change, 1.0), _MOST_STEPS)
-        return scores, values
+        return normal_scores, values
 
     def refit(self, draws: Floats) -> None:
-        """Fit the stand-in to draws of the field, and the proposal to the stand-in."""
+        """Fit the Gaussian approximation to draws of the field, and the proposal to the Gaussian approximation."""
         if len(np.unique(draws[:, -1])) < 10:
             return
         gaps, held = draws[:, self.joint.extra], draws.copy()
@@ -134,6 +139,6 @@ class _Pilot:
     def _fit_rows(self, draws: Floats) -> None:
         set_likelihood(self.joint.field, self.counts.rows, *self._regress(draws)[:2])
 
-    def _set_gaps(self, weights: Floats, pulls: Floats) -> None:
+    def _set_gaps(self, weights: Floats, linear_terms: Floats) -> None:
         field, gaps = self.joint.field, self.joint.extra
-        field.precision[field.pattern.starts[gaps]], field.linear[gaps] = weights, pulls
+        field.precision[field.pattern.starts[gaps]], field.linear[gaps] = weights, linear_terms
