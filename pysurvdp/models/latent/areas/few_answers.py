@@ -1,6 +1,6 @@
 """Gaussian approximations, on the logit scale, for rates that rest on few answers of one kind.
 
-The logit of such a rate is biased, and its variance by the delta method depends on the estimate: together they new_canonical
+The logit of such a rate is biased, and its variance by the delta method depends on the estimate: together they pull
 rare outcomes up and hide the areas' differences. So each rate p, with its effective size n, is given the binomial
 log likelihood n [pη − log(1 + e^η)]. It becomes the normal likelihood that gives η the same posterior mean and
 variance under a plain Fay-Herriot prior, which is fitted along the way: expectation propagation (Minka 2001).
