@@ -12,25 +12,27 @@ from pysurvdp.errors import ConvergenceWarning, DataWarning, MomentWarning, Surv
 
 if TYPE_CHECKING:
     from pysurvdp import datasets, plots
-    from pysurvdp.assessment.check.check import check
-    from pysurvdp.assessment.comparison.compare import compare, cpo
-    from pysurvdp.assessment.comparison.direct import compare_direct
-    from pysurvdp.assessment.studies.simulation import simulate
-    from pysurvdp.assessment.studies.study import study
-    from pysurvdp.design.direct import direct
-    from pysurvdp.files.file import File
-    from pysurvdp.inputs.population.equal_clusters import equal_clusters
-    from pysurvdp.models.answers.categorical import CategoricalPrior
-    from pysurvdp.models.answers.probit import ProbitPrior
-    from pysurvdp.models.prior import Prior
-    from pysurvdp.results.estimates.estimates import Estimates
-    from pysurvdp.results.fits.areas import fit_areas
-    from pysurvdp.results.fits.categorical import fit_categorical
-    from pysurvdp.results.fits.fit import Fit
-    from pysurvdp.results.fits.fitting import baseline_sensitivity, fit
-    from pysurvdp.results.fits.intervals import mean_intervals
-    from pysurvdp.results.fits.probit import fit_probit
-    from pysurvdp.results.storage.saving import load
+    from pysurvdp.assessment.check.check import check as check
+    from pysurvdp.assessment.comparison.compare import compare as compare
+    from pysurvdp.assessment.comparison.compare import cpo as cpo
+    from pysurvdp.assessment.comparison.direct import compare_direct as compare_direct
+    from pysurvdp.assessment.studies.simulation import simulate as simulate
+    from pysurvdp.assessment.studies.study import study as study
+    from pysurvdp.design.direct import direct as direct
+    from pysurvdp.files.file import File as File
+    from pysurvdp.inputs.population.equal_clusters import equal_clusters as equal_clusters
+    from pysurvdp.models.answers.categorical import CategoricalPrior as CategoricalPrior
+    from pysurvdp.models.answers.probit import ProbitPrior as ProbitPrior
+    from pysurvdp.models.prior import Prior as Prior
+    from pysurvdp.results.estimates.estimates import Estimates as Estimates
+    from pysurvdp.results.fits.areas import fit_areas as fit_areas
+    from pysurvdp.results.fits.categorical import fit_categorical as fit_categorical
+    from pysurvdp.results.fits.fit import Fit as Fit
+    from pysurvdp.results.fits.fitting import baseline_sensitivity as baseline_sensitivity
+    from pysurvdp.results.fits.fitting import fit as fit
+    from pysurvdp.results.fits.intervals import mean_intervals as mean_intervals
+    from pysurvdp.results.fits.probit import fit_probit as fit_probit
+    from pysurvdp.results.storage.saving import load as load
 
 _HOMES = {
     "CategoricalPrior": "models.answers.categorical",
@@ -56,37 +58,9 @@ _HOMES = {
     "study": "assessment.studies.study",
 }
 
-__all__ = [
-    "CategoricalPrior",
-    "ConvergenceWarning",
-    "DataWarning",
-    "Estimates",
-    "File",
-    "Fit",
-    "MomentWarning",
-    "Prior",
-    "ProbitPrior",
-    "SurveyError",
-    "SurveyWarning",
-    "__version__",
-    "baseline_sensitivity",
-    "check",
-    "compare",
-    "compare_direct",
-    "cpo",
-    "datasets",
-    "direct",
-    "equal_clusters",
-    "fit",
-    "fit_areas",
-    "fit_categorical",
-    "fit_probit",
-    "load",
-    "mean_intervals",
-    "plots",
-    "simulate",
-    "study",
-]
+__all__ = ["ConvergenceWarning", "DataWarning", "MomentWarning", "SurveyError", "SurveyWarning"]
+__all__ += ["__version__", "datasets", "plots"]
+__all__ += list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:

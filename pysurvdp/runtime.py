@@ -26,6 +26,7 @@ Task = Callable[[np.random.Generator], Iterable[int]]
 Item = TypeVar("Item")
 
 _CHUNK = 1e8
+"""The nanoseconds of one call into a kernel: short enough for Ctrl-C to feel prompt."""
 
 
 def thread_count() -> int:

@@ -1,13 +1,13 @@
 """Independent jobs through joblib: on all cores, or on whichever backend the caller has configured."""
 
 import contextlib
-import numbers
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 from pysurvdp.errors import SurveyError
+from pysurvdp.inputs.arguments import real_number
 from pysurvdp.runtime import progress_bar, thread_count
 
 Job = TypeVar("Job")
@@ -19,10 +19,8 @@ _outer_settings: list[str | None] = []
 
 
 def check_jobs(n_jobs: object) -> int:
-    if isinstance(n_jobs, numbers.Real) and not isinstance(n_jobs, bool):
-        number = float(n_jobs)
-        if number.is_integer() and number:
-            return int(number)
+    if (number := real_number(n_jobs)).is_integer() and number:
+        return int(number)
     raise SurveyError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
 
 

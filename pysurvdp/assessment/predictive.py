@@ -57,15 +57,8 @@ def new_units(
             mass_before,
             latent,
         )
-        fill(
-            urns,
-            model.baseline,
-            draw,
-            unit_start,
-            model.offsets(one, leaf, covariates, levels)[0],
-            out[row],
-            rng,
-        )
+        offsets = model.offsets(one, leaf, covariates, levels)[0]
+        fill(urns, model.baseline, draw, unit_start, offsets, out[row], rng)
     return out
 
 

@@ -2,12 +2,13 @@
 
 import os
 import re
+from collections.abc import Callable
 from typing import Any
 
 import click
 
 import pysurvdp
-from pysurvdp.cli.common import options
+from pysurvdp.cli import common
 
 
 def _pairs(_context: click.Context, _option: click.Parameter, values: tuple[str, ...]) -> Any:
@@ -20,7 +21,7 @@ def _pairs(_context: click.Context, _option: click.Parameter, values: tuple[str,
     return answers or None
 
 
-answer_options = options(
+answer_options = common.options(
     click.option("--count", help="A column with the number of people in each row."),
     click.option("--weights", help="The sample's column of survey weights."),
     click.option("--missing", multiple=True, help='An answer that means "don\'t know".'),
@@ -50,7 +51,7 @@ answer_options = options(
 )
 
 
-def design_or_population(population: Any, area: tuple[str, ...], data: Any) -> Any:
+def _design_or_population(population: Any, area: tuple[str, ...], data: Any) -> Any:
     """The table of an equal-size design written like 1000x16x100, or else the population as given."""
     text = os.fspath(population) if isinstance(population, os.PathLike) else ""
     if not re.fullmatch(r"[0-9]+(x[0-9]+)+", text) or os.path.exists(text):
@@ -61,7 +62,17 @@ def design_or_population(population: Any, area: tuple[str, ...], data: Any) -> A
     return pysurvdp.equal_clusters(dict(zip(area, clusters, strict=True)), size, sample=data)
 
 
-def prior_settings(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Take the --prior-... options out of a command's arguments, and return those that were given."""
+def fit_answers(fit: Callable[..., Any], prior: type, arguments: dict[str, Any], **more: Any) -> None:
+    """Fit, predict and publish. The --prior-... options go to `prior`, and `more` to the fit's `predict`."""
+    more |= {name: arguments.pop(name) for name in ("event", "by", "quantity")}
+    level, out = arguments.pop("level"), arguments.pop("out")
     given = {name: arguments.pop(name) for name in list(arguments) if name.startswith("prior_")}
-    return {name.removeprefix("prior_"): value for name, value in given.items() if value not in (None, ())}
+    settings = {
+        name.removeprefix("prior_"): value for name, value in given.items() if value not in (None, ())
+    }
+    population = _design_or_population(arguments.pop("population"), arguments["area"], arguments["data"])
+    fitted = fit(population=population, prior=prior(**settings), **arguments)
+    common.save(fitted)
+    estimates = fitted.predict(progress=arguments["progress"], **more)
+    common.deliver(estimates.summary(level), out)
+    common.report(estimates, level)

@@ -4,9 +4,10 @@ from typing import Any
 
 import click
 
+import pysurvdp
 from pysurvdp.cli import common
 from pysurvdp.cli.direct import number_or_word
-from pysurvdp.cli.estimate import Prediction, TableChoice, contrast_options, prediction_options, take
+from pysurvdp.cli.estimate import contrast_options, fit_and_publish, prediction_options
 
 
 @click.command("areas")
@@ -36,16 +37,8 @@ from pysurvdp.cli.estimate import Prediction, TableChoice, contrast_options, pre
 @contrast_options
 @common.sampling_options
 @common.result_options
-def command(*, by: tuple[str, ...], overall: bool, out: str | None, **arguments: Any) -> None:
+def command(**arguments: Any) -> None:
     """Improve the direct estimates in DATA, which has a row for each area, or each area and period."""
-    import pysurvdp
-
-    groups = common.grouping(by, overall)
-    prediction, table = take(Prediction, arguments), take(TableChoice, arguments)
     for name in ("n", "df"):
         arguments[name] = arguments[name] and number_or_word(arguments[name])
-    fit = pysurvdp.fit_areas(**arguments)
-    common.save(fit)
-    estimates = prediction.of(fit, groups)
-    common.deliver(table.of(estimates), out)
-    common.report(estimates, table.level)
+    fit_and_publish(pysurvdp.fit_areas, arguments)

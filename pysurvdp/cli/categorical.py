@@ -6,7 +6,7 @@ import click
 
 import pysurvdp
 from pysurvdp.cli import common
-from pysurvdp.cli.answers import answer_options, design_or_population, prior_settings
+from pysurvdp.cli.answers import answer_options, fit_answers
 
 
 @click.command("categorical")
@@ -23,27 +23,9 @@ from pysurvdp.cli.answers import answer_options, design_or_population, prior_set
 @common.grouping_options
 @common.sampling_options
 @common.result_options
-def command(
-    event: dict[str, list[str]] | None,
-    quantity: str,
-    method: str,
-    by: tuple[str, ...],
-    overall: bool,
-    level: float,
-    out: str | None,
-    **arguments: Any,
-) -> None:
+def command(*, method: str, **arguments: Any) -> None:
     """Shares of categorical answers, from the simple or clustered sample in DATA.
 
     --population may also be an equal-size design, such as 1000x16x100 with two --area options.
     """
-    groups = common.grouping(by, overall)
-    prior = pysurvdp.CategoricalPrior(**prior_settings(arguments))
-    population = design_or_population(arguments.pop("population"), arguments["area"], arguments["data"])
-    fit = pysurvdp.fit_categorical(population=population, prior=prior, **arguments)
-    common.save(fit)
-    estimates = fit.predict(
-        event, by=groups, quantity=quantity, method=method, progress=arguments["progress"]
-    )
-    common.deliver(estimates.summary(level), out)
-    common.report(estimates, level)
+    fit_answers(pysurvdp.fit_categorical, pysurvdp.CategoricalPrior, arguments, method=method)

@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+import pysurvdp
 from pysurvdp.cli import common
 
 
@@ -25,8 +26,6 @@ def command(
     *,
     saved: Any,
     statistics: tuple[str, ...],
-    by: tuple[str, ...],
-    overall: bool,
     data: str | None,
     clusters: tuple[str, ...],
     no_clusters: bool,
@@ -35,14 +34,11 @@ def command(
     **arguments: Any,
 ) -> None:
     """See how often the intervals of the fit in SAVED would hold, by refitting it to halves of its sample."""
-    import pysurvdp
-
     if clusters and no_clusters:
         raise click.UsageError("Give --clusters or --no-clusters, not both.")
     table = pysurvdp.check(
         pysurvdp.load(saved),
         statistics or None,
-        by=common.grouping(by, overall),
         data=None if data is None else common.input_file(data),
         clusters=clusters if clusters or no_clusters else None,
         strata=strata or None,

@@ -174,9 +174,23 @@ sampling_options = options(
     click.option("--seed", "--rng", "rng", type=int, help="Makes the run repeatable."),
     progress_option,
 )
+
+
+def _with_groups(command: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(command)
+    def grouped(*, by: tuple[str, ...], overall: bool, **arguments: Any) -> Any:
+        if by and overall:
+            raise click.UsageError("Give --by or --overall, not both.")
+        return command(by=[] if overall else list(by) or None, **arguments)
+
+    return grouped
+
+
+# A command takes the two as one argument, `by`.
 grouping_options = options(
     click.option("--by", multiple=True, help="A population column to group by.  [default: outermost area]"),
     click.option("--overall", is_flag=True, help="Estimate for the whole population."),
+    _with_groups,
 )
 table_options = options(
     click.option(
@@ -238,13 +252,6 @@ def save(fit: "Fit") -> None:
 def report(estimates: "Estimates", level: float) -> None:
     """Write the report, the workbook and the map, if their options ask for them."""
     publishing.publish(estimates, level, _remembered())
-
-
-def grouping(by: tuple[str, ...], overall: bool) -> list[str] | None:
-    """The `by` argument that --by and --overall stand for."""
-    if by and overall:
-        raise click.UsageError("Give --by or --overall, not both.")
-    return [] if overall else list(by) or None
 
 
 def deliver(table: "pd.DataFrame", out: str | None) -> None:

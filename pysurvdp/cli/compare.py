@@ -47,11 +47,9 @@ def command(
 
     common.check_outputs(cpo_out)
     common.check_outputs(out, cpo_out)
-    wanted, folds, n_jobs = (
-        check_measures(measures or COLUMNS),
-        check_count(folds, "folds", least=2),
-        check_jobs(n_jobs),
-    )
+    wanted = check_measures(measures or COLUMNS)
+    folds = check_count(folds, "folds", least=2)
+    n_jobs = check_jobs(n_jobs)
     settings = _settings(models, arguments)
     if reference is not None and reference not in settings:
         raise SurveyError(

@@ -1,11 +1,13 @@
 """`pysurvdp estimate`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 from click.core import ParameterSource
 
+import pysurvdp
 from pysurvdp.cli import common
 
 if TYPE_CHECKING:
@@ -13,7 +15,6 @@ if TYPE_CHECKING:
 
     from pysurvdp.results.estimates.estimates import Estimates
     from pysurvdp.results.fits.fit import Fit
-    from pysurvdp.results.fits.fitted import Fitted
 
 Options = TypeVar("Options", "Prediction", "TableChoice")
 
@@ -112,7 +113,7 @@ class Prediction:
         if self.benchmark_method != "variance" and self.benchmark_total is self.benchmark_mean is None:
             raise click.UsageError("--benchmark-method needs --benchmark-total or --benchmark-mean.")
 
-    def of(self, fit: "Fit | Fitted", by: list[str] | None, **more: Any) -> "Estimates":
+    def of(self, fit: "Fit", by: list[str] | None, **more: Any) -> "Estimates":
         """The fit is given those of the options, and of `more`, that it takes."""
         from pysurvdp.results.fits.fitted import fitted_of
 
@@ -152,9 +153,20 @@ class TableChoice:
         return estimates.ranks(self.level) if self.ranks else estimates.summary(self.level)
 
 
-def take(kind: type[Options], arguments: dict[str, Any]) -> Options:
+def _take(kind: type[Options], arguments: dict[str, Any]) -> Options:
     """Move a dataclass's fields out of a command's arguments."""
     return kind(**{field.name: arguments.pop(field.name) for field in fields(kind)})
+
+
+def fit_and_publish(fit: Callable[..., "Fit"], arguments: dict[str, Any], **more: Any) -> None:
+    """Call `fit` with the arguments that are not about predictions or tables. `more` go to its `predict`."""
+    prediction, table = _take(Prediction, arguments), _take(TableChoice, arguments)
+    by, out = arguments.pop("by"), arguments.pop("out")
+    fitted = fit(**arguments)
+    common.save(fitted)
+    estimates = prediction.of(fitted, by, **more)
+    common.deliver(table.of(estimates), out)
+    common.report(estimates, table.level)
 
 
 @click.command("estimate")
@@ -166,24 +178,6 @@ def take(kind: type[Options], arguments: dict[str, Any]) -> Options:
 @contrast_options
 @common.sampling_options
 @common.result_options
-def command(
-    *,
-    by: tuple[str, ...],
-    overall: bool,
-    out: str | None,
-    prior: tuple[float, float] | None,
-    **arguments: Any,
-) -> None:
+def command(*, prior: tuple[float, float] | None, **arguments: Any) -> None:
     """Estimate each area's mean, percentiles and shares from the sample in DATA."""
-    import pysurvdp
-
-    groups, prediction, table = (
-        common.grouping(by, overall),
-        take(Prediction, arguments),
-        take(TableChoice, arguments),
-    )
-    fit = pysurvdp.fit(**arguments, prior=prior and pysurvdp.Prior(*prior))
-    common.save(fit)
-    estimates = prediction.of(fit, groups)
-    common.deliver(table.of(estimates), out)
-    common.report(estimates, table.level)
+    fit_and_publish(pysurvdp.fit, arguments | {"prior": prior and pysurvdp.Prior(*prior)})

@@ -6,7 +6,7 @@ import click
 from click.core import ParameterSource
 
 from pysurvdp.cli import categorical, common
-from pysurvdp.cli.estimate import Prediction, TableChoice, contrast_options, prediction_options, take
+from pysurvdp.cli.estimate import contrast_options, fit_and_publish, prediction_options
 
 _NEEDS = dict.fromkeys(("benchmark_total", "benchmark_mean", "benchmark_method"), "statistics") | {
     name: name for name in ("statistics", "event", "quantity", "method")
@@ -23,18 +23,7 @@ _NEEDS = dict.fromkeys(("benchmark_total", "benchmark_mean", "benchmark_method")
 @common.progress_option
 @common.table_options
 @common.report_option
-def command(
-    *,
-    saved: Any,
-    event: dict[str, list[str]] | None,
-    quantity: str,
-    by: tuple[str, ...],
-    overall: bool,
-    rng: int | None,
-    progress: bool | None,
-    out: str | None,
-    **arguments: Any,
-) -> None:
+def command(*, saved: Any, **arguments: Any) -> None:
     """Estimate from the fit in SAVED, which --save or Fit.save wrote.
 
     --stat and --benchmark-... are for a continuous response, --event and --quantity for categorical answers.
@@ -42,16 +31,14 @@ def command(
     from pysurvdp.results.fits.fitted import fitted_of
     from pysurvdp.results.storage.saving import load
 
-    groups, prediction, table = (
-        common.grouping(by, overall),
-        take(Prediction, arguments),
-        take(TableChoice, arguments),
-    )
-    fit, context = fitted_of(load(saved)), click.get_current_context()
-    for option in context.command.params:
-        given = context.get_parameter_source(str(option.name)) is not ParameterSource.DEFAULT
-        if given and option.name in _NEEDS and _NEEDS[option.name] not in fit.predict_options:
-            raise click.UsageError(f"{option.opts[0]} does not apply to a {fit.kind} fit.")
-    estimates = prediction.of(fit, groups, event=event, quantity=quantity, rng=rng, progress=progress)
-    common.deliver(table.of(estimates), out)
-    common.report(estimates, table.level)
+    def loaded() -> Any:
+        fit, context = load(saved), click.get_current_context()
+        fitted = fitted_of(fit)
+        for option in context.command.params:
+            given = context.get_parameter_source(str(option.name)) is not ParameterSource.DEFAULT
+            if given and option.name in _NEEDS and _NEEDS[option.name] not in fitted.predict_options:
+                raise click.UsageError(f"{option.opts[0]} does not apply to a {fitted.kind} fit.")
+        return fit
+
+    more = {name: arguments.pop(name) for name in ("event", "quantity", "rng", "progress")}
+    fit_and_publish(loaded, arguments, **more)

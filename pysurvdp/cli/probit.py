@@ -6,7 +6,7 @@ import click
 
 import pysurvdp
 from pysurvdp.cli import common
-from pysurvdp.cli.answers import answer_options, design_or_population, prior_settings
+from pysurvdp.cli.answers import answer_options, fit_answers
 
 
 @click.command("probit")
@@ -24,24 +24,9 @@ from pysurvdp.cli.answers import answer_options, design_or_population, prior_set
 @common.grouping_options
 @common.sampling_options
 @common.result_options
-def command(
-    event: dict[str, list[str]] | None,
-    quantity: str,
-    by: tuple[str, ...],
-    overall: bool,
-    level: float,
-    out: str | None,
-    **arguments: Any,
-) -> None:
+def command(**arguments: Any) -> None:
     """Shares of yes/no answers with covariates, from the two-stage sample in DATA.
 
     Give --formula once for each question, and --area once.
     """
-    groups = common.grouping(by, overall)
-    prior = pysurvdp.ProbitPrior(**prior_settings(arguments))
-    population = design_or_population(arguments.pop("population"), arguments["area"], arguments["data"])
-    fit = pysurvdp.fit_probit(population=population, prior=prior, **arguments)
-    common.save(fit)
-    estimates = fit.predict(event, by=groups, quantity=quantity, progress=arguments["progress"])
-    common.deliver(estimates.summary(level), out)
-    common.report(estimates, level)
+    fit_answers(pysurvdp.fit_probit, pysurvdp.ProbitPrior, arguments)

@@ -1,7 +1,6 @@
 """Design-based estimates of means, totals, proportions, percentiles and indicators, by domain."""
 
 import math
-import numbers
 from collections.abc import Iterable
 from typing import Any
 
@@ -19,7 +18,14 @@ from pysurvdp.design.replicates import check_replicates
 from pysurvdp.design.sampling import LONELY_RULES, SampleDesign, check_design_columns, read_design
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.file import Codes
-from pysurvdp.inputs.arguments import Columns, check_choice, check_columns, check_level
+from pysurvdp.inputs.arguments import (
+    Columns,
+    check_choice,
+    check_columns,
+    check_level,
+    check_not_reserved,
+    real_number,
+)
 from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.tables import load_table, rows
 from pysurvdp.prediction.statistics import parse_statistics
@@ -112,7 +118,8 @@ def direct(
         raise SurveyError(f"response must be a column's name, not {type(response).__name__}.")
     if categorical not in (None, True, False):
         raise SurveyError(f"categorical must be True, False or None, not {categorical!r}.")
-    groups = _check_by(by)
+    groups = check_columns(by, "by")
+    check_not_reserved(groups, _OWN_COLUMNS, "result")
     replicates = check_replicates(replicate_weights, replicate_method, fay, replicate_scale, mse)
     columns = check_design_columns(strata, clusters, weights, fpc, replicates)
     level, df = check_level(level), check_df(df)
@@ -150,9 +157,10 @@ def direct(
             f"Some replicates give no estimate for {_named(labels[estimator.short_of_replicates])}, and are "
             "left out. The variance there may be too small."
         )
-    for statistic in wanted:
-        if statistic.name in found:
-            warn_of_undefined(labels[np.isnan(found[statistic.name][0]) & (domains.n > 0)], statistic.name)
+    for name in (statistic.name for statistic in wanted if statistic.name in found):
+        if (undefined := np.isnan(found[name][0]) & (domains.n > 0)).any():
+            needs = INDICATORS[name].needs if name in INDICATORS else "a positive line"
+            warn(f"The direct estimate of {name!r} is NaN for {_named(labels[undefined])}: it needs {needs}.")
     table = _tabulate(labels, domains, found)
     if df == "domain" and "df" not in groups:
         table["df"] = domains.degrees_of_freedom.astype(np.int64).repeat(len(found))
@@ -161,12 +169,6 @@ def direct(
 
 def _named(labels: pd.DataFrame) -> str:
     return listing(label_names(labels), 5)
-
-
-def warn_of_undefined(labels: pd.DataFrame, name: str) -> None:
-    if len(labels):
-        needs = INDICATORS[name].needs if name in INDICATORS else "a positive line"
-        warn(f"The direct estimate of {name!r} is NaN for {_named(labels)}: it needs {needs}.")
 
 
 def warn_of_open_intervals(labels: pd.DataFrame) -> None:
@@ -194,19 +196,11 @@ def _tabulate(labels: pd.DataFrame, domains: Domains, found: dict[str, Floats]) 
     )
 
 
-def _check_by(by: Columns) -> tuple[str, ...]:
-    groups = check_columns(by, "by")
-    clashes = [column for column in groups if column in _OWN_COLUMNS]
-    if clashes:
-        raise SurveyError(f"The result has its own column {listing(clashes)}. Rename yours to group by it.")
-    return groups
-
-
 def check_df(df: object) -> float | str:
     if isinstance(df, str) and df.strip().lower() in ("design", "domain"):
         return df.strip().lower()
-    if isinstance(df, numbers.Real) and not isinstance(df, bool) and float(df) > 0:
-        return float(df)
+    if real_number(df) > 0:
+        return real_number(df)
     raise SurveyError(f"df must be a positive number, 'design' or 'domain', not {df!r}.")
 
 

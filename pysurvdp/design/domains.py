@@ -72,6 +72,7 @@ class Domains:
         units = self.size**2 / group_sums(first.domain[first.block], totals**2, self.count)
         return units if self.design.replicates is None else np.minimum(units, self.degrees_of_freedom + 1)
 
+    @cached_property
     def in_one_unit(self) -> Bools:
         """The domains whose answers all come from one unit of a stage at which units were sampled."""
         found = np.zeros(self.count, dtype=bool)

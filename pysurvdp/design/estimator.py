@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -73,7 +72,7 @@ class Estimator:
                 bounds = estimate + np.outer([-1, 1], self._critical * sd)
         if not measure.total:
             # One unit says nothing of how means differ between units. A total has the other units' zeros.
-            bounds[:, self._in_one_unit] = np.nan
+            bounds[:, domains.in_one_unit] = np.nan
         comparable = domains.design.relative | (domains.size > domains.n * (1 + 1e-12))
         deff[np.isnan(sd) | ~comparable | ~np.isfinite(deff) | self._constant(measure.values)] = np.nan
         exact = self._enumerated & ~np.isnan(estimate) & (measure.line is None or self._enumerated.all())
@@ -89,10 +88,8 @@ class Estimator:
             return self._linear(measure.values, total=measure.total)
         found = self._indicator(self._distribution(measure.values), INDICATORS[measure.indicator])
         if measure.indicator == "sd":  # Where all N units are known, the divisor is N.
-            n = self._domains.n[self._enumerated]
-            found.estimate[self._enumerated] = np.nan_to_num(found.estimate[self._enumerated]) * np.sqrt(
-                1 - 1 / n
-            )
+            known, n = self._enumerated, self._domains.n
+            found.estimate[known] = np.nan_to_num(found.estimate[known]) * np.sqrt(1 - 1 / n[known])
         return found
 
     def _linear(
@@ -199,10 +196,6 @@ class Estimator:
         if self._interval == "beta" and np.isinf(df).all():
             df = domains.degrees_of_freedom
         return proportion_bounds(self._interval, p, effective, domains.n.astype(np.float64), self._level, df)
-
-    @cached_property
-    def _in_one_unit(self) -> Bools:
-        return self._domains.in_one_unit()
 
     def _distribution(self, values: Floats) -> Distribution:
         return Distribution.of(values, self._domains.weights, self._domains.domain, self._domains.count)

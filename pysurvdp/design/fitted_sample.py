@@ -6,14 +6,13 @@ the finite-population corrections.
 
 import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts
 from pysurvdp.design.measures import Measure, Response
-from pysurvdp.design.sampled_units import DesignCodes, SampledUnits
+from pysurvdp.design.sampled_units import SampledUnits
 from pysurvdp.design.sampling import DesignColumns, SampleDesign, read_design
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.inputs.arguments import Columns, check_columns
@@ -23,24 +22,25 @@ from pysurvdp.limits import MOST_ROWS
 from pysurvdp.prediction.estimand import Estimand
 
 
-@dataclass(frozen=True)
 class FittedSample:
     """The sampled units, one by one, and the parts of the population that lie in one area and one group."""
 
-    area: tuple[str, ...]
-    parts: pd.DataFrame
-    """Each part's area columns."""
-    part_size: Ints
-    part_group: Ints
-    unit_part: Ints
-    """For each unit, a part in its innermost area."""
-    unit_group: Ints
-    weights: Floats | None
-    values: np.ndarray
-    """Each unit's response, or its row of answers."""
-    areas_are_clusters: bool
-    strata: DesignCodes | None
-    clusters: DesignCodes | None
+    def __init__(self, sample: SampledUnits, by: Sequence[str]) -> None:
+        if sample.counts.sum() > max(MOST_ROWS, len(sample.counts)):
+            raise SurveyError(f"Direct estimates take at most {MOST_ROWS:,} people, and this fit has more.")
+        rows, parts = np.repeat(np.arange(len(sample.counts)), sample.counts), sample.divide(by)
+        self.area, self.areas_are_clusters = sample.area, sample.areas_are_clusters
+        self.parts = sample.places.iloc[parts.place]
+        """Each part's area columns."""
+        self.part_size, self.part_group = parts.size, parts.group
+        self.unit_part = np.unique(parts.place, return_index=True)[1][sample.place[rows]]
+        """For each unit, a part in its innermost area."""
+        self.unit_group = parts.row_group[rows]
+        self.weights = None if sample.weights is None else sample.weights[rows]
+        self.values = sample.values[rows]
+        """Each unit's response, or its row of answers."""
+        self.strata = sample.strata and sample.strata._replace(codes=sample.strata.codes[rows])
+        self.clusters = sample.clusters and sample.clusters._replace(codes=sample.clusters.codes[rows])
 
     def measure(self, estimand: Estimand) -> tuple[Bools, Measure]:
         """The units that count towards an estimand, and their values. A total comes as a mean."""
@@ -148,22 +148,3 @@ class FittedSample:
         """The units that lie in an area without a sample, but in a group with one."""
         missed = ~np.isin(part_area, part_area[self.unit_part]) & np.isin(self.part_group, self.unit_group)
         return int(self.part_size[missed].sum())
-
-
-def fitted_sample(sample: SampledUnits, by: Sequence[str]) -> FittedSample:
-    if sample.counts.sum() > max(MOST_ROWS, len(sample.counts)):
-        raise SurveyError(f"Direct estimates take at most {MOST_ROWS:,} people, and this fit has more.")
-    rows, parts = np.repeat(np.arange(len(sample.counts)), sample.counts), sample.divide(by)
-    return FittedSample(
-        area=sample.area,
-        parts=sample.places.iloc[parts.place],
-        part_size=parts.size,
-        part_group=parts.group,
-        unit_part=np.unique(parts.place, return_index=True)[1][sample.place[rows]],
-        unit_group=parts.row_group[rows],
-        weights=None if sample.weights is None else sample.weights[rows],
-        values=sample.values[rows],
-        areas_are_clusters=sample.areas_are_clusters,
-        strata=sample.strata and sample.strata._replace(codes=sample.strata.codes[rows]),
-        clusters=sample.clusters and sample.clusters._replace(codes=sample.clusters.codes[rows]),
-    )

@@ -10,8 +10,9 @@ import pandas as pd
 
 from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError, warn
+from pysurvdp.files.text_cells import check_values
 from pysurvdp.inputs.arguments import Columns, check_choice, check_columns
-from pysurvdp.inputs.tables import numeric_column, rows
+from pysurvdp.inputs.tables import numeric_column
 
 _SCALES: dict[str, Callable[[int], float] | None] = {
     "jk1": lambda count: (count - 1) / count,
@@ -130,11 +131,8 @@ def read_replicates(table: pd.DataFrame, columns: ReplicateColumns, full: Floats
     weights = np.empty((len(columns.names), len(table)))
     for replicate, name in zip(weights, columns.names, strict=True):
         replicate[:] = numeric_column(table, name, role="sample")
-        if np.isnan(replicate).any():
-            raise SurveyError(
-                f"The replicate weight {name!r} is empty in {rows(table, np.isnan(replicate))}. "
-                "Write 0 for a row that a replicate leaves out."
-            )
+        remedy = "Write 0 for a row that a replicate leaves out."
+        check_values(table, f"The replicate weight {name!r}", {"empty": np.isnan(replicate)}, remedy)
     average, ratio = weights.mean(), weights.mean() / full.mean()
     if 0.8 < average < 1.25 and not 0.5 < ratio < 2:
         warn(

@@ -1,6 +1,5 @@
 """A sample's design, read from its columns: stages of strata and units, population sizes and weights."""
 
-import numbers
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +8,10 @@ import pandas as pd
 from pysurvdp.arrays import Bools, Floats, Ints
 from pysurvdp.design.replicates import ReplicateColumns, Replicates, read_replicates
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.inputs.arguments import Columns, check_columns
+from pysurvdp.files.text_cells import check_values
+from pysurvdp.inputs.arguments import Columns, check_columns, check_names, real_number
 from pysurvdp.inputs.labels.matching import code_labels, label_names
-from pysurvdp.inputs.tables import numeric_column, rows
+from pysurvdp.inputs.tables import numeric_column
 
 LONELY_RULES = ("fail", "remove", "certainty", "adjust", "average")
 
@@ -94,12 +94,11 @@ class DesignColumns:
 def check_design_columns(
     strata: Columns,
     clusters: Columns,
-    weights: object,
+    weights: str | None,
     fpc: object,
     replicates: ReplicateColumns | None = None,
 ) -> DesignColumns:
-    if weights is not None and not isinstance(weights, str):
-        raise SurveyError(f"weights must be a column's name, not {type(weights).__name__}.")
+    check_names(weights=weights)
     nested = check_columns(clusters, "clusters")
     given = () if fpc is None else fpc if isinstance(fpc, list | tuple) else (fpc,)
     corrections = tuple(_check_correction(value) for value in given)
@@ -122,8 +121,8 @@ def check_design_columns(
 def _check_correction(value: object) -> str | float:
     if isinstance(value, str):
         return value
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and 0 <= float(value) < np.inf:
-        return float(value)
+    if 0 <= real_number(value) < np.inf:
+        return real_number(value)
     shown = repr(value) if np.isscalar(value) else type(value).__name__
     raise SurveyError(
         "fpc must be a column's name, a population size or a sampling fraction, "
@@ -167,12 +166,9 @@ def _amounts(table: pd.DataFrame, source: str | float) -> Floats:
     if not isinstance(source, str):
         return np.full(len(table), source)
     values = numeric_column(table, source, role="sample")
-    for bad, what in ((np.isnan(values), "empty"), (values < 0, "negative")):
-        if bad.any():
-            raise SurveyError(
-                f"Column {source!r} of the sample is {what} in {rows(table, bad)}. "
-                "Every row is part of the design, with or without a response: give each a value of 0 or more."
-            )
+    remedy = "Every row is part of the design, with or without a response: give each a value of 0 or more."
+    faults = {"empty": np.isnan(values), "negative": values < 0}
+    check_values(table, f"Column {source!r} of the sample", faults, remedy)
     return values
 
 

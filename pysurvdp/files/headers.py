@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -67,6 +67,19 @@ def spelled(column: str, names: Iterable[str]) -> str:
     """A table's own name for a column asked for in another letter case."""
     alike = [name for name in names if folded(name) == folded(column)]
     return alike[0] if len(alike) == 1 else column
+
+
+def named_columns(
+    names: Collection[str], wanted: Iterable[str], use: str, role: str = "population"
+) -> list[str]:
+    """Some columns as a table spells them. `use` says what they are for, as in "to group by"."""
+    found = [spelled(column, names) for column in wanted]
+    if absent := [column for column in found if column not in names]:
+        known = (
+            f"Its columns are {listing(names, 40)}." if len(names) else "Use by=[] (--overall) for everyone."
+        )
+        raise SurveyError(f"The {role} has no column {listing(absent)} {use}. {known}")
+    return found
 
 
 def extent(cells: Sequence[str]) -> int:

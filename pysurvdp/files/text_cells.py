@@ -4,7 +4,7 @@ import functools
 import re
 import statistics
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +31,13 @@ def rows(table: pd.DataFrame | pd.Series, chosen: Any) -> str:
     place = re.fullmatch(r"(line|row|position)( of .*| from 0)", str(index.name), re.DOTALL)
     noun, source = place.groups() if place else ("row", "")
     return f"{noun}{'s' * (len(index) > 1)} {listing(index, 5)}{source}"
+
+
+def check_values(table: pd.DataFrame, subject: str, faults: Mapping[str, Bools], remedy: str = "") -> None:
+    """Refuse the first kind of fault that any row has, as in "The weight 'w' is negative in row 7"."""
+    for fault, bad in faults.items():
+        if bad.any():
+            raise SurveyError(f"{subject} is {fault} in {rows(table, bad)}. {remedy}".rstrip())
 
 
 def row_index(numbers: Any, noun: str, where: str) -> pd.Index:

@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,18 +32,25 @@ def check_sampling(draws: object, chains: object, progress: bool | None = None) 
     return Sampling(count, -(-check_count(draws, "draws", least=2) // count), progress)
 
 
+def real_number(value: object) -> float:
+    """NaN for anything but a number, which true and false are not."""
+    return float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else np.nan
+
+
+def one_or_several(value: object) -> list[Any]:
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes) else [value]
+
+
 def check_count(value: object, name: str, *, least: int = 1) -> int:
     """A whole number, which may be written as a float."""
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        number = float(value)
-        if number.is_integer() and number >= least:
-            return int(value) if isinstance(value, numbers.Integral) else int(number)
+    if (number := real_number(value)).is_integer() and number >= least:
+        return int(value) if isinstance(value, numbers.Integral) else int(number)
     raise SurveyError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
 def check_level(level: object) -> float:
-    if isinstance(level, numbers.Real) and 0 < float(level) < 1:
-        return float(level)
+    if 0 < real_number(level) < 1:
+        return real_number(level)
     raise SurveyError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
 
 
@@ -53,11 +61,23 @@ def check_choice(value: object, choices: Collection[str], name: str) -> str:
     raise SurveyError(f"Unknown {name} {value!r}. Choose from {listing(choices, 30)}.")
 
 
+def check_names(**arguments: object) -> None:
+    """Refuse an argument that is given, but not as one column's name."""
+    for name, value in arguments.items():
+        if not isinstance(value, str | None):
+            raise SurveyError(f"{name} must be a column's name, not {type(value).__name__}.")
+
+
+def check_not_reserved(columns: Iterable[str], reserved: Collection[str], table: str) -> None:
+    if clashes := [column for column in columns if column in reserved]:
+        raise SurveyError(f"The {table} has its own column {listing(clashes)}. Rename yours to group by it.")
+
+
 def check_columns(columns: Columns, name: str) -> tuple[str, ...]:
     """None, one column name or several, as a tuple."""
     if columns is None:
         return ()
-    names = tuple(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else (columns,)
+    names = tuple(one_or_several(columns))
     if not all(isinstance(column, str) for column in names):
         raise SurveyError(f"{name} must be a column's name or a list of names, not {type(columns).__name__}.")
     if len(set(names)) < len(names):

@@ -15,8 +15,8 @@ import pandas as pd
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_counts
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.files.headers import spelled
-from pysurvdp.inputs.arguments import Columns, check_columns
+from pysurvdp.files.headers import named_columns
+from pysurvdp.inputs.arguments import Columns, check_columns, check_names
 from pysurvdp.inputs.labels.matching import check_nesting, code_labels, match_labels
 from pysurvdp.inputs.population.table import Population, check_sample_fits
 from pysurvdp.inputs.responses.answers import DONT_KNOW, Questions, code_answers, read_counts
@@ -99,15 +99,8 @@ class ClusterSample:
         return labels.iloc[codes[self.first_rows[cells]]].reset_index(drop=True)
 
     def grouping(self, by: Columns) -> CellGrouping:
-        columns = self.area[:1] if by is None else check_columns(by, "by")
-        columns = tuple(spelled(column, self.population.columns) for column in columns)
-        absent = [column for column in columns if column not in self.population.columns]
-        if absent:
-            known = f"Its columns are {listing(self.population.columns, 40)}. " * bool(self.population.size)
-            raise SurveyError(
-                f"The population has no column {listing(absent)} to group by. {known}"
-                "Use by=[] (--overall) for the whole population."
-            )
+        asked = self.area[:1] if by is None else check_columns(by, "by")
+        columns = named_columns(self.population.columns, asked, "to group by")
         labels, codes = code_labels(self.population, columns, role="population", quiet=by is None)
         group = codes[self.first_rows]
         if (group[self.population_cell] != codes).any():
@@ -134,9 +127,7 @@ def load_responses(
 ) -> Responses:
     if not questions:
         raise SurveyError("Name at least one question.")
-    for name, column in (("count", count), ("weights", weights)):
-        if not isinstance(column, str | None):
-            raise SurveyError(f"{name} must be a column's name, not {type(column).__name__}.")
+    check_names(count=count, weights=weights)
     columns = [*questions, *area, *covariates, *(column for column in (count, weights) if column is not None)]
     twice = sorted({column for column in columns if columns.count(column) > 1})
     if twice:

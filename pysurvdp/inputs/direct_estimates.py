@@ -1,6 +1,5 @@
 """A table of direct estimates and their standard errors, checked and ready for an area-level model."""
 
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +11,7 @@ from pysurvdp.arrays import Bools, Floats, Ints
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.file import Codes
 from pysurvdp.files.metadata import VALUE_CODES
-from pysurvdp.inputs.arguments import Columns, check_choice, check_columns
+from pysurvdp.inputs.arguments import Columns, check_choice, check_columns, real_number
 from pysurvdp.inputs.formula.formulas import Formula, design_matrices, parse_formula
 from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.space_time.neighbours import read_neighbours
@@ -128,10 +127,8 @@ def read_direct_estimates(
             f"{_LEAST_AREAS}."
         )
     sampled = _read_figure(table, n, "n", observed, least=1) if n is not None else _own_n(table, observed)
-    sds, degrees = (
-        _read_sds(table, sd, estimates, transform),
-        _read_figure(table, df, "df", observed, least=0),
-    )
+    sds = _read_sds(table, sd, estimates, transform)
+    degrees = _read_figure(table, df, "df", observed, least=0)
     sds[degrees == 0] = np.nan
     _report_smoothing(table[keys], sd, estimates, sds, sampled, transform)
     coefficients, covariates = _covariates(parsed, table, observed)
@@ -241,8 +238,8 @@ def _read_figure(table: pd.DataFrame, source: object, name: str, needed: Bools, 
         _refuse(table, source, needed & np.isnan(values), "is empty", remedy)
         _refuse(table, source, needed & (values < least), f"is below {least}", remedy)
         return np.where(needed, values, 0.0)
-    if isinstance(source, numbers.Real) and not isinstance(source, bool) and 1 <= float(source) < np.inf:
-        return np.where(needed, float(source), 0.0)
+    if 1 <= real_number(source) < np.inf:
+        return np.where(needed, real_number(source), 0.0)
     raise SurveyError(f"{name} must be a column's name or a finite number of at least 1, not {source!r}.")
 
 

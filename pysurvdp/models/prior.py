@@ -1,10 +1,10 @@
 """The prior of the continuous models."""
 
 import math
-import numbers
 from dataclasses import dataclass
 
 from pysurvdp.errors import SurveyError
+from pysurvdp.inputs.arguments import real_number
 
 
 @dataclass(frozen=True)
@@ -19,10 +19,7 @@ class Prior:
 
     def __post_init__(self) -> None:
         values = (self.location, self.scale)
-        if (
-            not all(isinstance(value, numbers.Real) and math.isfinite(value) for value in values)
-            or self.scale <= 0
-        ):
+        if not all(math.isfinite(real_number(value)) for value in values) or self.scale <= 0:
             raise SurveyError(f"A Prior needs a finite location and a positive scale, not {values!r}.")
         object.__setattr__(self, "location", float(self.location))
         object.__setattr__(self, "scale", float(self.scale))

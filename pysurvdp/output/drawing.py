@@ -50,13 +50,9 @@ def bare_axes(width: float, height: float) -> Axes:
 
 
 def own_or_new(ax: Axes | None, height: float, *, width: float = 7.5) -> Axes:
-    return new_axes(height, width=width)[0] if ax is None else expect(ax, Axes, "ax must be matplotlib axes")
-
-
-def expect(value: Any, kind: type, need: str) -> Any:
-    if not isinstance(value, kind):
-        raise SurveyError(f"{need}, not {type(value).__name__}.")
-    return value
+    if not isinstance(ax, Axes | None):
+        raise SurveyError(f"ax must be matplotlib axes, not {type(ax).__name__}.")
+    return new_axes(height, width=width)[0] if ax is None else ax
 
 
 def height_for(rows: int) -> float:

@@ -96,7 +96,7 @@ def find(presentation: Presentation, estimand: Estimand, gain: Gain) -> Finding:
     if len(rows) > 1:
         ends, sentences = _ends(presentation, rows, names, numerals, axis)
         sentences += _against_the_whole(presentation, estimand)
-    inside = presentation.is_comparable(estimand) and axis.left < centre < axis.right
+    inside = not estimand.extensive and axis.left < centre < axis.right
     return Finding(
         presentation.title(estimand, unit=True),
         *presentation.headline(estimand),
@@ -150,11 +150,9 @@ def _against_the_whole(presentation: Presentation, estimand: Estimand) -> list[s
     above, below = (presentation.chances_beyond(estimand, side) for side in ("above", "below"))
     if above is None or below is None:
         return []
-    higher, lower, count = (
-        int((above >= _SURE).sum()),
-        int((below >= _SURE).sum()),
-        int(np.isfinite(above).sum()),
-    )
+    higher = int((above >= _SURE).sum())
+    lower = int((below >= _SURE).sum())
+    count = int(np.isfinite(above).sum())
     among = f"{count:,} {presentation.noun}"
     if not higher + lower:
         return [

@@ -47,10 +47,8 @@ def _page(
 ) -> str:
     estimates = presentation.estimates
     leading = estimates.estimands[:_MOST_FINDINGS]
-    comparison, checked = (
-        methods.Comparison(presentation, leading),
-        methods.Checked(presentation, leading, check),
-    )
+    comparison = methods.Comparison(presentation, leading)
+    checked = methods.Checked(presentation, leading, check)
     findings = [
         (
             find(presentation, estimand, comparison.gain(estimand)),
@@ -175,10 +173,8 @@ def _whole_population_plots(presentation: Presentation) -> list[Picture]:
     pictures = []
     for estimand, sd in zip(estimates.estimands[:_MOST_FINDINGS], presentation.table["sd"], strict=False):
         if sd > 0:
-            ax, title = (
-                estimate_plots.densities(estimates, statistic=estimand.name),
-                presentation.title(estimand),
-            )
+            ax = estimate_plots.densities(estimates, statistic=estimand.name)
+            title = presentation.title(estimand)
             drawing.name_axes(ax, presentation.title(estimand, unit=True), "Posterior density")
             pictures.append(Picture.of(ax, f"{title}: the posterior distribution."))
     return pictures

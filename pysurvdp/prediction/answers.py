@@ -30,10 +30,8 @@ class AnswerRoute:
         scale = urns.scale[: 1 if len(layout.model.scale) == 1 else None].take(groups.urn, axis=1)
         # A bin's spread of x'β adds to the residual's.
         sharpness = 1 / np.sqrt(scale**2 + layout.cells.spread)
-        counts, thresholds = (
-            np.tile(self.seen, (len(urns.location), 1, 1)),
-            urns.baseline.knots[:, ::2].copy(),
-        )
+        counts = np.tile(self.seen, (len(urns.location), 1, 1))
+        thresholds = urns.baseline.knots[:, ::2].copy()
         draw_answer_counts(
             urns.location,
             layout.offsets(draws, self.kinds),
@@ -47,10 +45,8 @@ class AnswerRoute:
             rng,
         )
         given = counts > 0
-        values, starts = (
-            np.broadcast_to(self.values, given.shape)[given],
-            np.append(0, given.sum(axis=2).cumsum()),
-        )
+        values = np.broadcast_to(self.values, given.shape)[given]
+        starts = np.append(0, given.sum(axis=2).cumsum())
         units = Units(values, counts[given], np.ones(len(values)), starts, self.sizes, None)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             found = [statistic.definition.compute(units, statistic) for statistic in self.statistics]

@@ -50,10 +50,8 @@ def with_cluster_urns(
     sizes = group_counts(row_part, survey.row_size, len(part_leaf)) * ~own
     shares = sizes / np.maximum(group_counts(part_leaf, sizes, leaves), 1)[part_leaf]
 
-    rho, source = (
-        (icc + survey.design_effects.between_strata)[:, None],
-        np.append(range(leaves), part_leaf[own]),
-    )
+    rho = (icc + survey.design_effects.between_strata)[:, None]
+    source = np.append(range(leaves), part_leaf[own])
     means, information = _residuals(survey, urns, part_urn[unit_part], len(source), len(icc))
     trust = rho * information / (rho * information + 1 - rho)
     between = rho * np.append(group_sums(part_leaf, shares**2, leaves), np.ones(int(own.sum())))

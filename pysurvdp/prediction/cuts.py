@@ -32,25 +32,16 @@ class CutRoute:
         self.steps = (len(layout.groups.urn) + len(layout.sizes)) * steps
 
     def run(self, urns: Urns, draws: slice, rng: Generator) -> Floats:
-        layout = self.layout
+        layout, groups = self.layout, self.layout.groups
         out = np.empty((len(urns.location), len(layout.sizes), len(self.statistics)))
         if layout.single_areas:
-            draw_area_quantiles(urns, layout.groups, self.thresholds, self.ranks, out, rng)
+            draw_area_quantiles(urns, groups, self.thresholds, self.ranks, out, rng)
         else:
-            work = bisection_work(layout.groups, layout.shared, len(self.thresholds), self.ranks.shape[1])
+            work = bisection_work(groups, layout.shared, len(self.thresholds), self.ranks.shape[1])
             guide = np.array(layout.model.baseline.error_moments(draws)[:, :2], order="C")
             offsets = layout.offsets(draws, layout.cells)
             draw_by_bisection(
-                urns,
-                layout.groups,
-                offsets,
-                layout.shared,
-                guide,
-                self.thresholds,
-                self.ranks,
-                work,
-                out,
-                rng,
+                urns, groups, offsets, layout.shared, guide, self.thresholds, self.ranks, work, out, rng
             )
         for index, share in enumerate(self.statistics[: len(self.thresholds)]):
             under = out[:, :, index]

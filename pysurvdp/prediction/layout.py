@@ -52,9 +52,8 @@ class UrnLayout:
         self._masses = group_sums(place, survey.weights, len(first))[keep]
         self._atom_urn, self._atom_covariates = survey.leaf[first][keep], survey.covariates[first][keep]
         self._atom_levels = survey.unit_levels[first][keep]
-        self._atom_values = (survey.values if model.scores is None or not self.latent else model.scores)[
-            first
-        ][keep]
+        values = survey.values if model.scores is None or not self.latent else model.scores
+        self._atom_values = values[first][keep]
         self._atom_start = group_starts(self._atom_urn, self.urn_count)
         self.atom_counts = np.diff(self._atom_start)
         self.urn_masses = group_sums(self._atom_urn, self._masses, self.urn_count)

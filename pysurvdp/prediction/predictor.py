@@ -31,6 +31,8 @@ from pysurvdp.prediction.statistics import Statistic
 from pysurvdp.prediction.sums import ShortfallRoute, SumRoute
 from pysurvdp.runtime import run_tasks
 
+_TASK_STEPS, _TASK_DRAWS, _CENSUS_UNITS = 500_000, 125, 40
+"""The most work and draws of one task; and the most units to a cell in what is drawn as a census. Judgements."""
 _MANY_CELLS = 100
 """With fewer to a group, binning the cells of a model of answers saves too little."""
 
@@ -78,7 +80,7 @@ def predict_draws(
         yield block.stop - block.start
 
     steps = sum(route.steps for route in routes) + layout.urn_count + layout.latent * len(survey.values)
-    size = int(np.clip(500_000 / steps, 1, 125))
+    size = int(np.clip(_TASK_STEPS / steps, 1, _TASK_DRAWS))
     tasks = [partial(run, slice(start, min(start + size, draws))) for start in range(0, draws, size)]
     run_tasks(tasks, rng, steps=draws, label="Predicting", progress=progress)
     return out
@@ -107,7 +109,7 @@ def _choose_routes(
         for name in ("sums", "cuts", "shortfalls", "")
     )
     urns = np.count_nonzero(np.bincount(cells.leaf))
-    census = len(cells) > urns and cells.units.sum() <= 40 * len(cells)
+    census = len(cells) > urns and cells.units.sum() <= _CENSUS_UNITS * len(cells)
     # A cut costs a step for each cell, so beyond some cells for each area and group a grid is quicker.
     crowded = not exact and len(cells) > 2 * FEW_CELLS * max(int(urns), len(grouping.sizes))
     if ((cuts or shortfalls) and (census or crowded or cells.mixed.any())) or (whole and (census or exact)):

@@ -114,9 +114,8 @@ def predict_probit(
             completed[:, unknown[0], unknown[1]] = bits
             totals[part] += _tally(completed[:, :, asked], wanted, grouping.group[cell], totals.shape[1:])
 
-    cost = (60.0 * totals.shape[2] + 40.0 * len(asked)) * (
-        points.sum() + row_points.sum()
-    ) + 100.0 * answers.size
+    per_point = 60.0 * totals.shape[2] + 40.0 * len(asked)
+    cost = per_point * (points.sum() + row_points.sum()) + 100.0 * answers.size
     fill_in_parts(fill, len(totals), cost, rng, progress)
     with np.errstate(invalid="ignore"):
         totals /= grouping.sizes[:, None]

@@ -15,6 +15,7 @@ import numpy as np
 
 from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.inputs.arguments import one_or_several
 from pysurvdp.prediction.units import Side, Units
 
 Custom = Callable[[Floats, Any], float]
@@ -385,8 +386,7 @@ def definition_named(name: str) -> Definition | None:
 
 
 def parse_statistics(statistics: Statistics, *, quiet: bool = False) -> list[Statistic]:
-    several = isinstance(statistics, Iterable) and not isinstance(statistics, str)
-    parsed = [_parse(item) for item in (statistics if several else [statistics])]  # type: ignore[union-attr]
+    parsed = [_parse(item) for item in one_or_several(statistics)]
     if not parsed:
         raise SurveyError(f"Ask for at least one statistic: {_choices()}.")
     names = [statistic.name for statistic in parsed]

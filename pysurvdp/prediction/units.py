@@ -132,10 +132,8 @@ class Units:
         quantile = self.quantile(probability)
         under = self.values <= self.each(cut_point("below", quantile, self._rounding))
         equal = (self.values <= self.each(cut_point("above", quantile, self._rounding))) & ~under
-        needed, there = (
-            np.tile(self._sizes.ranks(probability), self._draws) - self.sum(under),
-            self.sum(equal),
-        )
+        needed = np.tile(self._sizes.ranks(probability), self._draws) - self.sum(under)
+        there = self.sum(equal)
         points = equal & (self.tied < 1)
         loose = self.sum(points) / there * np.maximum(1 - self._add(points * self.tied), 0.0)
         loose[self._add(points, dtype=np.int64) > 1] = 0.0  # Several points with one value lie in a heap.

@@ -102,7 +102,7 @@ def test_infinite_and_undefined_draws_get_a_median():
     ("change", "weights", "message"),
     [
         ({}, "size", "no column 'size' to weight by"),
-        ({}, [1, 2], "must name a column"),
+        ({}, [1, 2], "must be a column's name"),
         ({"people": -1}, "people", "is negative"),
         ({"people": np.nan}, "people", "is missing"),
         ({"people": "two"}, "people", "text values"),

@@ -136,7 +136,7 @@ def small_fit(kind):
 def predict(fit, **settings):
     """Three statistics of a continuous response, or every cell of the answers; or the areas' means."""
     with recording(silent=True):
-        if fitted_of(fit).of_direct_estimates:
+        if fitted_of(fit).direct_estimates is not None:
             return fit.predict(**settings)
         return fit.predict(["mean", "median", "below:21"] if hasattr(fit, "response") else None, **settings)
 

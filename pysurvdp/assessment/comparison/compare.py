@@ -14,7 +14,15 @@ from pysurvdp.assessment.comparison.ordinates import conditional_ordinates
 from pysurvdp.assessment.comparison.validation import align_units, cross_validate, deal_folds, sampling_units
 from pysurvdp.assessment.parallel import check_jobs
 from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.inputs.arguments import Seed, check_choice, check_count, check_seed, stream
+from pysurvdp.inputs.arguments import (
+    Seed,
+    check_choice,
+    check_count,
+    check_seed,
+    one_or_several,
+    real_number,
+    stream,
+)
 from pysurvdp.inputs.tables import rows
 from pysurvdp.results.fits.fit import Fit
 from pysurvdp.results.fits.fitted import fitted_of, unit_model_of
@@ -65,8 +73,7 @@ def compare(
     progress
         As in `fit`.
     """
-    several = isinstance(fits, Iterable) and not isinstance(fits, str)
-    items = list(fits.values() if isinstance(fits, Mapping) else fits if several else [fits])  # type: ignore
+    items = one_or_several(fits.values() if isinstance(fits, Mapping) else fits)
     fitted = [fitted_of(fit, _NEED) for fit in items]
     if not fitted:
         raise SurveyError("Give at least one fit to compare.")
@@ -75,7 +82,7 @@ def compare(
     folds, draws = check_count(folds, "folds", least=2), check_count(draws, "draws", least=2)
     n_jobs = check_jobs(n_jobs)
     seed = min(fit.seed for fit in fitted) if rng is None else check_seed(rng)
-    if all(fit.of_direct_estimates for fit in fitted):
+    if all(fit.direct_estimates is not None for fit in fitted):
         if "crps" not in wanted or reference is not None:
             raise SurveyError("Area-level models are compared by 'crps' alone, which takes no reference.")
         of_areas = _label(fitted, labels, area_settings)
@@ -130,7 +137,7 @@ def cpo(fit: Fit, *, cutoff: float = OUTLIER_CUTOFF, rng: Seed = None) -> pd.Dat
         raise SurveyError(
             f"This fit has no CPO: {reason}. Use a model such as 'normal', with areas and no weights or clusters."
         )
-    if isinstance(cutoff, bool) or not isinstance(cutoff, int | float | np.floating) or not 0 < cutoff < 1:
+    if not 0 < real_number(cutoff) < 1:
         raise SurveyError(f"cutoff must lie between 0 and 1, such as 0.01, not {cutoff!r}.")
     seed, survey = fit.seed if rng is None else check_seed(rng), model.survey
     found = conditional_ordinates(Likelihood(model, seed), stream(seed, "cpo"))
@@ -155,8 +162,7 @@ def cpo(fit: Fit, *, cutoff: float = OUTLIER_CUTOFF, rng: Seed = None) -> pd.Dat
 
 
 def check_measures(measures: Any) -> list[str]:
-    several = isinstance(measures, Iterable) and not isinstance(measures, str)
-    chosen = {check_choice(name, COLUMNS, "measure") for name in (measures if several else [measures])}
+    chosen = {check_choice(name, COLUMNS, "measure") for name in one_or_several(measures)}
     if not chosen:
         raise SurveyError(f"Ask for at least one measure: {listing(COLUMNS)}.")
     return [name for name in COLUMNS if name in chosen]

@@ -11,7 +11,7 @@ from pysurvdp.arrays import Floats
 from pysurvdp.design.direct import check_df, direct, warn_of_open_intervals
 from pysurvdp.design.domains import Domains
 from pysurvdp.design.estimator import FIGURES, Estimator
-from pysurvdp.design.fitted_sample import fitted_sample
+from pysurvdp.design.fitted_sample import FittedSample
 from pysurvdp.design.measures import check_interval, check_statistics
 from pysurvdp.design.proportions import INTERVALS, critical_value
 from pysurvdp.design.r_survey import require_survey
@@ -19,7 +19,14 @@ from pysurvdp.design.sampled_units import SampledUnits
 from pysurvdp.design.sampling import LONELY_RULES
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.files.file import Codes
-from pysurvdp.inputs.arguments import Columns, Seed, check_choice, check_columns, check_level
+from pysurvdp.inputs.arguments import (
+    Columns,
+    Seed,
+    check_choice,
+    check_columns,
+    check_level,
+    check_not_reserved,
+)
 from pysurvdp.inputs.labels.matching import match_labels
 from pysurvdp.inputs.responses.answers import Event
 from pysurvdp.inputs.responses.response import Scale, read_response
@@ -106,7 +113,7 @@ def compare_direct(
     if engine == "r":
         require_survey()
     fitted = fitted_of(fit, "compare_direct takes a fitted model")
-    if fitted.of_direct_estimates:
+    if fitted.direct_estimates is not None:
         if any(setting is not None for setting in (event, data, strata, clusters)):
             raise SurveyError(
                 "This fit was given its direct estimates, so it takes no event, data or design."
@@ -197,7 +204,7 @@ def directly_estimable(estimates: Predicted) -> list[Estimand]:
             return False
         return True
 
-    if estimates.fitted.of_direct_estimates:
+    if estimates.fitted.direct_estimates is not None:
         return list(estimates.estimands)
     return [] if estimates.fitted.sampled_units() is None else list(filter(possible, estimates.estimands))
 
@@ -225,9 +232,9 @@ def beside_direct(
 
     `quiet` leaves out the warning about intervals that cannot be estimated.
     """
-    if estimates.fitted.of_direct_estimates:
+    if estimates.fitted.direct_estimates is not None:
         return _beside_given(estimates, [estimand.name for estimand in estimands], level, df)
-    sample, groups = fitted_sample(_sample_of(estimates.fitted), estimates.by), estimates.groups
+    sample, groups = FittedSample(_sample_of(estimates.fitted), estimates.by), estimates.groups
     design = sample.design(strata, clusters, lonely_psu)
     sizes, names = estimates.sizes, [estimand.name for estimand in estimands]
     figures = np.empty((len(groups), len(names), len(_COLUMNS)))
@@ -272,8 +279,5 @@ def _side_by_side(estimates: Predicted, names: Sequence[str], figures: Floats, l
     if not estimates.by and (effect := estimates.fitted.design_effect()) is not None:
         added["posterior_deff"] = effect
     added["gain"] = ((added["direct_sd"] / table["sd"]) ** 2).where(usable)
-    if clashes := [column for column in estimates.by if column in added.columns]:
-        raise SurveyError(
-            f"The comparison has its own column {listing(clashes)}. Rename yours to group by it."
-        )
+    check_not_reserved(estimates.by, added.columns, "comparison")
     return pd.concat([table, added], axis=1)

@@ -79,10 +79,8 @@ class _Target:
         self.location = (likelihood.prior.location - likelihood.centre) / likelihood.unit
         self.scale = likelihood.prior.scale / likelihood.unit
         if likelihood.gamma:
-            self.free, positive = (
-                0,
-                {"shape": draws["shape"], "b": draws["area_shape"] - 2, "theta": draws["theta"]},
-            )
+            self.free = 0
+            positive = {"shape": draws["shape"], "b": draws["area_shape"] - 2, "theta": draws["theta"]}
         else:
             self.free = draws["beta"].shape[1] + 1
             positive = {"variance": draws["sigma2"] / self.scale**2, "top": draws["ratios"][:, 1]}

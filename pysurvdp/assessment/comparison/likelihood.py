@@ -19,6 +19,7 @@ from pysurvdp.models.prior import Prior
 from pysurvdp.results.fits.unit_model import UnitModel
 
 LEAST_DRAWS = 1000
+"""A fit with fewer is refitted for its likelihood. A judgement."""
 
 
 def obstacle(fit: UnitModel) -> str:

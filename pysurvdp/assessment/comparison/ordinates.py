@@ -115,11 +115,9 @@ def _kernel_draws(likelihood: Likelihood, draws: dict[str, Floats]) -> OrdinateD
     hyper["theta"] = theta
     if likelihood.gamma:
         # Its areas vary too, which is all that the mixture's own variance must say.
-        hyper["unit_shape"], hyper["area_shape"], hyper["between_areas"] = (
-            draws["shape"],
-            draws["area_shape"],
-            1.0,
-        )
+        hyper["unit_shape"] = draws["shape"]
+        hyper["area_shape"] = draws["area_shape"]
+        hyper["between_areas"] = 1.0
     else:
         hyper["sigma2"] = draws["sigma2"]
         hyper["between_leaves"], hyper["between_areas"] = draws["ratios"].T * draws["sigma2"]

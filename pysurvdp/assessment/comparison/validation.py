@@ -155,8 +155,6 @@ class _UnitFolds:
                 fit = UnitModel.fit(survey.subset(~held), specification, self.sampling, check_seed(rng))
         except SurveyError as error:
             return str(error)
-        cells, values = (
-            (survey.leaf[held], survey.covariates[held], survey.unit_levels[held]),
-            survey.values[held],
-        )
+        cells = (survey.leaf[held], survey.covariates[held], survey.unit_levels[held])
+        values = survey.values[held]
         return crps(new_units(fit, *cells, range(self.sampling.draws), rng), values)

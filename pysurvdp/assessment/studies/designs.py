@@ -1,6 +1,5 @@
 """How a study draws each sample from its population."""
 
-import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +11,7 @@ from numpy.random import Generator
 from pysurvdp.arrays import Ints, distinct_rows, group_starts
 from pysurvdp.assessment.studies.two_stage import SELECTIONS, TwoStages, inclusion_probabilities
 from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.inputs.arguments import check_choice, check_count
+from pysurvdp.inputs.arguments import check_choice, check_count, check_names, real_number
 from pysurvdp.inputs.labels.matching import code_labels, label_names, match_labels
 
 DesignFunction = Callable[[pd.DataFrame, Generator], pd.DataFrame]
@@ -37,15 +36,11 @@ class StudyDesign:
             raise SurveyError("Describe the sampling by exactly one of n, fraction and design.")
         if self.function is not None and not callable(self.function):
             raise SurveyError(f"design must be a function of (population, rng), not {self.function!r}.")
-        fraction = self.fraction
-        if fraction is not None and (
-            isinstance(fraction, bool) or not isinstance(fraction, numbers.Real) or not 0 < fraction <= 1
-        ):
-            raise SurveyError(f"fraction must be above 0 and at most 1, not {fraction!r}.")
+        if self.fraction is not None and not 0 < real_number(self.fraction) <= 1:
+            raise SurveyError(f"fraction must be above 0 and at most 1, not {self.fraction!r}.")
         object.__setattr__(self, "selection", check_choice(self.selection, SELECTIONS, "selection"))
         if self.psu is not None:
-            if not isinstance(self.psu, str):
-                raise SurveyError(f"psu must be a column's name, not {type(self.psu).__name__}.")
+            check_names(psu=self.psu)
             if self.psu in self.area:
                 raise SurveyError(
                     f"psu names the area column {self.psu!r}. To sample areas, give clusters alone."
@@ -88,10 +83,8 @@ class StudyDesign:
             raise SurveyError(f"The samples' weights are called {WEIGHT!r}. Rename the population's column.")
         first, cluster = distinct_rows(leaf, code_labels(table, [str(self.psu)], role="population")[1])
         sizes, area = np.bincount(cluster), leaf[first]
-        wanted, takes = (
-            self._per_area(self.clusters, "clusters", leaves),
-            self._sample_sizes(leaves, area, sizes),
-        )
+        wanted = self._per_area(self.clusters, "clusters", leaves)
+        takes = self._sample_sizes(leaves, area, sizes)
         if not (wanted[area] * (takes > 0)).any():
             raise SurveyError("clusters or n is 0 in every area, so nothing would be sampled.")
         if (short := wanted > np.bincount(area)).any():

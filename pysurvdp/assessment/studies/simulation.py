@@ -1,7 +1,6 @@
 """`simulate`: a population drawn from a continuous model, with given parameters or from a fit."""
 
 import math
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,10 +11,19 @@ from numpy.random import Generator
 from pysurvdp.arrays import Floats, Ints, group_starts
 from pysurvdp.assessment.predictive import fill, new_units
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.inputs.arguments import Columns, Seed, check_choice, check_columns, check_seed, stream
+from pysurvdp.files.text_cells import check_values
+from pysurvdp.inputs.arguments import (
+    Columns,
+    Seed,
+    check_choice,
+    check_columns,
+    check_seed,
+    real_number,
+    stream,
+)
 from pysurvdp.inputs.labels.matching import code_labels
 from pysurvdp.inputs.population.table import load_population
-from pysurvdp.inputs.tables import numeric_column, rows
+from pysurvdp.inputs.tables import numeric_column
 from pysurvdp.kernels.partitions.collapsed_gibbs import seat_newcomers
 from pysurvdp.kernels.prediction.units import Contents
 from pysurvdp.limits import MOST_CELLS, MOST_ROWS
@@ -102,9 +110,7 @@ def simulate(
     offsets = np.zeros(len(leaf))
     for column, slope in sorted(slopes.items()):
         offsets += slope * numeric_column(frame.table, column, role="population")
-        if np.isnan(offsets).any():
-            where = rows(frame.table, np.isnan(offsets))
-            raise SurveyError(f"Covariate {column!r} of the population is missing in {where}.")
+        check_values(frame.table, f"Covariate {column!r} of the population", {"missing": np.isnan(offsets)})
     units = _Units(frame.table, frame.sizes, leaf, response or "y", [*areas, *slopes])
     parent = code_labels(leaves, areas[:1], role="population", quiet=True)[1]
     own = checked if not areas else _draw_leaves(checked, stack, family, parent, generator)
@@ -208,8 +214,7 @@ def _check_parameters(
 
 def _number(value: Any, name: str, low: float, high: float, *, closed: bool = False) -> float:
     """A number strictly between `low` and `high`, or if `closed` also `low` itself."""
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if real and (low < value < high or (closed and value == low)):
+    if low < real_number(value) < high or (closed and real_number(value) == low):
         return float(value)
     ends = [f" {'of at least' if closed else 'above'} {low}"] * (low > -math.inf)
     ends += [f" below {high}"] * (high < math.inf)

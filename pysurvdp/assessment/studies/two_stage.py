@@ -54,11 +54,9 @@ class TwoStages:
             ]
         )
         drawn = drawn[self.takes[drawn] > 0]
-        sizes, takes, firsts = (
-            self.sizes[drawn],
-            self.takes[drawn],
-            (np.cumsum(self.sizes) - self.sizes)[drawn],
-        )
+        sizes = self.sizes[drawn]
+        takes = self.takes[drawn]
+        firsts = (np.cumsum(self.sizes) - self.sizes)[drawn]
         rows = [
             first + rng.choice(size, take, replace=False)
             for first, size, take in zip(firsts, sizes, takes, strict=True)

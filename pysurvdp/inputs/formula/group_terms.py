@@ -71,10 +71,8 @@ class GroupLevels:
 def code_groups(groups: Sequence[Group], sample: pd.DataFrame, population: pd.DataFrame) -> GroupLevels:
     """A level is a combination that either table has. The population must know each single label of the sample."""
     columns = {name: match_labels(sample, population, [name]) for group in groups for name in group}
-    labels, levels = (
-        list[tuple[str, ...]](),
-        np.empty((len(population) + len(sample), len(groups)), dtype=np.int64),
-    )
+    labels = list[tuple[str, ...]]()
+    levels = np.empty((len(population) + len(sample), len(groups)), dtype=np.int64)
     for term, group in enumerate(groups):
         codes = [np.concatenate([columns[name].population, columns[name].sample]) for name in group]
         first, level = distinct_rows(*codes)

@@ -159,6 +159,23 @@ def _numbered(keys: Sequence[Any]) -> Ints:
     return np.array([numbers.setdefault(key, len(numbers)) for key in keys], dtype=np.int64)
 
 
+def row_codes(table: pd.DataFrame, columns: Sequence[str]) -> Ints:
+    """A number for each row of a population, in order of appearance of its values. A missing value is a value."""
+    codes = np.zeros(len(table), dtype=np.int64)
+    for column in columns:
+        try:
+            codes = crossed_codes(codes, pd.factorize(table[column], use_na_sentinel=False)[0])
+        except (TypeError, NotImplementedError):
+            raise SurveyError(
+                f"Column {column!r} of the population holds lists. Give one label a row."
+            ) from None
+    return codes
+
+
+def crossed_codes(first: Ints, second: Ints) -> Ints:
+    return pd.factorize(first * (second.max(initial=0) + 1) + second)[0].astype(np.int64, copy=False)
+
+
 def number_labels(table: pd.DataFrame, columns: Sequence[str], *, role: str) -> Ints:
     """The codes of `code_labels` in some other order, which is quicker."""
     codes = [_Levels(table, column, role, sort=False).codes for column in columns]

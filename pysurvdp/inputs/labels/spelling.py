@@ -7,6 +7,7 @@ from decimal import Decimal
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 # An exponent needs its sign, as R writes it in 1e+05, because 1E5 may be a code.
 _NUMBER = re.compile(r"[-+]?([0-9]{1,300}(\.[0-9]*)?|\.[0-9]+)(e[-+][0-9]{1,3})?")
@@ -27,6 +28,12 @@ def label_text(label: Any) -> str:
     text = " ".join(unicodedata.normalize("NFC", text).split())
     whole = _WHOLE.fullmatch(text)
     return whole[1] if whole else text
+
+
+def label_texts(values: pd.Series) -> np.ndarray:
+    """Each label as text, which is empty for a missing one."""
+    codes, distinct = pd.factorize(values)
+    return np.array([*map(label_text, distinct.tolist()), ""], dtype=object)[codes]
 
 
 def label_key(text: str) -> tuple[Any, ...]:

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Floats, Ints, group_counts, group_sums
-from pysurvdp.errors import SurveyError, listing, recording
+from pysurvdp.errors import SurveyError, recording
 from pysurvdp.files.file import quoted
-from pysurvdp.files.headers import spelled
+from pysurvdp.files.headers import named_columns, spelled
 from pysurvdp.files.parquet_batches import ParquetTable, Stretch, open_parquet, read_batches
 from pysurvdp.inputs.formula.extrapolation import SampleRange
 from pysurvdp.inputs.formula.formulas import Formula, design_matrices
@@ -125,12 +125,9 @@ def open_census(
     used = {name: spelled(renamed.get(name, name), table.columns) for name in [*keys, *others]}
     sized = size is not None or spelled("N", table.columns) in set(table.columns) - set(used.values())
     if whole or sized or table.rows <= MOST_HELD_ROWS:
-        return (population if _one_file(table) else table.read()), None
-    if absent := [name for name in used.values() if name not in table.columns]:
-        raise SurveyError(
-            f"The population {quoted(population)} has no column {listing(absent)}. "
-            f"Its columns are {listing(table.columns, 40)}."
-        )
+        one_file = all(stretch.path == table.path for stretch in table.stretches)
+        return (population if one_file else table.read()), None
+    named_columns(table.columns, used.values(), f"in {quoted(population)}")
     names = used | {name: name for name in table.columns if name not in (*used, *used.values())}
     none = pd.DataFrame(columns=list(keys))
     census = Census(
@@ -141,13 +138,8 @@ def open_census(
     sizes = group_counts(codes, np.concatenate([counts for _, counts in counted]), len(distinct))
     TableReader(guess).check_labels(distinct, keys)
     order = np.argsort(code_labels(distinct, keys, role="population", quiet=True)[1], kind="stable")
-    return Population(distinct.iloc[order], sizes[order], census=True), replace(
-        census, keys=distinct.iloc[order]
-    )
-
-
-def _one_file(table: ParquetTable) -> bool:
-    return all(stretch.path == table.path for stretch in table.stretches)
+    ordered = distinct.iloc[order]
+    return Population(ordered, sizes[order], census=True), replace(census, keys=ordered)
 
 
 def _count_keys(keys: Sequence[str], batches: Iterator[pd.DataFrame]) -> list[tuple[pd.DataFrame, Ints]]:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pysurvdp.arrays import Bools, Ints
 from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.inputs.labels.matching import Matched, match_labels
+from pysurvdp.inputs.labels.matching import Matched, match_labels, row_codes
 from pysurvdp.inputs.labels.respelling import in_sample
 
 
@@ -65,14 +65,6 @@ def among_all(found: Ints, covered: Bools) -> Ints:
 
 def distinct_labels(table: pd.DataFrame, columns: Sequence[str]) -> tuple[pd.DataFrame, Ints]:
     """The first row with each combination of values, and each row's place among those."""
-    codes = np.zeros(len(table), dtype=np.int64)
-    for column in columns:
-        try:
-            own, values = pd.factorize(table[column], use_na_sentinel=False)
-        except TypeError:
-            raise SurveyError(
-                f"Column {column!r} of the population holds lists. Give one label a row."
-            ) from None
-        codes = pd.factorize(codes * len(values) + own)[0]
+    codes = row_codes(table, columns)
     first = np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
     return table[list(columns)].iloc[first], codes

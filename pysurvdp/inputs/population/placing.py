@@ -9,6 +9,7 @@ import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_starts
 from pysurvdp.errors import SurveyError, listing, recording, unrecorded, warn
+from pysurvdp.files.text_cells import check_values
 from pysurvdp.inputs.formula.formulas import Formula, design_matrices
 from pysurvdp.inputs.labels.matching import match_labels
 from pysurvdp.inputs.population.coverage import among_all
@@ -74,8 +75,7 @@ def code_covariates(
                 f"a column {name!r} with each area's mean of that term. Or give covariate cells or a census."
             )
         frame_x[:, index] = numeric_column(table, name, role="population")
-        if (missing := np.isnan(frame_x[:, index])).any():
-            raise SurveyError(f"Covariate {name!r} of the population is missing in {rows(table, missing)}.")
+        check_values(table, f"Covariate {name!r} of the population", {"missing": np.isnan(frame_x[:, index])})
     return names, x, frame_x, not same.all()
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints, group_sums
 from pysurvdp.errors import SurveyError, listing
+from pysurvdp.inputs.labels.matching import crossed_codes, row_codes
 from pysurvdp.inputs.labels.spelling import label_text
 from pysurvdp.inputs.published.rounding import Rounding
 from pysurvdp.inputs.published.totals import TOTAL_WORDS
@@ -54,18 +55,6 @@ _OPEN_BELOW = re.compile(r"^\D*(under|less|below|unter|moins|menos|_LT|<)", re.I
 _HEAD = 5000
 
 
-def row_codes(table: pd.DataFrame, columns: Sequence[str]) -> Ints:
-    """A number for each row's combination of values, in order of appearance. A missing value is a value."""
-    codes = np.zeros(len(table), dtype=np.int64)
-    for column in columns:
-        codes = _crossed(codes, pd.factorize(table[column], use_na_sentinel=False)[0])
-    return codes
-
-
-def _crossed(first: Ints, second: Ints) -> Ints:
-    return pd.factorize(first * (second.max(initial=0) + 1) + second)[0].astype(np.int64, copy=False)
-
-
 def discrete_columns(table: pd.DataFrame, names: Sequence[str]) -> dict[str, Ints]:
     """The codes of those columns that could hold categories."""
     found = {}
@@ -73,7 +62,7 @@ def discrete_columns(table: pd.DataFrame, names: Sequence[str]) -> dict[str, Int
         if table[name].dtype.kind != "f" or not (table[name] % 1 > 0).any():
             try:
                 found[name] = row_codes(table, [name])
-            except (TypeError, NotImplementedError):  # Lists are no categories.
+            except SurveyError:  # Lists are no categories.
                 continue
     return found
 
@@ -83,7 +72,7 @@ def _identifying(key: Ints, columns: dict[str, Ints]) -> list[str] | None:
     chosen: list[str] = []
     codes = key
     for name in sorted(columns, key=lambda name: int(columns[name].max())):
-        finer = _crossed(codes, columns[name])
+        finer = crossed_codes(codes, columns[name])
         if finer.max() > codes.max():
             chosen, codes = [*chosen, name], finer
     if codes.max() + 1 < len(key):
@@ -93,7 +82,7 @@ def _identifying(key: Ints, columns: dict[str, Ints]) -> list[str] | None:
     for name in [] if serial else chosen[-2::-1]:
         codes = key
         for other in chosen:
-            codes = codes if other == name else _crossed(codes, columns[other])
+            codes = codes if other == name else crossed_codes(codes, columns[other])
         if codes.max() + 1 == len(key):
             chosen.remove(name)
     return chosen
@@ -337,8 +326,8 @@ def _is_cross_table(table: pd.DataFrame, key: Ints, columns: Sequence[str]) -> b
         numbered = values.dtype.kind in "iuf" and values.min() <= 1 and np.ptp(values) + 1 == levels
         if numbered and levels > 12 and not _is_trait(name):
             return False  # The units of each area are numbered.
-        if _crossed(key, codes).max() + 1 == levels and (key.any() or levels == len(table)):
-            axes[0], least = _crossed(axes[0], codes), 1  # Smaller areas, or else households or units.
+        if crossed_codes(key, codes).max() + 1 == levels and (key.any() or levels == len(table)):
+            axes[0], least = crossed_codes(axes[0], codes), 1  # Smaller areas, or else households or units.
         else:
             axes.append(codes)
     shares = [np.bincount(codes) / len(table) for codes in axes]

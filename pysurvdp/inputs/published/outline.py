@@ -13,6 +13,7 @@ Children = dict[int, list[int]]
 """For each row that is a total, the rows that it sums."""
 
 _FEW_ROWS = 300
+"""A longer table is parsed only if a quick test finds sums in it. A judgement of time."""
 _STRAY = 1e-4
 """The chance of a coincidence below which a total is believed although the rows around it have none."""
 

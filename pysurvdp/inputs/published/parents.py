@@ -17,7 +17,7 @@ import pandas as pd
 from pysurvdp.arrays import Bools, Floats, Ints
 from pysurvdp.errors import warn
 from pysurvdp.files.text_cells import rows
-from pysurvdp.inputs.labels.spelling import label_text
+from pysurvdp.inputs.labels.spelling import label_texts
 from pysurvdp.inputs.published.breakdowns import discrete_columns
 from pysurvdp.inputs.published.outline import Children, totals_by_order
 from pysurvdp.inputs.published.rounding import Rounding
@@ -275,12 +275,6 @@ def _confirmed(children: Children, areas: ListedAreas, *, partial: bool = False)
     return holding if sums or (several and len(holding) == len(children)) else {}
 
 
-def _texts(values: pd.Series) -> list[str]:
-    if values.dtype.kind == "f":
-        return ["" if value != value else label_text(value) for value in values.tolist()]
-    return list(map(str, values.tolist()))
-
-
 def _by_parent_column(areas: ListedAreas) -> Bools | None:
     """A column names each row's parent, by its label or its code."""
     columns = areas.other_columns()
@@ -305,7 +299,7 @@ def _by_codes(areas: ListedAreas) -> Bools | None:
     for name, numbers in areas.other_columns().items():
         if numbers.max() + 1 < len(numbers):
             continue
-        codes = _texts(areas.table[name])
+        codes = label_texts(areas.table[name]).tolist()
         if _GEO_ID.match(codes[0]):
             codes = ["US" + code.partition("US")[2] for code in codes]
         row_of = dict(zip(codes, range(len(codes)), strict=True))

@@ -10,7 +10,7 @@ from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.file import setting
 from pysurvdp.files.headers import RENAMED
 from pysurvdp.files.text_cells import rows
-from pysurvdp.inputs.labels.matching import code_labels, label_names, number_labels
+from pysurvdp.inputs.labels.matching import code_labels, label_names, number_labels, row_codes
 from pysurvdp.inputs.labels.respelling import in_sample
 from pysurvdp.inputs.numeric import numeric_column
 from pysurvdp.inputs.published.breakdowns import (
@@ -19,7 +19,6 @@ from pysurvdp.inputs.published.breakdowns import (
     doubtful_breakdown,
     find_breakdown,
     holds_periods,
-    row_codes,
 )
 from pysurvdp.inputs.published.parents import ListedAreas, overlapping_areas
 from pysurvdp.inputs.published.rounding import (
@@ -48,7 +47,6 @@ def read_sizes(
     keys = list(dict.fromkeys([*area, *covariates]))
     covariates = keys[len(area) :]
     sizes = numeric_column(table, column, role="population")
-    _check_hashable(table, keys)
     breakdown = find_breakdown(table, keys, column)
     if guess:
         kept = _counted_once(table.drop(columns=column), area, covariates, breakdown, sizes, sample)
@@ -82,12 +80,6 @@ def read_sizes(
         constant = [name for name in table.columns if name in keys or _is_constant(table, name, keys)]
         return table.iloc[first][constant], group_counts(cell, whole, cells)
     return table, whole
-
-
-def _check_hashable(table: pd.DataFrame, keys: Sequence[str]) -> None:
-    for name in keys:
-        if table[name].dtype == object and table[name].iloc[:100].map(np.ndim).any():
-            raise SurveyError(f"Column {name!r} of the population holds lists. Give one label a row.")
 
 
 def _is_constant(table: pd.DataFrame, column: str, keys: Sequence[str]) -> bool:

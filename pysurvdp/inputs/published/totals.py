@@ -10,7 +10,7 @@ import pandas as pd
 from pysurvdp.arrays import Bools, Floats
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.text_cells import rows
-from pysurvdp.inputs.labels.spelling import label_text
+from pysurvdp.inputs.labels.spelling import label_texts
 from pysurvdp.inputs.published.rounding import Rounding
 
 TOTAL_WORDS = (
@@ -121,7 +121,7 @@ def named_totals(table: pd.DataFrame, keys: Sequence[str]) -> Bools:
     named = np.zeros(len(table), dtype=bool)
     for column in keys:
         marked = _marked(table[column], is_area=True)
-        texts = _texts(table[column][marked])
+        texts = label_texts(table[column][marked])
         named[marked] |= np.array([not may_be_total(text) for text in texts], dtype=bool)
     return named
 
@@ -139,7 +139,7 @@ def total_rows(table: pd.DataFrame, area: Sequence[str], covariates: Sequence[st
         suspect |= _marked(table[column], is_area=column in area)
     totals = np.zeros(len(table), dtype=bool)
     if suspect.any() and not suspect.all():
-        texts = pd.DataFrame({column: _texts(table[column]) for column in keys})
+        texts = pd.DataFrame({column: label_texts(table[column]) for column in keys})
         parts, rounding = _Parts(texts[~suspect], sizes[~suspect]), Rounding.of(sizes)
         beside = _sum_neighbours(texts[list(covariates)], sizes, suspect, rounding)
         for position in np.flatnonzero(suspect):
@@ -189,11 +189,6 @@ def _is_rounded(total: float, summed: float) -> bool:
     return abs(total - summed) <= max(
         min(Rounding.of(np.array([total])).unit / 2, 0.01 * total), 0.0005 * total
     )
-
-
-def _texts(values: pd.Series) -> np.ndarray:
-    codes, distinct = pd.factorize(values)
-    return np.array([*map(label_text, distinct), ""], dtype=object)[codes]
 
 
 def _marked(values: pd.Series, *, is_area: bool) -> Bools:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +12,10 @@ import pandas as pd
 from pysurvdp.arrays import Bools, Ints
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.headers import spelled
-from pysurvdp.files.text_cells import MISSING_TEXT
+from pysurvdp.files.text_cells import MISSING_TEXT, check_values
+from pysurvdp.inputs.arguments import one_or_several
 from pysurvdp.inputs.labels.spelling import label_key, label_text
-from pysurvdp.inputs.tables import numeric_column, rows
+from pysurvdp.inputs.tables import numeric_column
 
 MOST_OUTCOMES = 4096
 DONT_KNOW = -1
@@ -133,12 +134,8 @@ def read_counts(table: pd.DataFrame, column: str | None, *, most: int) -> Ints:
     """The number of people in each row: 1 without a count column."""
     counts = np.ones(len(table)) if column is None else numeric_column(table, column, role="sample")
     faults = {"missing": np.isnan(counts), "negative": counts < 0, "fractional": counts != np.floor(counts)}
-    for fault, bad in faults.items():
-        if bad.any():
-            raise SurveyError(
-                f"The count {column!r} is {fault} in {rows(table, bad)}. "
-                "Each count must be a whole number of people, not a weight."
-            )
+    remedy = "Each count must be a whole number of people, not a weight."
+    check_values(table, f"The count {column!r}", faults, remedy)
     if not 0 < counts.sum() <= most:
         raise SurveyError(
             f"The sample has {counts.sum():,.0f} people; this model takes 1 to {most:,}. "
@@ -149,8 +146,7 @@ def read_counts(table: pd.DataFrame, column: str | None, *, most: int) -> Ints:
 
 def _texts(values: Any) -> list[str]:
     """One answer or several as text, so that 1, 1.0 and "1" agree. A missing one is empty."""
-    several = isinstance(values, Iterable) and not isinstance(values, str | bytes)
-    return ["" if pd.isna(v) is True else label_text(v) for v in (values if several else [values])]
+    return ["" if pd.isna(value) is True else label_text(value) for value in one_or_several(values)]
 
 
 def _categories(name: str, given: set[str], declared: Any, unknown: set[str]) -> tuple[str, ...]:

@@ -1,7 +1,7 @@
 """Codes that mean no response: those that the user names, and those that the data betray."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.file import Code
 from pysurvdp.files.metadata import VALUE_CODES, value_labels
 from pysurvdp.files.text_cells import MISSING_NUMBER, rows
+from pysurvdp.inputs.arguments import one_or_several
 from pysurvdp.inputs.labels.spelling import label_key, label_text
 
 _NO_ANSWER = re.compile(
@@ -62,7 +63,7 @@ def blank_codes(table: pd.DataFrame, column: str, codes: Sequence[Code]) -> None
 
 def with_labels(codes: Any, table: pd.DataFrame, columns: Sequence[str]) -> list[Any]:
     """One code or several, and the value labels or codes under which these columns show them."""
-    given = list(codes) if isinstance(codes, Iterable) and not isinstance(codes, str | bytes) else [codes]
+    given = one_or_several(codes)
     texts = set(map(label_text, given))
     for column in columns:
         shown = column in table.attrs.get(VALUE_CODES, {})

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from pysurvdp.kernels.samplers.multivariate_probit import ProbitData
 
 MOST_COEFFICIENTS = 100
+_WARMUP, _STRIDE, _MOST_THIN = 400, 4, 40
+"""In sweeps. Judgements, which the check of convergence guards."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,7 +132,7 @@ def sample_probit(
         b, precision, correlation = (draws.rows[name][row] for name in ("b", "precision", "correlation"))
         return np.concatenate([b, np.linalg.inv(precision).diagonal(), correlation.mean(axis=0)])
 
-    run_chains(start_chain, sampling, rng, warmup=400, thin=AutoThin(stride=4, most=40, watched=watched))
+    run_chains(start_chain, sampling, rng, warmup=_WARMUP, thin=AutoThin(_STRIDE, _MOST_THIN, watched))
     kept = draws.by_chain()
 
     to_own_units = np.diag(1 / spread)

@@ -49,11 +49,9 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
         )
     log_v = partition_weights(np.array([size])) if dp_areas else np.zeros(0)
     areas = GammaAreas(weight, weight * area_means[:, 0], float(data.weights @ np.log(values)), log_v)
-    hyper, means, components = (
-        np.empty(count, HYPERPARAMETERS),
-        np.empty((count, size)),
-        np.zeros((count, 1), dtype=np.int64),
-    )
+    hyper = np.empty(count, HYPERPARAMETERS)
+    means = np.empty((count, size))
+    components = np.zeros((count, 1), dtype=np.int64)
 
     def start_chain(stream: Generator) -> Advance:
         logs = np.array([0.0, 0.0, np.log(values.mean())]) + stream.normal(size=3)

@@ -95,9 +95,8 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     if survey.coefficients:
         parameters["beta"] = draws.slopes * problem.unit / survey.covariate_scales
     if model.area_level == DP_LEVEL:
-        parameters["gamma"] = concentrations(np.array([len(hierarchy.areas)]), draws.area_counts, count, rng)[
-            :, 0
-        ]
+        sampled = np.array([len(hierarchy.areas)])
+        parameters["gamma"] = concentrations(sampled, draws.area_counts, count, rng)[:, 0]
     areas = len(survey.outer[0])
     fresh = rng.normal(theta[:, None], area_sd[:, None], (count, areas - len(hierarchy.areas)))
     known = problem.centre + problem.unit * draws.area_means
@@ -136,11 +135,8 @@ def run(problem: Problem, sampling: Sampling, rng: Generator) -> NestedErrorDraw
             ends = zip(hierarchy.area_start[:-1], hierarchy.area_start[1:], strict=True)
             low = np.concatenate([a + starting_partition(problem.means[a:b, -1], stream) for a, b in ends])
         if model.area_level == DP_LEVEL:
-            top = starting_partition(
-                np.add.reduceat(problem.means[:, -1], hierarchy.area_start[:-1])
-                / np.diff(hierarchy.area_start),
-                stream,
-            )
+            sums = np.add.reduceat(problem.means[:, -1], hierarchy.area_start[:-1])
+            top = starting_partition(sums / np.diff(hierarchy.area_start), stream)
         present = np.array([model.leaf_level != ABSENT, model.area_level != ABSENT, True])
         chain = NestedErrorState(
             new_messages(problem.weight, problem.means, low, hierarchy.parent, top),

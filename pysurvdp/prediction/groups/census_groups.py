@@ -9,6 +9,7 @@ import pandas as pd
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_counts, group_starts
 from pysurvdp.errors import SurveyError
+from pysurvdp.files.headers import named_columns
 from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.population.census import Census
 from pysurvdp.inputs.population.coverage import distinct_labels
@@ -18,7 +19,6 @@ from pysurvdp.limits import MOST_CELLS, MOST_ROWS
 from pysurvdp.prediction.groups.cells import Binning, Cells, bin_cells, fold
 from pysurvdp.prediction.groups.grouping import (
     Grouping,
-    find_population_columns,
     group_population,
     read_counts,
     unit_parts,
@@ -73,8 +73,8 @@ def group_census(survey: Survey, by: Sequence[str], weights: str | None, binning
     assert census is not None
     if weights is None and not survey.coefficients and _in_frame(survey, by):
         return group_population(survey, by)
-    by = find_population_columns(census.columns, by, "to group by")
-    weights = weights and find_population_columns(census.columns, [weights], "to weight by")[0]
+    by = named_columns(census.columns, by, "to group by")
+    weights = weights and named_columns(census.columns, [weights], "to weight by")[0]
     if binning is None:
         check_fits_in_memory(survey, "Method 'exact'", len(survey.coefficients) + 7)
     linked_rows = census.linked_rows

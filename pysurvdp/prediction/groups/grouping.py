@@ -10,13 +10,14 @@ import pandas as pd
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_counts, group_sums
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.files.headers import spelled
+from pysurvdp.files.headers import named_columns
+from pysurvdp.files.text_cells import check_values
 from pysurvdp.inputs.labels.matching import code_labels, match_labels
 from pysurvdp.inputs.population.coverage import among_all
 from pysurvdp.inputs.population.placing import nearest_cells
 from pysurvdp.inputs.population.table import check_sample_fits
 from pysurvdp.inputs.survey import Survey
-from pysurvdp.inputs.tables import numeric_column, rows
+from pysurvdp.inputs.tables import numeric_column
 from pysurvdp.prediction.groups.cells import Binning, Cells, bin_cells
 
 
@@ -61,7 +62,7 @@ def group_population(survey: Survey, by: Sequence[str], weights: str | None = No
         return replace(
             grouping, unit_group=among_all(grouping.unit_group, covered), unit_weights=unit_weights
         )
-    by = find_population_columns(survey.frame.columns, by, "to group by")
+    by = named_columns(survey.frame.columns, by, "to group by")
     labels, row_group = code_labels(survey.frame, by, role="population")
     first, row_part = distinct_rows(row_group, survey.row_cell)
     group, cell = row_group[first], survey.row_cell[first]
@@ -87,7 +88,7 @@ def group_population(survey: Survey, by: Sequence[str], weights: str | None = No
     cells = Cells.of(group, survey.cell_leaf[cell], levels, unsampled, covariates, np.ones(len(cell)))
     unit_weights = np.ones(len(unit_part))
     if weights is not None:
-        (weights,) = find_population_columns(survey.frame.columns, [weights], "to weight by")
+        (weights,) = named_columns(survey.frame.columns, [weights], "to weight by")
         cells, unit_weights = _split_by_weight(survey, weights, cells, row_part, unit_part)
     whole = not (cells.weight % 1).any()
     if not (kept := (cells.units > 0) & (cells.weight > 0)).all():
@@ -115,30 +116,12 @@ def weighted_grouping(
     return grouping
 
 
-def find_population_columns(columns: Sequence[str] | pd.Index, wanted: Sequence[str], use: str) -> list[str]:
-    """The columns as the population spells them."""
-    found = [spelled(column, columns) for column in wanted]
-    if unknown := [column for column in found if column not in columns]:
-        raise SurveyError(
-            f"The population has no column {listing(unknown)} {use}. "
-            + (f"Its columns are {listing(columns, 40)}." if len(columns) else "")
-        )
-    return found
-
-
 def read_counts(table: pd.DataFrame, column: str, role: str) -> Floats:
     """How many times each row's units count."""
     weights = numeric_column(table, column, role=role)
-    for fault, bad in (
-        ("missing", np.isnan(weights)),
-        ("negative", weights < 0),
-        ("above 1e100", weights > 1e100),
-    ):
-        if bad.any():
-            raise SurveyError(
-                f"The weight {column!r} of the {role} is {fault} in {rows(table, bad)}. "
-                "Each unit needs the number of times that it counts, such as its household's size."
-            )
+    faults = {"missing": np.isnan(weights), "negative": weights < 0, "above 1e100": weights > 1e100}
+    remedy = "Each unit needs the number of times that it counts, such as its household's size."
+    check_values(table, f"The weight {column!r} of the {role}", faults, remedy)
     return weights
 
 

@@ -1,7 +1,5 @@
 """What follows from the joint draws of several groups: differences, ranks, exceedance and benchmarking."""
 
-import math
-import numbers
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -9,14 +7,15 @@ import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints
 from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.inputs.arguments import real_number
 from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.labels.spelling import label_text
 from pysurvdp.prediction.statistics import definition_named
 
 
 def check_number(value: object, name: str) -> float:
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
-        return float(value)
+    if np.isfinite(real_number(value)):
+        return real_number(value)
     raise SurveyError(f"{name} must be a finite number, not {value!r}.")
 
 

@@ -1,6 +1,7 @@
 """Posterior draws of population statistics, and their summary."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -74,7 +75,7 @@ class Estimates:
         gaps = np.take(grid, references, axis=1)
         np.subtract(grid, gaps, out=gaps)
         gaps[:, references < 0] = np.nan
-        table = own.with_draws(gaps).summary(level).drop(columns="cv")
+        table = replace(own, draws=gaps.reshape(self.draws.shape)).summary(level).drop(columns="cv")
         table = _with_columns(table, {"probability": share_above(gaps.reshape(self.draws.shape), 0.0)})
         return table[others.repeat(grid.shape[2])].reset_index(drop=True)
 
@@ -176,14 +177,17 @@ class Estimates:
         """
         from pysurvdp.output.report import write_report
 
-        settings = {
-            "largest_cv": largest_cv,
-            "labels": labels,
-            "unit": unit,
-            "least_n": least_n,
-            "where": where,
-        }
-        write_report(self._predicted, path, level=level, title=title, shapes=shapes, check=check, **settings)
+        settings = {"largest_cv": largest_cv, "labels": labels, "unit": unit, "least_n": least_n}
+        write_report(
+            self._predicted,
+            path,
+            level=level,
+            title=title,
+            shapes=shapes,
+            check=check,
+            where=where,
+            **settings,
+        )
 
     def workbook(
         self,

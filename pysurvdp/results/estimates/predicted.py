@@ -1,17 +1,15 @@
 """The package's own view of estimates. `Estimates` is its public face, and `predicted_of` leads from there to here."""
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.inputs.arguments import check_level
+from pysurvdp.inputs.arguments import check_level, check_not_reserved
 from pysurvdp.prediction.estimand import Estimand
 from pysurvdp.results.fits.fitted import Fitted
 from pysurvdp.runtime import run_blocks
@@ -65,9 +63,6 @@ class Predicted:
     def choose(self, name: str | None) -> Estimand:
         """The estimand that a user names; by default the first."""
         return self.estimands[self.names.index(choose_name(self.names, name))]
-
-    def with_draws(self, draws: Floats) -> Self:
-        return dataclasses.replace(self, draws=draws.reshape(self.draws.shape))
 
     def summary(self, level: float, rows: slice | list[int] = slice(None)) -> pd.DataFrame:
         """The table of `Estimates.summary`, or some of its rows."""
@@ -124,9 +119,7 @@ def estimate_rows(
 
 
 def check_group_columns(columns: Sequence[str], more: Sequence[str] = ()) -> None:
-    clashes = [column for column in columns if column in (*_OWN_COLUMNS, *more)]
-    if clashes:
-        raise SurveyError(f"The summary has its own column {listing(clashes)}. Rename yours to group by it.")
+    check_not_reserved(columns, (*_OWN_COLUMNS, *more), "summary")
 
 
 def _summarise(draws: Floats, tail: float, heavy_tailed: Bools) -> Floats:

@@ -9,7 +9,7 @@ import pandas as pd
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_sums
 from pysurvdp.errors import SurveyError, listing, recording, warn
 from pysurvdp.files.file import Codes
-from pysurvdp.files.headers import spelled
+from pysurvdp.files.headers import named_columns, spelled
 from pysurvdp.inputs.arguments import (
     Columns,
     Sampling,
@@ -111,7 +111,6 @@ def fit_areas(
 
 class FittedAreas(Fitted):
     kind = "areas"
-    of_direct_estimates = True
     public = ("area", "areas", "response", "time")
 
     def __init__(
@@ -209,12 +208,8 @@ class FittedAreas(Fitted):
     def _group(self, by: Columns) -> tuple[pd.DataFrame, Ints]:
         """The groups' labels, with the period last and in order of time, and each row's group."""
         data, table = self.data, self.data.table
-        columns = data.area if by is None else [spelled(c, table.columns) for c in check_columns(by, "by")]
-        if unknown := [column for column in columns if column not in table.columns]:
-            raise SurveyError(
-                f"The data have no column {listing(unknown)} to group by. "
-                f"Their columns are {listing(table.columns, 40)}."
-            )
+        asked = data.area if by is None else check_columns(by, "by")
+        columns = named_columns(table.columns, asked, "to group by", "table")
         columns = [column for column in dict.fromkeys(columns) if column != data.time]
         labels, codes = code_labels(table, columns, role="data", quiet=by is None)
         first, group = distinct_rows(codes, data.row_period)

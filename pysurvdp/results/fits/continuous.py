@@ -11,7 +11,7 @@ from pysurvdp.arrays import Floats
 from pysurvdp.design.sampled_units import DesignCodes, Parts, SampledUnits
 from pysurvdp.errors import SurveyError, recording
 from pysurvdp.files.headers import spelled
-from pysurvdp.inputs.arguments import Columns, Sampling, Seed, check_choice, check_columns
+from pysurvdp.inputs.arguments import Columns, Sampling, Seed, check_choice, check_columns, check_names
 from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.responses.answers import Allowed
 from pysurvdp.inputs.responses.response import Scale
@@ -94,15 +94,10 @@ class FittedContinuous(Fitted):
         progress
             Whether to show a progress bar; by default as in the fit.
         """
-        wanted, exact = (
-            self.wanted(statistics),
-            check_choice(method, ("auto", "exact"), "method") == "exact",
-        )
+        wanted = self.wanted(statistics)
+        exact = check_choice(method, ("auto", "exact"), "method") == "exact"
         survey, sampling = self.survey, self.unit_model.sampling
-        if not isinstance(weights, str | None):
-            raise SurveyError(
-                f"weights must name a column of the population, not be a {type(weights).__name__}."
-            )
+        check_names(weights=weights)
         columns = survey.reported_by if by is None else check_columns(by, "by")
         urns, stream = self.unit_model.urns, self.prediction_stream(rng)
         if survey.row_cluster.size:
@@ -145,13 +140,7 @@ class FittedContinuous(Fitted):
         flat = draws.reshape(sampling.draws, -1)
         estimands = [describe_statistic(statistic, self.survey) for statistic in wanted]
         return Estimates(
-            rows,
-            flat,
-            self,
-            heavy_tailed=heavy.ravel(),
-            notes=notes,
-            estimands=estimands,
-            weights=weights,
+            rows, flat, self, heavy_tailed=heavy.ravel(), notes=notes, estimands=estimands, weights=weights
         )
 
     def wanted(self, statistics: Statistics | None, *, quiet: bool = False) -> list[Statistic]:

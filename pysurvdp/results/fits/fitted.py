@@ -47,8 +47,6 @@ class Fitted(ABC):
     """The name in a saved file."""
     public: ClassVar[tuple[str, ...]] = ("area",)
     """The attributes that users see on the `Fit`, besides those of every fit. Each is a promise."""
-    of_direct_estimates: ClassVar[bool] = False
-    """Whether its data are direct estimates, rather than a sample."""
     compared_by: ClassVar[tuple[str, ...] | None] = None
     """The default `by` of `compare_direct`; None for that of `predict`."""
 
@@ -107,7 +105,7 @@ class Fitted(ABC):
         return None
 
     def given_estimates(self, name: str, by: Sequence[str]) -> Floats:
-        """Of a fit `of_direct_estimates`: three rows with each group's n, direct estimate and sd, or NaN."""
+        """Of a fit to `direct_estimates`: three rows with each group's n, direct estimate and sd, or NaN."""
         raise NotImplementedError
 
     def design_effect(self) -> float | None:

@@ -146,7 +146,7 @@ class Presentation:
         """Each chosen group's chance of lying "above" or "below" a number, by default the whole's in each draw."""
         line: Any = threshold
         if threshold is None:
-            if not self.is_comparable(estimand) or self.whole is None:
+            if estimand.extensive or self.whole is None:
                 return None
             line = self.whole.draws[:, [self.estimates.names.index(estimand.name)]]
             if np.isnan(line).any():
@@ -184,11 +184,6 @@ class Presentation:
         return estimand.is_share or (
             estimand.statistic is not None and estimand.statistic.definition.scale == "percent"
         )
-
-    @staticmethod
-    def is_comparable(estimand: Estimand) -> bool:
-        """Whether a group's figure can be set beside the whole population's, as a total cannot."""
-        return not estimand.extensive
 
     def unit_of(self, estimand: Estimand) -> str:
         measured = estimand.statistic is None or estimand.statistic.definition.scale == "response"

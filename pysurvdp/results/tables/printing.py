@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
 import pandas as pd
 
@@ -87,15 +87,13 @@ def facts_html(facts: Mapping[str, str]) -> str:
     return f'<table class="facts">{rows}</table>'
 
 
-def table_html(table: pd.DataFrame, *, numeric: Sequence[str] = (), marks: Sequence[str] = ()) -> str:
-    """A rounded table. `numeric` names text columns to align as numbers, and `marks` is each row's class."""
+def table_html(table: pd.DataFrame) -> str:
     columns = format_cells(table)
-    kinds = ["" if right or cells[0] in numeric else ' class="text"' for cells, right in columns]
+    kinds = ["" if right else ' class="text"' for _, right in columns]
     head, *body = (
         "".join(f"<{tag}{kind}>{escape(cell)}</{tag}>" for kind, cell in zip(kinds, row, strict=True))
         for index, row in enumerate(zip(*(cells for cells, _ in columns), strict=True))
         for tag in ["td" if index else "th"]
     )
-    starts = [f'<tr class="{mark}">' if mark else "<tr>" for mark in marks or [""] * len(body)]
-    rows = "\n".join(f"{start}{row}</tr>" for start, row in zip(starts, body, strict=True))
+    rows = "\n".join(f"<tr>{row}</tr>" for row in body)
     return f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>"

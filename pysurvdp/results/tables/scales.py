@@ -69,10 +69,8 @@ def axis_limits(estimate: Floats, lower: Floats, upper: Floats) -> tuple[float, 
     if not usable.any():
         return 0.0, 1.0
     ends = np.concatenate([lower[usable], estimate[usable], upper[usable]])
-    left, right = (
-        np.quantile(lower[usable], 0.1, method="higher"),
-        np.quantile(upper[usable], 0.9, method="lower"),
-    )
+    left = np.quantile(lower[usable], 0.1, method="higher")
+    right = np.quantile(upper[usable], 0.9, method="lower")
     if usable.sum() >= 4 and right > left:
         ends = ends[(ends >= left - 2 * (right - left)) & (ends <= right + 2 * (right - left))]
     margin = 0.04 * float(np.ptp(ends)) or 0.04 * abs(float(ends[0])) or 1.0
