@@ -7,7 +7,7 @@ import click
 import pysurvdp
 from pysurvdp.cli import common
 from pysurvdp.cli.direct import number_or_word
-from pysurvdp.cli.estimate import contrast_options, fit_and_publish, prediction_options
+from pysurvdp.cli.estimate import contrast_options, fit_and_publish, guess_option, prediction_options
 
 
 @click.command("areas")
@@ -32,6 +32,7 @@ from pysurvdp.cli.estimate import contrast_options, fit_and_publish, prediction_
 @common.neighbours_option
 @click.option("--time", help="The column of periods. --differences PERIOD then gives each area's change.")
 @common.missing_option
+@guess_option
 @prediction_options
 @common.grouping_options
 @contrast_options

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 
 Options = TypeVar("Options", "Prediction", "TableChoice")
 
+guess_option = click.option(
+    "--guess/--no-guess", default=True, help="Whether to leave out rows that are totals."
+)
 model_options = common.options(
     click.option(
         "--response",
@@ -31,6 +34,7 @@ model_options = common.options(
         help="normal, lognormal or gamma; without areas also inverse_gaussian, mixture, skew_normal, kernel.",
     ),
     common.missing_option,
+    guess_option,
     click.option(
         "--order",
         multiple=True,

@@ -53,6 +53,7 @@ class FitOptions:
     size: str | None = _plain(_column, None)
     id: str | None = _plain(_column, None)
     partial: bool = _plain(_flag, False)
+    guess: bool = _plain(_flag, True)
     weights: str | None = _plain(_column, None)
     weighting: str = _plain(_weighting, "likelihood")
     clusters: tuple[str, ...] = _plain(check_columns, ())

@@ -148,14 +148,22 @@ def _load_tables(
         covariates=used,
         responses=[formula.response],
         missing=options.missing,
+        guess=options.guess,
     )
     own = (*options.population_area, *places[len(options.area) :]) if options.population_area else ()
     keys, others = list(dict.fromkeys([*places, *formula.group_columns])), [*formula.columns, *ids]
     renamed, whole = dict(zip(places, own, strict=False)), options.weighting == "covariate"
-    frame, census = open_census(population, keys, others, size, renamed, whole=whole)
+    frame, census = open_census(population, keys, others, size, renamed, whole=whole, guess=options.guess)
     if census is None:
         frame = load_frame(
-            frame, places, size, formula, options.id, population_area=own or None, sample=table
+            frame,
+            places,
+            size,
+            formula,
+            options.id,
+            population_area=own or None,
+            sample=table,
+            guess=options.guess,
         )
     return as_in_population(table, frame.table if census is None else census.head(used), used), frame, census
 

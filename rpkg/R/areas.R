@@ -16,7 +16,7 @@
 #'   * `model`: `"normal"` (the default), `"t"` or `"dpm"`;
 #'   * `neighbours`: an `sf`, an `nb` or `listw` whose `region.id` holds the areas' labels, a data frame of pairs,
 #'     a named list, a matrix with the labels as row names, or a file;
-#'   * `time`, the column of periods; `missing`, `draws`, `chains` and `progress`.
+#'   * `time`, the column of periods; `missing`, `guess`, `draws`, `chains` and `progress`.
 #' @return A [survdp_fit]. [predict()][predict.survdp_fit] gives each row's estimate, or each group's.
 #' @examplesIf survdp_available()
 #' counties <- suppressWarnings(direct(~api00, survdp_data("api_sample"), by = ~county))

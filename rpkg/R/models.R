@@ -24,7 +24,7 @@
 #'   `baseline`, `weights` (a column), `clusters` and `strata` (columns of the sample), `weighting`, `neighbours`
 #'   and `time` (as in [fit_areas()]), `order` (the answers from the lowest), `log_size`, `partial` (`TRUE` if the
 #'   population lacks some sampled areas), `prior` (a [Prior()]), `bounds`, `id`, `draws` (4000 over all chains),
-#'   `chains` (4) and `progress`.
+#'   `chains` (4), `guess` (`FALSE` leaves out no row as a total) and `progress`.
 #' @param rng A seed, which gives the same numbers as in Python. By default it is drawn from R's generator,
 #'   so that [set.seed()] repeats the fit.
 #' @return A [survdp_fit].

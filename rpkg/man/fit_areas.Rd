@@ -24,7 +24,7 @@ returns. A row without an estimate is predicted.}
 \item \code{model}: \code{"normal"} (the default), \code{"t"} or \code{"dpm"};
 \item \code{neighbours}: an \code{sf}, an \code{nb} or \code{listw} whose \code{region.id} holds the areas' labels, a data frame of pairs,
 a named list, a matrix with the labels as row names, or a file;
-\item \code{time}, the column of periods; \code{missing}, \code{draws}, \code{chains} and \code{progress}.
+\item \code{time}, the column of periods; \code{missing}, \code{guess}, \code{draws}, \code{chains} and \code{progress}.
 }}
 
 \item{rng}{A seed, which gives the same numbers as in Python. By default it is drawn from R's generator,

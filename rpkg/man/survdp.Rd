@@ -28,7 +28,7 @@ default); with one area column \code{"dpm"}, \code{"dpnormal"} or \code{"dpdp"};
 \code{baseline}, \code{weights} (a column), \code{clusters} and \code{strata} (columns of the sample), \code{weighting}, \code{neighbours}
 and \code{time} (as in \code{\link[=fit_areas]{fit_areas()}}), \code{order} (the answers from the lowest), \code{log_size}, \code{partial} (\code{TRUE} if the
 population lacks some sampled areas), \code{prior} (a \code{\link[=Prior]{Prior()}}), \code{bounds}, \code{id}, \code{draws} (4000 over all chains),
-\code{chains} (4) and \code{progress}.}
+\code{chains} (4), \code{guess} (\code{FALSE} leaves out no row as a total) and \code{progress}.}
 
 \item{rng}{A seed, which gives the same numbers as in Python. By default it is drawn from R's generator,
 so that \code{\link[=set.seed]{set.seed()}} repeats the fit.}

@@ -101,6 +101,7 @@ def _sampled_rows(survey: Survey, data: Any, columns: list[str]) -> pd.DataFrame
             columns=[*columns, survey.response],
             labels=columns,
             responses=[survey.response],
+            guess=False,  # Only the rows of the fit are looked up.
         )
     place = table.index.get_indexer(survey.units.index)
     if (place < 0).any() or not _has_responses(table.iloc[place], survey):

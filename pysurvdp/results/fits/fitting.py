@@ -47,6 +47,7 @@ def fit(
     partial: bool = False,
     order: Sequence[Any] | None = None,
     log_size: bool | None = None,
+    guess: bool = True,
 ) -> Fit:
     """Fit a model of a continuous, yes/no or ordered response to a sample from a finite population.
 
@@ -107,6 +108,8 @@ def fit(
     partial
         Whether the population is meant to cover only some of the sampled areas. All the sample is then fitted,
         and those areas are predicted.
+    guess
+        False takes the tables as they are: no row is left out as a total, no label filled down, no size rescaled.
     """
     options = FitOptions.among(locals())
     sampling, seed = check_sampling(draws, chains, progress), check_seed(rng)
