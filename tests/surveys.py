@@ -2,7 +2,7 @@
 
 from pysurvdp.inputs import reading
 from pysurvdp.inputs.options import FitOptions
-from pysurvdp.inputs.sample_design import with_design_effects
+from pysurvdp.models.design_effects.estimation import with_design_effects
 
 
 def read_survey(formula, data, *, population, as_answers=False, **options):

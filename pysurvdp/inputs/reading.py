@@ -10,7 +10,6 @@ import pandas as pd
 from pysurvdp.arrays import Bools, Floats, Ints, group_counts, group_sums
 from pysurvdp.errors import SurveyError
 from pysurvdp.files.headers import spelled
-from pysurvdp.inputs.design_effects import DesignEffects
 from pysurvdp.inputs.formula.extrapolation import SampleRange
 from pysurvdp.inputs.formula.formulas import Formula, design_matrices, parse_formula, without_places
 from pysurvdp.inputs.formula.group_terms import code_groups
@@ -27,7 +26,7 @@ from pysurvdp.inputs.sample_design import DesignLabels, find_frame_clusters
 from pysurvdp.inputs.space_time.leaves import join_areas, place_in_time
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import load_table
-from pysurvdp.inputs.weights import read_weights
+from pysurvdp.inputs.weights import DesignEffects, read_weights
 
 _APART = 1024.0
 """The distance between two levels, so that the nearest cell to a unit has its own levels if any cell has."""

@@ -1,4 +1,4 @@
-"""The clusters and strata of `fit`: their columns, each unit's labels, and what they do to the survey."""
+"""The clusters and strata of `fit`: their columns, and the labels of the sample's and the population's rows."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -12,7 +12,6 @@ from pysurvdp.arrays import Ints, distinct_rows, group_counts
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.headers import spelled
 from pysurvdp.inputs.arguments import Columns, check_columns
-from pysurvdp.inputs.design_effects import Shares, estimate_effects
 from pysurvdp.inputs.labels.matching import code_labels, match_labels
 from pysurvdp.inputs.population.table import check_sample_fits
 from pysurvdp.inputs.survey import Survey
@@ -83,33 +82,3 @@ def find_frame_clusters(survey: Survey) -> Survey:
     codes = survey.cluster.max() + 1 + np.arange(len(sizes))
     codes[matched.sample] = survey.cluster
     return dataclasses.replace(survey, row_cluster=codes[matched.population])
-
-
-def without_frame_clusters(survey: Survey) -> Survey:
-    if not survey.row_cluster.size:
-        return survey
-    return with_design_effects(dataclasses.replace(survey, row_cluster=survey.row_cluster[:0]))
-
-
-def with_design_effects(survey: Survey) -> Survey:
-    """The survey with the effects of its weights, clusters and strata, as its own sample shows them."""
-    if not (survey.design_weights.size or survey.cluster.size or survey.stratum.size):
-        return survey
-    name = "".join(survey.cluster_columns)
-    effects = estimate_effects(
-        survey.values, survey.covariates, survey.shares, survey.stratum, survey.expansion, name
-    )
-    return dataclasses.replace(survey, design_effects=effects)
-
-
-def describe_groups(survey: Survey, group: Ints, groups: int) -> dict[str, np.ndarray]:
-    """The sampled clusters and the effective sample size of each group, given each sampled unit's."""
-    effects, whole = survey.design_effects, Shares(group, groups, survey.expansion, survey.cluster)
-    # A cluster's units in different areas have only the shared part of the correlation.
-    apart = Shares(group, groups, survey.expansion, survey.shares.parts[1])
-    across = effects.weighting * np.mean(effects.shared) * (whole.part_squares - apart.part_squares)
-    variances = apart.variances(effects) + across
-    return {
-        "clusters": np.bincount(whole.part_group, minlength=groups),
-        "effective_n": np.divide(1, variances, out=np.zeros(groups), where=variances > 0),
-    }

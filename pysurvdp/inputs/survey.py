@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_sums, kish_weights
-from pysurvdp.inputs.design_effects import DesignEffects, Shares
 from pysurvdp.inputs.labels.matching import code_labels
 from pysurvdp.inputs.options import FitOptions
 from pysurvdp.inputs.population.census import Census
 from pysurvdp.inputs.responses.response import Scale
+from pysurvdp.inputs.weights import DesignEffects, NormalisedWeights
+
+_LEAST_BEYOND = 0.02
+"""A cluster taken with certainty keeps this share of its weight, so that the fit still sees it. A judgement."""
 
 
 @dataclass(frozen=True)
@@ -150,7 +153,9 @@ class Survey:
     def weights(self) -> Floats:
         """Each unit's weight in the likelihood and the urn; a leaf's add up to its effective size."""
         if self.design_effects != DesignEffects():
-            return self.shares.unit / self.shares.variances(self.design_effects, shared=False)[self.leaf]
+            return (
+                self.normalised.unit / self.normalised.variances(self.design_effects, shared=False)[self.leaf]
+            )
         if not self.design_weights.size:
             return np.ones(len(self.values))
         return kish_weights(self.leaf, self.represented, len(self.leaves))
@@ -169,7 +174,7 @@ class Survey:
             row_part, unit_part, part_leaf = self.frame_parts
             sizes = group_counts(row_part, self.row_size, len(part_leaf))[unit_part]
             return self.expansion * np.maximum(
-                1 - sizes / np.bincount(unit_part, self.expansion)[unit_part], 0.02
+                1 - sizes / np.bincount(unit_part, self.expansion)[unit_part], _LEAST_BEYOND
             )
         return np.maximum(self.expansion - 1.0, 1e-3)
 
@@ -181,8 +186,8 @@ class Survey:
         return part[: len(self.row_cell)], part[len(self.row_cell) :], leaf[first]
 
     @cached_property
-    def shares(self) -> Shares:
-        return Shares(self.leaf, len(self.leaves), self.represented, self.cluster)
+    def normalised(self) -> NormalisedWeights:
+        return NormalisedWeights(self.leaf, len(self.leaves), self.represented, self.cluster)
 
     @cached_property
     def ties(self) -> tuple[Ints, Ints]:
@@ -204,8 +209,8 @@ class Survey:
         if (effects := self.design_effects) != DesignEffects():
             # Ties lower the units' part of a mean's information, and leave the clusters' part as it is.
             kish = np.maximum(group_sums(self.leaf[first], weights, len(self.leaves)), 1)
-            ties = effects.weighting * (1 - effects.correlation) * (1 / kish - self.shares.unit_squares)
-            variances = self.shares.variances(effects, shared=False) + np.maximum(ties, 0)
+            ties = effects.weighting * (1 - effects.correlation) * (1 / kish - self.normalised.unit_squares)
+            variances = self.normalised.variances(effects, shared=False) + np.maximum(ties, 0)
             weights = weights / (kish * variances)[self.leaf[first]]
         return Observations(self.leaf[first], self.values[first], self.covariates[first], weights)
 

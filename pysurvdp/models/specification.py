@@ -13,6 +13,7 @@ from numpy.random import Generator
 
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.arguments import Sampling, check_choice
+from pysurvdp.inputs.options import FitOptions
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import rows
 from pysurvdp.limits import check_draws
@@ -75,17 +76,11 @@ def _module(specification: Specification) -> ModuleType:
     return import_module(f"pysurvdp.models.{specification.entry.modules[specification.baseline]}")
 
 
-def specify(
-    survey: Survey,
-    model: object,
-    baseline: object = None,
-    prior: object = None,
-    bounds: Any = None,
-    log_size: object = None,
-) -> Specification:
+def specify(survey: Survey, options: FitOptions) -> Specification:
     """Check the model's settings against each other and the survey."""
-    entry = _choose_model(survey, model, tuned=baseline is not None or prior is not None)
-    log_size = entry.log_size if log_size is None else log_size
+    baseline, prior, bounds = options.baseline, options.prior, options.bounds
+    entry = _choose_model(survey, options.model, tuned=baseline is not None or prior is not None)
+    log_size = entry.log_size if options.log_size is None else options.log_size
     if not isinstance(log_size, bool | np.bool_):
         raise SurveyError(f"log_size must be True or False, not {log_size!r}.")
     family = "normal" if baseline is None else check_choice(baseline, BASELINES, "baseline")

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pysurvdp as sdp
-from pysurvdp.inputs.design_effects import Shares
+from pysurvdp.inputs.weights import NormalisedWeights
 from pysurvdp.models.design_effects.clustering import bin_correlation
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
@@ -126,7 +126,7 @@ def test_a_census_whose_clusters_are_not_the_samples_is_refused():
 
 def test_the_spreads_degrees_of_freedom_and_the_bins_correlation_are_those_of_simulation():
     rng, cluster, rho, count = np.random.default_rng(1), np.repeat(np.arange(3), [2, 5, 9]), 0.4, 100_000
-    shares = Shares(0 * cluster, 1, rng.lognormal(0, 0.5, 16), cluster)
+    shares = NormalisedWeights(0 * cluster, 1, rng.lognormal(0, 0.5, 16), cluster)
     z = rng.normal(rng.normal(0, rho**0.5, (count, 3))[:, cluster], (1 - rho) ** 0.5)
     squares = (z - (z @ shares.unit)[:, None]) ** 2 @ shares.unit
     assert shares.spread_df(rho)[0] == pytest.approx(2 * squares.mean() ** 2 / squares.var(), rel=0.04)

@@ -41,7 +41,9 @@ def calibration_ranks(case, answers, worlds, monkeypatch):
         if np.ptp(y[units]) == 0:  # Choosing worlds by their data keeps the ranks uniform.
             continue
         world = dataclasses.replace(survey, values=y[units].astype(float))
-        model = UnitModel.fit(world, specify(world, None), Sampling(1, 120, False), int(rng.integers(2**31)))
+        model = UnitModel.fit(
+            world, specify(world, world.options), Sampling(1, 120, False), int(rng.integers(2**31))
+        )
         draws = {name: values[2::3] for name, values in model.posterior.parameters.items()}
         shares = FittedContinuous(model).predict("share:1", by="area").draws[2::3]
         draws |= {"unsampled share": shares[:, 1], "share": shares[:, 3]}

@@ -4,12 +4,12 @@ from importlib import import_module
 import pytest
 
 from pysurvdp.inputs.cluster_sample import ClusterSample
-from pysurvdp.inputs.design_effects import DesignEffects
 from pysurvdp.inputs.direct_estimates import DirectEstimates
 from pysurvdp.inputs.population.census import Census
 from pysurvdp.inputs.responses.answers import Questions
 from pysurvdp.inputs.responses.response import Scale
 from pysurvdp.inputs.survey import Survey
+from pysurvdp.inputs.weights import DesignEffects
 from pysurvdp.prediction.groups.cells import Cells
 from pysurvdp.prediction.groups.grouping import Grouping
 from pysurvdp.results.fits.fitted import fitted_of

@@ -11,11 +11,11 @@ from numpy.random import Generator
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_sums
 from pysurvdp.errors import SurveyError, listing, recording, warn
 from pysurvdp.inputs.arguments import Columns, check_columns
-from pysurvdp.inputs.design_effects import normal_scores
 from pysurvdp.inputs.labels.matching import code_labels
 from pysurvdp.inputs.sample_design import DesignLabels
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import load_table, numeric_column
+from pysurvdp.models.design_effects.estimation import normal_scores
 
 _LEAST_LIKENESS, _LEAST_Z = 0.15, 4.0
 

@@ -13,8 +13,8 @@ import numpy as np
 from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError, recording, warn
 from pysurvdp.inputs.arguments import Sampling
-from pysurvdp.inputs.sample_design import with_design_effects
 from pysurvdp.inputs.survey import Survey
+from pysurvdp.models.design_effects.estimation import with_design_effects
 from pysurvdp.models.specification import specify
 from pysurvdp.prediction.statistics import Statistic, parse_statistics
 from pysurvdp.results.estimates.predicted import Predicted, predicted_of
@@ -53,7 +53,7 @@ class Reference:
         try:
             with recording(silent=True):
                 survey = survey if survey is self.model.survey else with_design_effects(survey)
-                specification = specify(survey, None) if refuted else self.model.specification
+                specification = specify(survey, survey.options) if refuted else self.model.specification
                 fitted = FittedContinuous(UnitModel.fit(survey, specification, _SAMPLING, self.seed))
                 draws = predicted_of(fitted.predict(wanted, by=real.by)).draws
         except SurveyError as error:

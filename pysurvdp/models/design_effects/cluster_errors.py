@@ -17,13 +17,14 @@ import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats
-from pysurvdp.inputs.design_effects import normal_scores
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction.baseline import GAMMA, INVERSE_GAUSSIAN
+from pysurvdp.models.design_effects.estimation import normal_scores
 from pysurvdp.models.posterior import Posterior, UrnDraws
 from pysurvdp.runtime import run_blocks
 
 _MOST_DENSE = 300
+"""Up to so many leaves, a dense Cholesky factor is quicker than the sparse loadings."""
 
 
 def add_cluster_errors(
@@ -33,11 +34,13 @@ def add_cluster_errors(
 
     Ties hide part of a shift on a `latent` scale, so there it is larger by one over the normal scores' sd.
     """
-    effects, shares = survey.design_effects, survey.shares
+    effects, normalised = survey.design_effects, survey.normalised
     chosen = rng.integers(len(effects.correlations), size=draws)
     covariance = rng.normal(effects.size_covariance, effects.size_covariance_sd, draws)
     shared_sd, loadings = np.sqrt(np.array(effects.shared))[chosen], _loadings(survey)
-    trust = (survey.sampled > 0) * effects.between_areas / (effects.between_areas + shares.variances(effects))
+    trust = (
+        (survey.sampled > 0) * effects.between_areas / (effects.between_areas + normalised.variances(effects))
+    )
     shifts = np.empty((draws, len(trust)), dtype=np.float32)
 
     sd = 1.0
@@ -47,7 +50,7 @@ def add_cluster_errors(
     strays = np.sqrt(_unsampled_variances(survey)) / sd
 
     def work(rows: slice, stream: Generator) -> None:
-        errors = covariance[rows, None] * shares.part_squares
+        errors = covariance[rows, None] * normalised.part_squares
         if loadings.shape[1]:
             normals = stream.standard_normal((loadings.shape[1], len(errors)))
             errors += shared_sd[rows, None] * (loadings @ normals).T
@@ -63,8 +66,12 @@ def add_cluster_errors(
 
 def _unsampled_variances(survey: Survey) -> Floats:
     """0 where the population lists the clusters, since prediction then has their sizes."""
-    shares, rho, unsampled = survey.shares, survey.design_effects.correlation, survey.sizes - survey.sampled
-    excess = (shares.part_squares - shares.unit_squares) * survey.sampled / np.maximum(unsampled, 1)
+    normalised, rho, unsampled = (
+        survey.normalised,
+        survey.design_effects.correlation,
+        survey.sizes - survey.sampled,
+    )
+    excess = (normalised.part_squares - normalised.unit_squares) * survey.sampled / np.maximum(unsampled, 1)
     # At most they are one cluster.
     return rho * np.clip(excess, 0, 1 - 1 / np.maximum(unsampled, 1)) * (not survey.row_cluster.size)
 
@@ -75,16 +82,16 @@ def _loadings(survey: Survey) -> Floats:
     A cluster's crossing φ of its variance is left out of the effective sizes. Putting φ(2 − φ) back here gives the
     sum over its areas the right variance.
     """
-    shares, leaves = survey.shares, len(survey.leaves)
-    crossed = (shares.crossing > 1e-9) & any(survey.design_effects.shared)
+    normalised, leaves = survey.normalised, len(survey.leaves)
+    crossed = (normalised.crossing > 1e-9) & any(survey.design_effects.shared)
     if not crossed.any():
         return np.zeros((leaves, 0))
     from scipy import sparse
 
-    entries = (shares.part * np.sqrt(shares.crossing * (2 - shares.crossing)))[crossed]
-    cluster = np.unique(shares.part_cluster[crossed], return_inverse=True)[1]
+    entries = (normalised.part * np.sqrt(normalised.crossing * (2 - normalised.crossing)))[crossed]
+    cluster = np.unique(normalised.part_cluster[crossed], return_inverse=True)[1]
     matrix = sparse.csr_array(
-        (entries, (shares.part_group[crossed], cluster)), shape=(leaves, cluster.max() + 1)
+        (entries, (normalised.part_group[crossed], cluster)), shape=(leaves, cluster.max() + 1)
     )
     if leaves > min(_MOST_DENSE, matrix.shape[1]):
         return matrix

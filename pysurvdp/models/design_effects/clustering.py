@@ -31,15 +31,19 @@ class ClusteredLeaves:
 
     @classmethod
     def of(cls, survey: Survey) -> Self:
-        shares, effects, sampled = survey.shares, survey.design_effects, survey.sampled > 0
+        normalised, effects, sampled = survey.normalised, survey.design_effects, survey.sampled > 0
         rho, size = effects.correlation, group_sums(survey.leaf, survey.weights, len(sampled))[sampled]
-        df, variance = shares.spread_df(rho)[sampled] / effects.weighting, shares.pulls(rho)[1][sampled]
+        df, variance = (
+            normalised.spread_df(rho)[sampled] / effects.weighting,
+            normalised.covariances(rho)[1][sampled],
+        )
         df = np.minimum(df, _MOST_WEIGHT * size * (1 - variance))
         return cls(
-            Clustering(shares.parts[1], np.array(effects.correlations)),
+            Clustering(normalised.parts[1], np.array(effects.correlations)),
             spread_size=df + 1,
             spread_weight=df / np.maximum(size * (1 - variance), 1e-12),
-            shape_weight=1 / (size * effects.weighting * shares.pulls(bin_correlation(rho))[1][sampled]),
+            shape_weight=1
+            / (size * effects.weighting * normalised.covariances(bin_correlation(rho))[1][sampled]),
         )
 
 

@@ -15,8 +15,8 @@ from pysurvdp.inputs.arguments import Columns, Sampling, Seed, check_choice, che
 from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.responses.answers import Allowed
 from pysurvdp.inputs.responses.response import Scale
-from pysurvdp.inputs.sample_design import describe_groups
 from pysurvdp.inputs.survey import Survey
+from pysurvdp.models.design_effects.estimation import describe_groups
 from pysurvdp.models.posterior import Posterior
 from pysurvdp.prediction.cluster_urns import with_cluster_urns
 from pysurvdp.prediction.estimand import Estimand

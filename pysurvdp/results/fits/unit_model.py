@@ -1,13 +1,13 @@
 """A survey with its posterior: the predictive law of the population's single units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 from pysurvdp.inputs.arguments import Sampling, stream
 from pysurvdp.inputs.options import FitOptions
-from pysurvdp.inputs.sample_design import with_design_effects, without_frame_clusters
 from pysurvdp.inputs.survey import Survey
+from pysurvdp.models.design_effects.estimation import with_design_effects
 from pysurvdp.models.posterior import Posterior, UrnDraws
 from pysurvdp.models.specification import Specification, posterior_urns, sample_posterior, specify
 
@@ -23,16 +23,14 @@ class UnitModel:
     @classmethod
     def of(cls, survey: Survey, options: FitOptions, sampling: Sampling, seed: int) -> Self:
         """Estimate the design's effects in a survey that has just been read, and fit the model that `options` name."""
-        specification = specify(
-            survey, options.model, options.baseline, options.prior, options.bounds, options.log_size
-        )
+        specification = specify(survey, options)
         return cls.fit(with_design_effects(survey), specification, sampling, seed)
 
     @classmethod
     def fit(cls, survey: Survey, specification: Specification, sampling: Sampling, seed: int) -> Self:
         """Fit a survey with the design's effects that it has, and no check of convergence."""
-        if not specification.entry.cluster_effects:
-            survey = without_frame_clusters(survey)
+        if survey.row_cluster.size and not specification.entry.cluster_effects:
+            survey = with_design_effects(replace(survey, row_cluster=survey.row_cluster[:0]))
         posterior = sample_posterior(survey, specification, sampling, stream(seed, "fit"))
         return cls(survey, specification, posterior, sampling, seed)
 

@@ -14,12 +14,12 @@ import pandas as pd
 
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.cluster_sample import ClusterSample
-from pysurvdp.inputs.design_effects import DesignEffects
 from pysurvdp.inputs.options import OPTIONS, FitOptions
 from pysurvdp.inputs.population.census import Census
 from pysurvdp.inputs.responses.answers import Questions
 from pysurvdp.inputs.responses.response import Scale
 from pysurvdp.inputs.survey import Survey
+from pysurvdp.inputs.weights import DesignEffects
 from pysurvdp.models.prior import Prior
 from pysurvdp.models.specification import Specification
 

@@ -25,6 +25,7 @@ POINTS = 200
 """A posterior is kept as so many equally likely values."""
 
 _LOG_RATIOS = np.linspace(-10, 8, 37)
+"""The spline's knots in log r: ρ from 0.00005 to 0.9997."""
 
 
 class Correlation(NamedTuple):

@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import pysurvdp as sdp
-from pysurvdp.inputs.correlation import POINTS, ClusteredScores
-from pysurvdp.inputs.design_effects import DesignEffects, Shares, normal_scores
+from pysurvdp.inputs.weights import DesignEffects, NormalisedWeights
+from pysurvdp.models.design_effects.correlation import POINTS, ClusteredScores
+from pysurvdp.models.design_effects.estimation import normal_scores
 from tests.surveys import read_survey
 
 
@@ -59,7 +60,7 @@ def test_the_effective_size_gives_the_variance_of_a_weighted_mean():
     rng, cluster, rho = np.random.default_rng(1), np.repeat(np.arange(4), [1, 3, 6, 10]), 0.3
     weights = rng.lognormal(size=20) * (1 + cluster)
     errors = rng.normal(rng.normal(0, rho**0.5, (40_000, 4))[:, cluster], (1 - rho) ** 0.5)
-    (found,) = Shares(0 * cluster, 1, weights, cluster).variances(DesignEffects(correlation=rho))
+    (found,) = NormalisedWeights(0 * cluster, 1, weights, cluster).variances(DesignEffects(correlation=rho))
     assert found == pytest.approx(np.var(errors @ weights / weights.sum()), rel=4 * np.sqrt(2 / 40_000))
 
 
@@ -114,8 +115,8 @@ def test_the_size_covariance_is_the_bias_of_weighted_means():
     data = simulated(rng, 0.2, areas, 3, 4)
     data = data.assign(y=data["y"] + 0.5 * log_size[data["psu"]], w=np.exp(log_size)[data["psu"]])
     found = survey(data, clusters="psu", weights="w")
-    means, truth = np.bincount(found.leaf, found.shares.unit * found.values), 0.5 * 0.8**2
-    shifted = means + found.design_effects.size_covariance * found.shares.part_squares * data["y"].std()
+    means, truth = np.bincount(found.leaf, found.normalised.unit * found.values), 0.5 * 0.8**2
+    shifted = means + found.design_effects.size_covariance * found.normalised.part_squares * data["y"].std()
     error = 4 * means.std() / areas**0.5
     assert abs(shifted.mean() - truth) < error < truth - means.mean()
 
