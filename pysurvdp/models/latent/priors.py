@@ -71,15 +71,16 @@ class TermPriors:
 _GAMMA_SD = gamma(2, 0.25)
 ADAPTIVE = TermPriors((odds_sd(2.0), odds_sd(1.0)), half_normal(1), odds_sd(0.5), _GAMMA_SD, own_periods=True)
 THRESHOLD = TermPriors((gamma(2.5, 0.25),) * 2, half_normal(1), _GAMMA_SD, _GAMMA_SD, size_power=0.3)
-"""Small areas differ more than large ones, which average over more kinds of place. The power is a judgement."""
+"""A mean of N units has the size power 1 if they are independent, and 0 if all are alike. 0.3 is a judgement."""
 _ESTIMATES_SCALE = 2.0
 """Twice the estimates' own sd, so that the prior is all but flat over what is possible."""
 ESTIMATES_SD = half_normal(_ESTIMATES_SCALE)
 
 
 def of_estimates(doubt: float, *, own_effects: bool) -> TermPriors:
-    """Errors of uncertain variance can pass for the areas' effects, and an sd near 0 would then make every interval
-    too short. So the priors of `sigma` and `sigma_change` are multiplied by sd^(2 × `doubt`), for a doubt from 0 to 1.
+    """The estimates' spread tells σ² + v. If the errors' variance v is in doubt, the likelihood is flat near σ = 0,
+    where every interval is too short. So the priors of `sigma` and `sigma_change` are multiplied by sd^(2 × `doubt`).
+    On d degrees of freedom v's relative mean squared error is at least 2/(d + 2); the doubt is twice that, up to 1.
     """
     guarded = chi(1 + 2 * doubt, _ESTIMATES_SCALE)
     return TermPriors((guarded,) * own_effects, ESTIMATES_SD, guarded, ESTIMATES_SD)

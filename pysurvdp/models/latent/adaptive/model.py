@@ -195,9 +195,9 @@ def draw_baselines(
     """The mean and variance of each leaf's baseline, given those of its own distribution, which the hierarchy fits.
 
     A distribution from a Dirichlet process has a mean that strays from its baseline's with the variance σ²/α. That
-    is a share f of the variance `between` leaves about their `parent`; the rest lies between the baselines. Taking
-    the one mean for the other would lose up to a quarter of the intervals' variance in large samples, and count
-    the share f twice in small ones.
+    is a share f of the variance δ² `between` leaves about their `parent`. So, given the leaf's mean m, the baseline's
+    is N(m − f(m − parent), f(1 − f)δ²). Taking m for it would leave a large sample's mean the variance
+    σ²/n × (1 − nα/(n + α)²), which is a quarter too little at α = n, and would count f twice in small samples.
     """
     share = np.minimum(variances / (alpha * between), 1)
     centre, sd = means - share * (means - parent), np.sqrt(share * (1 - share) * between)

@@ -1,9 +1,9 @@
 """The bias of weighting skewed estimates by their own standard errors, taken out of the draws.
 
-A sample that misses a long tail has both a low estimate and a small standard error, so it gets too much weight. The
-residuals then fail to average 0 under weights that follow the sample sizes alone. Each row moves by κ of its
-posterior sds, with κ such that they do. A few large residuals may make all of κ. So what exceeds 1
-counts only beyond κ's standard error, and κ is drawn with twice that error, or with its own size if that is less.
+A sample's mean and variance have the covariance μ₃/n, so under a long upper tail the low estimates get too much weight.
+Weights w that follow the sample sizes alone are free of that, and Σw(y − μ̂) should have the mean 0. Each row moves by
+κ of its posterior sd s, so κ = Σw(y − μ̂)/Σws. The rest is a guard, not derived, as a few large residuals may make all
+of κ: what exceeds 1 counts only beyond κ's standard error, and κ is drawn with the lesser of twice that and its size.
 """
 
 import numpy as np
