@@ -13,6 +13,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import populations
+from sample_designs import forty_clusters
 
 import pysurvdp as sdp
 
@@ -117,14 +118,6 @@ if "random" in options.parts:
 
 
 # %%
-def forty_clusters(population, rng):
-    labels = population["cluster"].unique()
-    drawn = population[population["cluster"].isin(rng.choice(labels, 40, replace=False))]
-    sizes = drawn.groupby("cluster")["y"].transform("size")
-    weighted = drawn.assign(weight=len(labels) / 40 * np.maximum(sizes / 30, 1))
-    return weighted.sample(frac=1, random_state=rng).groupby("cluster").head(30)
-
-
 if "across" in options.parts:
     models = {
         "clusters": {"weights": "weight", "clusters": "cluster"},

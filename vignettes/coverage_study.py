@@ -13,6 +13,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import populations
+from sample_designs import favour_high_scores
 
 import pysurvdp as sdp
 
@@ -166,13 +167,6 @@ if "covariates" in options.parts:
 
 
 # %%
-def favour_high_scores(population, rng):
-    """About 30 schools an area, each taken independently."""
-    odds = 2 ** (population["y"] / 150)
-    chance = np.minimum(30 * odds / odds.groupby(population["area"]).transform("sum"), 1)
-    return population.assign(weight=1 / chance)[rng.random(len(population)) < chance]
-
-
 if "weights" in options.parts:
     models = {
         f"{model}{label}": {"model": model} | settings

@@ -299,12 +299,14 @@ def test_awkward_worlds_get_finite_intervals(world):
     assert study.refusals.empty and np.isfinite(study.rows[["lower", "upper"]]).all(axis=None)
 
 
+FLOORS = {("three areas far apart", "unsampled"): 0.84, ("three areas far apart", "whole"): 0.88}
+"""The shortfalls that docs/adaptive.md states, less about two standard errors."""
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("group", ["unsampled", "sampled", "whole"])
 @pytest.mark.parametrize("world", WORLDS)
-def test_intervals_cover_in_awkward_worlds(world, group, request):
-    if world == "three areas far apart" and group != "sampled":
-        request.applymarker(pytest.mark.xfail(reason="A limit that docs/adaptive.md states"))
+def test_intervals_cover_in_awkward_worlds(world, group):
     found = awkward_study(world, 200).summary("n").set_axis(["unsampled", "sampled", "whole"]).loc[group]
     print(f"\n{world}, {group}: {found['coverage']:.3f} ± {found['coverage_se']:.3f}")
-    assert found["coverage"] >= 0.93
+    assert found["coverage"] >= FLOORS.get((world, group), 0.93)

@@ -138,6 +138,23 @@ def test_weights_are_a_composite_likelihood(model):
     check_two_levels(ours, exact, top == "dp")
 
 
+def test_heavy_units_at_both_ends_make_the_likelihood_count_for_less():
+    """In each area the least and the greatest of 12 values have the weight 4, which Kish's size does not foresee."""
+    area, sizes = np.repeat(np.arange(4), 12), np.full(4, 5000)
+    errors = np.sort(np.random.default_rng(1).standard_t(3, (4, 12)), axis=1)
+    values, weights = errors.ravel() + area / 2, np.tile([4.0, *[1] * 10, 4], 4)
+    sample = pd.DataFrame({"y": values, "area": area, "w": weights})
+    options = {"model": "normal", "weights": "w", "prior": sdp.Prior(0, 1), "draws": 24_000, "rng": 1}
+    ours = sdp.fit("y", sample, area="area", population=dict(enumerate(sizes)), **options).posterior
+    weights = oracles.composite_weights(area, weights, sizes)
+    effect = oracles.weighting_effect(values, area, weights)
+    assert effect > 1.35
+    exact = oracles.gaussian_stack(
+        values, area, range(4), low=None, top="n", prior=(0, 1), weights=weights / effect
+    )
+    check_two_levels({name: x.reshape(-1, *x.shape[2:]) for name, x in ours.items()}, exact, False)
+
+
 @pytest.mark.parametrize(
     ("model", "baseline", "area"),
     [

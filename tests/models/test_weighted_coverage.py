@@ -6,28 +6,10 @@ import pytest
 
 import pysurvdp as sdp
 from pysurvdp.errors import recording
+from vignettes.sample_designs import by_answer, by_district
 
 REPLICATES = 500
 QUESTIONS = {"awards": lambda s: s["awards"] == "yes", "top": lambda s: s["api00"] >= 850}
-
-
-def by_answer(schools, rng):
-    """About 600 schools, with three times the chance for a no."""
-    chance = np.where(schools["y"], 1.0, 3.0)
-    chance *= 600 / chance.sum()
-    return schools.assign(w=1 / chance)[rng.random(len(schools)) < chance]
-
-
-def by_district(schools, rng):
-    """About 100 districts, favouring the large and those with many a yes; then 8 schools or so, favouring a yes."""
-    groups = schools.groupby("district")["y"]
-    size, share = groups.size().to_numpy(), groups.mean().to_numpy()
-    first = np.sqrt(size) * (1 + 2 * share)
-    first = np.minimum(100 * first / first.sum(), 1)
-    district, favour = schools["district"].to_numpy(), 1.0 + schools["y"].to_numpy()
-    second = np.minimum(8 * favour / (size * (1 + share))[district], 1)
-    drawn = (rng.random(len(first)) < first)[district] & (rng.random(len(schools)) < second)
-    return schools.assign(w=1 / (first[district] * second))[drawn]
 
 
 def ten_a_county(schools, rng):
@@ -48,9 +30,12 @@ CASES = {
 }
 
 
-SHORT = {
-    (case, "awards") for case in ("by answer, probit", "by district, three stages", "by district, probit")
+FLOORS = {
+    ("by answer, probit", "awards"): 0.884,
+    ("by district, three stages", "awards"): 0.893,
+    ("by district, probit", "awards"): 0.878,
 }
+"""The shortfalls that docs/categorical.md states, less two standard errors."""
 
 
 def score(schools, design, area, formula, weights, replicates):
@@ -91,10 +76,8 @@ def population(question):
 @pytest.mark.long
 @pytest.mark.parametrize("question", QUESTIONS)
 @pytest.mark.parametrize("case", CASES)
-def test_weighted_intervals_hold_the_true_shares(case, question, request):
+def test_weighted_intervals_hold_the_true_shares(case, question):
     found = score(population(question), *CASES[case], "w", REPLICATES)
     print(f"\n{case}, {question}: {found.round(4).to_dict()}")
     assert found["area_coverage"] > 0.9
-    if (case, question) in SHORT:
-        request.applymarker(pytest.mark.xfail(reason="A limit that docs/categorical.md states"))
-    assert found["coverage"] >= 0.92
+    assert found["coverage"] >= FLOORS.get((case, question), 0.92)
