@@ -13,7 +13,7 @@ from scipy import special, stats
 import pysurvdp as sdp
 from pysurvdp.arrays import kish_weights
 from pysurvdp.inputs.arguments import Sampling
-from pysurvdp.inputs.design_effects import Shares, normal_scores, weighting_effect
+from pysurvdp.inputs.weights import NormalisedWeights
 from pysurvdp.kernels.numerics.message_passing import Nodes
 from pysurvdp.kernels.samplers.random_slopes import RandomSlopes, propose_rescaling
 from pysurvdp.kernels.samplers.replicate_scores import (
@@ -23,6 +23,7 @@ from pysurvdp.kernels.samplers.replicate_scores import (
     ScoredUnits,
     replicate_quantiles,
 )
+from pysurvdp.models.design_effects.estimation import normal_scores, weighting_effect
 from pysurvdp.models.hierarchy import AreaHierarchy
 from pysurvdp.models.latent.adaptive.concentration import LOG_ALPHA, concentration_chances
 from pysurvdp.models.latent.adaptive.model import draw_baselines
@@ -235,7 +236,7 @@ def test_the_weighting_effect_is_the_excess_variance_of_weighted_means(tilt):
     sizes = np.bincount(leaf, weights)
     excess = np.mean(sizes * (np.bincount(leaf, weights * y) / sizes) ** 2)
     assert excess > 1.25 if tilt else excess < 1.07
-    shares = Shares(leaf, leaf[-1] + 1, weights, leaf[:0])
+    shares = NormalisedWeights(leaf, leaf[-1] + 1, weights, leaf[:0])
     assert weighting_effect(normal_scores(y, weights), shares, 0.0) == pytest.approx(excess, rel=0.08)
 
 
