@@ -7,6 +7,7 @@ It is not a ThreadPoolExecutor, since Ctrl-C can leave one of that class's locks
 """
 
 import contextlib
+import contextvars
 import os
 import queue
 import sys
@@ -75,7 +76,8 @@ def run_tasks(
     bar, threads = progress_bar(steps, label, " draws", progress), []
     try:
         for _ in range(running := min(thread_count(), len(tasks))):
-            thread = threading.Thread(target=work, daemon=True)
+            # In the caller's context, a task's warnings reach the fit that records them.
+            thread = threading.Thread(target=contextvars.copy_context().run, args=(work,), daemon=True)
             thread.start()
             threads.append(thread)
         while running:

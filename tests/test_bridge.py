@@ -4,6 +4,7 @@ import re
 import struct
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -159,3 +160,21 @@ def test_r_covers_the_public_api():
     wanted = {in_r.get(name, name) for name in [*sdp.__all__, *methods] if not types.fullmatch(name)}
     offered = re.findall(r"^(?:export|S3method)\((?:\w+::)?([\w.]+)", (RPKG / "NAMESPACE").read_text(), re.M)
     assert wanted - set(offered) == set()
+
+
+def test_a_fit_keeps_the_warnings_of_r_and_of_python(tmp_path):
+    sample = {"y": [1.0, 2, 4, 8, 16, np.nan]}
+    arguments = {"formula": "y", "data": sample, "population": 100, "draws": 50, "rng": 1}
+    sent = {
+        "name": "fit",
+        "arguments": arguments,
+        "on": None,
+        "forked": False,
+        "notes": ["Said by R.", "Twice."],
+    }
+    with mock.patch("pysurvdp.bridge.to_r", lambda value: value):
+        reply = bridge.call(to_r(sent))
+    reply["value"].save(tmp_path / "fit.sdp")
+    (own,) = (found["message"] for found in reply["warnings"])
+    printed = repr(sdp.load(tmp_path / "fit.sdp"))
+    assert "Said by R." in printed and own in printed

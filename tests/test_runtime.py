@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import pysurvdp as sdp
+from pysurvdp.errors import recording, warn
 from pysurvdp.runtime import run_tasks, thread_count
 
 
@@ -67,3 +68,13 @@ def test_a_bad_thread_count_is_named(monkeypatch):
     monkeypatch.setenv("PYSURVDP_THREADS", "many")
     with pytest.raises(sdp.SurveyError, match="PYSURVDP_THREADS"):
         thread_count()
+
+
+def test_a_tasks_warning_is_recorded():
+    def task(_):
+        warn("From a thread.")
+        yield 1
+
+    with recording(silent=True) as notes:
+        run_tasks([task], np.random.default_rng(1), steps=1, label="", progress=False)
+    assert notes == ["From a thread."]

@@ -7,7 +7,7 @@ import contextlib
 import sys
 import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,8 @@ def stop_workers() -> None:
         getattr(executor, "terminate", executor.shutdown)()
 
 
-def _run(name: str, arguments: dict[str, Any], on: Any, forked: bool) -> Node:
+def _run(name: str, arguments: dict[str, Any], on: Any, forked: bool, notes: Sequence[str] = ()) -> Node:
+    """`notes` are R's own warnings about the arguments, which a fit keeps with the others."""
     if str(arguments.get("engine")).strip().lower() == "r":
         # rpy2 would call back into the R that is waiting for this reply, which ends the process.
         raise SurveyError(
@@ -65,7 +66,10 @@ def _run(name: str, arguments: dict[str, Any], on: Any, forked: bool) -> Node:
     else:
         raise AttributeError(f"{name!r} is not public.")
     with _in_this_process() if forked else contextlib.nullcontext():
-        return {"value": to_r(call_checked(function, arguments))}
+        value = call_checked(function, arguments)
+        if isinstance(value, Fit):
+            fitted_of(value).notes = (*notes, *fitted_of(value).notes)
+        return {"value": to_r(value)}
 
 
 def _in_this_process() -> Any:

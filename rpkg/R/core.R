@@ -42,12 +42,16 @@ check_protocol <- function(module) {
 forked <- function() !identical(Sys.getpid(), session$pid)
 
 # Calls a public function of pysurvdp, or a method of the result `on`. A NULL argument takes Python's default.
+# The warnings that R gives while it prepares `arguments` go along, so that a fit can keep them.
 call_core <- function(name, arguments = list(), on = NULL) {
+  notes <- NULL
+  withCallingHandlers(force(arguments), survdp_warning = function(found) notes <<- c(notes, conditionMessage(found)))
   if (length(arguments) && (is.null(names(arguments)) || !all(nzchar(names(arguments))))) {
     refuse("Give every further argument by name, as in draws = 1000.")
   }
   given <- Filter(Negate(is.null), arguments)
-  request <- encode(list(name = name, arguments = as_mapping(given), on = on, forked = forked()))
+  request <- encode(list(name = name, arguments = as_mapping(given), on = on, forked = forked(),
+                         notes = as.list(notes)))
   core <- bridge() # first, since py_to_r() would start a Python of reticulate's choice
   reply <- reticulate::py_to_r(core$call(request))
   for (found in lapply(reply[["warnings"]], decode)) {

@@ -78,8 +78,9 @@ test_that("a model warns of what it leaves out of a design", {
   by_town <- survey::svydesign(~town, weights = ~w, data = people)
   expect_silent(quick_fit(by_town))
   expect_warning(quick_fit(survey::as.svrepdesign(by_town)), "replicate weights are not used")
-  expect_warning(quietly(fit_categorical(~vote, by_town, 200, draws = 200, rng = 1)),
+  expect_warning(fit <- quietly(fit_categorical(~vote, by_town, 200, draws = 200, rng = 1)),
                  "clusters \\(town\\) are not a level", class = "survdp_data_warning")
+  expect_output(print(load_fit(save_fit(fit, tempfile()))), "The design's clusters")
 })
 
 test_that("a model takes a design's clusters and strata", {
