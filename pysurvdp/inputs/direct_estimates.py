@@ -12,7 +12,9 @@ from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.file import Codes
 from pysurvdp.files.metadata import VALUE_CODES
 from pysurvdp.inputs.arguments import Columns, check_choice, check_columns, real_number
-from pysurvdp.inputs.formula.formulas import Formula, design_matrices, parse_formula
+from pysurvdp.inputs.formula.columns import Column, with_positions
+from pysurvdp.inputs.formula.dot import Choice, candidates, choose_columns, survey_figures
+from pysurvdp.inputs.formula.formulas import Formula, check_enough_rows, design_matrices, parse_formula
 from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.space_time.neighbours import read_neighbours
 from pysurvdp.inputs.space_time.periods import period_positions
@@ -42,6 +44,10 @@ class DirectEstimates:
     """Whether the error of the standard errors is modelled."""
     coefficients: tuple[str, ...]
     """Without the intercept."""
+    columns: tuple[Column, ...]
+    """Those that the formula's dot took. The last covariates are their positions."""
+    left_out: tuple[tuple[str, str], ...]
+    """Those that it could not take, each with the reason."""
     table: pd.DataFrame
     """The user's columns, by which rows can be grouped."""
     estimates: Floats
@@ -132,6 +138,7 @@ def read_direct_estimates(
     sds[degrees == 0] = np.nan
     _report_smoothing(table[keys], sd, estimates, sds, sampled, transform)
     coefficients, covariates = _covariates(parsed, table, observed)
+    choice = _choose_columns(parsed, table, keys, [*roles, *figures], estimates, sds)
     for group in parsed.groups:
         if len(code_labels(table, group, role=_ROLE)[0]) < 2:
             raise SurveyError(f"The term (1 | {':'.join(group)}) has a single level. Leave it out.")
@@ -145,14 +152,16 @@ def read_direct_estimates(
         time=time,
         transform=transform,
         estimated_sds=(n is not None or df is not None) and not np.isnan(sds).all(),
-        coefficients=tuple(coefficients),
+        coefficients=(*coefficients, *(column.name for column in choice.columns)),
+        columns=choice.columns,
+        left_out=choice.left_out,
         table=table.reset_index(drop=True),
         estimates=estimates,
         sds=sds,
         sampled=sampled,
         df=degrees,
         sizes=_read_sizes(table, size, sampled if n is not None else None),
-        covariates=covariates,
+        covariates=with_positions(covariates, choice.columns, table),
         row_area=row_area,
         row_period=row_period,
         positions=positions,
@@ -291,8 +300,26 @@ def _report_smoothing(
 def _covariates(formula: Formula, table: pd.DataFrame, observed: Bools) -> tuple[Sequence[str], Floats]:
     try:
         names, _, covariates = design_matrices(formula, table[observed], table)
+        check_enough_rows(names, int(observed.sum()))
     except SurveyError as error:
         raise SurveyError(
             f"{error} (The sample here is the rows with an estimate, and the population all rows.)"
         ) from None
     return names, covariates
+
+
+def _choose_columns(
+    formula: Formula, table: pd.DataFrame, keys: list[str], named: list[str], estimates: Floats, sds: Floats
+) -> Choice:
+    names, observed = candidates(formula, table.columns, named), ~np.isnan(estimates)
+    figures = survey_figures(table[names], estimates, sds)
+    return choose_columns(
+        formula,
+        [name for name in names if name not in figures],
+        table[observed],
+        table,
+        places=keys,
+        outcomes={"the estimate": estimates[observed]},
+        units=len(table),
+        left_out=list(figures.items()),
+    )

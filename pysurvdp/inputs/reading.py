@@ -1,7 +1,7 @@
 """A formula, two tables and `fit`'s options, checked and made into a `Survey`. `read_survey` lists the steps."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ import pandas as pd
 from pysurvdp.arrays import Bools, Floats, Ints, group_counts, group_sums
 from pysurvdp.errors import SurveyError
 from pysurvdp.files.headers import spelled
+from pysurvdp.inputs.formula.columns import Column, slot_sums, with_positions
+from pysurvdp.inputs.formula.dot import Choice, candidates, choose_columns
 from pysurvdp.inputs.formula.extrapolation import SampleRange
 from pysurvdp.inputs.formula.formulas import Formula, design_matrices, parse_formula, without_places
 from pysurvdp.inputs.formula.group_terms import code_groups
@@ -58,6 +60,7 @@ class _PopulationRows:
     """Whether each leaf has rows."""
     x: Floats = field(init=False)
     levels: Ints = field(init=False)
+    slots: Floats = field(init=False)
     means_only: bool = False
 
 
@@ -68,20 +71,29 @@ def read_survey(
     written = parse_formula(text, with_groups=True)
     design = _check_roles(written.response, options)
     formula = without_places(written, options.area, options.time)
-    table, frame, census = _load_tables(formula, data, population, options, design)
+    table, frame, census, head = _load_tables(formula, data, population, options, design)
     values, scale = read_response(table, formula.response, order=options.order, as_answers=as_answers)
     warn_of_missing(table, formula.response, values)
     units, rows = _match_leaves(table, values, frame, census, options)
-    names = _code_covariates(formula, units, rows, options)
+    choice = _choose_columns(formula, units, rows, head, options)
+    names = _code_covariates(formula, choice.columns, units, rows, options)
     group_levels = _code_levels(formula, units, rows)
     units.cluster, units.stratum = design.code(units.table)
     _sort(units)
     if options.weighting == "covariate":
+        if formula.dot:
+            raise SurveyError(
+                "weighting='covariate' needs the covariates written out, not a '.'. Leave it out."
+            )
         _make_weight_a_covariate(units, rows)
         names.append(f"weight({options.weights})")
     centres, scales = units.x.mean(axis=0), units.x.std(axis=0)
-    units.x, rows.x = (units.x - centres) / scales, (rows.x - centres) / scales
-    cells = _place_in_cells(formula, units, rows, options)
+    terms = len(names) - len(choice.columns)
+    centres[terms:], scales[terms:] = 0.0, 1.0
+    if terms:
+        units.x, rows.x = (units.x - centres) / scales, (rows.x - centres) / scales
+    used = [*_used_columns(formula), *(column.name for column in choice.columns)]
+    cells = _place_in_cells(used, units, rows, options)
     pairs, neighbour_depth = join_areas(options.neighbours, rows.leaves, options.area)
     survey = Survey(
         options=FitOptions(**options.plain()),
@@ -90,6 +102,9 @@ def read_survey(
         cluster_columns=design.clusters[:1],
         strata_columns=design.strata,
         coefficients=tuple(names),
+        columns=choice.columns,
+        left_out=choice.left_out,
+        leaf_slots=rows.slots,
         means_only=rows.means_only,
         leaves=rows.leaves,
         frame=rows.frame.table,
@@ -131,8 +146,11 @@ def _check_roles(response: str, options: FitOptions) -> DesignLabels:
 
 def _load_tables(
     formula: Formula, data: Any, population: Any, options: FitOptions, design: DesignLabels
-) -> tuple[pd.DataFrame, Population, Census | None]:
-    """The sample, spelled as the population is; the population; and its census, if that stays on disk."""
+) -> tuple[pd.DataFrame, Population, Census | None, pd.DataFrame]:
+    """The sample, spelled as the population is; the population; its census, if that stays on disk; and its rows.
+
+    Of a census on disk those are the first ones, with the columns that may be covariates.
+    """
     places, size, used = options.places, options.size, _used_columns(formula)
     ids, weights = ([] if name is None else [name] for name in (options.id, options.weights))
     table = load_table(
@@ -152,7 +170,10 @@ def _load_tables(
     own = (*options.population_area, *places[len(options.area) :]) if options.population_area else ()
     keys, others = list(dict.fromkeys([*places, *formula.group_columns])), [*formula.columns, *ids]
     renamed, whole = dict(zip(places, own, strict=False)), options.weighting == "covariate"
-    frame, census = open_census(population, keys, others, size, renamed, whole=whole, guess=options.guess)
+    shared = candidates(formula, table.columns, reserved_columns(options))
+    frame, census = open_census(
+        population, keys, others, size, renamed, whole=whole, guess=options.guess, optional=shared
+    )
     if census is None:
         frame = load_frame(
             frame,
@@ -162,9 +183,34 @@ def _load_tables(
             options.id,
             population_area=own or None,
             sample=table,
+            optional=shared,
             guess=options.guess,
         )
-    return as_in_population(table, frame.table if census is None else census.head(used), used), frame, census
+    used += [name for name in shared if name in (census or frame.table).columns]
+    head = frame.table if census is None else census.head(used)
+    return as_in_population(table, head, used), frame, census, head
+
+
+def reserved_columns(options: FitOptions) -> list[str | None]:
+    """Those that the dot of a formula does not take."""
+    design = [options.id, options.weights, *options.clusters, *options.strata]
+    return [*options.places, *options.population_area, options.size or "N", *design]
+
+
+def _choose_columns(
+    formula: Formula, units: _SampleRows, rows: _PopulationRows, head: pd.DataFrame, options: FitOptions
+) -> Choice:
+    shared = candidates(formula, units.table.columns.intersection(head.columns), reserved_columns(options))
+    return choose_columns(
+        formula,
+        shared,
+        units.table,
+        head,
+        places=options.places,
+        outcomes={"the response": units.values},
+        units=len(head) if rows.census is None else int(rows.sizes.sum()),
+        known=(rows.census or head).columns,
+    )
 
 
 def _used_columns(formula: Formula) -> list[str]:
@@ -189,23 +235,41 @@ def _match_leaves(
 
 
 def _code_covariates(
-    formula: Formula, units: _SampleRows, rows: _PopulationRows, options: FitOptions
+    formula: Formula,
+    columns: tuple[Column, ...],
+    units: _SampleRows,
+    rows: _PopulationRows,
+    options: FitOptions,
 ) -> list[str]:
     """Give both tables their design matrices, warn of areas outside the sample's range, and name the columns."""
-    table = units.table
+    table, frame, leaves = units.table, rows.frame, len(rows.sizes)
     if rows.census is None:
-        names, units.x, rows.x, rows.means_only = code_covariates(
-            formula, table, units.leaf, rows.frame, rows.leaf
-        )
-        outside = rows.frame.sizes.astype(float) * SampleRange.of(units.x).outside(rows.x)
+        names, x, rows.x, rows.means_only = code_covariates(formula, table, units.leaf, frame, rows.leaf)
+        outside = frame.sizes.astype(float) * SampleRange.of(x).outside(rows.x)
+        rows.x = with_positions(rows.x, columns, frame.table)
+        sizes, positions = None if frame.census else frame.sizes, rows.x.T[len(names) :]
+        slots = [slot_sums(*pair, rows.leaf, leaves, sizes) for pair in zip(columns, positions, strict=True)]
     else:
-        names, units.x, _ = design_matrices(formula, table, table)
-        rows.census, rows.x, outside = summarise_census(
-            rows.census, formula, table, units.x, options.id, units.leaf, rows.leaf
+        names, x, _ = design_matrices(formula, table, table)
+        census = replace(
+            rows.census, terms=formula.terms, sample=table[list(formula.columns)], positioned=columns
         )
-    outside = group_sums(rows.leaf, outside, len(rows.sizes))
-    SampleRange.of(units.x).warn_of_areas(rows.leaves, outside, rows.sizes)
-    return list(names)
+        rows.census, sums = summarise_census(census, table, x, options.id, units.leaf, rows.leaf, leaves)
+        rows.x, outside, slots = (
+            sums.keys[:, 2:] / np.maximum(sums.keys[:, :1], 1),
+            sums.keys[:, 1],
+            sums.slots,
+        )
+    SampleRange.of(x).warn_of_areas(rows.leaves, group_sums(rows.leaf, outside, leaves), rows.sizes)
+    units.x = with_positions(x, columns, table)
+    if columns and not frame.census and np.bincount(rows.leaf).max() == 1:  # Means, unless the units agree.
+        row = pd.Index(rows.leaf).get_indexer(pd.Index(units.leaf))
+        rows.means_only |= not np.allclose(rows.x[row][row >= 0], units.x[row >= 0], atol=1e-4)
+    for column, positions, own in zip(columns, units.x.T[len(names) :], slots, strict=True):
+        own[rows.sizes == 0] = slot_sums(column, positions, units.leaf, leaves)[rows.sizes == 0]
+        own[~own.any(axis=1)] = own.sum(axis=0)
+    rows.slots = np.hstack([np.empty((leaves, 0)), *(own / own.sum(axis=1, keepdims=True) for own in slots)])
+    return [*names, *(column.name for column in columns)]
 
 
 def _code_levels(formula: Formula, units: _SampleRows, rows: _PopulationRows) -> tuple[tuple[str, ...], ...]:
@@ -226,7 +290,7 @@ def _sort(units: _SampleRows) -> None:
 
 
 def _place_in_cells(
-    formula: Formula, units: _SampleRows, rows: _PopulationRows, options: FitOptions
+    used: list[str], units: _SampleRows, rows: _PopulationRows, options: FitOptions
 ) -> dict[str, Any]:
     """The survey's fields that form the population's cells, and take each sampled unit out of one.
 
@@ -235,11 +299,11 @@ def _place_in_cells(
     table, leaf, covered, held = units.table, units.leaf, rows.covered[units.leaf], rows.census is None
     unit_row = link_units(table, rows.frame, options.id if held else None, leaf, rows.leaf, covered)
     # A census on disk has one cell for each leaf and levels.
-    terms, width = len(formula.groups), units.x.shape[1] if held else 0
+    terms, width = units.levels.shape[1], units.x.shape[1] if held else 0
     unit_keys, row_keys = np.hstack([_APART * units.levels, units.x[:, :width]]), rows.x[:, :width]
     if terms:
         row_keys = np.hstack([_APART * rows.levels, row_keys])
-    row_leaf, used = rows.leaf, _used_columns(formula)
+    row_leaf = rows.leaf
     if used and not (rows.frame.census or rows.means_only) and covered.any():
         columns = list(dict.fromkeys([*options.places, *used]))
         rows.frame, row_leaf, row_keys = raise_cells(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_sums, kish_weights
+from pysurvdp.inputs.formula.columns import Column
 from pysurvdp.inputs.labels.matching import code_labels
 from pysurvdp.inputs.options import FitOptions
 from pysurvdp.inputs.population.census import Census
@@ -47,6 +48,12 @@ class Survey:
     """The column of the first stage's clusters, if there is one."""
     strata_columns: tuple[str, ...]
     coefficients: tuple[str, ...]
+    columns: tuple[Column, ...]
+    """Those that the formula's dot took. The last covariates are their positions, with centre 0 and scale 1."""
+    left_out: tuple[tuple[str, str], ...]
+    """Those that it could not take, each with the reason."""
+    leaf_slots: Floats
+    """(leaf, slot): the population's mean `slot_shares`, or the sample's where the population lacks the leaf."""
     means_only: bool
     """True if a leaf has one cell, whose covariates are the leaf's means."""
 

@@ -13,6 +13,7 @@ from numpy.random import Generator
 
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.arguments import Sampling, check_choice
+from pysurvdp.inputs.formula.formulas import check_enough_rows
 from pysurvdp.inputs.options import FitOptions
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import rows
@@ -145,6 +146,13 @@ def _check_covariates(survey: Survey, entry: Model, family: str) -> None:
             f"Covariates ({listing(survey.coefficients)}) need an area, and either model 'adaptive' or a "
             "model with the normal baseline."
         )
+    if entry.covariates == "linear":
+        remedy = f"leave out model, as {find_model(None, survey.levels).name!r} shrinks its coefficients"
+        if survey.columns:
+            raise SurveyError(
+                f"Model {entry.name!r} cannot take a '.'. Write out a few covariates, or {remedy}."
+            )
+        check_enough_rows(survey.coefficients, len(survey.values), f", or {remedy}")
     if survey.means_only and entry.covariates != "linear":
         raise SurveyError(
             f"Model {entry.name!r} is not linear, so the areas' means of {listing(survey.coefficients)} are not "

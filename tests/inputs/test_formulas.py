@@ -42,7 +42,7 @@ def test_parsing(text, expected):
         ("y ~ 0 + x", "intercept"),
         ("y ~ x + y", "both sides"),
         ("y ~ x + (1 | g)", "cannot hold '|'"),
-        ("y ~ .", "cannot hold"),
+        ("y ~ .", "Only fit and fit_areas"),
         ("y ~ x z", "Cannot read"),
         ("y ~ log(x", "Cannot read"),
         ("y ~ 'x'", "backticks"),
@@ -100,7 +100,6 @@ def test_declared_order_sets_the_reference_and_unused_levels_go():
         ("x", {}, {"x": ["1", "?"]}, "'x' holds numbers in the sample but text in the population"),
         ("bs(x, df=3)", {}, {"x": [1, 9]}, "spline.*sample's range.*lower_bound"),
         ("log(g)", {}, {}, "Cannot work out"),
-        ("g * x * year", {}, {}, "only 6 rows"),
     ],
 )
 def test_bad_covariates_are_named(terms, sample, population, message):

@@ -27,8 +27,10 @@ from pysurvdp.inputs.arguments import (
     check_seed,
     stream,
 )
+from pysurvdp.inputs.formula.dot import candidates
 from pysurvdp.inputs.formula.formulas import parse_formula
 from pysurvdp.inputs.labels.matching import code_labels, label_names
+from pysurvdp.inputs.reading import reserved_columns
 from pysurvdp.inputs.responses.response import Scale, read_response
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import load_table, rows
@@ -150,6 +152,12 @@ def study(
     return _collect(plan, outcomes)
 
 
+def _dotted(reading: Reading, table: pd.DataFrame) -> list[str]:
+    """The columns that a dot in the formula takes or subtracts."""
+    formula = dataclasses.replace(parse_formula(reading.formula, with_groups=True), without=())
+    return candidates(formula, table.columns, reserved_columns(reading.options))
+
+
 @dataclass(frozen=True)
 class _Known:
     """One population, ready for any number of samples."""
@@ -194,7 +202,6 @@ class _StudyPlan:
         grouped = [column for grouping in self.groupings for column in grouping]
         grouped += [] if self.weights is None else [self.weights]
         readings = dict.fromkeys(model.reading for model in self.models.values())
-        told = {reading: list(dict.fromkeys([*reading.columns, *grouped])) for reading in readings}
         options = [reading.options for reading in readings]
         labels = [*self.design.area, *(column for each in options for column in each.places)]
         if self.design.function is None:
@@ -208,8 +215,18 @@ class _StudyPlan:
             each.weights for each in options if each.weights is not None and self.design.function is None
         ]
         weights = [column for column in weights if column != self.design.fit_settings.get("weights")]
-        used = {self.response, *labels, *weights, *(column for names in told.values() for column in names)}
+        used = {
+            self.response,
+            *labels,
+            *weights,
+            *grouped,
+            *(name for each in readings for name in each.columns),
+        }
         table = load_table(population, role="population", columns=sorted(used), labels=labels)
+        told = {
+            each: list(dict.fromkeys([*each.columns, *grouped, *_dotted(each, table)])) for each in readings
+        }
+        used = used.union(*told.values())
         if not len(table):
             raise SurveyError("The population has no rows.")
         scales = {}

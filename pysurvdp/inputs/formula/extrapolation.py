@@ -14,6 +14,8 @@ _LEAST_SHARE = 0.1
 """Of an area's units outside the sample's range, for a warning. A judgement."""
 _FALSE_ALARM = 0.01
 """The chance of any warning if the sampled units are like all the others."""
+_MOST_TERMS = 20
+"""Among more terms, every area has some that set it apart, and the sample's range says little. A judgement."""
 _CHUNK = 2**16
 
 
@@ -31,7 +33,7 @@ class SampleRange:
 
     @classmethod
     def of(cls, x: Floats) -> Self:
-        if not x.shape[1]:
+        if not 0 < x.shape[1] <= min(_MOST_TERMS, len(x) / 2):
             return cls(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, 0)), 0.0, 1.0)
         centre, scale, (lowest, highest) = x.mean(axis=0), x.std(axis=0), (x.min(axis=0), x.max(axis=0))
         whitening = np.linalg.pinv(np.linalg.qr((x - centre) / scale, mode="r")) / scale[:, None]
@@ -46,9 +48,10 @@ class SampleRange:
         )
 
     def outside(self, x: Floats) -> Bools:
-        found = np.empty(len(x), dtype=bool)
-        for start in range(0, len(x), _CHUNK):
-            part = x[start : start + _CHUNK]
+        """`x` may have further columns, which do not count."""
+        found, terms = np.zeros(len(x), dtype=bool), len(self.centre)
+        for start in range(0, len(x) if terms else 0, _CHUNK):
+            part = x[start : start + _CHUNK, :terms]
             white = (part - self.centre) @ self.whitening
             beyond = ((part < self.lowest) | (part > self.highest)).any(axis=1)
             found[start : start + _CHUNK] = beyond | (np.einsum("up,up->u", white, white) > self.leverage)

@@ -5,6 +5,7 @@ formula made of numbers, operators, listed functions and placeholders for every 
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -58,6 +59,10 @@ class Formula:
     """The data columns that those use."""
     groups: tuple[Group, ...] = ()
     """The terms (1 | group)."""
+    dot: str = ""
+    """The covariates as the user wrote them, if they hold a "." for all other columns. `terms` are the rest."""
+    without: tuple[str, ...] = ()
+    """The columns that the dot does not take: those that are subtracted, or are a term by themselves."""
 
     @property
     def group_columns(self) -> tuple[str, ...]:
@@ -65,7 +70,7 @@ class Formula:
 
     @property
     def right_side(self) -> str:
-        fixed = [self.terms] if self.columns or not self.groups else []
+        fixed = [self.dot or self.terms] if self.dot or self.columns or not self.groups else []
         return " + ".join([*fixed, *(f"(1 | {':'.join(group)})" for group in self.groups)])
 
 
@@ -91,7 +96,7 @@ class _Rewritten:
         return re.sub(r"_[cs]\d+_", lambda found: words.get(found[0], found[0]), text)
 
 
-def parse_formula(text: str, *, with_groups: bool = False) -> Formula:
+def parse_formula(text: str, *, with_groups: bool = False, with_dot: bool = False) -> Formula:
     """Read "response ~ terms". Text without a tilde is a column's name, taken literally."""
     if not isinstance(text, str):
         raise SurveyError(f"A formula must be text, such as 'y' or 'y ~ x', not {type(text).__name__}.")
@@ -109,14 +114,40 @@ def parse_formula(text: str, *, with_groups: bool = False) -> Formula:
             f"Only fit and fit_areas take a term (1 | group), as {text!r} has. Make it a covariate, C(group)."
         )
     columns: tuple[str, ...] = ()
+    without: tuple[str, ...] = ()
+    dot, terms = _split_dot(terms, text, allowed=with_groups or with_dot)
     if terms != "1":
         rewritten = _rewrite(terms)
-        used = " ".join(code for product in _products(rewritten, terms) for code in product)
-        columns = tuple(column for i, column in enumerate(rewritten.columns) if f"_c{i}_" in used)
-    formula = Formula(response, terms if columns else "1", columns, groups)
+        products = [":".join(product) for product in _products(rewritten, dot or terms)]
+        aliases = {column: f"_c{i}_" for i, column in enumerate(rewritten.columns)}
+        columns = tuple(column for column, alias in aliases.items() if alias in " ".join(products))
+        alone = {*products, *(code.removeprefix("C(").removesuffix(")") for code in products)}
+        without = tuple(
+            column for column, alias in aliases.items() if column not in columns or alias in alone
+        )
+    without = (*without, *(group[0] for group in groups if len(group) == 1)) if dot else ()
+    formula = Formula(response, terms if columns else "1", columns, groups, dot, without)
     if response in (*columns, *formula.group_columns):
         raise SurveyError(f"{response!r} is on both sides of {text!r}. Take it off the right side.")
     return formula
+
+
+def _split_dot(terms: str, text: str, *, allowed: bool) -> tuple[str, str]:
+    """The terms if they hold a dot, or else nothing; and the terms with 1 in the dot's place."""
+    dots = [token for token in _TOKEN.finditer(terms) if token[0] == "."]
+    dots = [dot for dot in dots if not terms[dot.end() : dot.end() + 1].isalpha()]
+    if not dots:
+        return "", terms
+    if not allowed:
+        raise SurveyError(f"Only fit and fit_areas take a '.', as {text!r} has. Name each covariate.")
+    before, after = terms[: dots[0].start()], terms[dots[0].end() :]
+    marks = [token[0][-1] for token in _TOKEN.finditer(before)]
+    alone = marks[-1:] in ([], ["+"]) and after.lstrip()[:1] in ("", "+", "-")
+    if len(dots) > 1 or not alone or marks.count("(") != marks.count(")"):
+        raise SurveyError(
+            f"In {text!r}, the '.' must be a term by itself, as in 'y ~ .', 'y ~ . - a' or 'y ~ . + a:b'."
+        )
+    return terms, f"{before}1{after}"
 
 
 def without_places(formula: Formula, area: tuple[str, ...], time: str | None) -> Formula:
@@ -306,15 +337,21 @@ def _products(rewritten: _Rewritten, terms: str) -> list[list[str]]:
     return products
 
 
-def _check_rank(names: list[str], x: Floats) -> None:
-    if len(x) <= len(names):
+def check_enough_rows(names: Sequence[str], rows: int, remedy: str = "") -> None:
+    """For a model that does not shrink its coefficients."""
+    if rows <= len(names):
         raise SurveyError(
-            f"The formula has {len(names) + 1} coefficients but the sample only {len(x)} rows. "
-            f"Leave out some of {listing(names)}."
+            f"The formula has {len(names) + 1} coefficients but the sample only {rows} rows. "
+            f"Leave out some of {listing(names)}{remedy}."
         )
+
+
+def _check_rank(names: list[str], x: Floats) -> None:
     for name, values in zip(names, x.T, strict=True):
         if np.ptp(values) <= 1e-13 * np.abs(values).max():
             raise SurveyError(f"The term {name!r} is constant in the sample. Leave it out of the formula.")
+    if len(x) <= len(names):
+        return
     centred = (x - x.mean(axis=0)) / np.ptp(x, axis=0)
     triangle = np.asarray(np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r"))
     dependent = np.flatnonzero(np.abs(np.diag(triangle)) < 1e-7)

@@ -111,11 +111,15 @@ def as_in_population(sample: pd.DataFrame, population: pd.DataFrame, columns: Se
             continue
         own, other = _places(sample, population, column)
         first = dict(zip(other[::-1].tolist(), range(len(other) - 1, -1, -1), strict=True))
-        if (own < 0).any() or not set(own.tolist()) <= set(first):
+        if not set(own.tolist()) - {-1} <= set(first):
             continue
-        spelled = population[column].iloc[[first[place] for place in own.tolist()]].astype(object).to_numpy()
-        if not np.array_equal(spelled, sample[column].astype(object).to_numpy()):
-            rank = np.argsort(pd.factorize(sample[column], sort=True)[0], kind="stable")
+        spelled = (
+            population[column].iloc[[first.get(place, 0) for place in own.tolist()]].astype(object).to_numpy()
+        )
+        spelled = np.array(spelled)
+        spelled[own < 0] = None
+        if not np.array_equal(spelled[own >= 0], sample[column].astype(object).to_numpy()[own >= 0]):
+            rank = np.argsort(pd.factorize(sample[column], sort=True)[0], kind="stable")[(own < 0).sum() :]
             sample = sample.assign(**{column: pd.Categorical(spelled, list(dict.fromkeys(spelled[rank])))})
             known = {
                 name: codes for name, codes in sample.attrs.get(VALUE_CODES, {}).items() if name != column

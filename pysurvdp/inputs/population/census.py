@@ -8,7 +8,7 @@ periods and effect terms. That row's covariates are its units' means. Prediction
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from pysurvdp.errors import SurveyError, recording
 from pysurvdp.files.file import quoted
 from pysurvdp.files.headers import named_columns, spelled
 from pysurvdp.files.parquet_batches import ParquetTable, Stretch, open_parquet, read_batches
+from pysurvdp.inputs.formula.columns import Column, slot_sums, with_positions
 from pysurvdp.inputs.formula.extrapolation import SampleRange
 from pysurvdp.inputs.formula.formulas import Formula, design_matrices
 from pysurvdp.inputs.labels.matching import code_labels
@@ -49,6 +50,13 @@ class Census:
     """The sample's columns that `terms` use. They settle how each batch is coded."""
     linked_rows: Ints
     """The census row of each of those units, counted from 1, or 0 if its area is not covered; empty without an id."""
+    positioned: tuple[Column, ...] = ()
+    """The survey's `columns`."""
+
+    @property
+    def covariate_columns(self) -> list[str]:
+        """Those that `covariates` reads."""
+        return list(dict.fromkeys([*self.sample.columns, *(column.name for column in self.positioned)]))
 
     @property
     def columns(self) -> list[str]:
@@ -92,7 +100,8 @@ class Census:
 
     def covariates(self, batch: pd.DataFrame) -> Floats:
         with recording(silent=True):
-            return design_matrices(Formula("", self.terms, tuple(self.sample.columns)), self.sample, batch)[2]
+            formula = Formula("", self.terms, tuple(self.sample.columns))
+            return with_positions(design_matrices(formula, self.sample, batch)[2], self.positioned, batch)
 
 
 def _work_on(
@@ -113,15 +122,18 @@ def open_census(
     *,
     whole: bool,
     guess: bool = True,
+    optional: Sequence[str] = (),
 ) -> tuple[Any, Census | None]:
     """The population to load, and the census if it stays on disk. Its table of sizes then takes its place.
 
     `keys` and `others` are the columns that the job uses, and `renamed` has the files' names for any of them.
+    It uses the `optional` ones if the files have them.
     A small census, a table of sizes, and one that is wanted `whole` are loaded.
     """
     table = open_parquet(population)
     if table is None:
         return population, None
+    others = [*others, *(name for name in optional if spelled(name, table.columns) in table.columns)]
     used = {name: spelled(renamed.get(name, name), table.columns) for name in [*keys, *others]}
     sized = size is not None or spelled("N", table.columns) in set(table.columns) - set(used.values())
     if whole or sized or table.rows <= MOST_HELD_ROWS:
@@ -147,45 +159,75 @@ def _count_keys(keys: Sequence[str], batches: Iterator[pd.DataFrame]) -> list[tu
     return [(labels, np.bincount(codes)) for labels, codes in found]
 
 
+@dataclass
+class CensusSums:
+    """What one pass over a census gathers."""
+
+    keys: Floats
+    """For each key: its units, those of them outside the sample's range, and the sum of each covariate."""
+    slots: list[Floats]
+    """For each of the positioned columns, its `slot_sums` by leaf."""
+    linked: list[tuple[pd.DataFrame, Ints]]
+    """The rows that may be sampled ones, with their keys."""
+
+    def add(self, other: Self) -> None:
+        for own, more in zip([self.keys, *self.slots], [other.keys, *other.slots], strict=True):
+            own += more
+        self.linked += other.linked
+
+
 def summarise_census(
-    census: Census,
-    formula: Formula,
-    sample: pd.DataFrame,
-    x: Floats,
-    id: str | None,
-    leaf: Ints,
-    key_leaf: Ints,
-) -> tuple[Census, Floats, Floats]:
-    """The census tied to this sample; each key's mean covariates; and its units outside the sample's range."""
-    census = replace(census, terms=formula.terms, sample=sample[list(formula.columns)])
-    if not formula.columns and id is None:
-        return census, np.zeros((len(census.keys), 0)), np.zeros(len(census.keys))
-    ids = None if id is None else sample[id]
-    work = partial(_summarise, census, SampleRange.of(x), ids)
-    totals, linked = np.zeros((len(census.keys), x.shape[1] + 2)), []
-    for sums, rows in census.over_shares(work, [*formula.columns, *([] if id is None else [id])]):
-        totals += sums
-        linked += rows
+    census: Census, sample: pd.DataFrame, x: Floats, id: str | None, leaf: Ints, key_leaf: Ints, leaves: int
+) -> tuple[Census, CensusSums]:
+    """The census linked to this sample, and its sums. `x` holds the sample's written-out terms."""
+    work = partial(
+        _summarise,
+        census,
+        SampleRange.of(x),
+        x.shape[1],
+        None if id is None else sample[id],
+        key_leaf,
+        leaves,
+    )
+    sums, columns = work(iter(())), [*census.covariate_columns, *([] if id is None else [id])]
+    for more in census.over_shares(work, columns) if columns else ():
+        sums.add(more)
     if id is not None:
-        found, key = pd.concat([rows for rows, _ in linked]), np.concatenate([key for _, key in linked])
+        found, key = (
+            pd.concat([rows for rows, _ in sums.linked]),
+            np.concatenate([key for _, key in sums.linked]),
+        )
         candidates = Population(found, np.ones(len(found), dtype=np.int64), census=True)
         row = link_units(sample, candidates, id, leaf, key_leaf[key], np.isin(leaf, key_leaf))
         census = replace(census, linked_rows=np.append(found.index.to_numpy(dtype=np.int64), 0)[row])
-    return census, totals[:, 2:] / totals[:, :1], totals[:, 1]
+    return census, sums
 
 
 def _summarise(
-    census: Census, known: SampleRange, ids: pd.Series | None, batches: Iterator[pd.DataFrame]
-) -> tuple[Floats, list[tuple[pd.DataFrame, Ints]]]:
-    sums, linked = np.zeros((len(census.keys), len(known.lowest) + 2)), []
+    census: Census,
+    known: SampleRange,
+    terms: int,
+    ids: pd.Series | None,
+    key_leaf: Ints,
+    leaves: int,
+    batches: Iterator[pd.DataFrame],
+) -> CensusSums:
+    columns, keys = census.positioned, len(census.keys)
+    slots = [np.zeros((leaves, column.slots)) for column in columns]
+    sums = CensusSums(np.zeros((keys, 2 + terms + len(columns))), slots, [])
     for batch in batches:
-        key, x = census.key_rows(batch), census.covariates(batch)
-        for column, terms in enumerate([np.ones(len(x)), known.outside(x), *x.T]):
-            sums[:, column] += group_sums(key, np.asarray(terms, dtype=float), len(sums))
+        key, x = census.key_rows(batch), replace(census, positioned=()).covariates(batch)
+        for at, values in enumerate([np.ones(len(x)), known.outside(x), *x.T]):
+            sums.keys[:, at] += group_sums(key, np.asarray(values, dtype=float), keys)
+        leaf = key_leaf[key]
+        for at, column in enumerate(columns):
+            positions = column.positions(batch[column.name])
+            sums.keys[:, 2 + terms + at] += group_sums(key, positions, keys)
+            slots[at] += slot_sums(column, positions, leaf, leaves)
         if ids is not None:
             chosen = _among(batch[ids.name], ids)
-            linked.append((batch.loc[chosen, [ids.name]], key[chosen]))
-    return sums, linked
+            sums.linked.append((batch.loc[chosen, [ids.name]], key[chosen]))
+    return sums
 
 
 def _among(given: pd.Series, ids: pd.Series) -> np.ndarray:

@@ -41,7 +41,12 @@ def load_frame(
         names = " ".join(map(str, frame.table.columns))
         means = not frame.census and not (area and frame.table.duplicated(list(area)).any())
         absent = [column for column in formula.columns if column not in frame.table.columns]
-        if id or formula.groups or not (means and absent and all(column in names for column in absent)):
+        if (
+            id
+            or formula.groups
+            or formula.dot
+            or not (means and absent and all(column in names for column in absent))
+        ):
             raise
         for note in notes:
             if note not in said:

@@ -38,11 +38,12 @@ def load_population(
     population_area: Columns = None,
     sample: pd.DataFrame | None = None,
     guess: bool = True,
+    optional: Sequence[str] = (),
 ) -> Population:
     """Read and check a population. `population_area` names its area columns, which are renamed as in `area`.
 
     The loaded `sample` helps to `guess` which rows are totals, since a sampled area or category is none. Rows with
-    sizes may be finer than the job's cells.
+    sizes may be finer than the job's cells. Those of the `optional` columns that the table has are covariates too.
     """
     column, reader = "N" if size is None else size, TableReader(guess)
     own = _own_names(area, population_area)
@@ -55,9 +56,9 @@ def load_population(
             _as_table(population, own, column),
             role="population",
             columns=[*needed, *([] if size is None else [size])],
-            optional=[column],
+            optional=[column, *optional],
             labels=own,
-            covariates=covariates,
+            covariates=[*covariates, *optional],
             counts=[] if column in needed else [column],
             guess=False,
         )
@@ -73,6 +74,8 @@ def load_population(
     if not len(table):
         raise SurveyError("The population has no rows.")
     table = _renamed(table, own, area)
+    covariates = list(dict.fromkeys([*covariates, *(name for name in optional if name in table.columns)]))
+    keys = list(dict.fromkeys([*area, *covariates]))
     census = column not in table.columns or column in keys
     if not census:
         table = reader.labelled(table, column)

@@ -48,10 +48,19 @@ def read_sizes(
     covariates = keys[len(area) :]
     sizes = numeric_column(table, column, role="population")
     breakdown = find_breakdown(table, keys, column)
+    # A blank covariate is a total, or is missing. It is surely missing if the sample has about as many.
+    given, sampled = table, table[:0] if sample is None else sample
+    shares = {
+        name: sampled[name].isna().sum() / max(len(sampled), 1) for name in covariates if name in sampled
+    }
+    table = _blanks_named(table, sizes, {name: 2 * share + 0.05 for name, share in shares.items() if share})
     if guess:
         kept = _counted_once(table.drop(columns=column), area, covariates, breakdown, sizes, sample)
         if not kept.all():
-            table, sizes = _retyped(table, kept, [*covariates, *breakdown]), sizes[kept]
+            given, sizes = _retyped(given, kept, [*covariates, *breakdown]), sizes[kept]
+    table = _blanks_named(
+        given, sizes, {name: max(2 * shares.get(name, 0), 0.15) + 0.05 for name in covariates}
+    )
     for fault, bad in (("missing", np.isnan(sizes)), ("negative", sizes < 0)):
         if bad.any():
             raise _bad_size(table, column, area, fault, bad)
@@ -73,13 +82,23 @@ def read_sizes(
         sizes = _rounded(table, column, area, keys, sizes)
     if not 0 < sizes.sum() <= MOST_UNITS:
         raise SurveyError(f"The population has {sizes.sum():,.0f} units; it must have 1 to {MOST_UNITS:,}.")
-    table, whole = table.drop(columns=column), sizes.astype(np.int64)
+    table, whole = given.drop(columns=column), sizes.astype(np.int64)
     if covariates and len(table) > cells == row_codes(table, area).max() + 1:
         # Covariates that are constant within areas may be their means, which a table gives in one row an area.
         first = np.unique(cell, return_index=True)[1]
         constant = [name for name in table.columns if name in keys or _is_constant(table, name, keys)]
         return table.iloc[first][constant], group_counts(cell, whole, cells)
     return table, whole
+
+
+def _blanks_named(table: pd.DataFrame, sizes: Floats, most: dict[str, float]) -> pd.DataFrame:
+    """The table with a label for the blanks of each column in which they hold at `most` this share of the units."""
+    for name, share in most.items():
+        if (blank := table[name].isna().to_numpy()).any() and np.nansum(sizes[blank]) <= share * np.nansum(
+            sizes
+        ):
+            table = table.assign(**{name: table[name].astype(object).where(~blank, "(missing)")})
+    return table
 
 
 def _is_constant(table: pd.DataFrame, column: str, keys: Sequence[str]) -> bool:

@@ -85,7 +85,7 @@ def group_census(survey: Survey, by: Sequence[str], weights: str | None, binning
     job = _Job(
         census, by, weights, binning, *keys, survey.covariate_centres, survey.covariate_scales, linked_rows
     )
-    columns = [*by, *census.sample.columns, *([] if weights is None else [weights])]
+    columns = [*by, *census.covariate_columns, *([] if weights is None else [weights])]
     seen, rest = pd.DataFrame(), list[_BinnedBatch]()
 
     def numbered() -> Iterator[Cells]:

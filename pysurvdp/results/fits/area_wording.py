@@ -3,6 +3,7 @@
 import numpy as np
 
 from pysurvdp.inputs.direct_estimates import DirectEstimates
+from pysurvdp.inputs.formula.dot import describe_columns
 from pysurvdp.results.fits.fitted import Description
 
 _EFFECTS = {
@@ -36,6 +37,7 @@ def describe_areas(data: DirectEstimates, model: str, chains: int, length: int) 
     facts["Direct estimates"] = f"{len(estimates):,}, from {estimates.min():.6g} to {estimates.max():.6g}"
     treatment = "treated as estimates" if data.estimated_sds else "treated as known"
     facts["Standard errors"] = treatment + f"; {smoothed:,} smoothed" * bool(smoothed)
+    facts |= describe_columns(data.columns, data.left_out)
     facts["Draws"] = f"{chains * length:,} in {chains} chain{'s' * (chains > 1)}"
     return Description(title, facts, _assumptions(data, model))
 

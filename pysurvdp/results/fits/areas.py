@@ -102,6 +102,10 @@ def fit_areas(
             missing=missing,
             guess=guess,
         )
+        if given.columns:
+            raise SurveyError(
+                "fit_areas needs its covariates written out. Name each one in place of the '.'."
+            )
         check_group_columns(given.keys)
         fitted = FittedAreas.sample(given, model, sampling, seed)
         fitted.check_convergence()

@@ -18,7 +18,7 @@ from pysurvdp.inputs.arguments import (
     stream,
 )
 from pysurvdp.inputs.cluster_sample import load_responses, place_sample
-from pysurvdp.inputs.formula.formulas import design_matrices, parse_formula
+from pysurvdp.inputs.formula.formulas import check_enough_rows, design_matrices, parse_formula
 from pysurvdp.inputs.labels.matching import label_names
 from pysurvdp.inputs.labels.respelling import as_in_population
 from pysurvdp.inputs.population.table import load_population
@@ -210,6 +210,8 @@ def fit_probit(
         ]
         designs = [design_matrices(formula, people, frame.table) for formula in parsed]
         sample = place_sample(responses, frame, levels, covariates)
+        for names, _, _ in designs:
+            check_enough_rows(names, len(people))
         terms = [["Intercept", *names] for names, _, _ in designs]
         ones = np.ones((len(sample.sizes), 1))
         x = np.hstack([part for _, _, matrix in designs for part in (ones, matrix[sample.first_rows])])

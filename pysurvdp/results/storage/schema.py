@@ -6,7 +6,7 @@ A plain option of `fit` needs nothing here: a file holds those that differ from 
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +14,7 @@ import pandas as pd
 
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.cluster_sample import ClusterSample
+from pysurvdp.inputs.formula.columns import Column
 from pysurvdp.inputs.options import OPTIONS, FitOptions
 from pysurvdp.inputs.population.census import Census
 from pysurvdp.inputs.responses.answers import Questions
@@ -25,8 +26,9 @@ from pysurvdp.models.specification import Specification
 
 VERSION = 3
 
-Form = Literal["value", "tuple", "table", "array"]
-"""How a field is kept: as a JSON value, as a JSON list that is read as nested tuples, as a table or as an array."""
+Form = Literal["value", "tuple", "columns", "table", "array"]
+"""How a field is kept: as a JSON value, as a JSON list that is read as nested tuples or as `Column`s, as a table or
+as an array."""
 
 SURVEY: dict[str, Form] = {
     "response": "value",
@@ -34,6 +36,9 @@ SURVEY: dict[str, Form] = {
     "cluster_columns": "tuple",
     "strata_columns": "tuple",
     "coefficients": "tuple",
+    "columns": "columns",
+    "left_out": "tuple",
+    "leaf_slots": "array",
     "means_only": "value",
     "leaves": "table",
     "frame": "table",
@@ -94,6 +99,8 @@ DIRECT_ESTIMATES: dict[str, Form] = {
     "transform": "value",
     "estimated_sds": "value",
     "coefficients": "tuple",
+    "columns": "columns",
+    "left_out": "tuple",
     "table": "table",
     "estimates": "array",
     "sds": "array",
@@ -114,6 +121,7 @@ CENSUS: dict[str, Form] = {
     "terms": "value",
     "sample": "table",
     "linked_rows": "array",
+    "positioned": "columns",
 }
 GROUPING: dict[str, Form] = {
     "labels": "table",
@@ -143,12 +151,14 @@ class State:
     def put(self, record: object, fields: Mapping[str, Form], prefix: str = "") -> None:
         """Keep these attributes of a record."""
         for name, form in fields.items():
-            self._place(form)[prefix + name] = getattr(record, name)
+            value = getattr(record, name)
+            self._place(form)[prefix + name] = list(map(astuple, value)) if form == "columns" else value
 
     def get(self, fields: Mapping[str, Form], prefix: str = "") -> dict[str, Any]:
         """What `put` kept, as keyword arguments."""
         found = {name: self._place(form)[prefix + name] for name, form in fields.items()}
-        return {name: _tuples(value) if fields[name] == "tuple" else value for name, value in found.items()}
+        readers = {"tuple": _tuples, "columns": lambda kept: tuple(Column(*each) for each in _tuples(kept))}
+        return found | {name: readers[form](found[name]) for name, form in fields.items() if form in readers}
 
     def put_arrays(self, arrays: Mapping[str, np.ndarray], prefix: str) -> None:
         self.arrays.update({prefix + name: array for name, array in arrays.items()})
@@ -256,7 +266,11 @@ def _answers_from_1(state: State) -> None:
 
 def _from_2(kind: str, state: State) -> None:
     settings, arrays = state.settings, state.arrays
+    if kind in ("continuous", "areas"):
+        settings.update(columns=(), left_out=())
     if kind == "continuous":
+        arrays["leaf_slots"] = np.zeros((len(state.tables["leaves"]), 0))
+        settings |= {"census/positioned": ()} if settings["census"] else {}
         weights = settings.pop("weights_column")
         settings["options"] = FitOptions(
             area=settings.pop("area"),
