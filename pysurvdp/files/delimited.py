@@ -17,6 +17,7 @@ from pysurvdp.files.decoding import UNREADABLE, encoding_remedy, read_text
 from pysurvdp.files.file import File, quoted, setting
 from pysurvdp.files.headers import HEAD_ROWS, Wanted, column_names, extent, find_header, renamings
 from pysurvdp.files.margins import TAIL_ROWS, Heading, first_note, read_heading, warn_of_note
+from pysurvdp.files.marks import without_guard
 from pysurvdp.files.metadata import describe_columns
 from pysurvdp.files.text_cells import (
     LEADING_ZERO,
@@ -46,7 +47,7 @@ def read_delimited(file: File, wanted: Wanted) -> pd.DataFrame:
     data, unreadable = read_text(file)
     data = _split_dimensions(data)
     delimiter, heading, header_end, first_rows = _layout(data, file, wanted)
-    header = heading.names
+    header = list(map(without_guard, heading.names))
     data = data[_line_start(data, 0, header_end) :]
     data, notes = _without_notes(data, delimiter, extent(header), header_end, file)
     first_rows = first_rows[: data.count(b"\n")] if notes else first_rows
@@ -64,6 +65,9 @@ def read_delimited(file: File, wanted: Wanted) -> pd.DataFrame:
     if table is None:
         table = type_cells(_parse(data, delimiter, names, _ParsingPlan({}), index), wanted, file, delimiter)
     assert table is not None
+    for name in table.columns if re.search(rb"' *[=+\-@]", data) else ():
+        if table[name].dtype.kind == "O":
+            table[name] = table[name].map(without_guard)
     table.attrs = renamings(header, names)
     describe_columns(table, heading.descriptions, wanted)
     unnamed = [name for name, given in zip(names, header, strict=True) if not given.strip()]

@@ -1,6 +1,7 @@
 """What publishers write beside or in place of a value: footnote marks, flags and symbols."""
 
 import re
+from typing import Any
 
 SYMBOLS = re.compile(
     r"(?::|\.{2,3}|…)(?: ?[a-z]{1,3})?|[-–—./·•xXF]|\*+|\((?:[xXDS:-]|NA)\)|\[(?:[cuwxz]|low)\]|n\.[ad]\.|nd|s"
@@ -8,6 +9,8 @@ SYMBOLS = re.compile(
 """A cell that says that there is no value, such as ":", ".." or "[x]"."""
 NIL = frozenset("-–—")
 """The symbols that stand for 0 in a column of counts."""
+LIKE_FORMULA = re.compile(r"'*(?!-[0-9]+(\.[0-9]+)?\Z)\s*[=+\-@]")
+"""Text that a spreadsheet would run, or that would be taken for such text behind an apostrophe."""
 
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜᵈᵉᵖʳ⁽⁾⁺"
 _NOTE = (
@@ -41,3 +44,12 @@ def is_numeral(text: str) -> bool:
     """Whether a cell is a number, with or without flags, or a date."""
     text = text.strip()
     return bool(_NUMERAL.fullmatch(text) or _FLAGGED.fullmatch(text))
+
+
+def without_guard(cell: Any) -> Any:
+    """A cell without the apostrophe that was put before it so that a spreadsheet would not run it."""
+    return (
+        cell[1:].strip()
+        if isinstance(cell, str) and cell[:1] == "'" and LIKE_FORMULA.match(cell, 1)
+        else cell
+    )

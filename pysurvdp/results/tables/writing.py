@@ -4,6 +4,7 @@ import json
 import math
 import os
 import re
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, BinaryIO
 
@@ -13,9 +14,9 @@ import pandas as pd
 from pysurvdp.atomic import Path, atomic_write, check_writable
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.files.file import optional_module, quoted
+from pysurvdp.files.marks import LIKE_FORMULA
 
 EXCEL_ROWS = 1_048_575
-_FORMULA = re.compile(r"(?!-[0-9]+(\.[0-9]+)?\Z)\s*[=+\-@]")
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -86,6 +87,7 @@ def _writer(path: Path) -> Callable[[pd.DataFrame, BinaryIO], None]:
         ".tsv": lambda table, file: _write_delimited(table, file, "\t"),
         ".xlsx": _write_excel,
         ".parquet": _write_parquet,
+        ".dta": _write_stata,
         ".json": _write_json,
     }
     extension = os.path.splitext(path)[1].lower() or ".csv"
@@ -98,7 +100,7 @@ def _writer(path: Path) -> Callable[[pd.DataFrame, BinaryIO], None]:
 
 def _write_delimited(table: pd.DataFrame, file: BinaryIO, delimiter: str = ",") -> None:
     def guard(value: Any) -> Any:
-        return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+        return f"'{value}" if isinstance(value, str) and LIKE_FORMULA.match(value) else value
 
     table = table.copy()
     for name in table.columns:
@@ -144,6 +146,25 @@ def _write_parquet(table: pd.DataFrame, file: BinaryIO) -> None:
             if kind.startswith("mixed"):
                 table[name] = table[name].astype(object).map(str, na_action="ignore")
     file.write(table.to_parquet(index=False))
+
+
+def _write_stata(table: pd.DataFrame, file: BinaryIO) -> None:
+    """Stata 14's format. A name that it forbids is changed, and kept as the label. Infinity is written as missing."""
+    columns = {}
+    for name, values in table.items():
+        if values.dtype.kind in "iufb" and not (values.dtype.kind in "iu" and (values.abs() > 2**53).any()):
+            numbers = pd.Series(values.to_numpy(dtype=float, na_value=np.nan))
+            columns[name] = numbers.where(np.isfinite(numbers))
+        elif isinstance(values.dtype, np.dtype) and values.dtype.kind == "M":
+            columns[name] = values
+        else:
+            columns[name] = pd.Series(
+                ["" if pd.isna(value) else str(value) for value in values], dtype=object
+            )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.InvalidColumnName)
+        labels = {name: name[:80] for name in table.columns}
+        pd.DataFrame(columns).to_stata(file, write_index=False, version=118, variable_labels=labels)
 
 
 def _write_excel(table: pd.DataFrame, file: BinaryIO) -> None:
