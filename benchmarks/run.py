@@ -29,6 +29,7 @@ BENCHMARKS = (
     "census",
     "areas",
     "report",
+    "figures",
     "rates",
     "clusters",
 )

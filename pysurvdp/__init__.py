@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from pysurvdp.models.answers.probit import ProbitPrior as ProbitPrior
     from pysurvdp.models.prior import Prior as Prior
     from pysurvdp.results.estimates.estimates import Estimates as Estimates
+    from pysurvdp.results.estimates.pooling import pool as pool
     from pysurvdp.results.fits.areas import fit_areas as fit_areas
     from pysurvdp.results.fits.categorical import fit_categorical as fit_categorical
     from pysurvdp.results.fits.fit import Fit as Fit
@@ -54,6 +55,7 @@ _HOMES = {
     "fit_probit": "results.fits.probit",
     "load": "results.storage.saving",
     "mean_intervals": "results.fits.intervals",
+    "pool": "results.estimates.pooling",
     "simulate": "assessment.studies.simulation",
     "study": "assessment.studies.study",
 }

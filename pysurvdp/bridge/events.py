@@ -1,5 +1,6 @@
-"""The events of estimates, which R keeps beside their draws so that they can be rebuilt in another process."""
+"""What R keeps of the estimands beside their draws, so that they can be rebuilt in another process."""
 
+import dataclasses
 import json
 import re
 from collections.abc import Sequence
@@ -8,19 +9,36 @@ from pysurvdp.inputs.responses.answers import Allowed, Questions
 from pysurvdp.prediction.estimand import Estimand
 from pysurvdp.results.fits.fitted import Fitted
 
+_DETAILS = ("title", "is_share", "source", "expression", "of_fit", "adds_up")
+
+
+def write_details(estimands: Sequence[Estimand]) -> str:
+    return json.dumps(
+        [
+            {name: getattr(each, name) for name in _DETAILS} | ({} if each.statistic else {"statistic": None})
+            for each in estimands
+        ]
+    )
+
 
 def write_events(estimands: Sequence[Estimand]) -> str:
     return json.dumps([None if each.event is None else list(each.event.items()) for each in estimands])
 
 
-def read_estimands(fitted: Fitted, names: Sequence[str], events: str | None) -> list[Estimand]:
-    """`events` is from `write_events`. The first release of the R package kept none."""
+def read_estimands(
+    fitted: Fitted, names: Sequence[str], events: str | None, details: str | None = None
+) -> list[Estimand]:
+    """`events` is from `write_events`, and `details` from `write_details`. Earlier releases kept fewer."""
     allowed: list[Allowed | None] = [None] * len(names)
     if events is not None:
         allowed = [pairs and {q: tuple(codes) for q, codes in pairs} for pairs in json.loads(events)]
     elif (sample := fitted.sampled_units()) and sample.questions:
         allowed = [_event_of_first_release(sample.questions, name) for name in names]
-    return [fitted.estimand(name, event) for name, event in zip(names, allowed, strict=True)]
+    changes = [{}] * len(names) if details is None else json.loads(details)
+    return [
+        dataclasses.replace(fitted.estimand(name, event), **own)
+        for name, event, own in zip(names, allowed, changes, strict=True)
+    ]
 
 
 def _event_of_first_release(questions: Questions, name: str) -> Allowed | None:

@@ -21,7 +21,7 @@ from pysurvdp.bridge.columns import (
     write_column,
     write_texts,
 )
-from pysurvdp.bridge.events import read_estimands, write_events
+from pysurvdp.bridge.events import read_estimands, write_details, write_events
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.results.estimates.estimates import Estimates
 from pysurvdp.results.estimates.predicted import predicted_of
@@ -81,7 +81,9 @@ def _build(name: str, fields: dict[str, Any]) -> Any:
         rows, notes = fields["rows"].reset_index(drop=True), fields["notes"]
         heavy_tailed = np.atleast_1d(fields["heavy_tailed"])
         fitted = fitted_of(fields["fit"])
-        estimands = read_estimands(fitted, rows["statistic"].unique(), fields.get("events"))
+        estimands = read_estimands(
+            fitted, rows["statistic"].unique(), fields.get("events"), fields.get("details")
+        )
         return Estimates(
             rows,
             fields["draws"],
@@ -90,6 +92,7 @@ def _build(name: str, fields: dict[str, Any]) -> Any:
             notes=notes,
             estimands=estimands,
             weights=fields.get("weights"),
+            benchmarks=fields.get("benchmarks"),
         )
     if name not in _SETTINGS:
         raise TypeError(f"R cannot pass a {name}.")
@@ -168,5 +171,7 @@ def _estimates_fields(estimates: Estimates) -> dict[str, Any]:
         "notes": predicted.notes,
         "weights": predicted.weights,
         "events": write_events(predicted.estimands),
+        "details": write_details(predicted.estimands),
+        "benchmarks": predicted.benchmarks,
         "live": Handle(estimates),
     }

@@ -9,6 +9,7 @@ import click
 
 import pysurvdp
 from pysurvdp.cli import common
+from pysurvdp.cli.figures import FigureChoice
 
 
 def _pairs(_context: click.Context, _option: click.Parameter, values: tuple[str, ...]) -> Any:
@@ -65,7 +66,7 @@ def _design_or_population(population: Any, area: tuple[str, ...], data: Any) -> 
 def fit_answers(fit: Callable[..., Any], prior: type, arguments: dict[str, Any], **more: Any) -> None:
     """Fit, predict and publish. The --prior-... options go to `prior`, and `more` to the fit's `predict`."""
     more |= {name: arguments.pop(name) for name in ("event", "by", "quantity")}
-    level, out = arguments.pop("level"), arguments.pop("out")
+    figures = common.take(FigureChoice, arguments)
     given = {name: arguments.pop(name) for name in list(arguments) if name.startswith("prior_")}
     settings = {
         name.removeprefix("prior_"): value for name, value in given.items() if value not in (None, ())
@@ -73,6 +74,4 @@ def fit_answers(fit: Callable[..., Any], prior: type, arguments: dict[str, Any],
     population = _design_or_population(arguments.pop("population"), arguments["area"], arguments["data"])
     fitted = fit(population=population, prior=prior(**settings), **arguments)
     common.save(fitted)
-    estimates = fitted.predict(progress=arguments["progress"], **more)
-    common.deliver(estimates.summary(level), out)
-    common.report(estimates, level)
+    figures.publish([fitted.predict(progress=arguments["progress"], **more)])

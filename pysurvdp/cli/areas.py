@@ -7,7 +7,8 @@ import click
 import pysurvdp
 from pysurvdp.cli import common
 from pysurvdp.cli.direct import number_or_word
-from pysurvdp.cli.estimate import contrast_options, fit_and_publish, guess_option, prediction_options
+from pysurvdp.cli.estimate import fit_and_publish, guess_option, prediction_options
+from pysurvdp.cli.figures import figure_options
 
 
 @click.command("areas")
@@ -35,7 +36,7 @@ from pysurvdp.cli.estimate import contrast_options, fit_and_publish, guess_optio
 @guess_option
 @prediction_options
 @common.grouping_options
-@contrast_options
+@figure_options
 @common.sampling_options
 @common.result_options
 def command(**arguments: Any) -> None:

@@ -7,6 +7,7 @@ import click
 import pysurvdp
 from pysurvdp.cli import common
 from pysurvdp.cli.answers import answer_options, fit_answers
+from pysurvdp.cli.figures import figure_options
 
 
 @click.command("categorical")
@@ -21,6 +22,7 @@ from pysurvdp.cli.answers import answer_options, fit_answers
 @click.option("--prior-eta-mean", type=(float, float), metavar="SHAPE SCALE", help="[default: 3 200]")
 @click.option("--prior-eta-shape", type=(float, float), metavar="SHAPE RATE", help="[default: 0.1 0.01]")
 @common.grouping_options
+@figure_options
 @common.sampling_options
 @common.result_options
 def command(*, method: str, **arguments: Any) -> None:

@@ -1,5 +1,6 @@
 """The options and the output that the commands share."""
 
+import dataclasses
 import functools
 import os
 import re
@@ -96,6 +97,11 @@ def _data(_context: click.Context, _option: click.Parameter, value: str) -> File
     return input_file(value)
 
 
+def other_input(_context: click.Context, _option: click.Parameter, path: str | None) -> File | None:
+    """A file that takes none of the settings of `file_options`."""
+    return None if path is None else _protected(File(path))
+
+
 def _file_or_size(_context: click.Context, _option: click.Parameter, value: str | None) -> File | int | None:
     if value is None:
         return None
@@ -164,7 +170,7 @@ missing_option = click.option(
 neighbours_option = click.option(
     "--neighbours",
     "--neighbors",
-    callback=lambda _context, _option, path: path and _protected(File(path)),
+    callback=other_input,
     help="A file of pairs of areas, a labelled matrix, a GAL file, or shapes with a column named as the area.",
 )
 progress_option = click.option("--progress/--no-progress", default=None, help="[default: on a terminal]")
@@ -202,7 +208,9 @@ table_options = options(
         help="The intervals' probability.",
     ),
     click.option(
-        "--out", callback=_output, help="Write the table to a .csv, .tsv, .xlsx, .parquet or .json file."
+        "--out",
+        callback=_output,
+        help="Write the table to a .csv, .tsv, .xlsx, .parquet, .dta or .json file.",
     ),
 )
 
@@ -243,15 +251,20 @@ result_options = options(
 )
 
 
+def take(kind: Any, arguments: dict[str, Any]) -> Any:
+    """Move a dataclass's fields out of a command's arguments."""
+    return kind(**{field.name: arguments.pop(field.name) for field in dataclasses.fields(kind)})
+
+
 def save(fit: "Fit") -> None:
     """Save the fit if --save asks for it. Call it before predicting, so that a mistake there loses no work."""
     if (path := _remembered().get("save")) is not None:
         fit.save(path)
 
 
-def report(estimates: "Estimates", level: float) -> None:
+def report(estimates: "Estimates", level: float, *, subtotals: bool = False) -> None:
     """Write the report, the workbook and the map, if their options ask for them."""
-    publishing.publish(estimates, level, _remembered())
+    publishing.publish(estimates, level, _remembered(), subtotals=subtotals)
 
 
 def deliver(table: "pd.DataFrame", out: str | None) -> None:

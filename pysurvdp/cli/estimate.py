@@ -1,22 +1,20 @@
 """`pysurvdp estimate`."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import click
 from click.core import ParameterSource
 
 import pysurvdp
 from pysurvdp.cli import common
+from pysurvdp.cli.figures import FigureChoice, figure_options
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from pysurvdp.results.estimates.estimates import Estimates
     from pysurvdp.results.fits.fit import Fit
 
-Options = TypeVar("Options", "Prediction", "TableChoice")
 
 guess_option = click.option(
     "--guess/--no-guess", default=True, help="Whether to leave out rows that are totals."
@@ -70,28 +68,14 @@ prediction_options = common.options(
         "statistics",
         multiple=True,
         default=["mean"],
-        help="mean, total, median, q85, below:500, above:30, below:60%median, poverty_gap:500, gini, share:yes and "
-        "others; repeat for several.  [default: mean, or each answer's share]",
+        help="mean, total, median, q85, below:500, at_least:30, below:60%median, below:COLUMN, poverty_gap:500, gini, "
+        "share:yes and others; repeat for several.  [default: mean, or each answer's share]",
     ),
     click.option(
         "--population-weights",
         help="The population's column of how many times each unit counts, such as household size.",
     ),
     click.option("--method", default="auto", show_default=True, help="'exact' forbids approximation."),
-    click.option("--benchmark-total", type=float, help="A known total that the groups must add up to."),
-    click.option("--benchmark-mean", type=float, help="A known mean of the whole population, likewise."),
-    click.option(
-        "--benchmark-method", type=click.Choice(["variance", "ratio"]), default="variance", show_default=True
-    ),
-)
-contrast_options = common.options(
-    click.option(
-        "--differences", metavar="GROUP", help="Give each group's difference from this one instead."
-    ),
-    click.option("--ranks", is_flag=True, help="Give the groups' ranks instead."),
-    click.option(
-        "--exceedance", type=float, help="Give the probabilities of lying above this value instead."
-    ),
 )
 
 
@@ -102,9 +86,6 @@ class Prediction:
     statistics: tuple[str, ...]
     population_weights: str | None
     method: str
-    benchmark_total: float | None
-    benchmark_mean: float | None
-    benchmark_method: str
 
     def __post_init__(self) -> None:
         from pysurvdp.inputs.arguments import check_choice
@@ -112,10 +93,6 @@ class Prediction:
 
         parse_statistics(self.statistics, quiet=True)
         check_choice(self.method, ("auto", "exact"), "method")
-        if self.benchmark_total is not None and self.benchmark_mean is not None:
-            raise click.UsageError("Give --benchmark-total or --benchmark-mean, not both.")
-        if self.benchmark_method != "variance" and self.benchmark_total is self.benchmark_mean is None:
-            raise click.UsageError("--benchmark-method needs --benchmark-total or --benchmark-mean.")
 
     def of(self, fit: "Fit", by: list[str] | None, **more: Any) -> "Estimates":
         """The fit is given those of the options, and of `more`, that it takes."""
@@ -128,49 +105,21 @@ class Prediction:
         taken = fitted_of(fit).predict_options
         if self.population_weights is not None and "weights" not in taken:
             raise click.UsageError(f"--population-weights does not apply to a {fitted_of(fit).kind} fit.")
-        estimates: Estimates = fit.predict(**{name: options[name] for name in taken if name in options})
-        if self.benchmark_total is None and self.benchmark_mean is None:
-            return estimates
-        return estimates.benchmark(
-            total=self.benchmark_total, mean=self.benchmark_mean, method=self.benchmark_method
-        )
+        return fit.predict(**{name: options[name] for name in taken if name in options})
 
 
-@dataclass(frozen=True)
-class TableChoice:
-    """The values of `contrast_options` and --level: which table to make of the estimates."""
+def fit_and_publish(
+    fit: Callable[..., "Fit"], arguments: dict[str, Any], others: Sequence["Fit"] = (), **more: Any
+) -> None:
+    """Call `fit` with the arguments that are not about predictions or tables. `more` go to its `predict`.
 
-    level: float
-    differences: str | None
-    ranks: bool
-    exceedance: float | None
-
-    def __post_init__(self) -> None:
-        if (self.differences is not None) + self.ranks + (self.exceedance is not None) > 1:
-            raise click.UsageError("Give only one of --differences, --ranks and --exceedance.")
-
-    def of(self, estimates: "Estimates") -> "pd.DataFrame":
-        if self.differences is not None:
-            return estimates.differences(self.differences, self.level)
-        if self.exceedance is not None:
-            return estimates.exceedance(self.exceedance)
-        return estimates.ranks(self.level) if self.ranks else estimates.summary(self.level)
-
-
-def _take(kind: type[Options], arguments: dict[str, Any]) -> Options:
-    """Move a dataclass's fields out of a command's arguments."""
-    return kind(**{field.name: arguments.pop(field.name) for field in fields(kind)})
-
-
-def fit_and_publish(fit: Callable[..., "Fit"], arguments: dict[str, Any], **more: Any) -> None:
-    """Call `fit` with the arguments that are not about predictions or tables. `more` go to its `predict`."""
-    prediction, table = _take(Prediction, arguments), _take(TableChoice, arguments)
-    by, out = arguments.pop("by"), arguments.pop("out")
+    The estimates of any `others` are pooled with its own.
+    """
+    prediction, figures = common.take(Prediction, arguments), common.take(FigureChoice, arguments)
+    by = arguments.pop("by")
     fitted = fit(**arguments)
     common.save(fitted)
-    estimates = prediction.of(fitted, by, **more)
-    common.deliver(table.of(estimates), out)
-    common.report(estimates, table.level)
+    figures.publish([prediction.of(each, by, **more) for each in (fitted, *others)])
 
 
 @click.command("estimate")
@@ -179,7 +128,7 @@ def fit_and_publish(fit: Callable[..., "Fit"], arguments: dict[str, Any], **more
 @model_options
 @prediction_options
 @common.grouping_options
-@contrast_options
+@figure_options
 @common.sampling_options
 @common.result_options
 def command(*, prior: tuple[float, float] | None, **arguments: Any) -> None:

@@ -7,6 +7,7 @@ import click
 import pysurvdp
 from pysurvdp.cli import common
 from pysurvdp.cli.answers import answer_options, fit_answers
+from pysurvdp.cli.figures import figure_options
 
 
 @click.command("probit")
@@ -22,6 +23,7 @@ from pysurvdp.cli.answers import answer_options, fit_answers
 @click.option("--prior-omega-df", type=float, help="[default: the coefficients + 2]")
 @click.option("--prior-omega-scale", type=float, help="[default: 0.1]")
 @common.grouping_options
+@figure_options
 @common.sampling_options
 @common.result_options
 def command(**arguments: Any) -> None:

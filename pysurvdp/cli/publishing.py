@@ -78,7 +78,7 @@ def check_request(given: MutableMapping[str, Any]) -> None:
         read_shapes(given["shapes"])
 
 
-def publish(estimates: "Estimates", level: float, given: Mapping[str, Any]) -> None:
+def publish(estimates: "Estimates", level: float, given: Mapping[str, Any], *, subtotals: bool) -> None:
     def settings(output: str) -> dict[str, Any]:
         found = {
             name: given[name] for name, outputs in _SERVES.items() if name in given and output in outputs
@@ -90,7 +90,7 @@ def publish(estimates: "Estimates", level: float, given: Mapping[str, Any]) -> N
     if "report" in given:
         estimates.report(given["report"], **settings("report"))
     if "workbook" in given:
-        estimates.workbook(given["workbook"], **settings("workbook"))
+        estimates.workbook(given["workbook"], **settings("workbook"), subtotals=subtotals)
     if "map" in given:
         from pysurvdp.atomic import atomic_write
         from pysurvdp.plots import map as draw_map

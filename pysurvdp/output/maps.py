@@ -157,8 +157,8 @@ def shade(
         classes = Classes.of_chances()
     elif np.isfinite(mapped).any():
         palette = "YlOrBr" if show in ("sd", "cv", "width") else "YlGnBu"
-        points = presentation.is_percent(estimand) and show in ("sd", "width")
-        in_percent = show == "cv" or (presentation.is_percent(estimand) and not points)
+        points = estimand.is_percent and show in ("sd", "width")
+        in_percent = show == "cv" or (estimand.is_percent and not points)
         values, mapped = (values * 100, mapped * 100) if points else (values, mapped)
         classes = Classes.of_values(mapped, in_percent, palette)
         measure += ", in percentage points" * points
@@ -186,7 +186,7 @@ def _measure(
     if show == "exceedance":
         line = "the whole population's figure"
         if threshold is not None:
-            threshold, share = check_number(threshold, "threshold"), presentation.is_percent(estimand)
+            threshold, share = check_number(threshold, "threshold"), estimand.is_percent
             if estimand.is_share and not 0 <= threshold <= 1:
                 raise SurveyError(f"A share's threshold is a proportion, such as 0.2, not {threshold:g}.")
             line = Numerals(None, share, presentation.unit_of(estimand)).with_unit(threshold)

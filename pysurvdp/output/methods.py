@@ -113,7 +113,7 @@ class Comparison:
             return []
         ax = estimate_plots.direct(first)
         ax.set(xlabel="Direct estimate", ylabel="Model estimate")
-        if self.presentation.is_percent(estimand):
+        if estimand.is_percent:
             drawing.in_percent(ax.xaxis, ax.yaxis)
         caption = (
             f"{self.presentation.title(estimand, unit=True)} in the sampled groups. Large samples should lie near "
@@ -128,7 +128,10 @@ class Checked:
     def __init__(self, presentation: Presentation, estimands: Sequence[Estimand], request: Any) -> None:
         self.presentation, self.notes, estimates = presentation, list[str](), presentation.estimates
         if request is True:
-            wanted = [each.request for each in estimands]
+            if not (wanted := [each.request for each in estimands if each.of_fit]):
+                raise SurveyError(
+                    "check tries what predict gives. Run it on the fit, and give its table as check."
+                )
             by = None if estimates.fitted.unit_model is None else estimates.by
             with recording() as self.notes:
                 request = check(estimates.fitted, wanted, level=presentation.level, by=by)

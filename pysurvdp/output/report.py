@@ -16,7 +16,7 @@ from pysurvdp.output.page import Picture, Row, Section, Table, render
 from pysurvdp.prediction.estimand import Estimand
 from pysurvdp.results.estimates.predicted import Predicted
 from pysurvdp.results.estimates.withholding import SAMPLE_COLUMNS, sample_columns
-from pysurvdp.results.tables.presentation import Presentation
+from pysurvdp.results.tables.presentation import BENCHMARK_NOTE, Presentation
 from pysurvdp.results.tables.printing import percent
 
 _MOST_ROWS = 30_000
@@ -70,7 +70,15 @@ def _page(
         remarks=[" ".join([*remarks, *checked.assurance()])] * bool(remarks or checked.assurance()),
         warnings=[*presentation.warnings(), *notes, *checked.notes],
         sections=[
-            *filter(None, [methods.model(presentation), comparison.section(), checked.section()]),
+            *filter(
+                None,
+                [
+                    methods.model(presentation),
+                    _benchmarks(presentation),
+                    comparison.section(),
+                    checked.section(),
+                ],
+            ),
             methods.convergence(presentation.fit),
             _all_estimates(presentation),
         ],
@@ -107,6 +115,22 @@ def _maps(presentation: Presentation, outlines: Outlines | None, estimand: Estim
         caption = shading.title if show == "estimate" else shading.measure
         pictures.append(Picture.of(ax, caption, shading.keys))
     return pictures
+
+
+def _benchmarks(presentation: Presentation) -> Section | None:
+    if (table := presentation.estimates.benchmarks) is None:
+        return None
+    section = Section("Benchmarking", [BENCHMARK_NOTE])
+    for name, own in table[:_MOST_ROWS].groupby("Statistic", sort=False):
+        estimand = presentation.estimates.choose(name)
+        numerals = presentation.numerals(estimand)
+        shown = own.iloc[:, 1:].apply(
+            lambda cells, text=numerals: cells.map(text) if cells.dtype.kind == "f" else cells
+        )
+        section.blocks.append(
+            Section(presentation.title(estimand, unit=True), [Table.of(shown, remark=True)])
+        )
+    return section
 
 
 def _all_estimates(presentation: Presentation) -> Section:

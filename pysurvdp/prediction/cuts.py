@@ -44,8 +44,7 @@ class CutRoute:
                 urns, groups, offsets, layout.shared, guide, self.thresholds, self.ranks, work, out, rng
             )
         for index, share in enumerate(self.statistics[: len(self.thresholds)]):
-            under = out[:, :, index]
-            out[:, :, index] = (
-                layout.sizes - under if share.definition.side == "above" else under
-            ) / layout.sizes
+            definition, under = share.definition, out[:, :, index]
+            count = under if (definition.side == "below") != definition.complement else layout.sizes - under
+            out[:, :, index] = count if definition.extensive else count / layout.sizes
         return out

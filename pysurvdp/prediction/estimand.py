@@ -18,6 +18,14 @@ class Estimand:
     is_share: bool = False
     statistic: Statistic | None = None
     event: Allowed | None = None
+    source: int = 0
+    """Estimands with the same number were computed from the same drawn populations."""
+    expression: str | None = None
+    """Of a derived statistic: how it follows from the others."""
+    of_fit: bool = True
+    """Whether `predict` gives it, so that it can be predicted again, checked, or set beside direct estimates."""
+    adds_up: bool = True
+    """False once it is derived, standardised or compared, whatever its statistic."""
 
     @property
     def request(self) -> Any:
@@ -27,8 +35,21 @@ class Estimand:
     @property
     def linear(self) -> bool:
         """Whether the whole's figure follows from its groups'. What names no statistic is a mean or a share."""
-        return self.statistic is None or self.statistic.definition.linear
+        return self.adds_up and (self.statistic is None or self.statistic.definition.linear)
 
     @property
     def extensive(self) -> bool:
         return self.statistic is not None and self.statistic.definition.extensive
+
+    @property
+    def of_answer(self) -> bool:
+        """Whether it is the share or count of one of several answers, which exclude each other."""
+        return self.event is not None or (self.statistic is not None and self.statistic.definition.of_answer)
+
+    @property
+    def is_count(self) -> bool:
+        return self.extensive and self.statistic is not None and self.statistic.definition.scale is None
+
+    @property
+    def is_percent(self) -> bool:
+        return self.is_share or (self.statistic is not None and self.statistic.definition.scale == "percent")

@@ -91,6 +91,12 @@ class PopulationRoute:
 
     def run(self, urns: Urns, draws: slice, rng: Generator, only: Bools | None = None) -> Floats:
         """`only` (draw, group) marks the results that are wanted; the others are then arbitrary."""
+        units = self.draw(urns, draws, rng, only)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            found = [statistic.definition.compute(units, statistic) for statistic in self.statistics]
+        return np.stack(found, axis=1).reshape(len(urns.location), -1, len(found))
+
+    def draw(self, urns: Urns, draws: slice, rng: Generator, only: Bools | None) -> Units:
         layout, cells = self.layout, self.cells
         shape = (len(urns.location), len(layout.sizes))
         wanted = np.ones(shape, dtype=bool) if only is None else only
@@ -98,10 +104,7 @@ class PopulationRoute:
         values, counts, tied, starts, hidden = draw_populations(
             urns, self.plan, offsets, self._variances(draws), wanted, rng
         )
-        units = Units(values, counts, tied, starts, self.sizes, layout.rounding, hidden)
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            found = [statistic.definition.compute(units, statistic) for statistic in self.statistics]
-        return np.stack(found, axis=1).reshape(*shape, -1)
+        return Units(values, counts, tied, starts, self.sizes, layout.rounding, hidden)
 
     def _variances(self, draws: slice) -> Floats:
         """Of the offsets within each bin: that of x'β̄, and the change in its piece's average as β leaves β̄."""

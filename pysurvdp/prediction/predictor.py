@@ -6,7 +6,9 @@
 | mean, total | each urn's sum (`sums`) |
 | poverty gap and severity, without covariates | each urn's sum over its poor units (`sums`) |
 | anything of yes/no or ordered answers | each answer's count (`answers`) |
-| the rest, relative lines, weights, and anything of a census | whole populations (`populations`) |
+| the rest, relative or varying lines, weights, and anything of a census | whole populations (`populations`) |
+
+Each route draws a population of its own, given the parameters. Statistics that are to be combined need a `joint` one.
 """
 
 from collections.abc import Iterator
@@ -26,6 +28,7 @@ from pysurvdp.prediction.cuts import CutRoute
 from pysurvdp.prediction.groups.cells import FEW_CELLS
 from pysurvdp.prediction.groups.grouping import Grouping
 from pysurvdp.prediction.layout import UrnLayout
+from pysurvdp.prediction.lines import LineParts, LineRoute
 from pysurvdp.prediction.populations import PopulationRoute, binning_of, small_piece
 from pysurvdp.prediction.statistics import Statistic
 from pysurvdp.prediction.sums import ShortfallRoute, SumRoute
@@ -57,8 +60,13 @@ def predict_draws(
     exact: bool,
     rng: Generator,
     progress: bool | None = None,
-) -> Floats:
-    """(draw, group, statistic). A group without units has the total 0 and no other statistic."""
+    parts: LineParts | None = None,
+    joint: bool = False,
+) -> tuple[Floats, list[int]]:
+    """The draws (draw, group, statistic), and a number for each statistic that tells which share their populations.
+
+    A group without units has the total 0 and no other statistic.
+    """
     check_draws(draws, len(grouping.sizes) * len(statistics), "estimates")
     others = [statistic.name for statistic in statistics if statistic.route != "sums"]
     if survey.means_only and others:
@@ -66,8 +74,12 @@ def predict_draws(
             f"Only each area's means of {listing(survey.coefficients)} are known, which give means and totals "
             f"but not {listing(others)}. Give the population as covariate cells or a census."
         )
-    routes = _choose_routes(survey, model, grouping, statistics, draws, exact)
-    layout = routes[0].layout
+    routes: list[Route]
+    if parts is not None or joint:
+        routes = [_joint_route(survey, model, grouping, statistics, draws, exact, parts)]
+    else:
+        routes = _choose_routes(survey, model, grouping, statistics, draws, exact)
+    layout, filled = routes[0].layout, np.flatnonzero(grouping.counted)
     out = np.full((draws, len(grouping.sizes), len(statistics)), np.nan)
     out[:, :, [statistic.definition.extensive for statistic in statistics]] = 0.0
 
@@ -76,14 +88,33 @@ def predict_draws(
         for route in routes:
             found = route.run(urns, block, stream)
             for index, statistic in enumerate(route.statistics):
-                out[block, layout.filled, statistics.index(statistic)] = found[:, :, index]
+                out[block, filled, statistics.index(statistic)] = found[:, :, index]
         yield block.stop - block.start
 
     steps = sum(route.steps for route in routes) + layout.urn_count + layout.latent * len(survey.values)
     size = int(np.clip(_TASK_STEPS / steps, 1, _TASK_DRAWS))
     tasks = [partial(run, slice(start, min(start + size, draws))) for start in range(0, draws, size)]
     run_tasks(tasks, rng, steps=draws, label="Predicting", progress=progress)
-    return out
+    sources = {each.name: index for index, route in enumerate(routes) for each in route.statistics}
+    return out, [sources[each.name] for each in statistics]
+
+
+def _joint_route(
+    survey: Survey,
+    model: UrnDraws,
+    grouping: Grouping,
+    statistics: list[Statistic],
+    draws: int,
+    exact: bool,
+    parts: LineParts | None,
+) -> Route:
+    grouping = grouping if parts is None else parts.grouping
+    if not exact:
+        grouping = grouping.binned(binning_of(survey, model, small_piece(statistics)))
+    layout = UrnLayout(survey, model, grouping, draws)
+    if parts is None:
+        return PopulationRoute(layout, statistics, exact=exact, chosen=exact)
+    return LineRoute(layout, statistics, parts, exact=exact)
 
 
 def _choose_routes(
@@ -119,7 +150,7 @@ def _choose_routes(
         layout = UrnLayout(survey, model, grouping, draws)
         routes += [SumRoute(layout, sums, exact=exact)] if sums else []
         routes += [CutRoute(layout, cuts)] if cuts else []
-        routes += [ShortfallRoute(layout, shortfalls)] if shortfalls else []
+        routes += [ShortfallRoute(layout, [each]) for each in shortfalls]
     if whole:
         if not exact:
             grouping = grouping.binned(binning_of(survey, model, small_piece(whole)))

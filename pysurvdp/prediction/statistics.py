@@ -16,7 +16,7 @@ import numpy as np
 from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.inputs.arguments import one_or_several
-from pysurvdp.prediction.units import Side, Units
+from pysurvdp.prediction.units import PERIOD, Side, Units
 
 Custom = Callable[[Floats, Any], float]
 Statistics = str | Custom | Iterable[str | Custom]
@@ -27,8 +27,8 @@ class Statistic:
     name: str
     kind: str
     """Its key in `DEFINITIONS`."""
-    value: float = math.nan
-    """A quantile's probability, or a line."""
+    value: Any = math.nan
+    """A quantile's probability, or a line. In a study's truth, each unit's line."""
     function: Custom | None = None
     probability: Fraction = Fraction(0)
     """A quantile's probability without rounding, so that 0.07 × 100 is 7."""
@@ -36,6 +36,8 @@ class Statistic:
     """For a relative line, the whole population's figure that `value` multiplies."""
     factor: Fraction = Fraction(1)
     """That `value` without rounding, so that 60% of 25 is 15."""
+    column: str | None = None
+    """The column that holds the line, or `PERIOD` if each period has its own `reference`."""
 
     @property
     def definition(self) -> "Definition":
@@ -43,8 +45,8 @@ class Statistic:
 
     @property
     def route(self) -> str:
-        """A relative line needs the whole population of each draw."""
-        return self.definition.route if self.reference is None else "populations"
+        """A relative line, or one that varies, needs the whole population of each draw."""
+        return "populations" if self.reference or self.column else self.definition.route
 
     @property
     def smooth(self) -> bool:
@@ -53,22 +55,18 @@ class Statistic:
     def line(self, units: Units) -> Floats | float:
         """The line that each of the units' values is set against."""
         if self.reference is None:
-            return self.value
-        figures = self.reference.definition.compute(units.overall, self.reference)
-        return units.overall.each(figures * self.factor.numerator / self.factor.denominator)
-
-    def at(self, values: Floats, weights: Floats) -> "Statistic":
-        """The same with a fixed line, for a whole population that is known and ascending."""
-        if self.reference is None:
-            return self
-        figure = float(self.reference.definition.direct(values, weights, self.reference))
-        return replace(self, value=figure * self.factor.numerator / self.factor.denominator, reference=None)
+            return self.value if self.column is None else units.lines[self.column]
+        whole, place = units.periods if self.column else (units.overall, None)
+        figures = self.reference.definition.compute(whole, self.reference)
+        lines = figures * self.factor.numerator / self.factor.denominator
+        return whole.each(lines) if place is None else lines[place]
 
     def title(self, response: str) -> str:
         """Such as "Share with api00 below 500" for below:500."""
         title, line = self.definition.title, self.name.partition(":")[2]
         if self.reference is not None:
-            line = f"{line.partition('%')[0]}% of the overall {self.reference.name}"
+            whose = "period's" if self.column else "overall"
+            line = f"{line.partition('%')[0]}% of the {whose} {self.reference.name}"
         return (title(self) if callable(title) else title).format(
             response=response, name=self.name, line=line
         )
@@ -94,6 +92,8 @@ class Definition:
     """The cheapest that can draw it (see `prediction.predictor`). Whole populations give any statistic."""
     side: Side | None = None
     """On the route of cuts: which side of its line a share counts, or None for a quantile."""
+    complement: bool = False
+    """Whether it counts all the other units instead, and so those on the line."""
     power: int = 0
     """On the route of shortfalls: the power of 1 − y/line."""
     smooth: bool = False
@@ -128,19 +128,28 @@ def _with_line(*, positive: bool) -> Callable[[str, str], Statistic | None]:
         head, _, number = text.lower().partition(":")
         if head != kind:
             return None
-        if relative := re.fullmatch(r"\s*([0-9]*\.?[0-9]+)\s*%\s*(?:of\s*)?(mean|median|q[0-9.]+)", number):
+        if relative := re.fullmatch(
+            r"\s*([0-9]*\.?[0-9]+)\s*%\s*(?:of\s*)?(period_)?(mean|median|q[0-9.]+)", number
+        ):
             factor = Fraction(relative[1]) / 100
             if factor > 0:
-                name = f"{kind}:{relative[1]}%{relative[2]}"
-                return Statistic(name, kind, float(factor), reference=_parse(relative[2]), factor=factor)
+                name, column = (
+                    f"{kind}:{relative[1]}%{relative[2] or ''}{relative[3]}",
+                    relative[2] and PERIOD,
+                )
+                return Statistic(
+                    name, kind, float(factor), reference=_parse(relative[3]), factor=factor, column=column
+                )
         try:
             line = float(number)
         except ValueError:
-            line = math.nan
+            line, column = math.nan, text.partition(":")[2].strip()
+            if re.match(r"[^\W\d]", column):
+                return Statistic(f"{kind}:{column}", kind, column=column)
         if not math.isfinite(line) or (positive and line <= 0):
             raise SurveyError(
                 f"Statistic {text!r} needs {'a positive number' if positive else 'a number'} after the colon, as in "
-                f"{kind}:500, or a percentage of the overall mean or median, as in {kind}:60%median."
+                f"{kind}:500; a percentage of the overall mean or median, as in {kind}:60%median; or a column."
             )
         return Statistic(text.lower(), kind, line)
 
@@ -226,7 +235,7 @@ def _shortfall(power: int, usage: str, title: str) -> Definition:
         title=title,
         compute=compute,
         direct=lambda y, w, s: (
-            (w * (1 - y / s.value) ** power)[y < s.value].sum() / w.sum() if s.value > 0 else math.nan
+            (w * (1 - y / s.value) ** power)[y < s.value].sum() / w.sum() if np.min(s.value) > 0 else math.nan
         ),
         parse=_with_line(positive=True),
         route="shortfalls",
@@ -235,6 +244,27 @@ def _shortfall(power: int, usage: str, title: str) -> Definition:
         scale="percent",
         smooth=True,
         needs="a positive line",
+    )
+
+
+def _count(
+    side: Side, usage: str, title: str, holds: np.ufunc, *, complement: bool = False, share: bool = True
+) -> Definition:
+    """The share or number of the units for which `holds(y, line)`."""
+    return Definition(
+        usage=usage,
+        title=title,
+        compute=lambda units, s: (
+            units.count(side, s.line(units), complement=complement) / (units.size if share else 1)
+        ),
+        direct=lambda y, w, s: w[holds(y, s.value)].sum() / (w.sum() if share else 1),
+        parse=_with_line(positive=False),
+        route="cuts",
+        side=side,
+        complement=complement,
+        extensive=not share,
+        averaged=share,
+        share=share,
     )
 
 
@@ -263,17 +293,6 @@ _MEAN = Definition(
     scale="response",
     heavy_tails=True,
 )
-_BELOW = Definition(
-    usage="below:500, below:60%median",
-    title="Share with {response} below {line}",
-    compute=lambda units, s: units.share("below", s.line(units)),
-    direct=lambda y, w, s: np.average(y < s.value, weights=w),
-    parse=_with_line(positive=False),
-    route="cuts",
-    side="below",
-    averaged=True,
-    share=True,
-)
 
 DEFINITIONS: dict[str, Definition] = {
     "mean": _MEAN,
@@ -296,14 +315,16 @@ DEFINITIONS: dict[str, Definition] = {
         route="cuts",
         heavy_tails=True,
     ),
-    "below": _BELOW,
-    "above": replace(
-        _BELOW,
-        usage="above:30",
-        title="Share with {response} above {line}",
-        compute=lambda units, s: units.share("above", s.line(units)),
-        direct=lambda y, w, s: np.average(y > s.value, weights=w),
-        side="above",
+    "below": _count("below", "below:500, below:60%median", "Share with {response} below {line}", np.less),
+    "above": _count("above", "above:30", "Share with {response} above {line}", np.greater),
+    "at_least": _count(
+        "below", "at_least:30", "Share with {response} of at least {line}", np.greater_equal, complement=True
+    ),
+    "at_most": _count(
+        "above", "at_most:30", "Share with {response} of at most {line}", np.less_equal, complement=True
+    ),
+    "count_below": _count(
+        "below", "count_below:500", "Number with {response} below {line}", np.less, share=False
     ),
     "poverty_gap": _shortfall(1, "poverty_gap:500", "Poverty gap of {response} at {line}"),
     "poverty_severity": _shortfall(2, "poverty_severity:500", "Poverty severity of {response} at {line}"),

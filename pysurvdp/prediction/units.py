@@ -1,16 +1,20 @@
 """Drawn populations, group by group, as values with counts: what every statistic can be computed from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from fractions import Fraction
 from functools import cached_property
 from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_starts, group_sums
 
 Side = Literal["below", "above"]
+
+PERIOD = "(period)"
+"""The key of the units' periods among their `lines`."""
 
 _LONG_GROUP = 2000
 """Beyond so many entries, selecting a quantile is much quicker than sorting."""
@@ -64,6 +68,7 @@ class Units:
 
     `counts` are weighted. `tied` is the chance that two of an entry's units have the very same value: less than 1
     where the entry is a point of a grid. `hidden` is the part of `pairwise_gaps` that lies within such points.
+    `lines` holds each entry's own line by its column's name, and the number of its period.
     """
 
     def __init__(
@@ -75,8 +80,10 @@ class Units:
         sizes: Sizes,
         rounding: float | None,
         hidden: Floats | float = 0.0,
+        lines: Mapping[str, Floats] | None = None,
     ) -> None:
         self.values, self.counts, self.tied, self.starts = values, counts, tied, starts
+        self.lines = lines or {}
         self._sizes, self._rounding, self._hidden = sizes, rounding, hidden
         self._draws = (len(starts) - 1) // len(sizes.totals)
         self.size = np.tile(sizes.totals, self._draws)
@@ -87,6 +94,25 @@ class Units:
         """Each draw's whole population, as one group."""
         starts = np.array(self.starts[:: len(self._sizes.totals)])
         return Units(self.values, self.counts, self.tied, starts, self._sizes.overall, self._rounding)
+
+    @cached_property
+    def periods(self) -> tuple["Units", Ints]:
+        """Each draw's periods as groups, and the one that each of `values` is in."""
+        period, present = pd.factorize(self.lines[PERIOD])
+        place = np.arange(self._draws).repeat(np.diff(self.overall.starts)) * len(present) + period
+        order, totals = np.argsort(place, kind="stable"), group_sums(place, self.counts, 0)[: len(present)]
+        sizes = Sizes(totals.round() if self._sizes.whole else totals, whole=self._sizes.whole)
+        starts = group_starts(place, self._draws * len(present))
+        values, counts, tied = self.values[order], self.counts[order], self.tied[order]
+        return Units(values, counts, tied, starts, sizes, self._rounding), place
+
+    def joined(self, first: Ints, sizes: Sizes, lines: Mapping[str, Floats]) -> "Units":
+        """With the groups from each of `first` to the next as one. `lines` has a number for each present group."""
+        first = (first + len(self._sizes.totals) * np.arange(self._draws)[:, None]).ravel()
+        starts = np.append(self.starts[first], self.starts[-1])
+        hidden = np.add.reduceat(np.broadcast_to(self._hidden, self.size.shape), first)
+        own = {key: self.each(np.tile(values, self._draws)) for key, values in lines.items()}
+        return Units(self.values, self.counts, self.tied, starts, sizes, self._rounding, hidden, own)
 
     @cached_property
     def total(self) -> Floats:
@@ -108,10 +134,10 @@ class Units:
         """A figure of each group, repeated for each of its `values`."""
         return np.repeat(figures, np.diff(self.starts))
 
-    def share(self, side: Side, line: Floats | float) -> Floats:
-        """`line` is one number, or one for each of `values`."""
+    def count(self, side: Side, line: Floats | float, *, complement: bool = False) -> Floats:
+        """The units strictly on one side of a line, or all the others. There may be a line for each of `values`."""
         under = self.values <= cut_point(side, line, self._rounding)
-        return np.minimum(self.mean(under if side == "below" else ~under), 1.0)
+        return np.minimum(self.sum(under if (side == "below") != complement else ~under), self.size)
 
     def quantile(self, probability: Fraction) -> Floats:
         """The smallest value with at least this share of the weight at or below it."""

@@ -1,10 +1,12 @@
 """The statistics that were asked of a response, checked against its answers."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
-from pysurvdp.errors import SurveyError, listing
+from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.inputs.responses.response import Scale
 from pysurvdp.prediction.statistics import Statistic, Statistics, parse_statistics
+from pysurvdp.prediction.units import PERIOD
 
 
 def wanted_statistics(
@@ -14,6 +16,23 @@ def wanted_statistics(
     if statistics is None:
         statistics = "mean" if scale.kind == "numbers" else [f"share:{label}" for label in scale.labels]
     return [_checked(statistic, response, scale) for statistic in parse_statistics(statistics, quiet=quiet)]
+
+
+def line_columns(statistics: Sequence[Statistic], time: str | None) -> dict[str, str]:
+    """The columns by which the statistics' lines vary, by their key in `Statistic.column`."""
+    if time is None and (names := [each.name for each in statistics if each.column == PERIOD]):
+        raise SurveyError(f"{listing(names)} needs a fit with time. Without periods, leave out 'period_'.")
+    return {
+        each.column: str(time) if each.column == PERIOD else each.column for each in statistics if each.column
+    }
+
+
+def warn_of_shared_lines(statistics: Sequence[Statistic], time: str) -> None:
+    if names := [each.name for each in statistics if each.reference and not each.column]:
+        warn(
+            f"{listing(names)} has one line for all the periods of {time!r} together, so poverty falls when all "
+            f"incomes rise. For each period's own line, ask for {names[0].replace('%', '%period_')!r}."
+        )
 
 
 def _checked(statistic: Statistic, response: str, scale: Scale) -> Statistic:

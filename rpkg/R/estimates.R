@@ -4,9 +4,10 @@
 #'
 #' @param object,x For `predict()` a fit, and otherwise its result.
 #' @param what For a continuous response, statistics: `"mean"` (the default), `"total"`, `"median"`, a
-#'   percentile such as `"q85"`, `"below:500"`, `"above:30"`, `"poverty_gap:500"`, `"poverty_severity:500"`,
-#'   `"gini"`, `"quintile_share"`, `"theil"`, `"mld"` or `"sd"`. A line may be relative to the whole population, as in
-#'   `"below:60%median"`. For a yes/no or
+#'   percentile such as `"q85"`, `"below:500"`, `"above:30"`, `"at_least:30"`, `"at_most:30"`, `"count_below:500"`,
+#'   `"poverty_gap:500"`, `"poverty_severity:500"`, `"gini"`, `"quintile_share"`, `"theil"`, `"mld"` or `"sd"`. A line
+#'   may be a column of the population, as in `"below:poverty_line"`, or relative to the whole population or to each
+#'   period, as in `"below:60%median"` and `"below:60%period_median"`. For a yes/no or
 #'   ordered response, `"share:yes"` or `"count:yes"`; by default every answer's share. For categorical
 #'   answers, an event such as `list(attendance = "yes")`; by default every cell.
 #' @param by Columns of the population table. The default is the outermost area and any period; `~1` or
@@ -15,7 +16,8 @@
 #' @param parm Rows, by position or by a name such as `"mean"` or `"mean[Alameda]"`.
 #' @param ... For `predict()`, any other argument of the Python method, by name: `weights` (a column of the
 #'   population, such as household size: each unit counts that many times), `method`, `quantity` or `rng`.
-#'   Without `rng` the draws follow from the fit's seed. For `plot()`, graphical parameters; or with `shapes`, the
+#'   Without `rng` the draws follow from the fit's seed. For `summary()`, `subtotals = TRUE` adds the coarser
+#'   groups' rows. For `plot()`, graphical parameters; or with `shapes`, the
 #'   map's `statistic`, `show` (`"estimate"`, `"sd"`, `"cv"`, `"width"`, `"lower"`, `"upper"` or `"exceedance"`),
 #'   `threshold`, and `where`, `labels`, `unit` and `least_n` as in [report()].
 #' @param shapes For a map, the areas' outlines: an `sf` or a file's path, with a column named as the area. Areas
@@ -96,38 +98,49 @@ confint.survdp_estimates <- function(object, parm, level = NULL, ...) {
   interval_matrix(summary(object, level, ...), row_labels(state), if (!missing(parm)) parm, level)
 }
 
-#' Compare and adjust the groups' estimates
+#' Compare the groups' estimates
 #'
 #' These work on the joint draws of all groups.
 #'
 #' * `differences()` gives each other group less `reference`, and the `probability` of a positive difference.
+#'   With `ratio = TRUE` it gives their ratios, and the probability of one above 1.
+#' * `relative_to()` gives the same as estimates, to map, rank or report.
 #' * `ranks()` gives each group's mean rank (1 is the largest), and its chances of being highest and lowest.
 #' * `exceedance()` gives the `probability` that each true value is above `threshold`.
-#' * `benchmark()` adjusts the means and totals to add up to the whole population's known `total` or `mean`.
 #'
 #' @param estimates The result of [predict()][predict.survdp_fit].
 #' @param reference A group's label, or a list with one for each `by` column. A label of one of several
 #'   columns, such as `2019` or `list(year = 2019)`, gives each area's change from that period.
 #' @param level The intervals' probability; by default that of `predict()`.
 #' @param threshold A number.
-#' @param ... For `benchmark()`, `total` or `mean`, and `method` (`"variance"` or `"ratio"`).
-#' @return A data frame. That of `benchmark()` is like the result of `predict()`.
+#' @param ... For `ranks()`, `within` names `by` columns, such as the period, in which the ranks start again; and
+#'   `top = 5` adds the chances of being among the five highest and lowest. For `differences()` and `relative_to()`,
+#'   `ratio`.
+#' @return A data frame. That of `relative_to()` is like the result of `predict()`.
 #' @examplesIf survdp_available()
 #' fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county, "normal", rng = 1)
 #' estimates <- predict(fit)
 #' head(ranks(estimates))
 #' head(differences(estimates, "Alameda"))
 #' head(exceedance(estimates, 700))
-#' head(benchmark(estimates, mean = 664.7))
 #' @export
 ranks <- function(estimates, level = NULL, ...) call_on_estimates(estimates, "ranks", list(level = level, ...))
 
 #' @rdname ranks
 #' @export
 differences <- function(estimates, reference, level = NULL, ...) {
+  call_on_estimates(estimates, "differences", list(reference = as_reference(reference, estimates), level = level, ...))
+}
+
+#' @rdname ranks
+#' @export
+relative_to <- function(estimates, reference, ...) {
+  changed(estimates, "relative_to", list(reference = as_reference(reference, estimates), ...))
+}
+
+as_reference <- function(reference, estimates) {
   by_column <- !is.null(names(reference)) && all(names(reference) %in% state_of(estimates)$by)
-  reference <- if (by_column) as.list(reference) else unname(reference)
-  call_on_estimates(estimates, "differences", list(reference = reference, level = level, ...))
+  if (by_column) as.list(reference) else unname(reference)
 }
 
 #' @rdname ranks
@@ -136,23 +149,17 @@ exceedance <- function(estimates, threshold, ...) {
   call_on_estimates(estimates, "exceedance", list(threshold = threshold, ...))
 }
 
-#' @rdname ranks
-#' @export
-benchmark <- function(estimates, ...) {
-  state <- state_of(estimates)
-  new_estimates(call_core("benchmark", list(...), on = state), state$fit, state$level)
-}
-
 #' Write a report, a workbook or a table
 #'
 #' `report()` writes one self-contained HTML page: the findings with their maps, then the methods, the checks and
 #' every estimate. `workbook()` writes an Excel workbook with a formatted sheet for each statistic, and one of notes.
-#' `write_estimates()` writes the plain table to a `.csv`, `.tsv`, `.xlsx`, `.parquet` or `.json` file.
+#' `write_estimates()` writes the plain table to a `.csv`, `.tsv`, `.xlsx`, `.parquet`, `.dta` or `.json` file.
 #'
 #' @inheritParams ranks
 #' @param path The file to write.
 #' @param ... Any other argument of the Python method, by name. All take `least_n`, the sample size below which a
-#'   group is withheld. `report()` and `workbook()` take `title`; `labels`, such as `c(income = "Household income")`;
+#'   group is withheld. `workbook()` and `write_estimates()` take `subtotals`: `TRUE` adds the coarser groups' rows,
+#'   or give a list of groupings such as `list(~region, ~1)`. `report()` and `workbook()` take `title`; `labels`, such as `c(income = "Household income")`;
 #'   `unit`; and `largest_cv`, above which an estimate is marked unreliable. `report()` takes `shapes`, an `sf` or a
 #'   file's path; `where`, such as `c(sex = "female")`; and `check`, which is `TRUE` or the result of `check()`.
 #' @return `path`, invisibly.

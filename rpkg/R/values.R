@@ -2,7 +2,7 @@
 
 # Elsewhere a vector's names are a by-product, as in threshold = quantile(y, 0.9). A list always keeps its names.
 keyed_arguments <- c("population", "n", "clusters", "event", "models", "categories", "parameters", "beta",
-                     "labels", "where")
+                     "labels", "standard", "where")
 
 as_mapping <- function(x) if (length(x)) x else structure(list(), names = character())
 
@@ -46,7 +46,7 @@ encode.survdp_state <- function(x, name = "") {
   encode_live(x$live, function() {
     record("Estimates", list(rows = x$rows, draws = structure(x$draws, class = "survdp_draws"), fit = x$fit,
                              heavy_tailed = x$heavy_tailed, notes = as.list(x$notes), events = x$events,
-                             weights = x$weights))
+                             details = x$details, weights = x$weights, benchmarks = x$benchmarks))
   })
 }
 

@@ -58,7 +58,9 @@ BASELINES = {
 def predict(survey, model, names, *, by=(), weights=None, draws=4000, exact=False, seed=1):
     """Draws shaped (draw, group × statistic)."""
     grouping, rng = group_population(survey, by, weights), np.random.default_rng(int(seed))
-    found = predict_draws(survey, model, grouping, parse_statistics(names), draws=draws, exact=exact, rng=rng)
+    found = predict_draws(
+        survey, model, grouping, parse_statistics(names), draws=draws, exact=exact, rng=rng
+    )[0]
     return found.reshape(draws, -1)
 
 

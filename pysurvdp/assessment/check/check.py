@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from pysurvdp.assessment.parallel import check_jobs, run_jobs
 from pysurvdp.errors import SurveyError, recording, warn
 from pysurvdp.inputs.arguments import Columns, Sampling, Seed, check_count, check_level, check_seed, stream
 from pysurvdp.prediction.groups.census_groups import group_units
+from pysurvdp.prediction.lines import split_by_lines
 from pysurvdp.prediction.statistics import Statistics
 from pysurvdp.results.estimates.predicted import predicted_of
 from pysurvdp.results.fits.fit import Fit
@@ -116,10 +118,15 @@ def _plan_units(
         real = predicted_of(fitted.predict(statistics, by=by, progress=False))
         unit_group = group_units(survey, real.by).unit_group
     wanted = [estimand.statistic for estimand in real.estimands if estimand.statistic is not None]
+    lines = {}
+    if parts := split_by_lines(partial(group_units, survey), real.by, wanted, survey):
+        lines = {key: values[parts.grouping.unit_group] for key, values in parts.lines.items()}
     by_area = bool(survey.area) and survey.area[0] in real.by
     reference = Reference(fitted.unit_model, designed, real, level, check_seed(stream(seed, "reference")))
     specification, scored = fitted.unit_model.specification, wanted + reference.probes
-    work = UnitTrials(survey, specification, halves, unit_group, real.sizes, scored, by_area, _SAMPLING, seed)
+    work = UnitTrials(
+        survey, specification, halves, unit_group, real.sizes, scored, by_area, _SAMPLING, seed, lines
+    )
     return CheckPlan(
         work, real.names, real.summary(level)["sd"].to_numpy().reshape(-1, len(wanted)), reference
     )

@@ -96,6 +96,8 @@ class UnitTrials:
     """Whether the groups lie within areas, so that leaving an area out leaves them without a sample."""
     sampling: Sampling
     seed: int
+    lines: dict[str, Floats] = dataclasses.field(default_factory=dict)
+    """The sampled units', from `read_lines`."""
 
     def __call__(self, trial: int) -> Outcome | str:
         """The outcome, or why the model refused the half. Two trials in a row swap their halves."""
@@ -185,6 +187,7 @@ class UnitTrials:
             np.append(starts, values.size),
             Sizes(group_sums(group, counts, len(groups)), whole=True),
             float(np.abs(self.survey.values).max()),
+            lines={key: np.tile(own[units[order]], len(values)) for key, own in self.lines.items()},
         )
         with np.errstate(all="ignore"):
             figures = [statistic.definition.compute(drawn, statistic) for statistic in self.statistics]

@@ -194,7 +194,11 @@ def directly_estimable(estimates: Predicted) -> list[Estimand]:
     """The estimands that can be estimated from the fit's sample."""
 
     def possible(estimand: Estimand) -> bool:
-        if estimates.weights is not None:
+        if (
+            estimates.weights is not None
+            or not estimand.of_fit
+            or (estimand.statistic and estimand.statistic.column)
+        ):
             return False
         if estimand.statistic is None:
             return estimand.event is not None
@@ -205,7 +209,7 @@ def directly_estimable(estimates: Predicted) -> list[Estimand]:
         return True
 
     if estimates.fitted.direct_estimates is not None:
-        return list(estimates.estimands)
+        return [each for each in estimates.estimands if each.of_fit]
     return [] if estimates.fitted.sampled_units() is None else list(filter(possible, estimates.estimands))
 
 

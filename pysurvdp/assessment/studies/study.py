@@ -37,8 +37,9 @@ from pysurvdp.inputs.tables import load_table, rows
 from pysurvdp.limits import MOST_ROWS
 from pysurvdp.models.registry import THRESHOLD
 from pysurvdp.prediction.groups.grouping import read_counts
+from pysurvdp.prediction.lines import read_lines
 from pysurvdp.prediction.statistics import Statistic, Statistics, parse_statistics
-from pysurvdp.prediction.wanted import wanted_statistics
+from pysurvdp.prediction.wanted import line_columns, wanted_statistics
 from pysurvdp.results.estimates.predicted import check_group_columns
 from pysurvdp.results.fits.continuous import FittedContinuous
 from pysurvdp.results.fits.unit_model import UnitModel
@@ -202,6 +203,9 @@ class _StudyPlan:
         grouped = [column for grouping in self.groupings for column in grouping]
         grouped += [] if self.weights is None else [self.weights]
         readings = dict.fromkeys(model.reading for model in self.models.values())
+        time = next((reading.options.time for reading in readings if reading.options.time), None)
+        asked = [] if self.statistics is None else parse_statistics(self.statistics, quiet=True)
+        grouped += line_columns(asked, time).values()
         options = [reading.options for reading in readings]
         labels = [*self.design.area, *(column for each in options for column in each.places)]
         if self.design.function is None:
@@ -241,13 +245,19 @@ class _StudyPlan:
                 "Remove those rows."
             )
         frames = {reading: reading.frame(table, columns) for reading, columns in told.items()}
+        lines = read_lines(table, statistics, time)
         truth = pd.concat(
-            [self._truth(table, values, statistics, by) for by in self.groupings], ignore_index=True
+            [self._truth(table, values, statistics, lines, by) for by in self.groupings], ignore_index=True
         )
         return _Known(self.design.sampler(table, sorted(used)), frames, truth, statistics, scales)
 
     def _truth(
-        self, table: pd.DataFrame, values: Floats, statistics: list[Statistic], by: tuple[str, ...]
+        self,
+        table: pd.DataFrame,
+        values: Floats,
+        statistics: list[Statistic],
+        lines: dict[str, Floats],
+        by: tuple[str, ...],
     ) -> pd.DataFrame:
         labels, group = code_labels(table, by, role="population", quiet=True)
         names = [statistic.name for statistic in statistics]
@@ -257,7 +267,7 @@ class _StudyPlan:
             "group": np.repeat(label_names(labels), len(names)),
             "statistic": names * len(labels),
             "N": np.repeat(np.bincount(group, weights), len(names)),
-            "truth": true_values(values, group, statistics, weights),
+            "truth": true_values(values, group, statistics, weights, lines),
         }
         return pd.DataFrame(columns)
 

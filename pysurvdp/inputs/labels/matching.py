@@ -214,24 +214,7 @@ def match_labels(sample: pd.DataFrame, population: pd.DataFrame, columns: Sequen
         labels, codes = code_labels(population, columns, role="population")
         return Matched(labels, np.zeros(len(sample), dtype=np.int64), codes)
     known, found = _Combinations(population, columns, "population"), _Combinations(sample, columns, "sample")
-    count = len(known.labels)
-    exact, alike = [], []
-    for column, levels in known.columns.items():
-        both = np.concatenate([known.parts[column], len(levels.values) + found.parts[column]])
-        spellings, likeness = _shared_numbers(levels, found.columns[column])
-        exact.append(spellings[both])
-        alike.append(likeness[both])
-    position, _ = _look_up(_combined(exact), count)
-    groups = _combined(alike)
-    nearest, choices = _look_up(groups, count)
-    if (unclear := (position < 0) & (choices > 1)).any():
-        rivals = np.isin(groups[:count], groups[count:][unclear])
-        raise SurveyError(
-            f"The sample's {listing(label_names(found.labels[unclear]))} in {listing(columns)} could be "
-            f"any of the population's {listing(label_names(known.labels[rivals]))}, which differ only by "
-            "case, spaces or leading zeros. Spell the labels alike in both tables, as text."
-        )
-    position = np.where(position < 0, nearest, position)
+    position = _positions(known, found, "sample's", "population's")
     if (absent := position < 0).any():
         raise SurveyError(
             f"The population lacks these sampled values of {listing(columns)}: "
@@ -245,6 +228,36 @@ def match_labels(sample: pd.DataFrame, population: pd.DataFrame, columns: Sequen
             f"{listing(label_names(found.labels[merged]))}."
         )
     return Matched(known.labels, position[found.codes], known.codes)
+
+
+def find_labels(table: pd.DataFrame, among: pd.DataFrame, columns: Sequence[str], role: str) -> Ints:
+    """For each row of a table, the row of `among` that has its labels, or −1. They match as in `match_labels`."""
+    if not len(columns):
+        return np.zeros(len(table), dtype=np.int64)
+    known, found = _Combinations(among, columns, role), _Combinations(table, columns, role)
+    row = np.unique(known.codes, return_index=True)[1]
+    return np.append(row, -1)[_positions(known, found, "label", "labels")[found.codes]]
+
+
+def _positions(known: _Combinations, found: _Combinations, own: str, other: str) -> Ints:
+    count, columns = len(known.labels), list(known.columns)
+    exact, alike = [], []
+    for column, levels in known.columns.items():
+        both = np.concatenate([known.parts[column], len(levels.values) + found.parts[column]])
+        spellings, likeness = _shared_numbers(levels, found.columns[column])
+        exact.append(spellings[both])
+        alike.append(likeness[both])
+    position, _ = _look_up(_combined(exact), count)
+    groups = _combined(alike)
+    nearest, choices = _look_up(groups, count)
+    if (unclear := (position < 0) & (choices > 1)).any():
+        rivals = np.isin(groups[:count], groups[count:][unclear])
+        raise SurveyError(
+            f"The {own} {listing(label_names(found.labels[unclear]))} in {listing(columns)} could be "
+            f"any of the {other} {listing(label_names(known.labels[rivals]))}, which differ only by "
+            "case, spaces or leading zeros. Spell the labels alike in both tables, as text."
+        )
+    return np.where(position < 0, nearest, position)
 
 
 def _shared_numbers(known: _Levels, found: _Levels) -> tuple[Ints, Ints]:

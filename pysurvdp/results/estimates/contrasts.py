@@ -1,16 +1,19 @@
-"""What follows from the joint draws of several groups: differences, ranks, exceedance and benchmarking."""
+"""What follows from the joint draws of several groups: differences, ratios, ranks and exceedance."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import dataclasses
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints
-from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.inputs.arguments import real_number
+from pysurvdp.errors import MomentWarning, SurveyError, listing, warn
+from pysurvdp.inputs.arguments import one_or_several, real_number
 from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.labels.spelling import label_text
-from pysurvdp.prediction.statistics import definition_named
+from pysurvdp.results.estimates.predicted import Predicted
+from pysurvdp.results.fits.cautions import BY_MEDIAN, ruled_by_outliers
+from pysurvdp.runtime import chunks
 
 
 def check_number(value: object, name: str) -> float:
@@ -76,72 +79,78 @@ def _has_label(column: pd.Series, label: object) -> Bools:
     return np.array([label_text(own) for own in column]) == label_text(label)
 
 
-def rank_columns(draws: Floats, level: float) -> dict[str, Floats]:
-    """Summaries of each group's rank, 1 for the largest, in draws shaped (draw, group, statistic)."""
-    from scipy.stats import rankdata
+def relative_to(estimates: Predicted, reference: object, *, ratio: bool) -> Predicted:
+    """Each other group's difference from its reference, or its ratio to that."""
+    references = find_references(estimates.groups, reference, estimates.fitted.time)
+    others = np.flatnonzero(references != np.arange(len(references)))
+    groups, heavy = (
+        estimates.rows.iloc[others * len(estimates.estimands)],
+        estimates.heavy_tailed.reshape(len(references), -1),
+    )
+    grid, heavy = estimates.grid.take(others, axis=1), heavy[others] | heavy[references[others]]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        (np.divide if ratio else np.subtract)(grid, estimates.grid.take(references[others], axis=1), out=grid)
+    grid[:, references[others] < 0] = np.nan
+    for at, name in enumerate(estimates.names * ratio):
+        heavy[:, at] |= without_mean(grid[:, :, at], name, groups[list(estimates.by)], divided=True)
+    labels = reference.values() if isinstance(reference, Mapping) else one_or_several(reference)
+    how = f", {'relative to' if ratio else 'less that of'} {' / '.join(map(label_text, labels))}"
+    changes = {"adds_up": False, "expression": None, "is_share": False, "statistic": None, "event": None}
+    return dataclasses.replace(estimates.rebuilt(groups, grid, heavy), jointly=None).altered(how, **changes)
 
-    ranks = rankdata(-draws, axis=1, nan_policy="omit")
-    lower, upper = np.quantile(ranks, [(1 - level) / 2, (1 + level) / 2], axis=0, method="nearest")
-    columns = {"rank": ranks.mean(axis=0), "lower": lower, "upper": upper}
-    for name, extreme in (("p_highest", np.fmax), ("p_lowest", np.fmin)):
-        leads = draws == extreme.reduce(draws, axis=1, keepdims=True)
-        shares = (leads / np.maximum(leads.sum(axis=1, keepdims=True), 1)).mean(axis=0)
-        columns[name] = np.where(np.isnan(columns["rank"]), np.nan, shares)
-    return {name: values.ravel() for name, values in columns.items()}
+
+def without_mean(draws: Floats, name: str, groups: pd.DataFrame, *, divided: bool) -> Bools:
+    """The groups whose draws (draw, group) of a computed figure are summarised by their median, with a warning."""
+    finite = np.isfinite(draws)
+    marked = np.asarray(finite.any(axis=0) & ~finite.all(axis=0))
+    if divided:
+        with np.errstate(invalid="ignore", over="ignore"):
+            marked |= ruled_by_outliers(draws)
+    if marked.any():
+        warn(
+            f"{name!r} is undefined, or has a divisor near 0, in some draws for "
+            f"{listing(label_names(groups[marked]), 5)}. {BY_MEDIAN}",
+            MomentWarning,
+        )
+    return marked
+
+
+def rank_columns(draws: Floats, level: float, top: int | None) -> dict[str, Floats]:
+    """Summaries, each (group, statistic), of the ranks in draws (draw, group, statistic). 1 is the largest."""
+    ends = {("p_highest", "p_lowest"): 1} | ({} if top is None else {("p_top", "p_bottom"): top})
+    values = np.negative(draws.transpose(2, 0, 1), order="C")
+    ranks, count = np.empty(values.shape, np.float32), values.shape[2]
+    chances = {name: np.zeros(values.shape[::2]) for pair in ends for name in pair}
+    for statistic, own in enumerate(values):
+        for start, stop in chunks(len(own), 1000.0 * count):  # Parts that fit the cache.
+            order = np.argsort(own[start:stop], axis=1)
+            ordered, place = (
+                np.take_along_axis(own[start:stop], order, axis=1),
+                np.arange(count, dtype=np.float32),
+            )
+            known, new = ~np.isnan(ordered), np.ones((stop - start, count + 1), dtype=bool)
+            np.not_equal(ordered[:, 1:], ordered[:, :-1], out=new[:, 1:-1])
+            # Tied groups fill the places from `first` up to `after`, and share them.
+            first = np.maximum.accumulate(new[:, :-1] * place, axis=1)
+            after = count - np.maximum.accumulate(new[:, :0:-1] * place, axis=1)[:, ::-1]
+            np.put_along_axis(
+                ranks[statistic, start:stop], order, np.where(known, (first + after + 1) / 2, np.nan), axis=1
+            )
+            behind = known.sum(axis=1, keepdims=True, dtype=np.float32) - after
+            for names, places in ends.items():
+                for name, ahead in zip(names, (first, behind), strict=True):
+                    among = np.nonzero(ahead < places)
+                    shares = np.minimum(
+                        (places - ahead[among].astype(float)) / (after[among] - first[among]), 1
+                    )
+                    chances[name][statistic] += np.bincount(order[among], shares / len(own), count)
+    mean, tails = ranks.mean(axis=1, dtype=float), np.array([1 - level, 1 + level]) / 2
+    lower, upper = np.sort(ranks.transpose(0, 2, 1).copy())[
+        :, :, np.round(tails * (len(draws) - 1)).astype(int)
+    ].T.swapaxes(1, 2)
+    columns = {"rank": mean, "lower": lower, "upper": upper} | chances
+    return {name: np.where(np.isnan(mean), np.nan, found).T for name, found in columns.items()}
 
 
 def share_above(draws: Floats, threshold: float) -> Floats:
     return np.where(np.isnan(draws).any(axis=0), np.nan, (draws > threshold).mean(axis=0))
-
-
-def _sums(names: Sequence[str]) -> dict[str, bool]:
-    """The response's total and mean, or else one answer's count and share; and whether each is a total."""
-    known = {name: definition for name in names if (definition := definition_named(name))}
-    found = [name for name in known if known[name].route == "sums"] or [
-        name for name in known if known[name].of_answer
-    ]
-    if len({name.partition(":")[2] for name in found}) > 1:
-        raise SurveyError(
-            "Benchmarking takes one answer's share or count. Predict that alone, as in 'share:yes'."
-        )
-    return {name: known[name].extensive for name in found}
-
-
-def benchmark_draws(
-    draws: Floats, statistics: Sequence[str], sizes: Floats, total: float, method: str
-) -> Floats:
-    """Draws (draw, group, statistic) whose means and totals add up to `total` in every draw.
-
-    Groups that are known exactly stay. "variance" shares each draw's gap in proportion to the totals'
-    variances, which is conditioning on the sum if they are independent normals; "ratio" scales them.
-    """
-    sums = _sums(statistics)
-    if not sums:
-        raise SurveyError(
-            f"Benchmarking adjusts means and totals, and these estimates hold {listing(statistics)}."
-        )
-    if others := [name for name in statistics if name not in sums]:
-        warn(f"Benchmarking adjusts only means and totals; {listing(others)} stay as they were.")
-    basis = max(sums, key=sums.__getitem__)
-    totals = draws[:, :, statistics.index(basis)] * (1 if sums[basis] else sizes)
-    totals[:, sizes == 0] = 0.0
-    gaps, free = total - totals.sum(axis=1, keepdims=True), np.ptp(totals, axis=0) > 0
-    if not free.any():
-        raise SurveyError(
-            f"Every group is known exactly, and they add up to {totals[0].sum():,.10g}. There is nothing to adjust."
-        )
-    if method == "ratio" and (
-        (totals < 0).any() or total <= totals[0, ~free].sum() or not totals[:, free].sum(axis=1).all()
-    ):
-        raise SurveyError(
-            "Method 'ratio' needs positive totals, and a benchmark above the part already known. Use 'variance'."
-        )
-    # The variance within the central 99% serves where a posterior has none.
-    spread = np.clip(totals, *np.quantile(totals, [0.005, 0.995], axis=0)).var(axis=0)
-    weights = free * (totals if method == "ratio" else np.maximum(spread, np.finfo(float).tiny)[None])
-    moves = gaps * (weights / weights.sum(axis=1, keepdims=True))
-    adjusted = draws.copy()
-    for name, is_total in sums.items():
-        divisor = 1 if is_total else np.maximum(sizes[free], 1)
-        adjusted[:, free, statistics.index(name)] = (totals + moves)[:, free] / divisor
-    return adjusted

@@ -1,7 +1,7 @@
 """Posterior draws of population statistics, and their summary."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,10 @@ import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats
 from pysurvdp.atomic import Path
-from pysurvdp.errors import SurveyError, recording, warn
-from pysurvdp.inputs.arguments import check_choice, check_level
+from pysurvdp.errors import SurveyError, recording
+from pysurvdp.inputs.arguments import Columns, check_choice, check_count, check_level
 from pysurvdp.prediction.estimand import Estimand
-from pysurvdp.results.estimates.contrasts import (
-    benchmark_draws,
-    check_number,
-    find_references,
-    rank_columns,
-    share_above,
-)
+from pysurvdp.results.estimates import aggregation, benchmarking, contrasts, derived, targets
 from pysurvdp.results.estimates.predicted import Predicted
 from pysurvdp.results.estimates.withholding import withhold
 from pysurvdp.results.fits.fitted import fitted_of
@@ -39,12 +33,15 @@ class Estimates:
         notes: Sequence[str] = (),
         estimands: Sequence[Estimand] | None = None,
         weights: str | None = None,
+        **more: Any,
     ) -> None:
         fitted = fitted_of(fit)
         if estimands is None:
             estimands = [fitted.estimand(name) for name in rows["statistic"].unique()]
         heavy = np.zeros(len(rows), dtype=bool) if heavy_tailed is None else heavy_tailed
-        self._predicted = Predicted(rows, draws, fitted, tuple(estimands), heavy, tuple(notes), weights)
+        self._predicted = Predicted(
+            rows, draws, fitted, tuple(estimands), heavy, tuple(notes), weights, **more
+        )
         self.draws = draws
         """A read-only array shaped (draw, row of the summary)."""
         self.draws.flags.writeable = False
@@ -54,89 +51,132 @@ class Estimates:
         """The columns that name the groups."""
         return self._predicted.by
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
+    def summary(self, level: float = 0.95, *, subtotals: Any = False) -> pd.DataFrame:
         """One row per group and statistic: the posterior mean and sd, and the equal-tailed interval at `level`.
 
         Where the posterior has no mean (`predict` warns), `estimate` is the median and `sd` is half the
         width of the central 68.3% interval.
-        """
-        return self._predicted.summary(level)
 
-    def differences(self, reference: object, level: float = 0.95) -> pd.DataFrame:
+        `subtotals=True` adds the rows of coarser groups, leaving out one `by` column after another from the last; or
+        give a list of groupings. A first column, `grouping`, then tells the levels apart.
+        """
+        levels = aggregation.all_levels(self._predicted, subtotals)
+        return aggregation.stack(levels, [each.summary(level) for each in levels])
+
+    def differences(self, reference: object, level: float = 0.95, *, ratio: bool = False) -> pd.DataFrame:
         """Each other group less the group labelled `reference`; `probability` is that of a positive difference.
 
         With several `by` columns, `reference` may be a label of one of them, such as 2019 or {"year": 2019}. Each
         group is then compared with the one that differs only there, which gives each area's change since 2019.
-        `level` is the intervals' probability.
+        `level` is the intervals' probability. With `ratio`, each is divided by its reference, and `probability` is
+        that of a ratio above 1.
         """
-        own = self._predicted
-        references = find_references(own.groups, reference, own.fitted.time)
-        grid, others = own.grid, references != np.arange(len(references))
-        gaps = np.take(grid, references, axis=1)
-        np.subtract(grid, gaps, out=gaps)
-        gaps[:, references < 0] = np.nan
-        table = replace(own, draws=gaps.reshape(self.draws.shape)).summary(level).drop(columns="cv")
-        table = _with_columns(table, {"probability": share_above(gaps.reshape(self.draws.shape), 0.0)})
-        return table[others.repeat(grid.shape[2])].reset_index(drop=True)
+        found = contrasts.relative_to(self._predicted, reference, ratio=ratio)
+        above = contrasts.share_above(found.draws, 1.0 if ratio else 0.0)
+        return _with_columns(found.summary(level).drop(columns="cv"), {"probability": above})
 
-    def ranks(self, level: float = 0.95) -> pd.DataFrame:
+    def relative_to(self, reference: object, *, ratio: bool = False) -> "Estimates":
+        """What `differences` gives for this `reference` and `ratio`, as estimates to map, rank or report."""
+        return self._changed(lambda own: contrasts.relative_to(own, reference, ratio=ratio))
+
+    def ranks(self, level: float = 0.95, *, within: Columns = None, top: int | None = None) -> pd.DataFrame:
         """Each group's mean `rank` (1 is the largest), and its chances of being highest and lowest.
 
-        `level` is the probability of the rank's interval.
+        `level` is the probability of the rank's interval. `within` names `by` columns, such as the period, in each of
+        whose groups the ranks start again. With `top`, `p_top` and `p_bottom` are the chances of being among so many
+        highest and lowest.
         """
-        return _with_columns(self._predicted.rows, rank_columns(self._predicted.grid, check_level(level)))
+        own, level = self._predicted, check_level(level)
+        top = None if top is None else check_count(top, "top")
+        group = aggregation.regroup(own, aggregation.own_columns(own, within, "within"))[1]
+        members = np.split(order := np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
+        parts = [
+            contrasts.rank_columns(own.grid.take(each, axis=1) if group.any() else own.grid, level, top)
+            for each in members
+        ]
+        columns = {
+            name: np.vstack([part[name] for part in parts])[order.argsort()].ravel() for name in parts[0]
+        }
+        return _with_columns(own.rows, columns)
 
     def exceedance(self, threshold: float) -> pd.DataFrame:
         """The `probability` that each row's true value is strictly above `threshold`."""
-        probability = share_above(self.draws, check_number(threshold, "threshold"))
+        probability = contrasts.share_above(self.draws, contrasts.check_number(threshold, "threshold"))
         return _with_columns(self._predicted.rows, {"probability": probability})
 
     def benchmark(
-        self, *, total: float | None = None, mean: float | None = None, method: str = "variance"
+        self,
+        to: Any = None,
+        *,
+        total: float | None = None,
+        mean: float | None = None,
+        method: str = "variance",
     ) -> "Estimates":
-        """New estimates whose groups add up, in every draw, to the whole population's known `total` or `mean`.
+        """New estimates that add up to given figures. Shares stay between 0 and 1, and positive figures positive.
 
-        The `method` "variance" moves the least certain groups most; "ratio" scales all alike and keeps them positive.
-        Fully sampled groups do not move. The share and the count of one answer are a mean and a total.
+        Parameters
+        ----------
+        to
+            A table or file of targets, such as `direct` returns: some of the `by` columns, `estimate`, and perhaps
+            `statistic` and `sd`. Without `sd`, every draw adds up to the target. With it, the estimates do, and the
+            sum has that standard error.
+        total, mean
+            In place of `to`, the whole population's known figure. A count is a total, and a share a mean.
+        method
+            "variance" moves the least certain groups most. "ratio" scales all alike, or for shares their odds. Fully
+            sampled groups do not move.
         """
-        if (total is None) == (mean is None):
-            raise SurveyError("Give the population's known total or its known mean, and not both.")
-        own, method = self._predicted, check_choice(method, ("variance", "ratio"), "method")
-        sizes = own.sizes
-        if np.isnan(sizes).any():
-            raise SurveyError("Benchmarking needs each group's population size, and this fit was given none.")
-        known = check_number(total, "total") if mean is None else check_number(mean, "mean") * sizes.sum()
-        with recording() as notes:
-            draws = benchmark_draws(own.grid, own.names, sizes, known, method)
-            shares = draws[:, :, [name.startswith("share:") for name in own.names]]
-            if ((shares < 0) | (shares > 1)).any():
-                warn(
-                    "Benchmarking takes some draws of the shares below 0 or above 1. For a rare answer, use 'ratio'."
-                )
-        notes = [
-            *own.notes,
-            *notes,
-            f"The means and totals are benchmarked to a known total of {known:,.10g}.",
-        ]
-        flat = draws.reshape(self.draws.shape)
-        return Estimates(
-            own.rows,
-            flat,
-            own.fitted,
-            heavy_tailed=own.heavy_tailed,
-            notes=notes,
-            estimands=own.estimands,
-            weights=own.weights,
+        if sum(each is not None for each in (to, total, mean)) != 1:
+            raise SurveyError("Give a table of targets as to, or else the known total or mean, and not both.")
+        method, table = (
+            check_choice(method, ("variance", "ratio"), "method"),
+            to.summary() if isinstance(to, Estimates) else to,
         )
 
-    def write(self, path: Path, level: float = 0.95, *, least_n: int | None = None) -> None:
-        """Write the summary at `level` to a file, whole or not at all.
+        def change(own: Predicted) -> Predicted:
+            found = targets.one_target(own, total, mean) if to is None else targets.read_targets(own, table)
+            return benchmarking.benchmark(own, found, method)
 
-        `path` ends in .csv, .tsv, .xlsx, .parquet or .json. The figures of groups with fewer than `least_n` sampled
-        units are left empty.
+        return self._changed(lambda own: derived.keeping_derived(own, change))
+
+    def aggregate(self, by: Columns) -> "Estimates":
+        """The means, totals and shares of coarser groups, from the same draws.
+
+        `by` names some of the grouping columns, and [] is everyone. Periods stay apart.
+        """
+        return self._changed(lambda own: aggregation.aggregate(own, by))
+
+    def standardise(self, column: Columns, standard: Any) -> "Estimates":
+        """Means and shares averaged over the `by` column `column`, such as age, with a standard population's shares.
+
+        `standard` gives each label's share or number of people: a dict, a Series, or a table with that column and one
+        of numbers.
+        """
+        return self._changed(lambda own: aggregation.standardise(own, column, standard))
+
+    def derive(self, /, **expressions: str) -> "Estimates":
+        """The same estimates with further statistics, computed draw by draw from `expressions`.
+
+        They are in the language of formulas, as in ``lead="`share:a` - `share:b`"``, and may use the group's size N.
+        Statistics that were drawn apart, such as a mean and a median, are first drawn again together.
+        """
+        return self._changed(lambda own: derived.derive(own, expressions))
+
+    def _changed(self, change: Callable[[Predicted], Predicted]) -> "Estimates":
+        """The warnings of the change become notes."""
+        with recording() as notes:
+            return estimates_of(change(self._predicted).noting(*notes))
+
+    def write(
+        self, path: Path, level: float = 0.95, *, least_n: int | None = None, subtotals: Any = False
+    ) -> None:
+        """Write the summary at `level`, with any `subtotals`, to a file, whole or not at all.
+
+        `path` ends in .csv, .tsv, .xlsx, .parquet, .dta or .json. The figures of groups with fewer than `least_n`
+        sampled units are left empty.
         """
         check_table_path(path, self._predicted.fitted.inputs)
-        write_table(withhold(self.summary(level), least_n)[0], path)
+        write_table(withhold(self.summary(level, subtotals=subtotals), least_n)[0], path)
 
     def report(
         self,
@@ -199,16 +239,19 @@ class Estimates:
         labels: Mapping[str, str] | None = None,
         unit: str | None = None,
         least_n: int | None = None,
+        subtotals: Any = False,
     ) -> None:
         """Write an Excel workbook with a formatted sheet for each statistic, and one of notes.
 
-        `path`, `level`, `title`, `largest_cv`, `labels`, `unit` and `least_n` are as in `report`. It needs the
-        `io` extra.
+        `path`, `level`, `title`, `largest_cv`, `labels`, `unit` and `least_n` are as in `report`, and
+        `subtotals` as in `summary`. It needs the `io` extra.
         """
         from pysurvdp.results.tables.workbook import write_workbook
 
         settings = {"largest_cv": largest_cv, "labels": labels, "unit": unit, "least_n": least_n}
-        write_workbook(self._predicted, path, level=level, title=title, **settings)
+        write_workbook(
+            aggregation.all_levels(self._predicted, subtotals), path, level=level, title=title, **settings
+        )
 
     def __repr__(self) -> str:
         return estimates_text(self._predicted)
@@ -217,6 +260,15 @@ class Estimates:
         return estimates_html(self._predicted)
 
 
+def estimates_of(predicted: Predicted) -> Estimates:
+    fields = {field.name: getattr(predicted, field.name) for field in dataclasses.fields(predicted)}
+    return Estimates(fit=fields.pop("fitted"), **fields)
+
+
 def _with_columns(table: pd.DataFrame, columns: dict[str, Floats]) -> pd.DataFrame:
-    """More columns, beside any group column of the same name."""
-    return pd.concat([table, pd.DataFrame(columns)], axis=1)
+    """A column of ours gives way to a grouping column of the same name: `rank` becomes `posterior_rank`."""
+    for name, values in columns.items():
+        while name in table.columns:
+            name = f"posterior_{name}"
+        table = table.assign(**{name: values})
+    return table

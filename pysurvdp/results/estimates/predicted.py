@@ -1,8 +1,10 @@
 """The package's own view of estimates. `Estimates` is its public face, and `predicted_of` leads from there to here."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -31,6 +33,10 @@ class Predicted:
     notes: tuple[str, ...]
     weights: str | None = None
     """The population's column that says how many times each unit counts."""
+    benchmarks: pd.DataFrame | None = None
+    """A row for each target that they were benchmarked to, as the report shows it."""
+    jointly: Callable[[], object] | None = None
+    """Predicts them again from one set of populations, as long as they are as the fit gave them."""
 
     @property
     def by(self) -> tuple[str, ...]:
@@ -63,6 +69,43 @@ class Predicted:
     def choose(self, name: str | None) -> Estimand:
         """The estimand that a user names; by default the first."""
         return self.estimands[self.names.index(choose_name(self.names, name))]
+
+    def rebuilt(
+        self, groups: pd.DataFrame, grid: Floats, heavy: Bools, estimands: Sequence[Estimand] | None = None
+    ) -> Self:
+        """With other draws. `groups` has the columns of `rows`, once for each group; `heavy` is (group, estimand)."""
+        estimands = tuple(estimands or self.estimands)
+        rows = groups.iloc[np.arange(len(groups)).repeat(len(estimands))].reset_index(drop=True)
+        rows = rows.assign(statistic=[each.name for each in estimands] * len(groups))
+        draws = np.ascontiguousarray(grid).reshape(len(grid), -1)
+        return dataclasses.replace(
+            self, rows=rows, draws=draws, heavy_tailed=heavy.ravel(), estimands=estimands
+        )
+
+    def take(self, groups: Ints | None = None, statistics: Sequence[int] | None = None) -> Self:
+        """Some of the groups and statistics, by position."""
+        count = len(self.estimands)
+        groups = np.arange(len(self.groups)) if groups is None else groups
+        statistics = range(count) if statistics is None else statistics
+        if np.array_equal(
+            rows := np.add.outer(groups * count, statistics), np.arange(len(self.rows)).reshape(-1, count)
+        ):
+            return self
+        chosen = [self.estimands[at] for at in statistics]
+        return self.rebuilt(
+            self.rows.iloc[groups * count], self.draws.take(rows, axis=1), self.heavy_tailed[rows], chosen
+        )
+
+    def altered(self, how: str, **changes: Any) -> Self:
+        """Marked as no longer what the fit predicts. `how` is added to the titles."""
+        estimands = (
+            dataclasses.replace(each, title=each.title + how, of_fit=False, **changes)
+            for each in self.estimands
+        )
+        return dataclasses.replace(self, estimands=tuple(estimands))
+
+    def noting(self, *notes: str) -> Self:
+        return dataclasses.replace(self, notes=tuple(dict.fromkeys([*self.notes, *notes])))
 
     def summary(self, level: float, rows: slice | list[int] = slice(None)) -> pd.DataFrame:
         """The table of `Estimates.summary`, or some of its rows."""

@@ -26,6 +26,7 @@ from pysurvdp.inputs.responses.answers import Allowed
 from pysurvdp.limits import check_draws
 from pysurvdp.prediction.estimand import Estimand
 from pysurvdp.prediction.statistics import definition_named, parse_statistics
+from pysurvdp.results.estimates.aggregation import weighted_sums
 from pysurvdp.results.estimates.estimates import Estimates
 from pysurvdp.results.estimates.predicted import check_group_columns, estimate_rows
 from pysurvdp.results.fits.area_wording import describe_areas
@@ -166,7 +167,7 @@ class FittedAreas(Fitted):
             draws = rows  # Shared with the fit, which halves the memory of a large job.
         else:
             check_draws(len(rows), count * len(names), "estimates")
-            draws = _combine(rows, group, [self._shares(name, group, count) for name in names], count)
+            draws = weighted_sums(rows, group, [self._shares(name, group, count) for name in names], count)
         sampled, sizes = (_whole(group_sums(group, column, count)) for column in (data.sampled, data.sizes))
         if np.isnan(data.sampled).all():
             sampled = np.where(np.bincount(group, data.observed) > 0, np.nan, 0)
@@ -283,16 +284,3 @@ def _whole(counts: Floats) -> Any:
     """Counts as integers, if they all are."""
     exact = (np.abs(counts) < 2**53).all() and not (counts % 1).any()
     return counts.astype(np.int64) if exact else counts
-
-
-def _combine(rows: Floats, group: Ints, shares: Sequence[Floats], count: int) -> Floats:
-    """The draws of each group's weighted sums, a few draws at a time to spare memory."""
-    from scipy import sparse
-
-    places = np.concatenate([group * len(shares) + index for index in range(len(shares))])
-    members = np.tile(np.arange(len(group)), len(shares))
-    matrix = sparse.csr_array((np.concatenate(shares), (places, members)), (count * len(shares), len(group)))
-    draws = np.empty((len(rows), matrix.shape[0]), rows.dtype if count == len(group) else float)
-    for start in range(0, len(rows), 50):
-        draws[start : start + 50] = (matrix @ rows[start : start + 50].T).T
-    return draws

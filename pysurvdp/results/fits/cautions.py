@@ -11,7 +11,15 @@ from pysurvdp.inputs.labels.matching import label_names
 from pysurvdp.prediction.groups.grouping import Grouping
 from pysurvdp.prediction.statistics import Statistic
 
-_BY_MEDIAN = "The estimate is its median, and sd is half the width of its central 68% interval."
+BY_MEDIAN = "The estimate is its median, and sd is half the width of its central 68% interval."
+
+
+def ruled_by_outliers(draws: Floats) -> Bools:
+    """The columns whose sd is over twice what their central 68% suggests, as when a divisor comes near 0."""
+    ordered = draws.T.copy()
+    ordered.sort()
+    left, right = ordered[:, np.round(np.array([0.158655, 0.841345]) * (len(draws) - 1)).astype(int)].T
+    return (ordered.std(axis=1) > right - left) & (right > left)
 
 
 def warn_of_moments(
@@ -24,7 +32,7 @@ def warn_of_moments(
 
     if heavy := [each.name for each in statistics if heavy_tails and each.definition.heavy_tails]:
         warn(
-            f"The posterior of {listing(heavy)} has no mean or sd, since {heavy_tails}. {_BY_MEDIAN}",
+            f"The posterior of {listing(heavy)} has no mean or sd, since {heavy_tails}. {BY_MEDIAN}",
             MomentWarning,
         )
     empty = grouping.counted == 0
@@ -41,18 +49,16 @@ def warn_of_moments(
         if (sometimes := (shares > 0) & (shares < 1)).any():
             warn(
                 f"{statistic.name!r} is infinite or undefined in up to {100 * shares[sometimes].max():.3g}% of the "
-                f"draws for {groups(sometimes)}.{needs} {_BY_MEDIAN} Undefined draws are left out, and a figure "
+                f"draws for {groups(sometimes)}.{needs} {BY_MEDIAN} Undefined draws are left out, and a figure "
                 "that would be infinite is empty.",
                 MomentWarning,
             )
         if statistic.definition.ratio:
-            finite = draws[:, shares == 0, index]
-            left, right = np.quantile(finite, [0.158655, 0.841345], axis=0)
-            marked[shares == 0, index] = (finite.std(axis=0) > right - left) & (right > left)
+            marked[shares == 0, index] = ruled_by_outliers(draws[:, shares == 0, index])
             if marked[:, index].any():
                 warn(
                     f"The divisor of {statistic.name!r} is near 0 in some draws for {groups(marked[:, index])}, "
-                    f"which would decide its mean. {_BY_MEDIAN}",
+                    f"which would decide its mean. {BY_MEDIAN}",
                     MomentWarning,
                 )
     return marked

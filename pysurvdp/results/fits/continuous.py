@@ -2,6 +2,8 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -11,7 +13,15 @@ from pysurvdp.arrays import Floats
 from pysurvdp.design.sampled_units import DesignCodes, Parts, SampledUnits
 from pysurvdp.errors import SurveyError, recording
 from pysurvdp.files.headers import spelled
-from pysurvdp.inputs.arguments import Columns, Sampling, Seed, check_choice, check_columns, check_names
+from pysurvdp.inputs.arguments import (
+    Columns,
+    Sampling,
+    Seed,
+    check_choice,
+    check_columns,
+    check_names,
+    check_seed,
+)
 from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.responses.answers import Allowed
 from pysurvdp.inputs.responses.response import Scale
@@ -22,9 +32,10 @@ from pysurvdp.prediction.cluster_urns import with_cluster_urns
 from pysurvdp.prediction.estimand import Estimand
 from pysurvdp.prediction.groups.census_groups import group_units
 from pysurvdp.prediction.groups.grouping import group_population
+from pysurvdp.prediction.lines import split_by_lines
 from pysurvdp.prediction.predictor import predict_draws
 from pysurvdp.prediction.statistics import Statistic, Statistics
-from pysurvdp.prediction.wanted import wanted_statistics
+from pysurvdp.prediction.wanted import wanted_statistics, warn_of_shared_lines
 from pysurvdp.results.estimates.estimates import Estimates
 from pysurvdp.results.estimates.predicted import estimate_rows
 from pysurvdp.results.fits.cautions import warn_of_moments, warn_of_zero_widths
@@ -78,11 +89,12 @@ class FittedContinuous(Fitted):
         Parameters
         ----------
         statistics
-            One or several of "mean", "total", "median", "q85", "below:500", "above:30", "poverty_gap:500",
-            "poverty_severity:500", "gini", "quintile_share", "theil", "mld", "sd", or a function of a group's distinct
-            values, ascending, and their counts. A line may be relative to the whole population's mean or a
-            percentile in each draw, as in "below:60%median". Answers have "share:yes" and "count:yes". The default
-            is the mean of a column of numbers, and otherwise every answer's share.
+            One or several of "mean", "total", "median", "q85", "below:500", "above:30", "at_least:30", "at_most:30",
+            "count_below:500", "poverty_gap:500", "poverty_severity:500", "gini", "quintile_share", "theil", "mld",
+            "sd", or a function of a group's distinct values, ascending, and their counts. A line may be a column of
+            the population, as in "below:poverty_line". Or it is relative to the mean or a percentile in each draw:
+            the whole population's in "below:60%median", and each period's in "below:60%period_median". Answers have
+            "share:yes" and "count:yes". The default is the mean of numbers, and otherwise every answer's share.
         by
             Columns of the population table. The default is the outermost area and the period; [] is everyone.
         weights
@@ -96,18 +108,34 @@ class FittedContinuous(Fitted):
         """
         wanted = self.wanted(statistics)
         exact = check_choice(method, ("auto", "exact"), "method") == "exact"
-        survey, sampling = self.survey, self.unit_model.sampling
         check_names(weights=weights)
-        columns = survey.reported_by if by is None else check_columns(by, "by")
-        urns, stream = self.unit_model.urns, self.prediction_stream(rng)
+        columns = self.survey.reported_by if by is None else check_columns(by, "by")
+        seed = None if rng is None else check_seed(rng)
+        return self._predict(wanted, columns, weights, seed, exact=exact, progress=progress)
+
+    def _predict(
+        self,
+        wanted: list[Statistic],
+        columns: Sequence[str],
+        weights: str | None,
+        seed: Seed,
+        *,
+        exact: bool,
+        progress: bool | None,
+        joint: bool = False,
+    ) -> Estimates:
+        survey, sampling = self.survey, self.unit_model.sampling
+        urns, stream = self.unit_model.urns, self.prediction_stream(seed)
         if survey.row_cluster.size:
             every = any(spelled(column, columns) in columns for column in survey.cluster_columns)
             icc = self.unit_model.posterior.parameters["icc"]
             survey, urns = with_cluster_urns(survey, urns, icc, stream, every=every)
         if survey.census is None:
-            grouping = group_population(survey, columns, weights)
+            divide = partial(group_population, survey, weights=weights)
         else:
-            grouping = self.bins.grouping(columns, weights, exact=exact)
+            divide = partial(self.bins.grouping, weights=weights, exact=exact)
+        grouping = divide(columns)
+        parts = split_by_lines(divide, list(grouping.labels.columns), wanted, survey)
         sizes = grouping.counted.astype(np.int64) if grouping.whole else grouping.counted
         names = [statistic.name for statistic in wanted]
         inside = self.survey.unit_cell >= 0
@@ -117,7 +145,7 @@ class FittedContinuous(Fitted):
             else {}
         )
         rows = estimate_rows(grouping.labels, names, grouping.sampled, sizes, **design)
-        draws = predict_draws(
+        draws, sources = predict_draws(
             survey,
             urns,
             grouping,
@@ -126,8 +154,12 @@ class FittedContinuous(Fitted):
             exact=exact,
             rng=stream,
             progress=sampling.progress if progress is None else progress,
+            parts=parts,
+            joint=joint,
         )
         with recording() as notes:
+            if self.time is not None:
+                warn_of_shared_lines(wanted, self.time)
             heavy = warn_of_moments(wanted, draws, grouping, urns.heavy_tails)
             warn_of_zero_widths(names, draws, grouping.labels, grouping.sampled < grouping.sizes)
         if weights is not None:
@@ -138,9 +170,22 @@ class FittedContinuous(Fitted):
                 "estimate or relative line counts them."
             )
         flat = draws.reshape(sampling.draws, -1)
-        estimands = [describe_statistic(statistic, self.survey) for statistic in wanted]
+        jointly = partial(
+            self._predict, wanted, columns, weights, seed, exact=exact, progress=progress, joint=True
+        )
+        estimands = [
+            replace(describe_statistic(each, self.survey), source=at)
+            for each, at in zip(wanted, sources, strict=True)
+        ]
         return Estimates(
-            rows, flat, self, heavy_tailed=heavy.ravel(), notes=notes, estimands=estimands, weights=weights
+            rows,
+            flat,
+            self,
+            heavy_tailed=heavy.ravel(),
+            notes=notes,
+            estimands=estimands,
+            weights=weights,
+            jointly=jointly,
         )
 
     def wanted(self, statistics: Statistics | None, *, quiet: bool = False) -> list[Statistic]:

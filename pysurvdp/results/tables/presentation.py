@@ -18,15 +18,19 @@ from pysurvdp.files.metadata import VARIABLE_LABELS
 from pysurvdp.inputs.arguments import check_level
 from pysurvdp.inputs.space_time.periods import period_positions
 from pysurvdp.prediction.estimand import Estimand
+from pysurvdp.results.estimates.aggregation import whole_population
 from pysurvdp.results.estimates.contrasts import check_number, find_groups
 from pysurvdp.results.estimates.predicted import Predicted
-from pysurvdp.results.estimates.whole import whole_population
 from pysurvdp.results.estimates.withholding import sample_columns, withhold
 from pysurvdp.results.tables.printing import percent
 from pysurvdp.results.tables.scales import Numerals
 
 _LARGEST_SHARE_SD = 0.025
 """With this sd, a share's 95% interval is 10 percentage points wide."""
+BENCHMARK_NOTE = (
+    "The estimates in each group add up to its target. Before is the model's own figure for the group, and the moves "
+    "are those of the estimates in it."
+)
 
 
 class Presentation:
@@ -97,7 +101,7 @@ class Presentation:
     def _unreliable(self) -> Bools:
         """A share's CV grows without limit as it nears 0, so a share must have a wide interval too."""
         table = self.table
-        share = np.tile([self.is_percent(each) for each in self.estimates.estimands], len(self.chosen))
+        share = np.tile([each.is_percent for each in self.estimates.estimands], len(self.chosen))
         nearer_end = np.minimum(table["estimate"], 1 - table["estimate"])
         precise = np.where(
             share,
@@ -180,19 +184,20 @@ class Presentation:
         return ", ".join(f"{self.label(column)} {value}" for column, value in self.where.items())
 
     @staticmethod
-    def is_percent(estimand: Estimand) -> bool:
-        return estimand.is_share or (
-            estimand.statistic is not None and estimand.statistic.definition.scale == "percent"
-        )
+    def is_comparable(estimand: Estimand) -> bool:
+        """Whether a group's figure can be set beside the whole population's, as a total cannot."""
+        return not estimand.extensive and estimand.adds_up
 
     def unit_of(self, estimand: Estimand) -> str:
-        measured = estimand.statistic is None or estimand.statistic.definition.scale == "response"
-        return self.unit if measured and not self.is_percent(estimand) else ""
+        measured = (
+            estimand.statistic.definition.scale == "response" if estimand.statistic else estimand.adds_up
+        )
+        return self.unit if measured and not estimand.is_percent else ""
 
     def numerals(self, estimand: Estimand, sds: Any = None) -> Numerals:
         """How a statistic's figures print: to the precision of these sds, by default the groups'."""
         sds = np.asarray(self.table["sd"].iloc[self.rows(estimand)] if sds is None else sds, dtype=float)
-        return Numerals.for_spread(sds, percent=self.is_percent(estimand), unit=self.unit_of(estimand))
+        return Numerals.for_spread(sds, percent=estimand.is_percent, unit=self.unit_of(estimand))
 
     def whole_figure(self, estimand: Estimand) -> pd.Series:
         """The whole population's row of a summary, which is all NaN if there is none."""
@@ -235,7 +240,7 @@ class Presentation:
             "An estimate is marked unreliable if its coefficient of variation (CV), the SD over the estimate, is "
             f"above {percent(self.largest_cv)} or undefined."
         )
-        if any(map(self.is_percent, estimates.estimands)):
+        if any(each.is_percent for each in estimates.estimands):
             rule += (
                 " For a percentage, the SD is set against the distance to 0% or 100%, whichever is nearer, and "
                 f"must also be above {100 * _LARGEST_SHARE_SD:g} points, so that a rare outcome is not marked for "
