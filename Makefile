@@ -2,8 +2,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+SURVEY_R ?= build/survey
+IN_SURVEY_R = PATH=$(abspath $(SURVEY_R))/bin:$$PATH PYTHONPATH=$(abspath $(SURVEY_R))/python:$$PYTHONPATH \
+	RETICULATE_PYTHON=$(abspath $(BIN))/python PYSURVDP_REQUIRE_R=1
 
-.PHONY: demo demo-r test lint check-r docs vignettes calibrate benchmarks
+.PHONY: demo demo-r test test-survey lint check-r docs vignettes calibrate benchmarks
 
 demo: $(VENV)/.maps
 	$(BIN)/python vignettes/california.py
@@ -15,6 +18,12 @@ demo-r: $(VENV)/.core
 
 test: $(VENV)/.dev $(if $(shell command -v Rscript),$(VENV)/.rpy2)
 	$(BIN)/python -m pytest -n auto --dist loadfile $(TESTS)
+
+# The design and R tests on conda-forge's R and survey, which micromamba installs in SURVEY_R.
+test-survey: $(VENV)/.dev $(SURVEY_R)/.rpy2
+	$(IN_SURVEY_R) Rscript -e 'packageVersion("survey")'
+	$(IN_SURVEY_R) $(BIN)/python -m pytest tests/design tests/cli/test_direct.py tests/test_r_package.py
+	$(IN_SURVEY_R) Rscript -e 'testthat::test_local("rpkg", reporter = "summary")'
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -62,3 +71,10 @@ $(VENV)/.dev: $(VENV)/.core
 # rpy2 3.6 needs R 4.5. If rpy2 does not build, its tests are skipped and say so.
 $(VENV)/.rpy2: $(VENV)/.dev
 	-$(BIN)/python -m pip install --quiet "$$(Rscript -e 'cat(if (getRversion() < "4.5") "rpy2==3.5.17" else "rpy2>=3.6")')" && touch $@
+
+$(SURVEY_R)/.rpy2: | $(VENV)/.dev
+	micromamba $(if $(wildcard $(SURVEY_R)/conda-meta),install,create) --yes --quiet --prefix $(abspath $(SURVEY_R)) \
+		--override-channels --channel conda-forge \
+		'r-survey>=4.5' r-srvyr r-laeken r-reticulate r-testthat r-posterior r-tibble r-spdata
+	$(IN_SURVEY_R) RPY2_CFFI_MODE=ABI $(BIN)/python -m pip install --quiet --upgrade --target $(SURVEY_R)/python 'rpy2>=3.6'
+	touch $@

@@ -22,6 +22,7 @@ from pysurvdp.bridge.columns import (
     write_texts,
 )
 from pysurvdp.bridge.events import read_estimands, write_details, write_events
+from pysurvdp.design.calibration import Calibration
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.results.estimates.estimates import Estimates
 from pysurvdp.results.estimates.predicted import predicted_of
@@ -77,6 +78,8 @@ def _scalar(value: Any) -> Any:
 def _build(name: str, fields: dict[str, Any]) -> Any:
     if name == "Study":
         return Study(**fields)
+    if name == "Calibration":
+        return Calibration.of_survey(fields["steps"], np.atleast_1d(fields["order"]).tolist())
     if name == "Estimates":
         rows, notes = fields["rows"].reset_index(drop=True), fields["notes"]
         heavy_tailed = np.atleast_1d(fields["heavy_tailed"])

@@ -17,8 +17,22 @@ def number_or_word(text: str) -> float | str:
 
 @click.command("direct")
 @data_argument
-@click.option("--response", required=True, help="A column of numbers or of categories.")
+@click.option(
+    "--response",
+    required=True,
+    multiple=True,
+    help="A column of numbers or of categories; once for each plausible value.",
+)
 @click.option("--by", multiple=True, help="A column that names the domains.  [default: the whole population]")
+@click.option(
+    "--where", help="A condition, such as \"age >= 18 & sex == 'f'\". Other rows stay in the design."
+)
+@click.option(
+    "--reference",
+    multiple=True,
+    help="Give differences from this domain: its label, or COLUMN=LABEL for some of --by.",
+)
+@click.option("--ratio", is_flag=True, help="Give ratios to the reference, not differences.")
 @click.option(
     "--stat",
     "--statistics",
@@ -41,6 +55,9 @@ def number_or_word(text: str) -> float | str:
     help="A stage's population size or sampling fraction, as a column or a number; once per stage.",
 )
 @click.option(
+    "--calibration", help="The variables to which the weights were calibrated, such as 'sex:age + region'."
+)
+@click.option(
     "--lonely-psu",
     default="fail",
     show_default=True,
@@ -56,7 +73,7 @@ def number_or_word(text: str) -> float | str:
     "--interval",
     default="wald",
     show_default=True,
-    help="For proportions: wald, or to stay within 0 and 1, logit, beta or wilson.",
+    help="For proportions: wald, or to stay within 0 and 1, logit, beta or wilson. For ratios: wald or log.",
 )
 @click.option(
     "--replicate-weights", multiple=True, help="A column of replicate weights, or a range such as w1-w80."
@@ -76,8 +93,14 @@ def number_or_word(text: str) -> float | str:
 )
 @click.option("--engine", default="native", show_default=True, help="native, or r for R's survey package.")
 @table_options
-def command(fpc: tuple[str, ...], df: str, out: str | None, **arguments: Any) -> None:
+def command(
+    fpc: tuple[str, ...], df: str, reference: tuple[str, ...], out: str | None, **arguments: Any
+) -> None:
     """Design-based estimates and design effects from the sample in DATA."""
     corrections = [number_or_word(value) for value in fpc]
     arguments["replicate_scale"] = arguments["replicate_scale"] or None
+    named = dict(
+        entry.split("=", 1) for entry in reference if "=" in entry and entry.split("=")[0] in arguments["by"]
+    )
+    arguments["reference"] = (named if len(named) == len(reference) else " / ".join(reference)) or None
     deliver(pysurvdp.direct(fpc=corrections, df=number_or_word(df), **arguments), out)

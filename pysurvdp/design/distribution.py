@@ -20,10 +20,13 @@ class Distribution:
     count: int
     order: Ints
     """The rows, sorted by domain and then by value."""
+    n: Ints
+    """Each domain's rows that have a weight in the full sample."""
 
     @classmethod
     def of(cls, values: Floats, weights: Floats, domain: Ints, count: int) -> Self:
-        return cls(values, weights, domain, count, np.lexsort((values, domain)))
+        n = np.bincount(domain[weights != 0], minlength=count)
+        return cls(values, weights, domain, count, np.lexsort((values, domain)), n)
 
     def reweighted(self, weights: Floats) -> Self:
         return replace(self, weights=weights)

@@ -32,15 +32,21 @@ class Domains:
         self.design = design
         self.count = count
         self._codes = codes
-        self.used = answered & (design.weights > 0)
+        self.used = answered & design.weighted
         self.domain = codes[self.used]
         self.weights = design.weights[self.used]
-        self.n = np.bincount(self.domain, minlength=count)
+        self.n = np.bincount(self.domain[self.weights != 0], minlength=count)
         self.size = self.sums(self.weights)
 
     def sums(self, values: Floats) -> Floats:
         """Each domain's sum of a value of the answering rows."""
         return group_sums(self.domain, values, self.count)
+
+    def in_design(self, values: Floats) -> Floats:
+        """A value of the answering rows, with 0 for the design's others."""
+        whole = np.zeros(len(self.used))
+        whole[self.used] = values
+        return whole
 
     @cached_property
     def cells(self) -> list[StageByDomain]:

@@ -34,7 +34,7 @@ def _relative(sample: Distribution) -> Floats:
 
 def _sd(sample: Distribution) -> Linearised:
     """σ² = n / (n − 1) E(y − μ)², as in survey's svyvar, and u = n / (n − 1) (y − μ)² / 2σ."""
-    n = np.bincount(sample.domain, minlength=sample.count)[sample.domain]
+    n = sample.n[sample.domain]
     squares = (sample.values - sample.mean(sample.values)[sample.domain]) ** 2 * n / (n - 1)
     sd = np.sqrt(sample.mean(squares))
     return sd, squares / np.where(sd > 0, 2 * sd, 1)[sample.domain]

@@ -23,6 +23,8 @@ from pysurvdp.design.sampling import Stage
 class Shared:
     """A second part of z, which reaches outside the domain: its slope times every answering row's score."""
 
+    influence: Floats
+    """The scores over the weights."""
     scores: Floats
     slopes: Floats
 

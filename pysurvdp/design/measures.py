@@ -8,13 +8,16 @@ import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats
 from pysurvdp.design.indicators import INDICATORS, LINE_KINDS, RelativeLine, at_line
-from pysurvdp.errors import SurveyError, listing
+from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.inputs.labels.matching import code_labels, label_names
+from pysurvdp.inputs.labels.spelling import label_key
 from pysurvdp.inputs.responses.response import Scale
-from pysurvdp.inputs.tables import numeric_column
+from pysurvdp.inputs.tables import numeric_column, rows
 from pysurvdp.prediction.statistics import Statistic
 
 _MOST_CATEGORIES = 1000
+# A mean gap of this share of the typical gap is four standard errors in 256 independent rows.
+_MOST_SHIFT = 0.25
 _NUMBER = r"[-+$€£.\s]*\d[\d.,\s]*(?:[eE][-+]?\d+)?[%€\s]*"
 
 
@@ -29,6 +32,10 @@ class Measure:
     indicator: str | None = None
     line: RelativeLine | None = None
     proportion: bool = False
+
+    @property
+    def linear(self) -> bool:
+        return self.probability is None and self.indicator is None and self.line is None
 
 
 @dataclass(frozen=True)
@@ -101,7 +108,55 @@ def check_interval(interval: str, proportions: Iterable[bool]) -> None:
         )
 
 
-def read_response(
+def read_responses(
+    table: pd.DataFrame,
+    columns: Sequence[str],
+    statistics: Sequence[Statistic],
+    categorical: bool | None,
+    read: Bools,
+) -> list[Response]:
+    """One response, or its plausible values with one set of categories. Rows that are not `read` have no answer."""
+    part = table if read.all() else table.loc[read, list(columns)]
+    each = [_read_response(part, column, statistics, categorical) for column in columns]
+    first, categories = each[0], each[0].categories
+    for other in each[1:]:
+        if (other.categories is None) != (first.categories is None):
+            raise SurveyError(
+                f"Of {first.column!r} and {other.column!r}, only one holds numbers. Code them alike."
+            )
+        if (unlike := other.answered != first.answered).any():
+            raise SurveyError(
+                f"Only one of {first.column!r} and {other.column!r} is empty in {rows(part, unlike)}. Several "
+                "responses are plausible values of one variable, so a row has all of them or none."
+            )
+        if categories is None:
+            _doubt_plausible(first, other)
+        elif not set(other.categories or ()) <= set(categories):
+            categories = sorted({*categories, *(other.categories or ())}, key=label_key)
+    responses = []
+    for one in each:
+        values = np.full(len(table), np.nan)
+        values[read] = one.values
+        if categories is not None and one.categories != categories:
+            values = (
+                pd.Series(values).map(dict(enumerate(map(categories.index, one.categories or ())))).to_numpy()
+            )
+        responses.append(Response(first.column, values, categories))
+    return responses
+
+
+def _doubt_plausible(first: Response, other: Response) -> None:
+    """Two draws of one variable differ by noise. Its mean is small beside its spread, even if rows are alike."""
+    gaps = (other.values - first.values)[first.answered]
+    gaps = gaps[gaps != 0]
+    if len(gaps) and abs(gaps.mean()) > np.sqrt(np.mean(gaps**2)) * max(_MOST_SHIFT, 4 / np.sqrt(len(gaps))):
+        warn(
+            f"Columns {first.column!r} and {other.column!r} are pooled as plausible values of one variable, but "
+            f"differ by {abs(gaps.mean()):.3g} on average. If they are two variables, estimate one at a time."
+        )
+
+
+def _read_response(
     table: pd.DataFrame, column: str, statistics: Sequence[Statistic], categorical: bool | None
 ) -> Response:
     """The response as numbers or as categories; by its type, unless `categorical` says which."""

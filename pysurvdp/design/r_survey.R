@@ -24,7 +24,8 @@ list(
   # Each domain's variance of a mean or total. With `slopes`, a mean also has that multiple of the `shared` scores.
   variances = function(designs, values, kind, lonely, shared = NULL, slopes = NULL) {
     before <- options(
-      survey.lonely.psu = lonely, survey.adjust.domain.lonely = FALSE, survey.ultimate.cluster = FALSE
+      survey.lonely.psu = lonely, survey.adjust.domain.lonely = FALSE, survey.ultimate.cluster = FALSE,
+      survey.use_rcpp = FALSE # the compiled code takes a stratum of one PSU for lonely unless its size is exactly 1
     )
     on.exit(options(before))
     one <- function(i) {

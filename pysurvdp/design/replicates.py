@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Floats
-from pysurvdp.errors import SurveyError, warn
+from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.text_cells import check_values
 from pysurvdp.inputs.arguments import Columns, check_choice, check_columns
 from pysurvdp.inputs.tables import numeric_column
@@ -28,6 +28,10 @@ _SCALES: dict[str, Callable[[int], float] | None] = {
 }
 """Each method's c_r, from the number of replicates and before Fay's factor."""
 _RANGE = re.compile(r"(.*?)([0-9]{1,5})\s*[-:]\s*\1([0-9]{1,5})", re.IGNORECASE)
+# In fewer rows than this, a true replicate may be flat, or equal the weights, by chance.
+_ENOUGH_ROWS = 20
+# No method multiplies a weight by as much: a bootstrap draws a PSU this often once in 10¹⁸ times.
+_LARGEST_FACTOR = 20
 
 Scale = float | Iterable[float] | None
 
@@ -63,6 +67,8 @@ class ReplicateColumns:
     """None if they are to be read off a stratified jackknife's weights."""
     mse: bool
     jackknife: bool
+    counted: bool = False
+    """Whether the scales follow from the number of replicates."""
 
 
 def check_replicates(
@@ -92,7 +98,8 @@ def check_replicates(
     default = "other" if fay is None else "fay"
     method = check_choice(default if method is None else method, _SCALES, "replicate_method")
     centred = method == "acs" if mse is None else bool(mse)
-    return ReplicateColumns(names, _scales(method, len(names), fay, scale), centred, method.startswith("jk"))
+    scales, counted = _scales(method, len(names), fay, scale), scale is None and method not in ("jk2", "jkn")
+    return ReplicateColumns(names, scales, centred, method.startswith("jk"), counted)
 
 
 def _expand(entry: str) -> list[str]:
@@ -133,6 +140,7 @@ def read_replicates(table: pd.DataFrame, columns: ReplicateColumns, full: Floats
         replicate[:] = numeric_column(table, name, role="sample")
         remedy = "Write 0 for a row that a replicate leaves out."
         check_values(table, f"The replicate weight {name!r}", {"empty": np.isnan(replicate)}, remedy)
+    _refuse_strays(weights, full, columns.names)
     average, ratio = weights.mean(), weights.mean() / full.mean()
     if 0.8 < average < 1.25 and not 0.5 < ratio < 2:
         warn(
@@ -145,15 +153,39 @@ def read_replicates(table: pd.DataFrame, columns: ReplicateColumns, full: Floats
             f"The replicate weights average {ratio:.3g} times the weights, where about 1 is expected. "
             "Check that they belong to these weights."
         )
+    copies = [
+        name for name, own in zip(columns.names, weights, strict=True) if np.allclose(own, full, atol=0)
+    ]
+    if columns.counted and len(copies) == 1 and len(full) >= _ENOUGH_ROWS:
+        warn(
+            f"The replicate weight {copies[0]!r} equals the full sample's weight. If it is no replicate, leave it "
+            "out of replicate_weights, whose number sets the variance's scale."
+        )
     scales = _jackknife_scales(weights, full, columns.names) if columns.scales is None else columns.scales
     return Replicates(weights, scales, columns.mse, columns.jackknife)
+
+
+def _refuse_strays(weights: Floats, full: Floats, names: tuple[str, ...]) -> None:
+    """Refuse a flag or an identifier that is among the replicate weights because its name is like theirs."""
+    sizes = np.abs(weights).mean(axis=1)
+    stray = sizes > _LARGEST_FACTOR * max(np.median(sizes), np.abs(full).mean(), 1)
+    flat = np.array([len(own := one[one != 0]) >= _ENOUGH_ROWS and np.ptp(own) == 0 for one in weights])
+    for index in np.flatnonzero(flat) if flat.mean() < 0.5 else ():
+        kept = weights[index] != 0
+        # Where the weights are equal a true replicate can be flat too, but it is then of their size.
+        stray[index] |= np.ptp(full[kept]) > 0 or sizes[index] / kept.mean() < np.median(sizes) / 2
+    if stray.any():
+        raise SurveyError(
+            f"The replicate weight {listing(np.array(names)[stray])} is unlike the others: it holds a single "
+            "value, or far larger ones. If it is a flag or an identifier, leave it out of the replicate weights."
+        )
 
 
 def _jackknife_scales(weights: Floats, full: Floats, names: tuple[str, ...]) -> Floats:
     """(n − 1) / n for each replicate, which drops one of a stratum's n PSUs and scales the rest by n / (n − 1)."""
     scales = np.empty(len(weights))
     for index, replicate in enumerate(weights):
-        factors = replicate[full > 0] / full[full > 0]
+        factors = replicate[full != 0] / full[full != 0]
         changed = factors[(factors != 0) & (np.abs(factors - 1) > 1e-4)]
         if factors.all() or not len(changed) or np.ptp(changed) > 1e-3 or not 1 < changed.mean() < 2.001:
             raise SurveyError(

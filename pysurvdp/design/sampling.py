@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints
+from pysurvdp.design.calibration import Calibration, check_calibration
 from pysurvdp.design.replicates import ReplicateColumns, Replicates, read_replicates
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.files.text_cells import check_values
 from pysurvdp.inputs.arguments import Columns, check_columns, check_names, real_number
+from pysurvdp.inputs.formula.formulas import Formula
 from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.tables import numeric_column
 
@@ -56,13 +58,19 @@ class SampleDesign:
     lonely_psu: str
     replicates: Replicates | None = None
     """If given, they alone carry the variance, and the only stage is that of the rows."""
+    calibration: Calibration | None = None
 
-    def degrees_of_freedom(self) -> int:
-        """The PSUs less the strata, or the rank of the replicate weights less 1."""
+    @property
+    def weighted(self) -> Bools:
+        """The rows that have a weight, in the full sample or in some replicate."""
+        return (self.weights != 0) | (self.replicates is not None and self.replicates.weights.any(axis=0))
+
+    def degrees_of_freedom(self, inside: Bools | bool = True) -> int:
+        """The PSUs less the strata of the rows `inside`, or the rank of their replicate weights less 1."""
         if self.replicates is not None:
-            return self.replicates.rank(np.flatnonzero(self.weights)) - 1
+            return self.replicates.rank(np.flatnonzero(self.weighted & inside)) - 1
         first = self.stages[0]
-        units = np.unique(first.unit[self.weights > 0])
+        units = np.unique(first.unit[self.weighted & inside])
         return len(units) - len(np.unique(first.stratum[units]))
 
     @property
@@ -80,6 +88,11 @@ class DesignColumns:
     weights: str | None
     fpc: tuple[str | float, ...]
     replicates: ReplicateColumns | None = None
+    calibration: Formula | Calibration | None = None
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        return self.calibration.columns if isinstance(self.calibration, Formula) else ()
 
     @property
     def labels(self) -> list[str]:
@@ -97,6 +110,7 @@ def check_design_columns(
     weights: str | None,
     fpc: object,
     replicates: ReplicateColumns | None = None,
+    calibration: object = None,
 ) -> DesignColumns:
     check_names(weights=weights)
     nested = check_columns(clusters, "clusters")
@@ -107,10 +121,15 @@ def check_design_columns(
             f"fpc has {len(corrections)} entries, but clusters names {len(nested)} column(s). "
             "Give one fpc for each stage, outermost first."
         )
-    columns = DesignColumns(check_columns(strata, "strata"), nested, weights, corrections, replicates)
+    layers = check_columns(strata, "strata")
+    columns = DesignColumns(layers, nested, weights, corrections, replicates, check_calibration(calibration))
+    if calibration is not None and weights is None:
+        raise SurveyError("calibration says to what the weights were calibrated. Give those weights too.")
     if replicates is not None:
-        if columns.labels or corrections:
-            raise SurveyError("Replicate weights carry the whole design. Leave out strata, clusters and fpc.")
+        if columns.labels or corrections or calibration is not None:
+            raise SurveyError(
+                "Replicate weights carry the whole design. Leave out strata, clusters, fpc and calibration."
+            )
         if weights is None or weights.casefold() in map(str.casefold, replicates.names):
             raise SurveyError(
                 "Replicate weights need the full sample's weights too, in a column of their own: give weights."
@@ -130,8 +149,13 @@ def _check_correction(value: object) -> str | float:
     )
 
 
-def read_design(table: pd.DataFrame, columns: DesignColumns, lonely_psu: str) -> SampleDesign:
-    """The checked design. A cluster's label need only be distinct within its stratum and outer clusters."""
+def read_design(
+    table: pd.DataFrame, columns: DesignColumns, lonely_psu: str, inside: Bools | None = None
+) -> SampleDesign:
+    """The checked design. A cluster's label need only be distinct within its stratum and outer clusters.
+
+    A lonely unit is no fault if it has no row `inside` and the weights are not calibrated: it adds no variance.
+    """
     code_labels(table, list(dict.fromkeys(columns.labels)), role="sample")
     corrections = [_amounts(table, value) for value in columns.fpc]
     sizes = any((values > 1).any() for values in corrections)
@@ -153,22 +177,28 @@ def read_design(table: pd.DataFrame, columns: DesignColumns, lonely_psu: str) ->
             values = _per_stratum(corrections[index], parent, labels, columns.fpc[index])
             fraction = _fractions(values, sampled, labels, columns.fpc[index]) if sizes else values
         stages.append(Stage(unit, stratum, sampled, fraction))
-        if lonely_psu == "fail" and stages[-1].lonely.any():
-            raise SurveyError(_lonely_message(labels[stages[-1].lonely], index))
+        lonely = stages[-1].lonely
+        if inside is not None and columns.calibration is None:
+            lonely &= np.bincount(parent[inside], minlength=len(lonely)) > 0
+        if lonely_psu == "fail" and lonely.any():
+            raise SurveyError(_lonely_message(labels[lonely], index))
         labels, parent = unit_labels, unit
     weights = _weights(table, columns, stages)
+    if isinstance(calibration := columns.calibration, Formula):
+        calibration = Calibration.of_formula(calibration, table, weights)
     if columns.replicates is None:
-        return SampleDesign(tuple(stages), weights, lonely_psu)
+        return SampleDesign(tuple(stages), weights, lonely_psu, calibration=calibration)
     return SampleDesign(tuple(stages), weights, "remove", read_replicates(table, columns.replicates, weights))
 
 
-def _amounts(table: pd.DataFrame, source: str | float) -> Floats:
+def _amounts(table: pd.DataFrame, source: str | float, *, signed: bool = False, remark: str = "") -> Floats:
     if not isinstance(source, str):
         return np.full(len(table), source)
     values = numeric_column(table, source, role="sample")
     remedy = "Every row is part of the design, with or without a response: give each a value of 0 or more."
-    faults = {"empty": np.isnan(values), "negative": values < 0}
-    check_values(table, f"Column {source!r} of the sample", faults, remedy)
+    check_values(table, f"Column {source!r} of the sample", {"empty": np.isnan(values)}, remedy)
+    if not signed:
+        check_values(table, f"Column {source!r} of the sample", {"negative": values < 0}, remedy + remark)
     return values
 
 
@@ -198,9 +228,12 @@ def _fractions(sizes: Floats, sampled: Ints, labels: pd.DataFrame, source: str |
 
 def _weights(table: pd.DataFrame, columns: DesignColumns, stages: list[Stage]) -> Floats:
     if columns.weights is not None:
-        weights = _amounts(table, columns.weights)
-        if not weights.any():
-            raise SurveyError(f"The weights in column {columns.weights!r} are all 0. Check the column.")
+        calibrated = columns.replicates is not None or columns.calibration is not None
+        remark = " Calibrated weights may be negative if calibration or replicate_weights is given."
+        weights = _amounts(table, columns.weights, signed=calibrated, remark=remark)
+        if weights.sum() <= 0:
+            fault = "add up to 0 or less" if weights.any() else "are all 0"
+            raise SurveyError(f"The weights in column {columns.weights!r} {fault}. Check the column.")
         return weights
     if not columns.fpc:
         return np.ones(len(table))

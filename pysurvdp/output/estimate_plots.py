@@ -12,10 +12,10 @@ from pysurvdp.assessment.comparison.direct import beside_direct, directly_estima
 from pysurvdp.errors import SurveyError, listing, recording, warn
 from pysurvdp.inputs.arguments import check_level
 from pysurvdp.inputs.labels.matching import label_names
+from pysurvdp.inputs.labels.references import find_groups
 from pysurvdp.output import drawing
 from pysurvdp.output.drawing import BLUE, GREY, INK, MOST_LABELS, ORANGE, SERIES
 from pysurvdp.prediction.estimand import Estimand
-from pysurvdp.results.estimates.contrasts import find_groups
 from pysurvdp.results.estimates.estimates import Estimates
 from pysurvdp.results.estimates.predicted import Predicted, choose_name, predicted_of
 from pysurvdp.results.tables.printing import percent

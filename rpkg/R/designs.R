@@ -25,6 +25,10 @@ add_columns <- function(table, columns) {
 # and strata. An argument that was given stays, so NA leaves that part of the design out.
 model_arguments <- function(arguments, clustered) {
   design <- arguments[["data"]]
+  if (length(groups <- grouping_columns(design))) {
+    caution("A model does not use the groups of group_by() (", quoted(names(groups)), "). Name them in area, or in ",
+            "predict()'s by, and ungroup() the data.")
+  }
   if (is_design(design)) {
     table <- design_variables(design)
     weights <- design_weights(design)
@@ -94,64 +98,4 @@ first_unmodelled_stage <- function(stages, table, area) {
     anyDuplicated(stages[[stage]]) > 0 && !any(vapply(seq_along(area), is_level, logical(1)))
   }
   Position(unmodelled, seq_along(stages))
-}
-
-# The arguments of direct(), with a design replaced by the columns that reproduce its estimates and variances.
-design_arguments <- function(arguments) {
-  if (!is_design(arguments[["data"]])) return(arguments)
-  design <- arguments[["data"]]
-  own <- if (inherits(design, "svyrep.design")) replicate_columns(design) else design_columns(design)
-  others <- arguments[names(arguments) != "data"]
-  repeated <- intersect(names(own), names(others))
-  if (length(repeated)) refuse("The design already gives ", quoted(repeated), ". Leave it out, or give a data frame.")
-  if (is.null(others[["lonely_psu"]])) others$lonely_psu <- getOption("survey.lonely.psu")
-  c(others, own)
-}
-
-design_columns <- function(design) {
-  check_plain_design(design)
-  sizes <- design$fpc$popsize
-  stages <- seq_len(if (is.null(sizes) || isTRUE(getOption("survey.ultimate.cluster"))) 1 else ncol(sizes))
-  for (stage in stages) check_stage(design, stage)
-  per_stage <- function(prefix, f) structure(lapply(stages, f), names = paste0(prefix, stages))
-  units <- per_stage("design_unit", function(stage) design$cluster[[stage]])
-  fractions <- if (!is.null(sizes)) {
-    per_stage("design_fpc", function(stage) design$fpc$sampsize[, stage] / sizes[, stage])
-  }
-  added <- add_columns(design_variables(design), c(
-    list(design_weight = design_weights(design), design_stratum = design$strata[[1]]), units, fractions
-  ))
-  list(
-    data = added$table, weights = added$names[["design_weight"]],
-    strata = if (design$has.strata) added$names[["design_stratum"]],
-    clusters = unname(added$names[names(units)]), fpc = if (!is.null(sizes)) added$names[names(fractions)]
-  )
-}
-
-check_plain_design <- function(design) {
-  kinds <- c(
-    "calibration or post-stratification" = !is.null(design[["postStrata"]]),
-    "a PPS variance" = inherits(design, "pps") || isTRUE(design[["pps"]]),
-    "two phases" = inherits(design, c("twophase", "twophase2"))
-  )
-  if (any(kinds)) {
-    refuse("direct() cannot honour a design with ", names(which(kinds))[1], ". Use survey::svymean() on it",
-           if (kinds[1]) ", or make a replicate design with survey::as.svrepdesign() and calibrate that", ".")
-  }
-  design_variables(design)
-  if (isTRUE(getOption("survey.adjust.domain.lonely"))) {
-    caution("direct() does not follow the option survey.adjust.domain.lonely.")
-  }
-}
-
-check_stage <- function(design, stage) {
-  unit <- design$cluster[[stage]]
-  stratum <- match(design$strata[[stage]], unique(design$strata[[stage]]))
-  if (stage > 1 && max(stratum) > length(unique(design$cluster[[stage - 1]]))) {
-    refuse("direct() cannot honour strata at stage ", stage, ". Use survey::svymean() on this design.")
-  }
-  if (any(tabulate(stratum[!duplicated(unit)], max(stratum))[stratum] != design$fpc$sampsize[, stage])) {
-    refuse("This design is a subset, and has lost units that count in the variance. ",
-           "Give direct() the whole design, and name the domain in by.")
-  }
 }

@@ -3,27 +3,38 @@
 #' Means, totals, proportions, percentiles and indicators of poverty and inequality, with the standard errors and
 #' design effects of the survey package.
 #'
-#' A [survey::svydesign()] gives its strata, clusters, weights and fpc, and the option `survey.lonely.psu` is
-#' followed. Such a design is refused if it has calibration, a PPS variance, two phases or strata after the first
-#' stage. So is a subset that has lost sampling units: give the whole design, and use `by`.
+#' A [survey::svydesign()] gives its strata, clusters, weights and fpc, and any adjustments by `postStratify()`,
+#' `rake()` or `calibrate()`. The options `survey.lonely.psu` and `survey.ultimate.cluster` are followed. Such a
+#' design is refused if it has a PPS variance, two phases, or strata or calibration within clusters.
 #'
-#' A [survey::svrepdesign()] gives its weights, replicate weights, scales and `mse`. It may be calibrated, or a
-#' subset.
+#' A [survey::svrepdesign()] gives its weights, replicate weights, scales, `mse` and `degf`.
+#'
+#' Either may be a `subset()`, or come from srvyr. The groups of `group_by()` come before those in `by`.
 #'
 #' @inheritParams survdp
-#' @param response A column's name, or a formula such as `~api00`. A factor gives each level's proportion.
+#' @param response A column's name, or a formula such as `~api00`. A factor gives each level's proportion. Several
+#'   columns are plausible values of one variable, and are pooled by Rubin's rules.
 #' @param by The columns whose combinations are the domains.
 #' @param ... Any other argument of `pysurvdp.direct`, by name: `statistics`, `level`, `interval`, `df`, `missing`,
-#'   `categorical` and `lonely_psu`; and unless `data` is a design, the columns `strata`, `clusters`, `weights`,
-#'   `fpc` and `replicate_weights`, with `replicate_method`, `replicate_scale`, `fay` and `mse`.
+#'   `categorical` and `lonely_psu`; `where`, a condition such as `~age >= 18`; `reference` and `ratio`, to compare
+#'   domains; and unless `data` is a design, the columns `strata`, `clusters`, `weights`, `fpc`, `calibration` and
+#'   `replicate_weights`, with `replicate_method`, `replicate_scale`, `fay` and `mse`.
 #' @return A data frame with the `by` columns, `statistic`, `n`, `estimate`, `sd`, `lower`, `upper`, `deff` and
-#'   `deff_kish`.
+#'   `deff_kish`. With a `reference`, `p_value` takes the place of the last two.
 #' @examplesIf survdp_available()
 #' direct(~api00, survdp_data("apistrat"), strata = ~stype, weights = ~pw, fpc = ~fpc,
 #'        statistics = c("mean", "median", "gini"))
 #' @export
 direct <- function(response, data, by = NULL, ...) {
-  call_core("direct", design_arguments(list(response = response, data = data, by = by, ...)))
+  arguments <- list(response = response, data = data, by = by, ...)
+  if (any(nzchar(names(arguments[["reference"]])))) {
+    by_column <- all(names(arguments$reference) %in% c(names(grouping_columns(data)), as_columns(by)))
+    arguments$reference <- if (by_column) as.list(arguments$reference) else unname(arguments$reference)
+  }
+  given <- design_arguments(arguments)
+  found <- call_core("direct", given)
+  if (identical(arguments[["df"]], "domain") && is.null(found[["df"]])) found$df <- given[["df"]]
+  found
 }
 
 #' A model's estimates beside the direct ones
@@ -37,7 +48,8 @@ direct <- function(response, data, by = NULL, ...) {
 #' @param data For another design, a [survey::svydesign()] or [survey::svrepdesign()] of the same sample, or its
 #'   data frame.
 #' @param ... Any other argument of `pysurvdp.compare_direct`, by name: `level`, `event`, `rng`, and as in
-#'   [direct()], `strata`, `clusters`, `weights`, `fpc`, `lonely_psu`, `df`, `interval` and the replicate weights.
+#'   [direct()], `strata`, `clusters`, `weights`, `fpc`, `where`, `calibration`, `df`, `interval` and the replicate
+#'   weights. The default of `lonely_psu` is `"adjust"`, or for a design the option `survey.lonely.psu`.
 #' @return A data frame with the columns of [predict()][predict.survdp_fit], the direct figures, Cochran's
 #'   `deff`, and `gain`: the direct variance over the posterior's.
 #' @examplesIf survdp_available()
@@ -54,7 +66,8 @@ replicate_columns <- function(design) {
   table <- design_variables(design)
   loadNamespace("survey") # for its weights() method, which a design read from a file does not bring
   replicates <- as.data.frame(stats::weights(design, "analysis"))
-  names(replicates) <- paste0("design_replicate", seq_along(replicates))
+  labels <- colnames(design$repweights) # so that a message names the user's column
+  names(replicates) <- paste0("design_replicate", seq_along(replicates), if (length(labels)) paste0("_", labels))
   added <- add_columns(table, c(list(design_weight = design_weights(design)), replicates))
   list(
     data = added$table, weights = added$names[["design_weight"]], replicate_weights = unname(added$names[-1]),

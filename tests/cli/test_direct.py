@@ -70,3 +70,19 @@ def test_lonely_psus_are_an_error_until_a_rule_is_chosen():
     assert refused.exit_code == 2 and "--lonely-psu" in refused.stderr and not refused.stdout
     result = run("apisrs", f"{options} --lonely-psu adjust")
     assert result.exit_code == 0 and "NaN bounds" in result.stderr and "Alameda" in result.stdout
+
+
+@pytest.mark.filterwarnings("ignore::pysurvdp.DataWarning")
+@pytest.mark.parametrize("reference", ["stype=E", "E"])
+def test_conditions_calibration_comparisons_and_plausible_values(reference, tmp_path):
+    options = (
+        "--response api00 --response api99 --weights pw --calibration stype --by awards --by stype --ratio"
+    )
+    more = ["--where", "meals > 5", "--reference", reference, "--out", str(tmp_path / "direct.csv")]
+    result = run("apistrat", options, *more)
+    assert result.exit_code == 0, result.output
+    arguments = {"weights": "pw", "calibration": "stype", "by": ["awards", "stype"], "where": "meals > 5"}
+    expected = sdp.direct(
+        ["api00", "api99"], sdp.datasets.load("apistrat"), reference="E", ratio=True, **arguments
+    )
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "direct.csv"), expected, rtol=1e-10)

@@ -2,6 +2,7 @@
 
 import subprocess
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -63,6 +64,11 @@ def _cases():
     for rule in ("remove", "certainty", "adjust", "average"):
         table = three_stage_sample(4, psus=(3, 1, 4, 1), fewest=2 if rule == "average" else 1)
         cases[f"lonely-{rule}"] = Case(table, "y", "area", THREE_STAGES | {"lonely_psu": rule})
+    table = sdp.datasets.load("apistrat")
+    table.loc[0, ["stype", "fpc", "pw"]] = "certain", 1, 1
+    for rule in ("fail", "average"):
+        design = CALIFORNIA["apistrat"] | {"lonely_psu": rule}
+        cases[f"one-certain-psu-{rule}"] = Case(table, "api00", "awards", design)
     return cases
 
 
@@ -112,14 +118,20 @@ run <- function(name, y, by, lonely, ids, ...) {
 
 
 @pytest.fixture(scope="module")
-def survey_results(tmp_path_factory):
+def folder(tmp_path_factory):
     require_r("survey")
     folder = tmp_path_factory.mktemp("survey")
     for name, case in CASES.items():
         case.table.to_csv(folder / f"{name}.csv", index=False)
-    (folder / "run.R").write_text(SCRIPT + "\n".join(case.r_call(name) for name, case in CASES.items()))
+    calls = "".join(case.r_call(name) + "\n" for name, case in CASES.items())
+    (folder / "run.R").write_text(SCRIPT + calls + Path(__file__).with_name("derived_figures.R").read_text())
     done = subprocess.run(["Rscript", "run.R"], cwd=folder, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+    return folder
+
+
+@pytest.fixture(scope="module")
+def survey_results(folder):
     return {name: pd.read_csv(folder / f"{name}.out").set_index(["domain", "statistic"]) for name in CASES}
 
 
@@ -155,3 +167,46 @@ def test_the_engines_give_one_table(name):
     if case.by == "area":
         options["statistics"] = ["mean", "total", "q30", "gini", "below:90%median"]
     pd.testing.assert_frame_equal(case.direct(engine="r", **options), case.direct(**options), rtol=1e-10)
+
+
+TWO_STAGES = CALIFORNIA["apiclus2"]
+ACS = {"weights": "w", "replicate_weights": "r.1-r.12", "replicate_method": "acs"}
+TYPED = TWO_STAGES | {"weights": "typed", "calibration": "stype"}
+AGAINST = {"by": "stype", "reference": "E"}
+PLAUSIBLE = {"response": ["pv1", "pv2", "pv3"]}
+TOTALS = {"by": "awards", "statistics": "total"}
+DERIVED = {
+    "where": TWO_STAGES | TOTALS | {"where": "api00 > 700 & stype != 'M'", "df": "design"},
+    "where_undefined": TWO_STAGES | {"where": "kind != 'E'"},
+    "missing_labels": TWO_STAGES | {"by": "kind"},
+    "poststratified": TYPED | TOTALS | {"where": "api00 > 600"},
+    "regression": TWO_STAGES | {"weights": "base", "calibration": "~ stype + api99", "by": "awards"},
+    "negative": TWO_STAGES | {"weights": "stretched", "calibration": "stype + api99"},
+    "weight_in_replicates_only": ACS | {"by": "awards"},
+    "total_in_replicates_only": ACS | {"statistics": "total"},
+    "differences": TWO_STAGES | AGAINST,
+    "ratios_of_totals": TWO_STAGES | AGAINST | {"ratio": True, "statistics": "total"},
+    "replicated_ratios": ACS | AGAINST | {"ratio": True},
+    "calibrated_differences": TYPED | AGAINST,
+    "differences_within": TWO_STAGES | {"by": ["stype", "awards"], "reference": {"awards": "No"}},
+    "plausible": TWO_STAGES | PLAUSIBLE | {"by": "stype"},
+    "plausible_df": TWO_STAGES | PLAUSIBLE | {"statistics": "total", "df": "design"},
+    "plausible_replicated": ACS | PLAUSIBLE,
+    "plausible_levels": TWO_STAGES | {"response": ["level1", "level2", "level3"]},
+    "plausible_differences": TWO_STAGES | PLAUSIBLE | AGAINST,
+}
+
+
+@pytest.mark.parametrize("name", DERIVED)
+def test_subsets_calibration_comparisons_and_plausible_values_equal_surveys(name, folder):
+    theirs = pd.read_csv(folder / f"{name}.out")
+    ours = sdp.direct(**{"response": "api00", "data": folder / "schools.csv"} | DERIVED[name])
+    assert theirs.notna().all(axis=None)
+    assert_allclose(ours[theirs.columns], theirs, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["where", "poststratified", "differences"])
+def test_the_engines_agree_on_what_is_derived(name, folder):
+    require_rpy2()
+    options = {"response": "api00", "data": folder / "schools.csv"} | DERIVED[name]
+    pd.testing.assert_frame_equal(sdp.direct(engine="r", **options), sdp.direct(**options), rtol=1e-10)

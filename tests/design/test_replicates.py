@@ -85,6 +85,23 @@ def test_factors_are_multiplied_by_the_weights_with_a_warning(schools):
         sdp.direct("api00", schools.assign(pw=100 * schools.pw), **options)
 
 
+@pytest.mark.parametrize("equal", [False, True])
+def test_a_flag_an_identifier_or_the_weight_among_the_replicates_is_named(equal):
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame({"inc": rng.lognormal(10, size=60), "w": 50 if equal else rng.integers(20, 200, 60)})
+    names = [f"REPWTP{r}" for r in range(1, 17)]
+    table[names] = table[["w"]].to_numpy() * rng.choice([-0.1, 1, 2.1], (60, 16))
+    options = {"weights": "w", "replicate_method": "acs", "statistics": "total"}
+    expected = np.sqrt(4 / 16 * np.sum((table.inc @ table[names] - table.inc @ table.w) ** 2))
+    assert sdp.direct("inc", table, replicate_weights=names, **options).sd[0] == pytest.approx(expected)
+    options["replicate_weights"] = ["REPWTP", *names]
+    for stray in (1, table.index % 2, 100_000 + table.index):
+        with pytest.raises(sdp.SurveyError, match="'REPWTP' is unlike the others"):
+            sdp.direct("inc", table.assign(REPWTP=stray), **options)
+    with pytest.warns(sdp.DataWarning, match="'REPWTP' equals the full sample's weight"):
+        sdp.direct("inc", table.assign(REPWTP=table.w), **options)
+
+
 def test_a_domain_in_one_psu_has_no_interval(schools):
     with pytest.warns(sdp.DataWarning, match="Some replicates give no estimate"):
         found = sdp.direct(

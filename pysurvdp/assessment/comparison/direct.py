@@ -63,6 +63,8 @@ def compare_direct(
     fay: float | None = None,
     mse: bool | None = None,
     missing: Codes = None,
+    where: str | None = None,
+    calibration: str | None = None,
 ) -> pd.DataFrame:
     """A fit's estimates and the direct ones, side by side, with the gain in precision.
 
@@ -87,8 +89,12 @@ def compare_direct(
     strata, clusters
         As in `direct`. Without `data` they say which of the fit's area columns are which, and [] leaves out
         the fit's own.
-    weights, fpc, lonely_psu, df, engine, interval, replicate_weights, replicate_method, replicate_scale, fay, mse
+    lonely_psu
+        One of `direct`'s rules. The default here is "adjust", since an area that is a stratum often has one unit.
+    weights, fpc, df, engine, interval, replicate_weights, replicate_method, replicate_scale, fay, mse, calibration
         As in `direct`.
+    where
+        The rows of `data` that were fitted, as in `direct`. The others stay in the design.
     missing
         The codes that mean no response in `data`, as given to the fit.
     rng
@@ -106,9 +112,10 @@ def compare_direct(
     interval = check_choice(interval, INTERVALS, "interval")
     of_data: dict[str, Any] = {"fpc": fpc, "replicate_weights": replicate_weights, "fay": fay, "mse": mse}
     of_data |= {"replicate_method": replicate_method, "replicate_scale": replicate_scale}
+    of_data |= {"where": where, "calibration": calibration}
     if data is None and any(setting is not None for setting in (weights, *of_data.values())):
         raise SurveyError(
-            "Weights, replicate weights and fpc describe a sample's table. Pass that table as data."
+            "Weights, replicate weights, fpc, where and calibration describe a sample's table. Pass that table as data."
         )
     if engine == "r":
         require_survey()

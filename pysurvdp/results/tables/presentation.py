@@ -16,10 +16,11 @@ from pysurvdp.arrays import Bools, Floats
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.files.metadata import VARIABLE_LABELS
 from pysurvdp.inputs.arguments import check_level
+from pysurvdp.inputs.labels.references import find_groups
 from pysurvdp.inputs.space_time.periods import period_positions
 from pysurvdp.prediction.estimand import Estimand
 from pysurvdp.results.estimates.aggregation import whole_population
-from pysurvdp.results.estimates.contrasts import check_number, find_groups
+from pysurvdp.results.estimates.contrasts import check_number
 from pysurvdp.results.estimates.predicted import Predicted
 from pysurvdp.results.estimates.withholding import sample_columns, withhold
 from pysurvdp.results.tables.printing import percent

@@ -1,0 +1,96 @@
+"""Conditions such as ``age >= 18 & sex == 'female'``, in the language of the formulas' calls."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysurvdp.arrays import Bools, Floats
+from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.files.metadata import value_labels
+from pysurvdp.inputs.formula.expressions import functions
+from pysurvdp.inputs.formula.formulas import _rewrite
+from pysurvdp.inputs.labels.spelling import label_text
+from pysurvdp.inputs.tables import numeric_column
+
+_ADVICE = (
+    "Write one such as \"age >= 18 & sex == 'female'\": & is and, | is or, ! is not, text goes in quotes and an "
+    "odd name in backticks."
+)
+
+
+@dataclass(frozen=True)
+class _Column:
+    """A column that counts as numbers, unless it is compared with text."""
+
+    table: pd.DataFrame
+    name: str
+
+    def __array__(self, *_: Any, **__: Any) -> Floats:
+        return numeric_column(self.table, self.name, role="sample")
+
+    def texts(self) -> np.ndarray:
+        """Empty where a value is missing."""
+        codes, distinct = pd.factorize(self.table[self.name])
+        return np.array([*map(label_text, distinct), ""], dtype=object)[codes]
+
+    def equals(self, other: "str | _Column") -> Floats:
+        """1 or 0, and NaN where either side is missing. Text may be a value's label or its code."""
+        own = self.texts()
+        if isinstance(other, _Column):
+            theirs = other.texts()
+            return np.where((own == "") | (theirs == ""), np.nan, own == theirs)
+        pairs = [set(map(label_text, pair)) for pair in value_labels(self.table, self.name).items()]
+        spellings = {label_text(other)}.union(*(pair for pair in pairs if label_text(other) in pair))
+        equal = pd.Series(own).isin(spellings).to_numpy()
+        if not equal.any():
+            known = listing(pd.unique(own[own != ""]))
+            warn(f"The condition names {other!r}, which column {self.name!r} does not hold. It has {known}.")
+        return np.where(own == "", np.nan, equal)
+
+
+class Condition:
+    """A checked condition. Only placeholders, numbers and listed functions are evaluated, never the user's text."""
+
+    def __init__(self, text: object) -> None:
+        if not isinstance(text, str):
+            raise SurveyError(f"where must be a condition, as text, not {type(text).__name__}. {_ADVICE}")
+        try:
+            rewritten = _rewrite(f"I({text})")
+        except SurveyError:
+            rewritten = None
+        if rewritten is None or rewritten.code not in rewritten.calls or not rewritten.columns:
+            raise SurveyError(f"Cannot read the condition {text!r}. {_ADVICE}")
+        self.text, self.columns, self._rewritten = text, tuple(rewritten.columns), rewritten
+
+    def holds(self, table: pd.DataFrame) -> Bools:
+        """The rows in which it is true. As in R's subset, one in which it is undefined is not among them."""
+        names: dict[str, Any] = functions()
+        of_numbers = names["_Eq"]
+
+        def equal(left: Any, right: Any) -> Any:
+            column, other = (left, right) if isinstance(left, _Column) else (right, left)
+            if isinstance(column, _Column) and isinstance(other, str | _Column):
+                # The number 1 has no spelling, so it equals "01".
+                numbered = (
+                    table[column.name].dtype.kind in "iuf" and isinstance(other, str) and other.isdigit()
+                )
+                if not numbered:
+                    return column.equals(other)
+            return of_numbers(left, right)
+
+        names |= {"I": np.asarray, "_Eq": equal, "_NotEq": lambda left, right: 1 - equal(left, right)}
+        names |= {f"_c{i}_": _Column(table, name) for i, name in enumerate(self.columns)}
+        names |= {f"_s{i}_": string for i, string in enumerate(self._rewritten.strings)}
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(eval(self._rewritten.code, {"__builtins__": {}}, names), dtype=float)
+        except (NameError, TypeError, ValueError, OverflowError) as error:
+            reason = self._rewritten.restore(str(error)).rstrip(".")
+            raise SurveyError(f"Cannot work out the condition {self.text!r}: {reason}.") from None
+        if values.shape != (len(table),) or not np.isin(values[~np.isnan(values)], (0, 1)).all():
+            raise SurveyError(f"The condition {self.text!r} is not true or false in each row. {_ADVICE}")
+        if not (values == 1).any():
+            raise SurveyError(f"No row of the sample meets the condition {self.text!r}.")
+        return values == 1
