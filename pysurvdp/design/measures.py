@@ -16,8 +16,9 @@ from pysurvdp.inputs.tables import numeric_column, rows
 from pysurvdp.prediction.statistics import Statistic
 
 _MOST_CATEGORIES = 1000
-# A mean gap of this share of the typical gap is four standard errors in 256 independent rows.
-_MOST_SHIFT = 0.25
+# The mean gap between two plausible values is within this share of their typical gap, or within these standard
+# errors of independent rows: four, times √3 for the error that all rows share under a test of reliability 1/3.
+_MOST_SHIFT, _MOST_ERRORS = 0.4, 7
 _NUMBER = r"[-+$€£.\s]*\d[\d.,\s]*(?:[eE][-+]?\d+)?[%€\s]*"
 
 
@@ -149,7 +150,9 @@ def _doubt_plausible(first: Response, other: Response) -> None:
     """Two draws of one variable differ by noise. Its mean is small beside its spread, even if rows are alike."""
     gaps = (other.values - first.values)[first.answered]
     gaps = gaps[gaps != 0]
-    if len(gaps) and abs(gaps.mean()) > np.sqrt(np.mean(gaps**2)) * max(_MOST_SHIFT, 4 / np.sqrt(len(gaps))):
+    if len(gaps) and abs(gaps.mean()) > np.sqrt(np.mean(gaps**2)) * max(
+        _MOST_SHIFT, _MOST_ERRORS / np.sqrt(len(gaps))
+    ):
         warn(
             f"Columns {first.column!r} and {other.column!r} are pooled as plausible values of one variable, but "
             f"differ by {abs(gaps.mean()):.3g} on average. If they are two variables, estimate one at a time."

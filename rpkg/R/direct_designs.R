@@ -39,27 +39,29 @@ grouping_columns <- function(data) {
 # `where` as text, joined with a subset's rows. A formula is worked out in R, unless the data are a file.
 with_condition <- function(arguments) {
   where <- arguments[["where"]]
-  inside <- arguments[["inside"]]
-  if (inherits(where, "formula") && !is.data.frame(arguments[["data"]])) where <- deparse1(where[[length(where)]])
+  inside <- if (is.null(arguments[["inside"]])) TRUE else arguments$inside
   if (inherits(where, "formula")) {
-    variables <- if (is.null(inside)) arguments$data else arguments$data[seq_len(attr(inside, "rows")), , drop = FALSE]
-    met <- eval(where[[length(where)]], variables, environment(where))
-    if (!is.logical(met) || length(met) != nrow(variables)) refuse("where must be TRUE or FALSE in each row.")
-    inside <- seq_len(nrow(arguments$data)) %in% which(met) & if (is.null(inside)) TRUE else inside
-    where <- NULL
+    if (is.data.frame(arguments[["data"]])) inside <- inside & rows_that_meet(where, arguments$data, inside)
+    where <- if (!is.data.frame(arguments[["data"]])) deparse1(where[[length(where)]])
   }
-  if (!is.null(where) && !(is.character(where) && length(where) == 1)) {
-    refuse("where must be a formula, such as ~age >= 18, or that as text.")
-  }
+  if (length(where) > 1) refuse("where must be a formula, such as ~age >= 18, or that as text.")
+  if (!any(inside)) refuse("No row of the sample is left by the subset, or by where.")
   if (!all(inside)) {
-    if (!any(inside)) refuse("No row of the sample is left by the subset, or by where.")
     added <- add_columns(arguments$data, list(design_subset = as.vector(inside)))
     arguments$data <- added$table
-    where <- paste0(added$names, if (!is.null(where)) paste0(" & (", where, ")"))
+    where <- paste(c(added$names, sprintf("(%s)", where)), collapse = " & ")
   }
   arguments$inside <- NULL
   arguments$where <- where
   arguments
+}
+
+# The rows that stand for lost units come last, and the formula does not see them.
+rows_that_meet <- function(where, table, inside) {
+  own <- seq_len(min(nrow(table), attr(inside, "rows")))
+  met <- eval(where[[length(where)]], table[own, , drop = FALSE], environment(where))
+  if (!is.logical(met) || length(met) != length(own)) refuse("where must be TRUE or FALSE in each row.")
+  seq_len(nrow(table)) %in% which(met)
 }
 
 # survey uses a replicate design's own degf wherever it needs one. One that the user set holds in domains too.
@@ -67,11 +69,9 @@ replicate_df <- function(design, arguments) {
   df <- arguments[["df"]]
   asked <- if (is.null(df) && identical(tolower(arguments[["interval"]]), "beta")) "domain" else tolower(df)
   own <- design[["degf"]]
-  set <- isTRUE(attr(own, "set-by-user"))
-  whole <- is.null(arguments[["where"]])
-  undivided <- whole && is.null(arguments[["by"]]) && !length(grouping_columns(design))
-  follows <- identical(asked, "design") && (set || whole) || identical(asked, "domain") && (set || undivided)
-  if (follows && isTRUE(own > 0)) as.vector(own) else df
+  parts <- c(arguments[["where"]], if (identical(asked, "domain")) c(arguments[["by"]], grouping_columns(design)))
+  holds <- isTRUE(attr(own, "set-by-user")) || !length(parts)
+  if (all(holds, isTRUE(own > 0), isTRUE(asked %in% c("design", "domain")))) as.vector(own) else df
 }
 
 design_columns <- function(design) {

@@ -18,7 +18,8 @@ compare_direct(fit, statistics = NULL, by = NULL, data = NULL, ...)
 data frame.}
 
 \item{...}{Any other argument of \code{pysurvdp.compare_direct}, by name: \code{level}, \code{event}, \code{rng}, and as in
-\code{\link[=direct]{direct()}}, \code{strata}, \code{clusters}, \code{weights}, \code{fpc}, \code{lonely_psu}, \code{df}, \code{interval} and the replicate weights.}
+\code{\link[=direct]{direct()}}, \code{strata}, \code{clusters}, \code{weights}, \code{fpc}, \code{where}, \code{calibration}, \code{df}, \code{interval} and the replicate
+weights. The default of \code{lonely_psu} is \code{"adjust"}, or for a design the option \code{survey.lonely.psu}.}
 }
 \value{
 A data frame with the columns of \link[=predict.survdp_fit]{predict()}, the direct figures, Cochran's

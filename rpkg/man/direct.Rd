@@ -7,31 +7,34 @@
 direct(response, data, by = NULL, ...)
 }
 \arguments{
-\item{response}{A column's name, or a formula such as \code{~api00}. A factor gives each level's proportion.}
+\item{response}{A column's name, or a formula such as \code{~api00}. A factor gives each level's proportion. Several
+columns are plausible values of one variable, and are pooled by Rubin's rules.}
 
 \item{data}{The sample: a data frame, a \code{\link[survey:svydesign]{survey::svydesign()}}, a file's path or a \code{\link[=File]{File()}}.}
 
 \item{by}{The columns whose combinations are the domains.}
 
 \item{...}{Any other argument of \code{pysurvdp.direct}, by name: \code{statistics}, \code{level}, \code{interval}, \code{df}, \code{missing},
-\code{categorical} and \code{lonely_psu}; and unless \code{data} is a design, the columns \code{strata}, \code{clusters}, \code{weights},
-\code{fpc} and \code{replicate_weights}, with \code{replicate_method}, \code{replicate_scale}, \code{fay} and \code{mse}.}
+\code{categorical} and \code{lonely_psu}; \code{where}, a condition such as \code{~age >= 18}; \code{reference} and \code{ratio}, to compare
+domains; and unless \code{data} is a design, the columns \code{strata}, \code{clusters}, \code{weights}, \code{fpc}, \code{calibration} and
+\code{replicate_weights}, with \code{replicate_method}, \code{replicate_scale}, \code{fay} and \code{mse}.}
 }
 \value{
 A data frame with the \code{by} columns, \code{statistic}, \code{n}, \code{estimate}, \code{sd}, \code{lower}, \code{upper}, \code{deff} and
-\code{deff_kish}.
+\code{deff_kish}. With a \code{reference}, \code{p_value} takes the place of the last two.
 }
 \description{
 Means, totals, proportions, percentiles and indicators of poverty and inequality, with the standard errors and
 design effects of the survey package.
 }
 \details{
-A \code{\link[survey:svydesign]{survey::svydesign()}} gives its strata, clusters, weights and fpc, and the option \code{survey.lonely.psu} is
-followed. Such a design is refused if it has calibration, a PPS variance, two phases or strata after the first
-stage. So is a subset that has lost sampling units: give the whole design, and use \code{by}.
+A \code{\link[survey:svydesign]{survey::svydesign()}} gives its strata, clusters, weights and fpc, and any adjustments by \code{postStratify()},
+\code{rake()} or \code{calibrate()}. The options \code{survey.lonely.psu} and \code{survey.ultimate.cluster} are followed. Such a
+design is refused if it has a PPS variance, two phases, or strata or calibration within clusters.
 
-A \code{\link[survey:svrepdesign]{survey::svrepdesign()}} gives its weights, replicate weights, scales and \code{mse}. It may be calibrated, or a
-subset.
+A \code{\link[survey:svrepdesign]{survey::svrepdesign()}} gives its weights, replicate weights, scales, \code{mse} and \code{degf}.
+
+Either may be a \code{subset()}, or come from srvyr. The groups of \code{group_by()} come before those in \code{by}.
 }
 \examples{
 \dontshow{if (survdp_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

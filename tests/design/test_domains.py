@@ -166,8 +166,7 @@ def test_pooled_intervals_cover_where_those_of_one_plausible_value_do_not():
         table = {
             f"pv{i}": rng.normal(mean + (scores - mean) / 3, np.sqrt(2 / 3)) for i, mean in enumerate(means)
         }
-        with warnings.catch_warnings(action="ignore", category=sdp.DataWarning):
-            found = [sdp.direct(response, table) for response in (list(table), "pv0")]
+        found = [sdp.direct(response, table) for response in (list(table), "pv0")]
         covered.append([one.lower[0] < 0 < one.upper[0] for one in found])
     pooled, single = np.mean(covered, axis=0)
     print(f"Pooled intervals cover {pooled}, and those of one value {single}.")
