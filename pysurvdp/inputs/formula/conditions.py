@@ -21,7 +21,7 @@ _ADVICE = (
 
 
 @dataclass(frozen=True)
-class _Column:
+class _Operand:
     """A column that counts as numbers, unless it is compared with text."""
 
     table: pd.DataFrame
@@ -35,10 +35,10 @@ class _Column:
         codes, distinct = pd.factorize(self.table[self.name])
         return np.array([*map(label_text, distinct), ""], dtype=object)[codes]
 
-    def equals(self, other: "str | _Column") -> Floats:
+    def equals(self, other: "str | _Operand") -> Floats:
         """1 or 0, and NaN where either side is missing. Text may be a value's label or its code."""
         own = self.texts()
-        if isinstance(other, _Column):
+        if isinstance(other, _Operand):
             theirs = other.texts()
             return np.where((own == "") | (theirs == ""), np.nan, own == theirs)
         pairs = [set(map(label_text, pair)) for pair in value_labels(self.table, self.name).items()]
@@ -70,8 +70,8 @@ class Condition:
         of_numbers = names["_Eq"]
 
         def equal(left: Any, right: Any) -> Any:
-            column, other = (left, right) if isinstance(left, _Column) else (right, left)
-            if isinstance(column, _Column) and isinstance(other, str | _Column):
+            column, other = (left, right) if isinstance(left, _Operand) else (right, left)
+            if isinstance(column, _Operand) and isinstance(other, str | _Operand):
                 # The number 1 has no spelling, so it equals "01".
                 numbered = (
                     table[column.name].dtype.kind in "iuf" and isinstance(other, str) and other.isdigit()
@@ -81,7 +81,7 @@ class Condition:
             return of_numbers(left, right)
 
         names |= {"I": np.asarray, "_Eq": equal, "_NotEq": lambda left, right: 1 - equal(left, right)}
-        names |= {f"_c{i}_": _Column(table, name) for i, name in enumerate(self.columns)}
+        names |= {f"_c{i}_": _Operand(table, name) for i, name in enumerate(self.columns)}
         names |= {f"_s{i}_": string for i, string in enumerate(self._rewritten.strings)}
         try:
             with np.errstate(all="ignore"):
