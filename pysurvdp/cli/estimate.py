@@ -40,6 +40,7 @@ model_options = common.options(
         help="Ordered answers from the lowest, as in poor,fair,good; or repeat it for each.",
     ),
     common.neighbours_option,
+    click.option("--domains", multiple=True, help="A column by which you will publish; repeat for several."),
     click.option("--time", help="A column of both files. Estimates are then by area and period."),
     click.option(
         "--log-size/--no-log-size", default=None, help="Use log N as a covariate.  [default: if adaptive]"

@@ -15,6 +15,7 @@ from pysurvdp.inputs.arguments import Columns, check_choice, check_columns, real
 from pysurvdp.inputs.formula.columns import Column, with_positions
 from pysurvdp.inputs.formula.dot import Choice, candidates, choose_columns, survey_figures
 from pysurvdp.inputs.formula.formulas import Formula, check_enough_rows, design_matrices, parse_formula
+from pysurvdp.inputs.formula.group_terms import distinct_terms
 from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.space_time.neighbours import read_neighbours
 from pysurvdp.inputs.space_time.periods import period_positions
@@ -139,14 +140,13 @@ def read_direct_estimates(
     _report_smoothing(table[keys], sd, estimates, sds, sampled, transform)
     coefficients, covariates = _covariates(parsed, table, observed)
     choice = _choose_columns(parsed, table, keys, [*roles, *figures], estimates, sds)
-    for group in parsed.groups:
-        if len(code_labels(table, group, role=_ROLE)[0]) < 2:
-            raise SurveyError(f"The term (1 | {':'.join(group)}) has a single level. Leave it out.")
+    codes = {name: code_labels(table, [name], role=_ROLE)[1] for name in parsed.group_columns}
+    groups = distinct_terms(parsed.groups, [row_area, row_period, np.arange(len(table))], codes)
     labels.attrs = {VALUE_CODES: table.attrs.get(VALUE_CODES, {})}
     return DirectEstimates(
         response=parsed.response,
         terms=parsed.right_side,
-        groups=parsed.groups,
+        groups=groups,
         statistic=_statistic(table, keys),
         area=areas,
         time=time,

@@ -58,6 +58,7 @@ class FitOptions:
     weighting: str = _plain(_weighting, "likelihood")
     clusters: tuple[str, ...] = _plain(check_columns, ())
     strata: tuple[str, ...] = _plain(check_columns, ())
+    domains: tuple[str, ...] = _plain(check_columns, ())
 
     # Reading checks these, and the survey keeps what they led to.
     missing: Codes = field(default=None, compare=False)

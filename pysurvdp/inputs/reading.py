@@ -11,11 +11,18 @@ from pysurvdp.arrays import Bools, Floats, Ints, group_counts, group_sums
 from pysurvdp.errors import SurveyError
 from pysurvdp.files.headers import spelled
 from pysurvdp.inputs.formula.columns import Column, slot_sums, with_positions
+from pysurvdp.inputs.formula.domains import check_domains, with_domains
 from pysurvdp.inputs.formula.dot import Choice, candidates, choose_columns
 from pysurvdp.inputs.formula.extrapolation import SampleRange
-from pysurvdp.inputs.formula.formulas import Formula, design_matrices, parse_formula, without_places
-from pysurvdp.inputs.formula.group_terms import code_groups
-from pysurvdp.inputs.labels.matching import check_nesting
+from pysurvdp.inputs.formula.formulas import (
+    Formula,
+    design_matrices,
+    own_effects,
+    parse_formula,
+    without_places,
+)
+from pysurvdp.inputs.formula.group_terms import GroupLevels, code_groups
+from pysurvdp.inputs.labels.matching import check_nesting, row_codes
 from pysurvdp.inputs.labels.respelling import as_in_population
 from pysurvdp.inputs.options import FitOptions
 from pysurvdp.inputs.population.census import Census, open_census, summarise_census
@@ -70,14 +77,15 @@ def read_survey(
     """The survey of the formula `text`. Its design's effects are not estimated yet: `UnitModel.of` does that."""
     written = parse_formula(text, with_groups=True)
     design = _check_roles(written.response, options)
-    formula = without_places(written, options.area, options.time)
+    formula = without_places(with_domains(written, options), options.area, options.time)
     table, frame, census, head = _load_tables(formula, data, population, options, design)
     values, scale = read_response(table, formula.response, order=options.order, as_answers=as_answers)
     warn_of_missing(table, formula.response, values)
     units, rows = _match_leaves(table, values, frame, census, options)
+    check_domains(units.table, options)
     choice = _choose_columns(formula, units, rows, head, options)
     names = _code_covariates(formula, choice.columns, units, rows, options)
-    group_levels = _code_levels(formula, units, rows)
+    levels = _code_levels(formula, units, rows, options)
     units.cluster, units.stratum = design.code(units.table)
     _sort(units)
     if options.weighting == "covariate":
@@ -122,8 +130,8 @@ def read_survey(
         covariate_centres=centres,
         covariate_scales=scales,
         scale=scale,
-        groups=tuple(":".join(group) for group in formula.groups),
-        group_levels=group_levels,
+        groups=tuple(":".join(group) for group in levels.groups),
+        group_levels=levels.labels,
         unit_levels=units.levels,
         leaf_time=place_in_time(rows.leaves, options.time),
         neighbours=pairs,
@@ -194,7 +202,7 @@ def _load_tables(
 def reserved_columns(options: FitOptions) -> list[str | None]:
     """Those that the dot of a formula does not take."""
     design = [options.id, options.weights, *options.clusters, *options.strata]
-    return [*options.places, *options.population_area, options.size or "N", *design]
+    return [*options.places, *options.population_area, options.size or "N", *design, *options.domains]
 
 
 def _choose_columns(
@@ -272,12 +280,18 @@ def _code_covariates(
     return [*names, *(column.name for column in columns)]
 
 
-def _code_levels(formula: Formula, units: _SampleRows, rows: _PopulationRows) -> tuple[tuple[str, ...], ...]:
+def _code_levels(
+    formula: Formula, units: _SampleRows, rows: _PopulationRows, options: FitOptions
+) -> GroupLevels:
     """Give both tables their levels of each (1 | group), and name those. Uncovered areas may have their own."""
-    known = with_labels(rows.frame.table, units.table[~rows.covered[units.leaf]], formula.group_columns)
-    levels = code_groups(formula.groups, units.table, known)
+    outside = ~rows.covered[units.leaf]
+    known = with_labels(rows.frame.table, units.table[outside], formula.group_columns)
+    leaf = np.concatenate([rows.leaf, units.leaf[outside], units.leaf]) if formula.groups else rows.leaf[:0]
+    places = own_effects(options.area, options.time)
+    settled = [row_codes(rows.leaves, columns)[leaf] for columns in places if columns]
+    levels = code_groups(formula.groups, units.table, known, settled)
     units.levels, rows.levels = levels.sample, levels.population[: len(rows.leaf)]
-    return levels.labels
+    return levels
 
 
 def _sort(units: _SampleRows) -> None:

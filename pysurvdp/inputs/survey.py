@@ -93,7 +93,7 @@ class Survey:
     scale: Scale
     """The answers, if the response is yes/no or ordered."""
     groups: tuple[str, ...]
-    """The formula's terms (1 | group), such as "age:education"."""
+    """The terms (1 | group) of the domains and the formula, such as "age:education"."""
     group_levels: tuple[tuple[str, ...], ...]
     """Each one's levels. Those of all terms are numbered end to end."""
     unit_levels: Ints
@@ -122,6 +122,11 @@ class Survey:
     def reported_by(self) -> tuple[str, ...]:
         """The default grouping: the outermost area, and the period."""
         return (*self.area[:1], *([] if self.time is None else [self.time]))
+
+    @property
+    def domain_terms(self) -> tuple[int, ...]:
+        """The places in `groups` of the terms whose levels are a domain's whole groups."""
+        return tuple(term for term, group in enumerate(self.groups) if group in self.options.domains)
 
     @property
     def nested(self) -> bool:

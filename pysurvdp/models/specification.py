@@ -131,7 +131,7 @@ def _choose_model(survey: Survey, model: object, *, tuned: bool) -> Model:
 
 
 def _check_effects(survey: Survey, entry: Model) -> None:
-    terms = [f"(1 | {group})" for group in survey.groups]
+    terms = ["domains"] if survey.options.domains else [f"(1 | {group})" for group in survey.groups]
     terms += ["neighbours"] * bool(survey.neighbour_depth) + ["time"] * (survey.time is not None)
     if terms and not entry.effects:
         remedy = "Leave out model." if survey.area else "With a continuous response, name an area."

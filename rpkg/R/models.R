@@ -21,6 +21,7 @@
 #'   `"threshold"` is the default for yes/no and ordered answers.
 #' @param ... Any other argument of `pysurvdp.fit`, by name: `size` (the population's size column),
 #'   `population_area` (its names for the area columns), `missing` (codes for no response, such as `97:99`),
+#'   `domains` (the columns by which you will publish, whose groups get effects of their own),
 #'   `baseline`, `weights` (a column), `clusters` and `strata` (columns of the sample), `weighting`, `neighbours`
 #'   and `time` (as in [fit_areas()]), `order` (the answers from the lowest), `log_size`, `partial` (`TRUE` if the
 #'   population lacks some sampled areas), `prior` (a [Prior()]), `bounds`, `id`, `draws` (4000 over all chains),

@@ -25,6 +25,7 @@ default); with one area column \code{"dpm"}, \code{"dpnormal"} or \code{"dpdp"};
 
 \item{...}{Any other argument of \code{pysurvdp.fit}, by name: \code{size} (the population's size column),
 \code{population_area} (its names for the area columns), \code{missing} (codes for no response, such as \code{97:99}),
+\code{domains} (the columns by which you will publish, whose groups get effects of their own),
 \code{baseline}, \code{weights} (a column), \code{clusters} and \code{strata} (columns of the sample), \code{weighting}, \code{neighbours}
 and \code{time} (as in \code{\link[=fit_areas]{fit_areas()}}), \code{order} (the answers from the lowest), \code{log_size}, \code{partial} (\code{TRUE} if the
 population lacks some sampled areas), \code{prior} (a \code{\link[=Prior]{Prior()}}), \code{bounds}, \code{id}, \code{draws} (4000 over all chains),

@@ -258,6 +258,7 @@ def _settings(fit: UnitModel) -> tuple[str, ...]:
         "" if baseline == "normal" else baseline,
         "" if survey.terms == "1" else f"~ {survey.terms}",
         f"by {' / '.join(survey.area)}" if survey.area else "",
+        f"domains {', '.join(survey.options.domains)}" if survey.options.domains else "",
         "neighbours" if survey.neighbour_depth else "",
         "" if survey.time is None else f"time {survey.time}",
         ""

@@ -38,7 +38,7 @@ class Reading:
     def columns(self) -> tuple[str, ...]:
         """Those of the population that the fit needs."""
         formula = parse_formula(self.formula, with_groups=True)
-        return *self.options.places, *formula.columns, *formula.group_columns
+        return *self.options.places, *formula.columns, *formula.group_columns, *self.options.domains
 
     def frame(self, table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
         """The areas' sizes where those say all, since they are quicker to read than a census."""

@@ -150,9 +150,14 @@ def _split_dot(terms: str, text: str, *, allowed: bool) -> tuple[str, str]:
     return terms, f"{before}1{after}"
 
 
+def own_effects(area: tuple[str, ...], time: str | None) -> list[Group]:
+    """The columns of each effect that the model has anyway."""
+    return [area[:1], area, *([(time,), (*area, time)] if time else [])]
+
+
 def without_places(formula: Formula, area: tuple[str, ...], time: str | None) -> Formula:
     """The formula without the terms (1 | group) that the model has anyway: those of the areas and periods."""
-    own = [set(area[:1]), set(area), *([{time}, {*area, time}] if time else [])]
+    own = list(map(set, own_effects(area, time)))
     return replace(formula, groups=tuple(group for group in formula.groups if set(group) not in own))
 
 

@@ -1,15 +1,16 @@
 """Terms such as `(1 | age)` and `(1 | age:education)`, whose levels' effects are pooled."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Ints, distinct_rows
 from pysurvdp.errors import SurveyError
-from pysurvdp.inputs.labels.matching import label_names, match_labels
+from pysurvdp.inputs.labels.matching import crossed_codes, label_names, match_labels
 
 Group = tuple[str, ...]
 """The columns whose combinations are a term's levels."""
@@ -61,6 +62,7 @@ def _read_groups(text: str, term: str) -> list[Group]:
 class GroupLevels:
     """The levels of some terms, numbered end to end."""
 
+    groups: tuple[Group, ...]
     labels: tuple[tuple[str, ...], ...]
     """Each term's."""
     sample: Ints
@@ -68,20 +70,37 @@ class GroupLevels:
     population: Ints
 
 
-def code_groups(groups: Sequence[Group], sample: pd.DataFrame, population: pd.DataFrame) -> GroupLevels:
-    """A level is a combination that either table has. The population must know each single label of the sample."""
+def code_groups(
+    groups: Sequence[Group], sample: pd.DataFrame, population: pd.DataFrame, places: Sequence[Ints] = ()
+) -> GroupLevels:
+    """A level is a combination that either table has. The population must know each single label of the sample.
+
+    A term is left out if it divides the rows as an earlier one does, or as one of `places` does. Those number the
+    population's rows and then the sample's by what has an effect already, such as the area.
+    """
     columns = {name: match_labels(sample, population, [name]) for group in groups for name in group}
+    codes = {name: np.concatenate([found.population, found.sample]) for name, found in columns.items()}
+    kept = distinct_terms(groups, places, codes)
     labels = list[tuple[str, ...]]()
-    levels = np.empty((len(population) + len(sample), len(groups)), dtype=np.int64)
-    for term, group in enumerate(groups):
-        codes = [np.concatenate([columns[name].population, columns[name].sample]) for name in group]
-        first, level = distinct_rows(*codes)
-        if len(first) < 2:
-            raise SurveyError(f"The term (1 | {':'.join(group)}) has only one level. Leave it out.")
-        parts = (
-            np.array(label_names(columns[name].labels))[code[first]]
-            for name, code in zip(group, codes, strict=True)
-        )
+    levels = np.empty((len(population) + len(sample), len(kept)), dtype=np.int64)
+    for term, group in enumerate(kept):
+        first, level = distinct_rows(*(codes[name] for name in group))
+        parts = (np.array(label_names(columns[name].labels))[codes[name][first]] for name in group)
         levels[:, term] = level + sum(map(len, labels))
         labels.append(tuple(":".join(row) for row in zip(*parts, strict=True)))
-    return GroupLevels(tuple(labels), levels[len(population) :], levels[: len(population)])
+    return GroupLevels(kept, tuple(labels), levels[len(population) :], levels[: len(population)])
+
+
+def distinct_terms(
+    groups: Sequence[Group], places: Sequence[Ints], codes: Mapping[str, Ints]
+) -> tuple[Group, ...]:
+    """The groups that divide the rows in a new way, given each column's `codes`. No data could tell twins apart."""
+    kept, seen = [], [pd.factorize(place)[0] for place in places]
+    for group in groups:  # Levels are numbered as they first appear, so equal divisions are equal arrays.
+        level = reduce(crossed_codes, (codes[name] for name in group), np.zeros_like(codes[group[0]]))
+        if not level.any():
+            raise SurveyError(f"The term (1 | {':'.join(group)}) has only one level. Leave it out.")
+        if not any(np.array_equal(level, other) for other in seen):
+            kept.append(group)
+            seen.append(level)
+    return tuple(kept)

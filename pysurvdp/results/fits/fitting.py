@@ -48,6 +48,7 @@ def fit(
     order: Sequence[Any] | None = None,
     log_size: bool | None = None,
     guess: bool = True,
+    domains: Columns = None,
 ) -> Fit:
     """Fit a model of a continuous, yes/no or ordered response to a sample from a finite population.
 
@@ -110,6 +111,9 @@ def fit(
         and those areas are predicted.
     guess
         False takes the tables as they are: no row is left out as a total, no label filled down, no size rescaled.
+    domains
+        Columns of both tables by which results will be published, such as sex or age group. Each of their groups
+        gets its own effect, overall and in each area.
     """
     options = FitOptions.among(locals())
     sampling, seed = check_sampling(draws, chains, progress), check_seed(rng)

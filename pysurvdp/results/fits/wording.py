@@ -43,6 +43,8 @@ def describe(survey: Survey, specification: Specification, sampling: Sampling) -
         name = f"{'Sub-areas' if survey.levels == 3 else 'Areas'} ({survey.area[-1]})"
         name += " by period" * (survey.time is not None)
         facts[name] = f"{len(survey.leaves):,}, of which {(survey.sampled > 0).sum():,} sampled"
+    if survey.options.domains:
+        facts["Domains"] = ", ".join(survey.options.domains)
     facts["Responses"] = (
         f"{survey.values.min():.6g} to {survey.values.max():.6g}, unweighted sample mean {survey.values.mean():.6g}"
     )

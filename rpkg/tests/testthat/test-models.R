@@ -154,3 +154,11 @@ test_that("haven's labels tell refusals and match the population's text", {
   writeLines(c("y", "1", "3", "-9"), path)
   expect_equal(suppressWarnings(direct(~y, File(path, missing = -9)))$estimate, 2)
 })
+
+test_that("domains are named by a formula, and get their own effects", {
+  need_core()
+  cells <- merge(towns, data.frame(w = c(5, 10)))
+  fit <- quick_fit(population = cells, model = NULL, domains = ~w)
+  expect_output(print(fit), "Domains +w")
+  expect_error(quick_fit(model = NULL, domains = "w"), "no column 'w'", class = "survdp_input_error")
+})
