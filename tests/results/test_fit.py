@@ -9,7 +9,7 @@ def test_parameters_agree_with_arvizs_summary():
     # The chains are of even length: for odd ones, ArviZ's versions differ in how they fold the draws.
     arviz = pytest.importorskip("arviz")
     fit = small_fit("three_levels")
-    posterior = fit.to_arviz().posterior.to_dataset()
+    posterior = fit.to_arviz()
     ours, theirs = fit.parameters(), arviz.summary(posterior, round_to="none")
     assert sorted(ours.index) == sorted(theirs.index)
     columns = ["mean", "sd", "r_hat", "ess_bulk"]
@@ -18,6 +18,14 @@ def test_parameters_agree_with_arvizs_summary():
     tails = arviz.ess(posterior, method="tail", prob=(0.05, 0.95))
     for name in ("theta", "sigma2"):
         assert ours.loc[name, "ess_tail"] == pytest.approx(float(tails[name]))
+
+
+def test_the_installed_arviz_plots_a_fit():
+    arviz, pyplot = pytest.importorskip("arviz"), pytest.importorskip("matplotlib.pyplot")
+    pyplot.close("all")
+    arviz.plot_forest(small_fit("three_levels").to_arviz(), var_names=["theta"])
+    assert pyplot.get_fignums()
+    pyplot.close("all")
 
 
 def test_a_parameter_with_two_axes_keeps_its_labels():

@@ -1,3 +1,6 @@
+import gc
+import sys
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -51,3 +54,19 @@ def test_a_table_withholds_too_and_a_wrong_name_is_refused(tmp_path):
     estimates.write(tmp_path / "a.csv", least_n=9)
     table = pd.read_csv(tmp_path / "a.csv")
     assert table.loc[:, "estimate":].isna().eq(table["town"].isin(["Ashby", "Esk"]), axis=0).all(axis=None)
+
+
+@pytest.mark.parametrize(("method", "areas"), [("workbook", 3), ("write", 300)])
+def test_a_full_disk_gives_one_error_and_no_later_one(method, areas, tmp_path, monkeypatch):
+    resource, later = pytest.importorskip("resource"), []
+    estimates = estimates_of(np.random.default_rng(1).random((9, areas, 1)))
+    monkeypatch.setattr(sys, "unraisablehook", later.append)
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (3000, before[1]))
+    try:
+        with pytest.raises(sdp.SurveyError, match="Cannot write"):
+            getattr(estimates, method)(tmp_path / "a.xlsx")
+        gc.collect()
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert not later and not list(tmp_path.iterdir())

@@ -5,7 +5,6 @@ from typing import Any
 
 import pandas as pd
 
-from pysurvdp._version import __version__
 from pysurvdp.arrays import Floats
 from pysurvdp.atomic import Path, atomic_write, check_writable
 from pysurvdp.results.estimates.estimates import Estimates
@@ -44,19 +43,12 @@ class Fit:
         return self._fitted.parameters(names, geweke=geweke)
 
     def to_arviz(self) -> Any:
-        """The posterior as an `xarray.DataTree` for ArviZ."""
+        """The posterior for ArviZ: an `xarray.DataTree`, or the `InferenceData` that ArviZ before 1.0 needs."""
         try:
-            import xarray
+            from pysurvdp.results.fits.inference_data import for_arviz
         except ImportError as error:
             raise ImportError("to_arviz() needs xarray: install pysurvdp with its 'arviz' extra.") from error
-        axes = self._fitted.axes()
-        arrays = {}
-        for name, draws in self.posterior.items():
-            labels = {"chain": range(draws.shape[0]), "draw": range(draws.shape[1]), **axes.get(name, {})}
-            coords = {axis: list(values) for axis, values in labels.items()}
-            arrays[name] = xarray.DataArray(draws.copy(), coords=coords, dims=list(coords))
-        attrs = {"inference_library": "pysurvdp", "inference_library_version": __version__}
-        return xarray.DataTree.from_dict({"posterior": xarray.Dataset(arrays, attrs=attrs)})
+        return for_arviz(self.posterior, self._fitted.axes())
 
     def save(self, path: Path) -> None:
         """Write the fit to `path`, which `load` reads. The file holds the sample's values and the population table."""

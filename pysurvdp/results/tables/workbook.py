@@ -19,7 +19,7 @@ from pysurvdp.results.estimates.withholding import SAMPLE_COLUMNS, sample_column
 from pysurvdp.results.tables.presentation import BENCHMARK_NOTE, Presentation
 from pysurvdp.results.tables.printing import percent
 from pysurvdp.results.tables.scales import Numerals
-from pysurvdp.results.tables.writing import EXCEL_ROWS, fill_cell
+from pysurvdp.results.tables.writing import EXCEL_ROWS, fill_cell, save_book
 
 _NOTES, _BENCHMARKS = "Notes", "Benchmarks"
 _HEAD_ROW = 4
@@ -54,7 +54,7 @@ def write_workbook(levels: Sequence[Predicted], path: Path, *, title: str | None
         _write_benchmarks(book.create_sheet(_BENCHMARKS), presentation)
     _write_notes(book.create_sheet(_NOTES), title, _notes(presentation, names))
     with atomic_write(path) as file:
-        book.save(file)
+        save_book(book, file)
 
 
 def _sheet_names(statistics: Sequence[str]) -> list[str]:

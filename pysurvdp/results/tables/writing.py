@@ -1,9 +1,14 @@
 """Tables of results: as text for a terminal, and as files with every digit."""
 
+import errno
+import gc
+import io
 import json
 import math
 import os
 import re
+import sys
+import traceback
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, BinaryIO
@@ -180,7 +185,25 @@ def _write_excel(table: pd.DataFrame, file: BinaryIO) -> None:
         sheet.column_dimensions[get_column_letter(column)].width = 14 if values.dtype.kind in "iuf" else 22
         for row, value in enumerate([name, *values], 1):
             fill_cell(sheet.cell(row, column), value)
-    book.save(file)
+    save_book(book, file)
+
+
+def save_book(book: Any, file: BinaryIO) -> None:
+    """If a disk fills, openpyxl leaves its archive and sheets open, and each would fail again when collected."""
+    packed = io.BytesIO()
+    try:
+        book.save(packed)
+    except Exception as error:
+        report, sys.unraisablehook = sys.unraisablehook, lambda _: None
+        try:
+            traceback.clear_frames(error.__traceback__)
+            gc.collect()
+        finally:
+            sys.unraisablehook = report
+        if str(error).startswith("IO_E"):  # openpyxl writes through lxml if it can, whose errors read so.
+            raise OSError(getattr(errno, str(error)[3:], errno.EIO), str(error)) from error
+        raise
+    file.write(packed.getvalue())
 
 
 def fill_cell(cell: Any, content: Any) -> Any:
