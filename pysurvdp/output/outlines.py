@@ -17,6 +17,8 @@ _RESOLUTION = 2500
 """The steps across a map below which detail is dropped."""
 _WIDEST_AZIMUTHAL = 70
 """The degrees from a map's centre beyond which it takes a projection of the whole world."""
+_HALF_EQUATOR = 2e7
+"""In metres."""
 
 
 @dataclass(frozen=True)
@@ -97,19 +99,37 @@ def _count(items: Any, noun: str) -> str:
     return f"{len(items):,} {noun}" + "s" * (len(items) != 1)
 
 
+def _is_cut(geometry: Any) -> bool:
+    """Whether shapes in a plane lie at both edges of a map of the world, with half of it empty between them."""
+    import shapely
+
+    x, y = shapely.get_coordinates(geometry.to_numpy()).T
+    gap = np.diff(np.sort(x)).max()
+    if geometry.crs is None:
+        return bool(gap > 180 and 175 < np.abs(x).max() < 180.01 and np.abs(y).max() <= 90)
+    return bool(
+        geometry.crs.is_projected and gap * geometry.crs.axis_info[0].unit_conversion_factor > _HALF_EQUATOR
+    )
+
+
 def _projected(geometry: Any, matched: Any) -> np.ndarray:
-    """Longitudes and latitudes in an equal-area projection about the matched shapes; anything else as it is."""
+    """Longitudes and latitudes in an equal-area projection about the matched shapes; a plane as it is, unless cut."""
     import shapely
 
     if geometry.crs is None or not geometry.crs.is_geographic:
-        return geometry.to_numpy()
-    longitude, latitude = shapely.get_coordinates(shapely.centroid(geometry.to_numpy()[matched])).T
+        if not _is_cut(geometry[matched]):
+            return geometry.to_numpy()
+        geometry = geometry.set_crs(4326) if geometry.crs is None else geometry.to_crs(4326)
+    points, shape = shapely.get_coordinates(geometry.to_numpy()[matched], return_index=True)
+    # Mean directions serve an area, and a country, that lies across the antimeridian.
+    turns = np.radians(points[:, 0])
+    longitude = np.degrees(np.arctan2(np.bincount(shape, np.sin(turns)), np.bincount(shape, np.cos(turns))))
+    latitude = np.bincount(shape, points[:, 1]) / np.bincount(shape)
     if np.abs(latitude).max() > 90:
         raise SurveyError(
             f"The shapes' reference system, {geometry.crs.name}, is in degrees, but their coordinates are not. "
             "Set the right one."
         )
-    # The mean direction serves a country that lies across the date line.
     east = np.degrees(np.angle(np.exp(1j * np.radians(longitude)).mean()))
     north = (latitude.min() + latitude.max()) / 2
     reach = np.abs((longitude - east + 180) % 360 - 180) * np.cos(np.radians(latitude))

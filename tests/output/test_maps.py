@@ -116,6 +116,19 @@ def test_degrees_are_projected_even_across_the_date_line():
     assert (right - left, top - bottom) == pytest.approx((111_600, 111_800), rel=0.01)
 
 
+@pytest.mark.parametrize("form", ["degrees", "no_system", "mercator", "uncut"])
+def test_an_area_on_both_sides_of_the_antimeridian_keeps_the_map_small(form):
+    cut = MultiPolygon([box(179, -17, 180, -16), box(-180, -17, -179, -16)])
+    outlines = [box(178, -17, 179, -16), box(-179, -17, 179, -16) if form == "uncut" else cut]
+    shapes = geopandas.GeoDataFrame(
+        {"area": [0, 1]}, geometry=outlines, crs=None if form == "no_system" else 4326
+    )
+    left, bottom, right, top = plan_map(
+        around([1, 2]), shapes.to_crs(3857) if form == "mercator" else shapes
+    )[0].bounds
+    assert (right - left, top - bottom) == pytest.approx((321_000, 111_500), rel=0.01)
+
+
 def test_refusals():
     estimates, shapes = around([0.1, 0.2], statistics=["below:1"]), squares(range(2), "area")
     for arguments, settings_, cause in [
