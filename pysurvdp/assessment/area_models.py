@@ -16,6 +16,8 @@ from pysurvdp.inputs.arguments import Sampling, stream
 from pysurvdp.inputs.direct_estimates import read_direct_estimates
 from pysurvdp.inputs.formula.formulas import design_matrices, parse_formula
 from pysurvdp.inputs.labels.matching import code_labels, match_labels
+from pysurvdp.inputs.responses.response import Scale, read_response
+from pysurvdp.prediction.statistics import Statistic
 from pysurvdp.results.estimates.estimates import Estimates
 from pysurvdp.results.fits.areas import FittedAreas
 
@@ -54,14 +56,26 @@ class AreaRoute:
         self,
         sample: pd.DataFrame,
         frame: pd.DataFrame,
-        statistic: str,
+        statistic: Statistic,
+        scale: Scale,
         groupings: Sequence[Sequence[str]],
         seed: int,
     ) -> list[Estimates]:
         """One statistic in each grouping. `frame` is a census, or the areas' sizes `N`."""
         formula = parse_formula(self.formula)
         table, covariates = self._areas(frame, groupings)
-        basis = "mean" if statistic == "total" else statistic
+        name = statistic.name
+        if scale.labels:
+            values = read_response(sample, formula.response, order=scale)[0]
+            if (
+                statistic.definition.of_answer
+            ):  # An answer's share and count are its indicator's mean and total.
+                values, name = (
+                    1.0 * (values == statistic.value),
+                    "total" if statistic.definition.extensive else "mean",
+                )
+            sample = sample.assign(**{formula.response: values})
+        basis = "mean" if name == "total" else name
         options: dict[str, Any] = {
             "by": self.area,
             "statistics": basis,
@@ -84,7 +98,7 @@ class AreaRoute:
             **self.settings,
         )
         fitted = FittedAreas.sample(data, self.model, self.sampling, seed)
-        return [fitted.predict(statistic, by=by) for by in groupings]
+        return [fitted.predict(name, by=by) for by in groupings]
 
     def _areas(
         self, frame: pd.DataFrame, groupings: Sequence[Sequence[str]]

@@ -79,11 +79,16 @@ def _module(specification: Specification) -> ModuleType:
 
 def specify(survey: Survey, options: FitOptions) -> Specification:
     """Check the model's settings against each other and the survey."""
-    baseline, prior, bounds = options.baseline, options.prior, options.bounds
+    baseline, prior, bounds, log_size = options.baseline, options.prior, options.bounds, options.log_size
     entry = _choose_model(survey, options.model, tuned=baseline is not None or prior is not None)
-    log_size = entry.log_size if options.log_size is None else options.log_size
-    if not isinstance(log_size, bool | np.bool_):
+    if not isinstance(log_size, bool | np.bool_ | None):
         raise SurveyError(f"log_size must be True or False, not {log_size!r}.")
+    if log_size and not (entry.effects and survey.area):
+        raise SurveyError(
+            f"log_size needs areas, and the adaptive or threshold model; this is {entry.name!r}. Leave it out, or "
+            "give both tables a column with the logarithm of the area's size and make that a covariate."
+        )
+    log_size = entry.log_size if log_size is None else log_size
     family = "normal" if baseline is None else check_choice(baseline, BASELINES, "baseline")
     if not isinstance(prior, Prior | None):
         raise SurveyError(f"prior must be a Prior(location, scale), not {prior!r}.")

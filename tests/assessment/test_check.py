@@ -194,3 +194,17 @@ def test_the_command_line_and_the_report_give_the_verdict(tmp_path, monkeypatch)
     with pytest.warns(sdp.DataWarning, match="Neighbouring rows"):
         page = Page(fitted.predict(), tmp_path, check=True)
     assert "Do not rely" not in page.text and "Neighbouring rows" in page.findings
+
+
+def test_a_census_of_unsampled_areas_is_judged_by_leaving_areas_out():
+    data = simulated(areas=120, size=2)
+    with pytest.warns(sdp.DataWarning, match="none of the sample's"):
+        true, skewed = (
+            fit(data.assign(y=y), population={500: 900, 501: 700}, partial=True)
+            for y in (data["y"], np.exp(1.5 * data["y"]))
+        )
+    found = check(true, ["mean", "total"], level=0.8)
+    assert (abs(found["unsampled_coverage"] - 0.8) < 3 * found["unsampled_coverage_se"]).all()
+    passed = (found["unsampled_coverage"] >= 0.75) & (found["unsampled_coverage_se"] <= 0.05)
+    assert list(found["verdict"]) == list(np.where(passed, "passes", "unclear"))
+    assert check(skewed, "q10")["verdict"].item() == "fails"

@@ -127,3 +127,10 @@ def test_the_bootstrap_lends_whole_samples():
     for column, shares in ((2, [0.5, 0.5, 0]), (4, [0.25, 0.25, 0.5])):
         assert [np.mean(draws[:, column] == y) for y in (1, 2, 3)] == pytest.approx(shares, abs=0.032)
     np.testing.assert_array_equal(draws[:, 4] == 3, draws[:, 5] == 3)
+
+
+@pytest.mark.parametrize("model", ["normal", "dpm", "bootstrap"])
+def test_a_model_without_log_size_refuses_it(model):
+    sample = pd.DataFrame({"town": ["a", "b"] * 3, "y": np.arange(6.0)})
+    with pytest.raises(sdp.SurveyError, match="log_size needs areas, and the adaptive"):
+        sdp.fit("y", sample, population={"a": 9, "b": 20}, area="town", model=model, log_size=True)

@@ -34,6 +34,8 @@ class CheckPlan(NamedTuple):
     """In the user's own fit, shaped (group, statistic)."""
     reference: Reference | None = None
     """Its probes follow the named statistics in each outcome."""
+    unsampled: bool = False
+    """Whether the fit predicts unsampled areas alone, so that those decide the verdict."""
 
 
 def check(
@@ -78,7 +80,8 @@ def check(
     A row for each `statistic`. `coverage` is how often intervals of this `level` can be expected to hold in sampled
     groups, and `unsampled_coverage` in the others; each has a standard error. `relative_error` is the root mean
     squared error in predicting the held-out half, over that of direct estimates. `verdict` is "fails" if coverage is
-    short by more than 0.05 and by two standard errors, "passes" if it is within 0.05, and otherwise "unclear".
+    short by more than 0.05 and by two standard errors, "passes" if it is within 0.05, and otherwise "unclear". If a
+    partial census has no sampled area, the verdict is that of `unsampled_coverage`.
     """
     fitted, level = fitted_of(fit, "check takes a fitted model"), check_level(level)
     trials, n_jobs = check_count(trials, "trials", least=4), check_jobs(n_jobs)
@@ -101,7 +104,8 @@ def check(
     hits, rows = plan.reference.hits(refuted=refuted) if plan.reference else None, []
     for index, name in enumerate(plan.names):
         own, errors = None if hits is None else hits[:, :, index], stream(seed, f"errors of {name}")
-        rows.append({"statistic": name} | judge(outcomes[index], plan.sds[:, index], own, level, errors))
+        found = judge(outcomes[index], plan.sds[:, index], own, level, errors, by_unsampled=plan.unsampled)
+        rows.append({"statistic": name} | found)
     return pd.DataFrame(rows)
 
 
@@ -124,12 +128,16 @@ def _plan_units(
     by_area = bool(survey.area) and survey.area[0] in real.by
     reference = Reference(fitted.unit_model, designed, real, level, check_seed(stream(seed, "reference")))
     specification, scored = fitted.unit_model.specification, wanted + reference.probes
+    sizes, sds = real.sizes, real.summary(level)["sd"].to_numpy().reshape(-1, len(wanted))
+    if unsampled := bool((unit_group < 0).all()):
+        # The census has no sampled area, so the sample's areas are scored in place of its groups.
+        unit_group, by_area = survey.parent[survey.leaf], True
+        sizes = np.maximum(np.bincount(unit_group), np.median(sizes))
+        sds = np.full((len(sizes), len(wanted)), np.nan)
     work = UnitTrials(
-        survey, specification, halves, unit_group, real.sizes, scored, by_area, _SAMPLING, seed, lines
+        survey, specification, halves, unit_group, sizes, scored, by_area, _SAMPLING, seed, lines
     )
-    return CheckPlan(
-        work, real.names, real.summary(level)["sd"].to_numpy().reshape(-1, len(wanted)), reference
-    )
+    return CheckPlan(work, real.names, sds, reference, unsampled)
 
 
 def _plan_areas(fitted: Fitted, statistics: Any, seed: int) -> CheckPlan:

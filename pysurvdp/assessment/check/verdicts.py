@@ -19,7 +19,13 @@ _REFUTING_Z = 3.0
 
 
 def judge(
-    trials: Outcome, real_sds: Floats, hits: Floats | None, level: float, rng: Generator
+    trials: Outcome,
+    real_sds: Floats,
+    hits: Floats | None,
+    level: float,
+    rng: Generator,
+    *,
+    by_unsampled: bool = False,
 ) -> dict[str, float | str]:
     """The arrays of `trials` are shaped (trial, group), and `real_sds` are the groups' in the user's own fit.
 
@@ -40,7 +46,7 @@ def judge(
     compared = sampled & np.isfinite(trials.error + trials.direct_error)
     squares = [float(np.sum(errors[compared] ** 2)) for errors in (trials.error, trials.direct_error)]
     return {
-        "verdict": _verdict(coverage, error, level),
+        "verdict": _verdict(*(unsampled if by_unsampled else (coverage, error)), level),
         "level": level,
         "coverage": coverage,
         "coverage_se": error,

@@ -284,7 +284,7 @@ class _StudyPlan:
                 if model.of_areas is not None:
                     with recording(silent=True) as notes:
                         outcome.found[label] = self._by_areas(
-                            model.of_areas, sample, known.frames[model.reading], known.statistics, seed
+                            model.of_areas, sample, known.frames[model.reading], known, seed
                         )
                     outcome.notes.extend((label, note) for note in dict.fromkeys([*shared, *notes]))
                     continue
@@ -310,13 +310,13 @@ class _StudyPlan:
         route: AreaRoute,
         sample: pd.DataFrame,
         frame: pd.DataFrame,
-        statistics: list[Statistic],
+        known: _Known,
         seed: int,
     ) -> Floats:
         """Each statistic has a fit of its own."""
-        figures = []
-        for statistic in statistics:
-            found = route.estimate(sample, frame, statistic.name, self.groupings, seed)
+        figures, scale = [], known.scales[max(known.scales)]
+        for statistic in known.statistics:
+            found = route.estimate(sample, frame, statistic, scale, self.groupings, seed)
             figures.append(np.vstack([each.summary(self.level)[_FOUND].to_numpy(float) for each in found]))
         return np.stack(figures, axis=1).reshape(-1, len(_FOUND))
 
