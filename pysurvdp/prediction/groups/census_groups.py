@@ -20,6 +20,7 @@ from pysurvdp.prediction.groups.cells import Binning, Cells, bin_cells, fold
 from pysurvdp.prediction.groups.grouping import (
     Grouping,
     group_population,
+    own_counts,
     read_counts,
     unit_parts,
     unknown_weights,
@@ -54,6 +55,7 @@ class _BinnedBatch:
     linked: pd.DataFrame
     """The linked rows' `group` and `weight`."""
     whole_weights: bool
+    greatest_weight: float
 
 
 def group_units(survey: Survey, by: Sequence[str], weights: str | None = None) -> Grouping:
@@ -113,7 +115,8 @@ def group_census(survey: Survey, by: Sequence[str], weights: str | None, binning
         unit_weights = np.maximum(linked["weight"].to_numpy(dtype=float), 0)
         sizes += np.bincount(unit_group[unit_group >= 0], minlength=len(labels))
     else:
-        unit_group, unit_weights = _place_sample(survey, labels, weights, cells, uncounted)
+        most = max(found.greatest_weight for found in rest)
+        unit_group, unit_weights = _place_sample(survey, labels, weights, most, cells, uncounted)
         slopes = np.ones(survey.covariates.shape[1]) if binning is None else binning.slopes
         cells = _without_sample(cells, survey, unit_group, unit_weights, slopes, whole=whole)
     return weighted_grouping(labels, sizes, unit_group, unit_weights, cells, weights, whole=whole)
@@ -173,11 +176,12 @@ def _read_batch(job: _Job, batch: pd.DataFrame) -> _BinnedBatch:
         np.column_stack([group[zero][first], leaf[zero][first], np.bincount(piece)]),
         pd.DataFrame({"group": group[linked], "weight": weights[linked]}, index=batch.index[linked]),
         not (weights % 1).any(),
+        weights.max(),
     )
 
 
 def _place_sample(
-    survey: Survey, labels: pd.DataFrame, weights: str | None, cells: Cells, uncounted: Ints
+    survey: Survey, labels: pd.DataFrame, weights: str | None, most: float, cells: Cells, uncounted: Ints
 ) -> tuple[Ints, Floats]:
     """The sampled units' groups and weights, from their own columns where their area does not settle them."""
     group, leaf = np.append(cells.group, uncounted[:, 0]), np.append(cells.leaf, uncounted[:, 1])
@@ -197,15 +201,17 @@ def _place_sample(
         )
         check_sample_fits(names.loc[:, ~names.columns.duplicated()], sampled, sizes)
     own = inside.astype(float)
-    if weights is not None and weights in survey.units.columns:
-        own[inside] = read_counts(survey.units[inside], weights, "sample")
-    elif weights is not None:
+    if weights is None:
+        return unit_group, own
+    if (given := own_counts(survey, survey.units[inside], weights, most)) is not None:
+        own[inside] = given
+    else:
         each = np.append(cells.weight, np.zeros(len(uncounted)))
         uneven = np.append(
             cells.weight_square > cells.weight**2 * (1 + 1e-9), np.zeros(len(uncounted), dtype=bool)
         )
         if np.isin(piece[uneven | ~np.isclose(each, each[first][piece], atol=0)], unit_piece).any():
-            raise unknown_weights(weights)
+            raise unknown_weights(survey, weights)
         own[inside] = each[first][unit_piece]
     return unit_group, own
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_counts, group_sums
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.files.headers import named_columns
+from pysurvdp.files.headers import folded, named_columns
 from pysurvdp.files.text_cells import check_values
 from pysurvdp.inputs.labels.matching import code_labels, match_labels
 from pysurvdp.inputs.population.coverage import among_all
@@ -125,10 +125,24 @@ def read_counts(table: pd.DataFrame, column: str, role: str) -> Floats:
     return weights
 
 
-def unknown_weights(column: str) -> SurveyError:
+def own_counts(survey: Survey, units: pd.DataFrame, column: str, most: float) -> Floats | None:
+    """The sample's column of this name, unless it holds survey weights.
+
+    It does if the fit says so, or if most of it is above twice the `most` that the population has.
+    """
+    if column not in units.columns or folded(column) == folded(survey.weights_column or ""):
+        return None
+    own = read_counts(units, column, "sample")
+    return None if 2 * (own > 2 * most).sum() > len(own) else own
+
+
+def unknown_weights(survey: Survey, column: str) -> SurveyError:
+    remedy = "Add the column to the sample"
+    if column in survey.units.columns:
+        remedy = "The sample's column of that name holds survey weights. Give both tables the counts under another name"
     return SurveyError(
         f"The weight {column!r} varies within areas, so each sampled unit's must be known. "
-        "Add the column to the sample, or link the tables with id."
+        f"{remedy}, or link the tables with id."
     )
 
 
@@ -145,14 +159,14 @@ def _split_by_weight(
     sizes = group_counts(row_cell, survey.row_size, len(first))
     if survey.unit_row.size:
         unit_cell, own = row_cell[survey.unit_row], row_weights[survey.unit_row]
-    elif column in survey.units.columns:
-        own = read_counts(survey.units, column, "sample")
+    elif (given := own_counts(survey, survey.units, column, weights.max())) is not None:
+        own = given
         unit_cell = nearest_cells(unit_part, own[:, None], part, weights[:, None], sizes)[0]
     elif np.bincount(part)[unit_part].max(initial=0) <= 1:
         unit_cell = np.searchsorted(part, unit_part)
         own = weights[unit_cell]
     else:
-        raise unknown_weights(column)
+        raise unknown_weights(survey, column)
     unsampled = sizes - np.bincount(unit_cell, minlength=len(first))
     return replace(parts[part], units=unsampled, weight=weights, weight_square=weights**2), own
 
