@@ -31,6 +31,7 @@ from pysurvdp.cli.figures import figure_options
 @click.option("--transform", help="log, or for rates logit or arcsine.")
 @click.option("--model", help="normal (Fay-Herriot), t or dpm.  [default: normal]")
 @common.neighbours_option
+@click.option("--partial", is_flag=True, help="Leave out the neighbours that DATA lacks.")
 @click.option("--time", help="The column of periods. --differences PERIOD then gives each area's change.")
 @common.missing_option
 @guess_option

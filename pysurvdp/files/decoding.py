@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import os
 import re
 import zlib
 from typing import BinaryIO
@@ -56,6 +57,7 @@ def encoding_remedy() -> str:
 def _read(file: File) -> bytes:
     with open(file, "rb") as stream:
         if not stream.peek(2).startswith(b"\x1f\x8b"):
+            _check_bytes(os.fstat(stream.fileno()).st_size, file)
             return _read_within_limits(stream, file)
         try:
             with gzip.GzipFile(fileobj=stream) as unpacked:
@@ -70,13 +72,17 @@ def _read_within_limits(stream: BinaryIO | gzip.GzipFile, file: File) -> bytes:
         lines += block.count(b"\n") or block.count(b"\r")
         size += len(block)
         check_rows(lines - 1, 1, quoted(file))
-        if size > MOST_BYTES:
-            raise SurveyError(
-                f"{quoted(file)} has more than {MOST_BYTES:,} bytes of text, the limit. "
-                "Keep only the columns that the job uses."
-            )
+        _check_bytes(size, file)
         blocks.append(block)
     return b"".join(blocks)
+
+
+def _check_bytes(size: int, file: File) -> None:
+    if size > MOST_BYTES:
+        raise SurveyError(
+            f"{quoted(file)} has more than {MOST_BYTES:,} bytes of text, the limit. "
+            "Keep only the columns that the job uses, or give a census as Parquet."
+        )
 
 
 def _one_line_end(data: bytes) -> bytes:

@@ -20,7 +20,7 @@ from pysurvdp.files.margins import TAIL_ROWS, Heading, first_note, read_heading,
 from pysurvdp.files.marks import without_guard
 from pysurvdp.files.metadata import describe_columns
 from pysurvdp.files.text_cells import (
-    LEADING_ZERO,
+    CODE,
     MISSING_NUMBER,
     decimal_marks,
     number_pattern,
@@ -73,6 +73,20 @@ def read_delimited(file: File, wanted: Wanted) -> pd.DataFrame:
     unnamed = [name for name, given in zip(names, header, strict=True) if not given.strip()]
     table = table.drop(columns=[name for name in unnamed if table[name].isna().all()])
     return _without_unreadable(table, wanted, file) if unreadable else table
+
+
+def read_rows(file: File) -> list[list[str]]:
+    """The fields of each line that is not blank, for a file that may have no header, and rows of any length."""
+    data, _ = read_text(file)
+    start = data[:_TAIL_BYTES]
+
+    def lines_split(delimiter: str) -> int:
+        return sum(len(fields) > 1 for _, _, fields in _head(start, delimiter))
+
+    delimiter = file.delimiter or max(reversed(_DELIMITERS), key=lines_split)
+    delimiter = delimiter if file.delimiter or lines_split(delimiter) else " "
+    lines = ([field.strip() for field in fields] for fields in _records(data, delimiter, strict=False))
+    return [fields for fields in lines if any(fields)]
 
 
 def _split_dimensions(data: bytes) -> bytes:
@@ -151,7 +165,7 @@ def _plan(
     columns = {}
     for position, name in enumerate(names):
         cells = {fields[position].strip() for fields in first_rows if position < len(fields)} - MISSING_NUMBER
-        if name not in wanted.labels and not any(map(LEADING_ZERO.fullmatch, cells)):
+        if name not in wanted.labels and not any(map(CODE.fullmatch, cells)):
             columns[name] = list(cells)
     plain = {
         name: cells

@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import csv
 import os
 import warnings
 from typing import Any
@@ -9,10 +10,10 @@ from typing import Any
 import pandas as pd
 
 from pysurvdp.errors import SurveyError
-from pysurvdp.files.delimited import read_delimited
+from pysurvdp.files.delimited import read_delimited, read_rows
 from pysurvdp.files.excel import read_excel
 from pysurvdp.files.file import File, optional_module, quoted, setting
-from pysurvdp.files.frames import Stored, tidy_frame, widened, without_margins
+from pysurvdp.files.frames import Stored, arrow_frame, tidy_frame, widened, without_margins
 from pysurvdp.files.headers import Wanted
 from pysurvdp.files.metadata import describe_columns, label_values
 from pysurvdp.files.rds import read_rds
@@ -78,6 +79,13 @@ def read_file(file: File, wanted: Wanted) -> pd.DataFrame:
     return without_margins(table, wanted, quoted(file))
 
 
+def read_text_rows(file: File) -> list[list[str]]:
+    """A text file's rows as they stand. Other files give none, as do those that `read_file` will refuse."""
+    with contextlib.suppress(OSError, csv.Error):
+        return read_rows(file) if _kind(file) == "text" else []
+    return []
+
+
 def _kind(file: File) -> str:
     extension = os.path.splitext(file)[1][1:].lower()
     if extension in _UNREAD:
@@ -99,7 +107,7 @@ def _read_parquet(file: File) -> Stored:
     with open(file, "rb") as stream:
         source = parquet.ParquetFile(stream)
         check_rows(source.metadata.num_rows, source.metadata.num_columns, quoted(file))
-        return Stored(source.read().to_pandas())
+        return Stored(arrow_frame(source.read()))
 
 
 def _read_package(file: File, kind: str) -> Stored:

@@ -83,8 +83,18 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
     return [["" if pd.isna(v) is True else str(v) for v in row] for row in table.itertuples(index=False)]
 
 
+def arrow_frame(table: Any, **options: Any) -> pd.DataFrame:
+    """An Arrow table in pandas, which would make floats of long codes that have gaps."""
+    frame = table.to_pandas(**options)
+    for name, column in zip(table.schema.names, table.columns, strict=True):
+        gaps = column.null_count and str(column.type).endswith("int64") and list(frame).count(name) == 1
+        if gaps and frame[name].abs().max() >= 2**53:
+            frame[name] = np.array(column.to_pylist(), dtype=object)
+    return frame
+
+
 def _as_frame(source: Any) -> pd.DataFrame:
-    if source is None or isinstance(source, bytes | os.PathLike) or hasattr(source, "read"):
+    if source is None or isinstance(source, bytes | os.PathLike) or hasattr(type(source), "read"):
         raise TypeError("it has no columns")
     if isinstance(source, pd.DataFrame):
         return source
@@ -143,9 +153,17 @@ def _plain(values: pd.Series) -> pd.Series:
         return values.astype(bool) if complete else values.astype(object).where(values.notna(), np.nan)
     if found == "integer" and complete and values.between(-(2**63), 2**63 - 1).all():
         return values.astype(np.int64)
-    if found in _NUMBERS:
-        return values.astype(object).where(values.notna(), np.nan).astype(float)
-    return values
+    if found not in _NUMBERS:
+        return values
+    exact = values.astype(object).where(values.notna(), np.nan)
+    numbers = exact.astype(float)
+    largest = numbers.abs().max()
+    long = found in ("integer", "decimal") and 2**53 <= largest < np.inf
+    if not (long and all(value == int(value) for value in exact.dropna())):
+        return numbers
+    # As floats, long codes would merge. Beside a gap, or beyond 64 bits, they become text.
+    whole = exact.map(lambda value: str(int(value)), na_action="ignore")
+    return whole.astype(np.int64) if complete and largest < 2**63 else whole
 
 
 def widened(values: pd.Series) -> pd.Series:

@@ -1,11 +1,14 @@
 """A Parquet file, or a folder of them, read a batch of rows at a time."""
 
 import contextlib
+import glob
 import hashlib
+import itertools
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
@@ -14,13 +17,22 @@ import pandas as pd
 
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.file import optional_module, quoted
-from pysurvdp.files.frames import tidy_frame
+from pysurvdp.files.frames import arrow_frame, tidy_frame
 from pysurvdp.files.headers import Wanted
 from pysurvdp.files.text_cells import row_index
 
 BATCH_ROWS = 2**18
 _EXTENSIONS = (".parquet", ".pq", ".parq")
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+_LOGS = {
+    "_delta_log": "a Delta table",
+    "metadata/*.metadata.json": "an Iceberg table",
+    ".hoodie": "a Hudi table",
+    "snapshot/snapshot-*": "a Paimon table",
+    "ducklake-*.parquet": "a DuckLake table",
+    "_spark_metadata": "the output of a Spark stream",
+}
+"""What marks a folder in which only a log tells the current files from deleted and unfinished ones."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +86,8 @@ def open_parquet(source: Any) -> ParquetTable | None:
     paths = [path for path in found if _is_parquet(path)]
     if not paths:
         return None
+    if os.path.isdir(root):
+        _check_no_log(source, root, paths)
     if others := [os.path.relpath(path, root) for path in sorted(set(found) - set(paths))]:
         warn(f"The folder {quoted(source)} also holds {listing(others, 3)}. Only its Parquet files are read.")
     parquet = optional_module("pyarrow.parquet", f"Reading {quoted(source)}")
@@ -131,7 +145,7 @@ def _batches(stretch: Stretch, columns: Sequence[str]) -> Iterator[pd.DataFrame]
     with _reading(stretch.path), open(stretch.path, "rb") as stream:
         file = parquet.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
         for batch in file.iter_batches(BATCH_ROWS, stretch.row_groups, stored, use_threads=False):
-            table = batch.to_pandas(ignore_metadata=True, use_threads=False).assign(**given)
+            table = arrow_frame(batch, ignore_metadata=True, use_threads=False).assign(**given)
             # To read single precision as it prints is slow, and matters only for codes.
             long = [
                 name
@@ -163,6 +177,20 @@ def _files(folder: str) -> list[str]:
     return paths
 
 
+def _check_no_log(source: Any, root: str, paths: Sequence[str]) -> None:
+    """The log may lie above the folder, if that is a partition or the table's `data`."""
+    top = root
+    while re.fullmatch(r"data|.*=.*|bucket-\d+", os.path.basename(top)):
+        top = os.path.dirname(top)
+    folders = {str(folder) for path in paths for folder in Path(path).parents if folder.is_relative_to(top)}
+    for folder, (mark, kind) in itertools.product(sorted(folders), _LOGS.items()):
+        if next(glob.iglob(mark, root_dir=folder), None):
+            raise SurveyError(
+                f"{quoted(source)} holds {kind}, whose files may include deleted and replaced rows. Read it with "
+                "its own library, and pass the table or write it as plain Parquet."
+            )
+
+
 def _is_parquet(path: str) -> bool:
     with contextlib.suppress(OSError), open(path, "rb") as stream:
         start = stream.read(4)
@@ -172,20 +200,26 @@ def _is_parquet(path: str) -> bool:
 
 
 def _partitions(root: str, paths: Sequence[str]) -> list[dict[str, Any]]:
-    """What each file's folders say. A column is whole numbers if all its values are written as such."""
+    """What each file's folders say. A column is numbers, or true and false, if all its values are written so."""
     folders = [os.path.relpath(path, root).split(os.sep)[:-1] for path in paths]
     pairs = [[name.partition("=") for name in names if "=" in name] for names in folders]
     found = [{unquote(key): unquote(value) for key, _, value in parts} for parts in pairs]
-    texts = {
-        name
-        for own in found
-        for name, value in own.items()
-        if value != _NO_VALUE and not re.fullmatch(r"0|-?[1-9][0-9]{0,17}", value)
+    typed = {
+        name: _typed({own.get(name, _NO_VALUE) for own in found} - {_NO_VALUE})
+        for name in set().union(*found)
     }
-    return [
-        {
-            name: None if text == _NO_VALUE else text if name in texts else int(text)
-            for name, text in own.items()
-        }
-        for own in found
-    ]
+    return [{name: typed[name].get(text) for name, text in own.items()} for own in found]
+
+
+def _typed(texts: set[str]) -> dict[str, Any]:
+    """Each text's value. Codes such as 01 and 1.10, which a number would not print as, stay text."""
+    if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) for text in texts):
+        return {text: int(text) for text in texts}
+    if all(text.lower() in ("true", "false") for text in texts):
+        return {text: text.lower() == "true" for text in texts}
+    if all(
+        re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", text) and str(float(text)) in (text, f"{text}.0")
+        for text in texts
+    ):
+        return {text: float(text) for text in texts}
+    return {text: text for text in texts}

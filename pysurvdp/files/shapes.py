@@ -1,13 +1,17 @@
 """The outlines of areas, from a GeoDataFrame, a table with WKT, or a local file."""
 
 import os
+import re
 import warnings
+import zipfile
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from pysurvdp.arrays import Ints
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.files.file import File, local_file, quoted
 from pysurvdp.files.formats import read_file
@@ -20,9 +24,11 @@ _SHAPE_FILES = frozenset(
     ["shp", "gpkg", "geojson", "topojson", "json", "fgb", "gdb", "kml", "gml", "tab", "zip", "geoparquet"]
 )
 _TABLE_FILES = frozenset(["csv", "tsv", "txt", "xlsx"])
-_TEXT_GEOMETRIES = ("geometry", "wkt")
+_TEXT_GEOMETRIES = ("geometry", "wkt", "geom", "the_geom")
 _POLYGONAL = ("Polygon", "MultiPolygon", "GeometryCollection")
 _LONGEST_SHAPEFILE_NAME = 10
+_SNAP_METRES, _SNAP_DEGREES, _SNAP_UNKNOWN = 0.01, 9e-8, 2.0**-26
+"""The widest gap between neighbours, by the reference system: the defaults of `poly2nb` in R's spdep."""
 
 
 def is_shapes(source: Any) -> bool:
@@ -61,6 +67,19 @@ def read_shapes(source: Any, labels: Sequence[str] = ()) -> "GeoDataFrame":
     return geopandas.GeoDataFrame(others, geometry=geometry.reset_index(drop=True).rename("geometry"))
 
 
+def touching_shapes(geometry: Any) -> tuple[Ints, Ints]:
+    """The positions of the shapes of a GeoSeries that touch, but for a gap such as rounding leaves."""
+    crs, sides = geometry.crs, [geometry]
+    if crs is None:
+        snap = _SNAP_UNKNOWN
+    elif crs.is_geographic:
+        snap, sides = _SNAP_DEGREES, [geometry, geometry.translate(360)]  # Across the antimeridian too.
+    else:
+        snap = _SNAP_METRES / crs.axis_info[0].unit_conversion_factor
+    first, second = np.hstack([geometry.sindex.query(side, "dwithin", distance=snap) for side in sides])
+    return np.append(first, second), np.append(second, first)
+
+
 def _geopandas() -> Any:
     try:
         import geopandas
@@ -88,10 +107,16 @@ def _read(source: str | os.PathLike[str], labels: Sequence[str]) -> pd.DataFrame
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="pyogrio")
             if extension in ("parquet", "geoparquet", "pq"):
-                return geopandas.read_parquet(path)
+                return _read_parquet(path)
             if extension in ("feather", "arrow"):
                 return geopandas.read_feather(path)
-            layer = _layer(file, geopandas.list_layers(path))
+            if extension == "zip" and (members := _members(path)):
+                member = next(iter(members))
+                if len(members) > 1:
+                    member, file = str(_layer(file, list(members))), replace(file, sheet=None)
+                path = f"/vsizip/{path}/{members[member]}"
+            layers = geopandas.list_layers(path)
+            layer = _layer(file, layers.loc[layers["geometry_type"].notna(), "name"].tolist())
             return geopandas.read_file(path, layer=layer, encoding=file.encoding)
     except (SurveyError, MemoryError):
         raise
@@ -103,8 +128,26 @@ def _read(source: str | os.PathLike[str], labels: Sequence[str]) -> pd.DataFrame
         ) from error
 
 
-def _layer(file: File, layers: pd.DataFrame) -> str | None:
-    names = layers.loc[layers["geometry_type"].notna(), "name"].tolist()
+def _read_parquet(path: str) -> pd.DataFrame:
+    """GeoParquet, or a plain table with WKB or WKT."""
+    from pyarrow.parquet import ParquetDataset
+
+    described = b"geo" in (ParquetDataset(path).schema.metadata or {})
+    return _geopandas().read_parquet(path) if described else pd.read_parquet(path)
+
+
+def _members(path: str) -> dict[str, str]:
+    """The files of shapes in a zip archive, in whatever folder, by their names if those tell them apart."""
+    with zipfile.ZipFile(path) as archive:
+        found = (
+            re.match(r"(?i)(?!__MACOSX).*?\.(shp|gpkg|geojson|fgb|gdb)(?=/|$)", n) for n in archive.namelist()
+        )
+        members = sorted({match[0] for match in found if match})
+    named = {os.path.splitext(os.path.basename(member))[0]: member for member in members}
+    return named if len(named) == len(members) else dict(zip(members, members, strict=True))
+
+
+def _layer(file: File, names: list[str]) -> str | None:
     if file.sheet is None and len(names) <= 1:
         return names[0] if names else None
     if file.sheet in names:
@@ -121,7 +164,15 @@ def _geometry_column(table: pd.DataFrame) -> Any:
         return active
     typed = [name for name, dtype in table.dtypes.items() if dtype.name == "geometry"]
     written = [name for name in table.columns if folded(str(name)) in _TEXT_GEOMETRIES]
-    return next(iter(typed + written), None)
+    others = (name for name, values in table.iloc[:1].items() if any(map(_is_polygon, values)))
+    return next(iter([*typed, *others, *written]), None)
+
+
+def _is_polygon(cell: Any) -> bool:
+    """Whether it starts as the WKT or WKB of a polygon or multipolygon does."""
+    if isinstance(cell, bytes):
+        return bool(re.match(rb"\x01[\x03\x06]\0\0|\0\0\0\0[\x03\x06]", cell))
+    return isinstance(cell, str) and bool(re.match(r"(MULTI)?POLYGON ?Z? ?\(", cell))
 
 
 def _geometry(table: pd.DataFrame, name: str) -> Any:
@@ -139,6 +190,8 @@ def _geometry(table: pd.DataFrame, name: str) -> Any:
         written = any(isinstance(cell, str) for cell in cells)
         try:
             build = geopandas.GeoSeries.from_wkt if written else geopandas.GeoSeries
+            if any(isinstance(cell, bytes) for cell in cells):
+                build = geopandas.GeoSeries.from_wkb
             values = build(cells, crs=next(iter(systems), None))
         except Exception as error:  # shapely's and pyproj's errors share no class.
             raise SurveyError(

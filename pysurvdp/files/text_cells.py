@@ -20,6 +20,8 @@ from pysurvdp.files.marks import NIL, SYMBOLS, without_flag
 MISSING_TEXT = frozenset(["", "NA", "NaN", "nan", "<NA>", "#N/A"])
 MISSING_NUMBER = MISSING_TEXT | {".", "N/A", "n/a", "na", "NAN", "NULL", "null", "#NULL!"}
 LEADING_ZERO = re.compile(r"0[0-9]+")
+CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
+"""Digits that a float would not give back."""
 
 _GROUP_MARKS = " '’\xa0\u202f\u2009"
 _TRUTH = {"true": True, "false": False}
@@ -197,7 +199,7 @@ def type_cells(
         if name in wanted.codes and are_padded_codes([c for c in column.cells if c not in MISSING_NUMBER]):
             typed[name] = column.as_text(MISSING_NUMBER)
             continue
-        if decimal and (used or not any(map(LEADING_ZERO.fullmatch, column.texts))):
+        if decimal and (used or not any(map(CODE.fullmatch, column.texts))):
             typed[name] = column.as_numbers(decimal)
             continue
         if used:

@@ -91,6 +91,7 @@ def read_direct_estimates(
     time: str | None = None,
     missing: Codes = None,
     guess: bool = True,
+    partial: bool = False,
 ) -> DirectEstimates:
     parsed, areas = parse_formula(formula, with_groups=True), check_columns(area, "area")
     transform = None if transform is None else check_choice(transform, TRANSFORMS, "transform")
@@ -143,6 +144,9 @@ def read_direct_estimates(
     codes = {name: code_labels(table, [name], role=_ROLE)[1] for name in parsed.group_columns}
     groups = distinct_terms(parsed.groups, [row_area, row_period, np.arange(len(table))], codes)
     labels.attrs = {VALUE_CODES: table.attrs.get(VALUE_CODES, {})}
+    pairs = np.empty((0, 2), np.int64)
+    if neighbours is not None:
+        pairs = read_neighbours(neighbours, labels, row_area[np.argsort(order)], partial=partial)
     return DirectEstimates(
         response=parsed.response,
         terms=parsed.right_side,
@@ -165,7 +169,7 @@ def read_direct_estimates(
         row_area=row_area,
         row_period=row_period,
         positions=positions,
-        pairs=np.empty((0, 2), np.int64) if neighbours is None else read_neighbours(neighbours, labels),
+        pairs=pairs,
     )
 
 

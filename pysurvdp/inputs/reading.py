@@ -32,7 +32,7 @@ from pysurvdp.inputs.population.poststrata import raise_cells
 from pysurvdp.inputs.population.table import Population, check_sample_fits
 from pysurvdp.inputs.responses.response import read_response, warn_of_missing
 from pysurvdp.inputs.sample_design import DesignLabels, find_frame_clusters
-from pysurvdp.inputs.space_time.leaves import join_areas, place_in_time
+from pysurvdp.inputs.space_time.leaves import in_order_of_time, join_areas, place_in_time
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import load_table
 from pysurvdp.inputs.weights import DesignEffects, read_weights
@@ -102,7 +102,7 @@ def read_survey(
         units.x, rows.x = (units.x - centres) / scales, (rows.x - centres) / scales
     used = [*_used_columns(formula), *(column.name for column in choice.columns)]
     cells = _place_in_cells(used, units, rows, options)
-    pairs, neighbour_depth = join_areas(options.neighbours, rows.leaves, options.area)
+    pairs, neighbour_depth = join_areas(options, rows.leaves, rows.leaf)
     survey = Survey(
         options=FitOptions(**options.plain()),
         response=formula.response,
@@ -190,13 +190,17 @@ def _load_tables(
             formula,
             options.id,
             population_area=own or None,
+            time=options.time,
             sample=table,
             optional=shared,
             guess=options.guess,
         )
+        if options.time not in used:
+            frame = replace(frame, table=in_order_of_time(frame.table, options.time))
     used += [name for name in shared if name in (census or frame.table).columns]
     head = frame.table if census is None else census.head(used)
-    return as_in_population(table, head, used), frame, census, head
+    known = head if census is None else census.labelled_rows(table, used)
+    return as_in_population(table, known, used), frame, census, head
 
 
 def reserved_columns(options: FitOptions) -> list[str | None]:
@@ -258,9 +262,10 @@ def _code_covariates(
         sizes, positions = None if frame.census else frame.sizes, rows.x.T[len(names) :]
         slots = [slot_sums(*pair, rows.leaf, leaves, sizes) for pair in zip(columns, positions, strict=True)]
     else:
-        names, x, _ = design_matrices(formula, table, table)
+        coded = rows.census.settle_codes(formula, table)
+        names, x, _ = design_matrices(formula, coded, coded)
         census = replace(
-            rows.census, terms=formula.terms, sample=table[list(formula.columns)], positioned=columns
+            rows.census, terms=formula.terms, sample=coded[list(formula.columns)], positioned=columns
         )
         rows.census, sums = summarise_census(census, table, x, options.id, units.leaf, rows.leaf, leaves)
         rows.x, outside, slots = (

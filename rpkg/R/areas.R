@@ -15,7 +15,8 @@
 #'   * `transform`: `"log"`, `"logit"` or `"arcsine"`;
 #'   * `model`: `"normal"` (the default), `"t"` or `"dpm"`;
 #'   * `neighbours`: an `sf`, an `nb` or `listw` whose `region.id` holds the areas' labels, a data frame of pairs,
-#'     a named list, a matrix with the labels as row names, or a file;
+#'     a named list, a matrix with the labels as row names, or a file. With `partial = TRUE` they may name areas that
+#'     `data` lacks;
 #'   * `time`, the column of periods; `missing`, `guess`, `draws`, `chains` and `progress`.
 #' @return A [survdp_fit]. [predict()][predict.survdp_fit] gives each row's estimate, or each group's.
 #' @examplesIf survdp_available()
@@ -40,8 +41,14 @@ encode.nb <- function(x, name = "") {
     refuse("The nb needs the areas' labels. Set them with attr(nb, \"region.id\") <- labels.")
   }
   others <- lapply(unclass(x), function(positions) positions[positions > 0])
-  encode(data.frame(area = labels[c(seq_along(others), rep(seq_along(others), lengths(others)))],
-                    neighbour = labels[c(seq_along(others), unlist(others))]))
+  pairs <- data.frame(area = labels[c(seq_along(others), rep(seq_along(others), lengths(others)))],
+                      neighbour = labels[c(seq_along(others), unlist(others))])
+  # Unless it is given labels, spdep makes up "1", "2" and so on. Python checks those against the table.
+  labelled <- any(c("row.names", "region.id") %in% names(attr(x, "call")))
+  if (!labelled && identical(as.vector(labels), as.character(seq_along(x)))) {
+    names(pairs) <- c("spdep position", "spdep neighbour")
+  }
+  encode(pairs)
 }
 
 #' @export

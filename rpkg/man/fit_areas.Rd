@@ -23,7 +23,8 @@ returns. A row without an estimate is predicted.}
 \item \code{transform}: \code{"log"}, \code{"logit"} or \code{"arcsine"};
 \item \code{model}: \code{"normal"} (the default), \code{"t"} or \code{"dpm"};
 \item \code{neighbours}: an \code{sf}, an \code{nb} or \code{listw} whose \code{region.id} holds the areas' labels, a data frame of pairs,
-a named list, a matrix with the labels as row names, or a file;
+a named list, a matrix with the labels as row names, or a file. With \code{partial = TRUE} they may name areas that
+\code{data} lacks;
 \item \code{time}, the column of periods; \code{missing}, \code{guess}, \code{draws}, \code{chains} and \code{progress}.
 }}
 

@@ -62,6 +62,21 @@ def test_a_file_of_several_layers_needs_a_choice(squares, tmp_path):
         assert_same(read_shapes(sdp.File(path, sheet=sheet)), squares)
 
 
+def test_a_zip_archives_shapes_are_found_in_any_folder(squares, tmp_path):
+    def pack(name, shapes):
+        shapes.rename(columns={"municipality": "municipali"}).to_file(tmp_path / f"{name}.shp")
+        with zipfile.ZipFile(tmp_path / "all.zip", "a") as archive:
+            for part in tmp_path.glob(f"{name}.*"):
+                archive.write(part, f"2020/maps/{part.name}")
+                archive.writestr(f"__MACOSX/2020/maps/._{part.name}", "")
+        return tmp_path / "all.zip"
+
+    assert_same(read_shapes(pack("towns", squares), ["municipality"]), squares)
+    with pytest.raises(sdp.SurveyError, match="'regions', 'towns'"):
+        read_shapes(path := pack("regions", squares[:1]))
+    assert_same(read_shapes(sdp.File(path, sheet="towns"), ["municipality"]), squares)
+
+
 def test_what_is_not_shapes_is_refused(squares, tmp_path):
     (tmp_path / "cut.geojson").write_text(squares.to_json()[:200])
     (tmp_path / "other.vrt").write_text("<OGRVRTDataSource/>")

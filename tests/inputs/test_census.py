@@ -5,12 +5,18 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import HealthCheck, example, given, settings
+from hypothesis import strategies as st
 
 import pysurvdp as sdp
+from pysurvdp.errors import recording
 from pysurvdp.files import parquet_batches
 from pysurvdp.inputs.population import census as on_disk
 from pysurvdp.inputs.population import placing as covariates
+from pysurvdp.prediction.groups.census_groups import group_census
+from pysurvdp.prediction.groups.grouping import group_population
 from pysurvdp.results.fits.fitted import fitted_of
+from tests.surveys import read_survey
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
 NAMES = ["mean", "median", "below:90%median", "gini"]
@@ -73,6 +79,69 @@ def test_a_linear_models_means_are_the_same_to_rounding(tables, tmp_path):
     sample, census = tables
     found, expected = (fit(sample, table).predict().draws for table in (written(census, tmp_path), census))
     np.testing.assert_allclose(found, expected, rtol=1e-10)
+
+
+SPELLINGS = {
+    "numbers": lambda codes: codes,
+    "padded": lambda codes: codes.map("{:02}".format),
+    "text": lambda codes: codes.astype(str),
+    "categories": lambda codes: codes.map("{:02}".format).astype("category"),
+}
+
+
+@settings(max_examples=4, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    codes=st.sampled_from([(1, 2), (1, 2, 3), (2, 10, 11), tuple(range(1, 13))]),
+    spellings=st.tuples(*[st.sampled_from(list(SPELLINGS))] * 2),
+    term=st.sampled_from(["code", "C(code)", "log(code)", "code:x"]),
+)
+@example(codes=(1, 2), spellings=("numbers", "padded"), term="code")
+@example(codes=(1, 2, 3), spellings=("numbers", "padded"), term="code")
+@example(codes=tuple(range(1, 13)), spellings=("numbers", "padded"), term="code")
+@example(codes=(2, 10, 11), spellings=("numbers", "text"), term="C(code)")
+def test_a_census_is_coded_alike_on_disk_and_in_memory(tables, tmp_path, codes, spellings, term):
+    """The census is sorted by its codes, so that each batch has only some."""
+    census = tables[1].assign(code=np.resize(codes, 4000))
+    sample = tables[0].assign(code=SPELLINGS[spellings[0]](census["code"]))
+    census = census.sort_values("code").assign(code=SPELLINGS[spellings[1]](census["code"]))
+
+    def outcome(population):
+        try:
+            with recording(silent=True) as notes:
+                survey = read_survey(f"y ~ {term}", sample, population=population, area="area", id="id")
+        except sdp.SurveyError as error:
+            return str(error).partition("(")[0], 0
+        cells = group_census(survey, [], None, None) if survey.census else group_population(survey, [])
+        totals = [np.bincount(cells.cells.leaf, cells.cells.units * x) for x in cells.cells.covariates.T]
+        return (survey.coefficients, notes), totals
+
+    found, expected = outcome(written(census, tmp_path)), outcome(census)
+    assert found[0] == expected[0]
+    np.testing.assert_allclose(found[1], expected[1], atol=1e-7)
+
+
+def test_settled_codes_are_saved_and_value_labels_meet_codes_in_any_batch(tables, tmp_path):
+    census = tables[1].assign(code=np.resize([1, 2, 3], 4000)).sort_values("code")
+    sample = tables[0].assign(code=census["code"], y=lambda table: table["y"] + 20 * (table["code"] == 2))
+    labelled = sample.copy()
+    labelled.attrs = {"variable_value_labels": {"code": {1: "a", 2: "b", 3: "c"}}}
+    expected = fit(sample, census, "y ~ C(code)").predict(by="sex").draws
+    for own, spelling in ((sample, "{:02}".format), (labelled, {1: "a", 2: "b", 3: "c"})):
+        path = written(census.assign(code=census["code"].map(spelling)), tmp_path)
+        fit(own, path, "y ~ code").save(tmp_path / "fit.sdp")
+        np.testing.assert_allclose(sdp.load(tmp_path / "fit.sdp").predict(by="sex").draws, expected)
+
+
+@pytest.mark.parametrize("disk", [False, True])
+def test_a_survey_weight_is_not_taken_for_a_count_of_the_same_name(tables, tmp_path, disk):
+    sample, census = tables[0], tables[1].rename(columns={"people": "weight"})
+    population = written(census, tmp_path) if disk else census
+    for factor, named in ((1, "weight"), (27, None)):
+        weighted = sample.assign(weight=factor * (1 + sample["people"] % 2))
+        with pytest.raises(sdp.SurveyError, match="holds survey weights"):
+            fit(weighted, population, "y", id=None, weights=named).predict(weights="weight")
+    linked = fit(weighted, population, "y", weights="weight").predict(by=[], weights="weight")
+    assert linked.summary()["N"].item() == census["weight"].sum()
 
 
 def test_a_saved_fit_holds_bins_and_not_rows(tables, tmp_path):

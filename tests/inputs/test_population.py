@@ -1,6 +1,7 @@
 import pandas as pd
 import pytest
 
+import pysurvdp as sdp
 from pysurvdp import DataWarning, SurveyError
 from pysurvdp.inputs.population.table import load_population
 from tests.files.saved_forms import write
@@ -99,3 +100,11 @@ def test_sizes_keyed_by_label():
     for source in (True, {}, 0, 2.5, float("nan"), None):
         with pytest.raises(SurveyError):
             load_population(source, area=[], size=None)
+
+
+@pytest.mark.parametrize("population", [pd.DataFrame({"town": ["a", "b"], "N": 9}), {"a": 9, "b": 9}])
+def test_a_population_without_periods_is_told_that_it_needs_them(population):
+    sample = pd.DataFrame({"town": ["a", "b"], "year": [1, 2], "y": [1.5, 2.5]})
+    with pytest.raises(sdp.SurveyError, match="With time, the population") as error:
+        sdp.fit("y", sample, population=population, area="town", time="year")
+    assert "population_area" not in str(error.value)

@@ -232,6 +232,28 @@ def test_a_study_runs_direct_and_then_the_model():
     assert errors["with"] < 0.6 * errors["plain"] and found.rows["covered"].mean() > 0.85
 
 
+def test_a_study_takes_a_yes_no_response_as_its_indicator():
+    people = pd.DataFrame({"town": np.arange(600) % 6, "y": np.random.default_rng(1).integers(2, size=600)})
+    options = {"area": "town", "models": ["areas"], "replicates": 1, "draws": 50, "chains": 1, "rng": 1}
+    options["design"] = lambda population, _: population[:120]
+    expected = sdp.study("y", people, statistics=["mean", "total"], **options).rows
+    words = people.assign(y=np.where(people["y"], "yes", "no"))
+    found = sdp.study("y", words, statistics=["share:yes", "count:yes"], **options).rows
+    np.testing.assert_allclose(found[["truth", "estimate", "sd"]], expected[["truth", "estimate", "sd"]])
+    assert set(sdp.study("y", people.astype({"y": bool}), **options).rows["statistic"]) == {
+        "share:False",
+        "share:True",
+    }
+
+
+def test_neighbours_outside_the_table_are_left_out_on_request(tmp_path):
+    towns().to_csv(table := tmp_path / "towns.csv", index=False)
+    (pairs := tmp_path / "pairs.csv").write_text("town,other\na,b\nb,c\nc,d\nd,e\ne,f\nf,far\n")
+    words = f"areas {table} --response y --area town --sd se --neighbours {pairs} --draws 40 --chains 1"
+    assert "--partial" in CliRunner().invoke(main, words.split()).output
+    assert CliRunner().invoke(main, [*words.split(), "--partial"]).exit_code == 0
+
+
 def test_the_command_gives_pythons_table(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     panel().to_csv("panel.csv", index=False)

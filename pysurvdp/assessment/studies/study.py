@@ -32,6 +32,7 @@ from pysurvdp.inputs.formula.formulas import parse_formula
 from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.reading import reserved_columns
 from pysurvdp.inputs.responses.response import Scale, read_response
+from pysurvdp.inputs.space_time.leaves import in_order_of_time
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import load_table, rows
 from pysurvdp.limits import MOST_ROWS
@@ -233,6 +234,8 @@ class _StudyPlan:
         used = used.union(*told.values())
         if not len(table):
             raise SurveyError("The population has no rows.")
+        for each in options:  # The truth's groups must come in the order of the fits'.
+            table = in_order_of_time(table, each.time)
         scales = {}
         for flag in sorted({False, *(reading.as_answers for reading in readings)}):
             values, scales[flag] = read_response(

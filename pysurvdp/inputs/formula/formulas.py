@@ -172,12 +172,9 @@ def design_matrices(
     rewritten = _rewrite(formula.terms)
     tables = {"sample": sample, "population": population}
     coded: dict[str, dict[str, Any]] = {role: {} for role in tables}
-    for index, column in enumerate(rewritten.columns):
-        if column in formula.columns:
-            alias = f"_c{index}_"
-            factor = f"C({alias}" in rewritten.code
-            pair = code_covariate(tables, column, factor=factor, computed=column in rewritten.computed)
-            coded["sample"][alias], coded["population"][alias] = pair
+    for column in formula.columns:
+        alias = f"_c{rewritten.columns.index(column)}_"
+        coded["sample"][alias], coded["population"][alias] = _code_column(rewritten, tables, column)
     frames = {role: pd.DataFrame(columns) for role, columns in coded.items()}
     code = _checked_code(rewritten, formula.terms, sample, frames)
     context: dict[str, Any] = functions()
@@ -210,6 +207,16 @@ def design_matrices(
                 )
     _check_rank(names, matrices["sample"])
     return names, np.ascontiguousarray(matrices["sample"]), np.ascontiguousarray(matrices["population"])
+
+
+def as_coded(formula: Formula, sample: pd.DataFrame, population: pd.DataFrame, column: str) -> Any:
+    """A column of the sample as `design_matrices` takes it beside this population: floats, or categories."""
+    return _code_column(_rewrite(formula.terms), {"sample": sample, "population": population}, column)[0]
+
+
+def _code_column(rewritten: _Rewritten, tables: dict[str, pd.DataFrame], column: str) -> list[Any]:
+    factor = f"C(_c{rewritten.columns.index(column)}_" in rewritten.code
+    return code_covariate(tables, column, factor=factor, computed=column in rewritten.computed)
 
 
 def _rewrite(terms: str) -> _Rewritten:

@@ -17,10 +17,12 @@ from pysurvdp.arrays import Floats, Ints, group_counts, group_sums
 from pysurvdp.errors import SurveyError, recording
 from pysurvdp.files.file import quoted
 from pysurvdp.files.headers import named_columns, spelled
+from pysurvdp.files.metadata import value_labels
 from pysurvdp.files.parquet_batches import ParquetTable, Stretch, open_parquet, read_batches
+from pysurvdp.files.text_cells import are_codes
 from pysurvdp.inputs.formula.columns import Column, slot_sums, with_positions
 from pysurvdp.inputs.formula.extrapolation import SampleRange
-from pysurvdp.inputs.formula.formulas import Formula, design_matrices
+from pysurvdp.inputs.formula.formulas import Formula, as_coded, design_matrices
 from pysurvdp.inputs.labels.matching import code_labels
 from pysurvdp.inputs.labels.spelling import label_text
 from pysurvdp.inputs.population.coverage import distinct_labels
@@ -47,7 +49,7 @@ class Census:
     """The distinct combinations: the first rows of the survey's frame."""
     terms: str
     sample: pd.DataFrame
-    """The sample's columns that `terms` use. They settle how each batch is coded."""
+    """The sample's columns that `terms` use. Once `settle_codes` has made them, they say how each batch is coded."""
     linked_rows: Ints
     """The census row of each of those units, counted from 1, or 0 if its area is not covered; empty without an id."""
     positioned: tuple[Column, ...] = ()
@@ -82,6 +84,33 @@ class Census:
         stored = {name: dict(self.names)[name] for name in [*self.keys.columns, *columns]}
         return next(read_batches(self._table().shares()[0], stored, self.path))
 
+    def examples(self, columns: Sequence[str]) -> pd.DataFrame:
+        """Some rows, among which are all the values of each of these columns."""
+        return pd.concat(
+            part for parts in self.over_shares(partial(_examples, columns), columns) for part in parts
+        )
+
+    def labelled_rows(self, sample: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
+        """Rows that show every value of the columns that have value labels in the sample, and words in either table."""
+        labelled = [name for name in columns if value_labels(sample, name)]
+        first = self.head(labelled) if labelled else pd.DataFrame()
+        worded = [name for name in labelled if "O" in (sample[name].dtype.kind, first[name].dtype.kind)]
+        return self.examples(worded)[worded] if worded else first
+
+    def settle_codes(self, formula: Formula, sample: pd.DataFrame) -> pd.DataFrame:
+        """The sample, with any covariate that a table writes in digits, such as "01", as numbers or as categories.
+
+        Which it is depends on all the census's codes, and a batch may have only some.
+        """
+        first = self.head(formula.columns) if formula.columns else pd.DataFrame()
+        digits = [
+            name for name in formula.columns if _holds_digits(first[name]) or _holds_digits(sample[name])
+        ]
+        if not digits:
+            return sample
+        known = self.examples(digits)
+        return sample.assign(**{name: as_coded(formula, sample, known, name) for name in digits})
+
     def _table(self) -> ParquetTable:
         with recording(silent=True):
             table = open_parquet(self.path)
@@ -99,9 +128,19 @@ class Census:
         return distinct_labels(both, list(both.columns))[1][len(self.keys) :][codes]
 
     def covariates(self, batch: pd.DataFrame) -> Floats:
+        numbers = [name for name, kind in self.sample.dtypes.items() if kind.kind != "O"]
+        batch = batch.astype({name: float for name in numbers if _holds_digits(batch[name])})
         with recording(silent=True):
             formula = Formula("", self.terms, tuple(self.sample.columns))
             return with_positions(design_matrices(formula, self.sample, batch)[2], self.positioned, batch)
+
+
+def _holds_digits(values: pd.Series) -> bool:
+    return values.dtype.kind == "O" and are_codes(values.dropna().unique())
+
+
+def _examples(columns: Sequence[str], batches: Iterator[pd.DataFrame]) -> list[pd.DataFrame]:
+    return [batch[~batch[list(columns)].apply(pd.Series.duplicated).all(axis=1)] for batch in batches]
 
 
 def _work_on(

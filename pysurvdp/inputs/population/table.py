@@ -36,6 +36,7 @@ def load_population(
     size: str | None,
     covariates: Sequence[str] = (),
     population_area: Columns = None,
+    time: str | None = None,
     sample: pd.DataFrame | None = None,
     guess: bool = True,
     optional: Sequence[str] = (),
@@ -44,6 +45,7 @@ def load_population(
 
     The loaded `sample` helps to `guess` which rows are totals, since a sampled area or category is none. Rows with
     sizes may be finer than the job's cells. Those of the `optional` columns that the table has are covariates too.
+    `time` is the last of `area`, if there are periods.
     """
     column, reader = "N" if size is None else size, TableReader(guess)
     own = _own_names(area, population_area)
@@ -53,7 +55,7 @@ def load_population(
     needed = [*own, *(name for name in covariates if name not in area)]
     try:
         table = load_table(
-            _as_table(population, own, column),
+            _as_table(population, own, column, time),
             role="population",
             columns=[*needed, *([] if size is None else [size])],
             optional=[column, *optional],
@@ -63,10 +65,15 @@ def load_population(
             guess=False,
         )
     except SurveyError as error:
-        if population_area is None and any(f"no column {name!r}" in str(error) for name in area):
+        absent = str(error).partition(" has no column ")[2].partition(". Its columns are")[0]
+        if population_area is None and any(repr(name) in absent for name in area if name != time):
             raise SurveyError(
                 f"{error} If the area column has another name there, give it as population_area "
                 "(--population-area)."
+            ) from None
+        if time is not None and repr(time) in absent:
+            raise SurveyError(
+                f"{error} With time, the population needs each area's size in each period."
             ) from None
         if " or --sheet " in str(error):
             raise SurveyError(f"{error} For the population, the option is --population-sheet.") from None
@@ -126,7 +133,7 @@ def check_sample_fits(labels: pd.DataFrame, sampled: Ints, sizes: Ints) -> None:
         )
 
 
-def _as_table(population: Any, area: Sequence[str], column: str) -> Any:
+def _as_table(population: Any, area: Sequence[str], column: str, time: str | None) -> Any:
     if isinstance(population, bool | np.bool_):
         raise SurveyError(f"population must be a size, a table or a file's path, not {population}.")
     if isinstance(population, numbers.Number):
@@ -140,6 +147,8 @@ def _as_table(population: Any, area: Sequence[str], column: str) -> Any:
             raise SurveyError("The population has no rows.")
         population = pd.Series(dict(population), dtype=object)
     if isinstance(population, pd.Series):
+        if time is not None and population.index.nlevels != len(area):
+            raise SurveyError(f"With time, the population's sizes must be keyed by {listing(area)}.")
         if population.index.nlevels != len(area):
             raise SurveyError(
                 f"The population's sizes are keyed by {population.index.nlevels} label(s), but area names "

@@ -1,21 +1,20 @@
 """The `neighbours` and `time` of a unit-level fit, in terms of its leaves."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Floats, Ints
-from pysurvdp.errors import SurveyError, recording
+from pysurvdp.errors import SurveyError, unrecorded
 from pysurvdp.inputs.labels.matching import code_labels
+from pysurvdp.inputs.options import FitOptions
 
 
-def join_areas(neighbours: Any, leaves: pd.DataFrame, area: Sequence[str]) -> tuple[Ints, int]:
+def join_areas(options: FitOptions, leaves: pd.DataFrame, row_leaf: Ints) -> tuple[Ints, int]:
     """The pairs of neighbours, and how many area columns name what they join: 0 without neighbours.
 
     With two area columns they join the sub-areas, unless their labels suit the outer areas better.
     """
+    neighbours, area = options.neighbours, options.area
     if neighbours is None:
         return np.empty((0, 2), dtype=np.int64), 0
     if not area:
@@ -23,20 +22,32 @@ def join_areas(neighbours: Any, leaves: pd.DataFrame, area: Sequence[str]) -> tu
     from pysurvdp.inputs.space_time.neighbours import read_neighbours
 
     def read(depth: int) -> Ints:
-        labels = code_labels(leaves, area[:depth], role="population", quiet=True)[0]
+        labels, leaf_area = code_labels(leaves, area[:depth], role="population", quiet=True)
         labels.attrs = leaves.attrs
-        return read_neighbours(neighbours, labels)
+        return read_neighbours(neighbours, labels, leaf_area[row_leaf], partial=options.partial)
 
     def faults(depth: int) -> float:
         try:
-            with recording(silent=True) as notes:
-                read(depth)
+            return len(unrecorded(lambda: read(depth))[1])
         except SurveyError:
             return np.inf
-        return len(notes)
 
     depth = min((2, 1), key=faults) if len(area) == 2 else 1
     return read(depth), depth
+
+
+def in_order_of_time(table: pd.DataFrame, time: str | None) -> pd.DataFrame:
+    """The table, with its periods as ordered categories if labels such as "Nov 2019" would sort otherwise."""
+    if time is None or isinstance(table[time].dtype, pd.CategoricalDtype):
+        return table
+    from pysurvdp.inputs.space_time.periods import period_positions
+
+    periods, period = code_labels(table, [time], role="population", quiet=True)
+    order = np.argsort(unrecorded(lambda: period_positions(periods[time]))[0])
+    if (np.diff(order) > 0).all():
+        return table
+    labels = pd.Index(periods[time].iloc[order])
+    return table.assign(**{time: pd.Categorical.from_codes(np.argsort(order)[period], labels, ordered=True)})
 
 
 def place_in_time(leaves: pd.DataFrame, time: str | None) -> Floats:

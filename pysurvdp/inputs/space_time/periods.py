@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Floats
-from pysurvdp.errors import SurveyError, listing
+from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.inputs.labels.matching import has_own_order
 from pysurvdp.inputs.labels.spelling import label_text
 
@@ -16,6 +16,7 @@ _YEAR = r"(?P<year>(?:1[89]|2[01])\d\d)"
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH_NAME = rf"(?P<part>{'|'.join(_MONTHS)})[a-z]*\.?"
 _GAP = r"[-/_ ]?"
+_WEEK, _WEEKS = r"(?P<part>0?[1-9]|[1-4]\d|5[0-3])", 52
 _PARTS_OF_YEARS = (
     (12, rf"{_YEAR}(?:[-/_ ]|{_GAP}m|(?=\d\d$))(?P<part>0?[1-9]|1[0-2])"),
     (12, rf"(?P<part>0?[1-9]|1[0-2])[-/]{_YEAR}"),
@@ -24,16 +25,22 @@ _PARTS_OF_YEARS = (
     (4, rf"{_YEAR}{_GAP}q(?P<part>[1-4])"),
     (4, rf"q(?P<part>[1-4]){_GAP}{_YEAR}"),
     (4, rf"{_YEAR}(?P<part>[1-4])"),
+    (4, rf"(?P<part>[1-4]){_YEAR}"),
+    (12, rf"(?P<part>0?[1-9]|1[0-2])[. ]?{_YEAR}"),
     (2, rf"{_YEAR}{_GAP}[hs](?P<part>[12])"),
+    (_WEEKS, rf"{_YEAR}(?:[-/_ ]|{_GAP}w(?:k|eek)? ?|(?=\d\d$)){_WEEK}"),
+    (_WEEKS, rf"(?:w(?:k|eek)? ?)?{_WEEK}{_GAP}{_YEAR}"),
 )
 """The parts in a year, and one way to write them."""
+_UNCLEAR = (r"[0-3]?\d[0-3]\d(19|20)\d\d", r"\d\d?\.(19\d\d?|20[0-3]\d?)")
+"""Numbers that end in a year: 31122019, whose day or month may be first, and 1.202, which has lost a zero."""
 
 
 def period_positions(labels: pd.Series) -> Floats:
     """Each distinct label's place in time: the earliest is at 0, and the median gap is 1."""
     if len(labels) < 2:
         return np.zeros(len(labels))
-    texts = [label_text(label).casefold() for label in labels]
+    texts = _without_points([label_text(label).casefold() for label in labels])
     readers: tuple[Callable[[list[str]], list[float] | None], ...] = (
         _spans_of_years,
         _parts_of_years,
@@ -64,23 +71,62 @@ def _match_all(pattern: str, texts: list[str]) -> list[re.Match[str]]:
     return found if len(found) == len(texts) else []
 
 
+def _without_points(texts: list[str]) -> list[str]:
+    """2019.9 and 2019.10 as months, and likewise quarters and weeks. Fractions of years stay, as in 2019.5."""
+    found = _match_all(rf"{_YEAR}\.{_WEEK}", texts)
+    parts, lengths = {int(match["part"]) for match in found}, {len(match["part"]) for match in found}
+    if not found or not (
+        max(parts) <= (12 if 2 in lengths else 4) or 52 in parts or (10 in parts and 1 in lengths)
+    ):
+        return texts
+    padded = any(match["part"][0] == "0" for match in found)
+    for year in (text[:4] for text in texts if text[4:] == ".1" and f"{text}0" not in texts):
+        # Held as a number, 2019.10 is 2019.1.
+        own = {int(match["part"]) for match in found if match["year"] == year}
+        if not padded and (max(own) > 10 or (9 in own and 2 not in own)):
+            raise SurveyError(
+                f"The period {year}.1 could be the year's first part or its tenth, since numbers drop a last 0. "
+                f"Write the periods as text, as in {year}-01 and {year}-10."
+            )
+    mark = "w" if max(parts) > 12 else "m" if 2 in lengths else "q"
+    return [f"{m['year']}{mark}{m['part'].ljust(2 if padded else 1, '0')}" for m in found]
+
+
 def _spans_of_years(texts: list[str]) -> list[float] | None:
-    """The midpoints of 2019/20 or 2015-2019. A short end must be the same distance on, or it is a month."""
-    found = _match_all(rf"(?:fy ?)?{_YEAR} ?[-/–] ?(?P<end>\d\d|\d{{4}})", texts)
+    """The midpoints of 2019/20 or 2015-2019. A short end may be a month or a week instead."""
+    found = _match_all(rf"(?:fy ?)?{_YEAR}(?P<mark> ?[-/–] ?)?(?P<end>\d\d|\d{{4}})", texts)
     lengths = [(int(match["end"]) - int(match["year"])) % 100 for match in found]
     may_be_months = all(int(match["end"]) <= 12 for match in found)
-    if not found or (may_be_months and (len(set(lengths)) > 1 or lengths[0] > 10)):
+    may_be_weeks = all(int(match["end"]) <= 53 for match in found)
+    if not found or (may_be_months and len(set(lengths)) > 1):
+        return None
+    if may_be_weeks and (max(lengths) > 10 or len({match["year"] for match in found}) < len(found)):
+        return None
+    if not all(match["mark"] for match in found) and set(lengths) != {1}:
         return None
     return [int(match["year"]) + length / 2 for match, length in zip(found, lengths, strict=True)]
 
 
 def _parts_of_years(texts: list[str]) -> list[float] | None:
+    if set(map(len, texts)) == {5, 6} and _match_all(rf"{_YEAR}\d+", texts):  # As in 20199 and 201910.
+        texts = [f"{text[:4]}-{text[4:]}" for text in texts]
     for count, pattern in _PARTS_OF_YEARS:
         if found := _match_all(pattern, texts):
             parts = [match["part"] for match in found]
             numbers = [int(part) if part.isdigit() else _MONTHS.index(part) + 1 for part in parts]
-            return [count * int(match["year"]) + part for match, part in zip(found, numbers, strict=True)]
+            years = [int(match["year"]) for match in found]
+            starts = _first_weeks(years, numbers) if count == _WEEKS else {y: count * y for y in years}
+            return [starts[year] + part for year, part in zip(years, numbers, strict=True)]
     return None
+
+
+def _first_weeks(years: list[int], weeks: list[int]) -> dict[int, int]:
+    """The weeks before each year. Those with a 53rd are ISO's, unless the labels show another calendar."""
+    span = range(min(years), max(years) + 1)
+    seen = {year for year, week in zip(years, weeks, strict=True) if week > _WEEKS}
+    iso = {year for year in span if datetime.date(year, 12, 28).isocalendar().week > _WEEKS}
+    long = iso if seen <= iso else seen
+    return {year: _WEEKS * year + sum(other < year for other in long) for year in span}
 
 
 def _dates(texts: list[str]) -> list[float] | None:
@@ -102,7 +148,31 @@ def _dates(texts: list[str]) -> list[float] | None:
 
 def _numbers(texts: list[str]) -> list[float] | None:
     """Plain numbers, or whole ones within the same words, as in "wave 2"."""
-    if _match_all(r"[-+]?\d{1,18}(\.\d*)?", texts):
-        return [float(text) for text in texts]
+    if any(_match_all(pattern, texts) for pattern in _UNCLEAR):
+        return None
     found = _match_all(r"(\D*)(\d{1,18})(\D*)", texts)
-    return [float(match[2]) for match in found] if len({(m[1], m[3]) for m in found}) == 1 else None
+    if len({(match[1], match[3]) for match in found}) == 1 and not texts[0].startswith("-"):
+        return _unwrapped([match[2] for match in found])
+    return [float(text) for text in texts] if _match_all(r"[-+]?\d{1,18}(\.\d*)?", texts) else None
+
+
+def _unwrapped(digits: list[str]) -> list[float] | None:
+    """Whole numbers, among which 00 follows 99 where they are years."""
+    numbers = np.array(digits, dtype=float)
+    ordered = np.sort(numbers)
+    gaps, last = np.diff(ordered), ordered[-1]
+    padded, early = any(re.match(r"0\d", text) for text in digits), numbers <= ordered[gaps.argmax()]
+    if padded and last > 99 and gaps.max() > 0.7 * 10 ** len(digits[0]):  # As in 9912 and 0001.
+        return None
+    # The numbers lie at the two ends of a century, and without zeros to tell, closely or evenly about its turn.
+    even = ordered[0] + 100 - last in (1, 2, 3, 4, 5, *np.sort(gaps)[:-1])
+    if last <= 99 and gaps.max() > 50 and (padded or even):
+        if not padded:
+            warn(f"The periods {listing(ordered.astype(int), 6)} are read as years on both sides of 2000.")
+        return list(numbers + 100 * early)
+    if last in (12, 52, 53) and ordered[0] == 1 and gaps.max() > last / 2 and np.sort([1, *gaps])[-2] == 1:
+        warn(
+            f"The periods {listing(ordered.astype(int), 6)} are taken in that order. If they are months or weeks "
+            "about the turn of a year, write the year too."
+        )
+    return list(numbers)

@@ -56,6 +56,7 @@ def fit_areas(
     progress: bool | None = None,
     missing: Codes = None,
     guess: bool = True,
+    partial: bool = False,
 ) -> Fit:
     """Fit an area-level model to direct estimates and their standard errors.
 
@@ -81,6 +82,8 @@ def fit_areas(
         The law of the areas' effects: "normal" (Fay-Herriot, the default), "t" or "dpm".
     neighbours
         A table of pairs, a dict, a labelled square matrix, a GAL file, a libpysal graph, or shapes.
+    partial
+        Whether the neighbours are meant to cover more areas than the data, as a national list does.
     time
         The column of periods: numbers, dates, labels such as "2019Q1", or an ordered categorical.
     draws, chains, rng, progress, missing, guess
@@ -102,6 +105,7 @@ def fit_areas(
             time=time,
             missing=missing,
             guess=guess,
+            partial=partial,
         )
         if given.columns:
             raise SurveyError(

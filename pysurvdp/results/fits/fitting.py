@@ -105,10 +105,10 @@ def fit(
         The answers from the lowest to the highest, if the response is not an ordered categorical already.
     log_size
         Whether the log of each area's size is a covariate. By default it is in the adaptive model, and is not in
-        the threshold model. The other models never have it.
+        the threshold model. The other models refuse it.
     partial
         Whether the population is meant to cover only some of the sampled areas. All the sample is then fitted,
-        and those areas are predicted.
+        and those areas are predicted. `neighbours` may then name areas that neither table has.
     guess
         False takes the tables as they are: no row is left out as a total, no label filled down, no size rescaled.
     domains

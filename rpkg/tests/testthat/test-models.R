@@ -162,3 +162,13 @@ test_that("domains are named by a formula, and get their own effects", {
   expect_output(print(fit), "Domains +w")
   expect_error(quick_fit(model = NULL, domains = "w"), "no column 'w'", class = "survdp_input_error")
 })
+
+test_that("spdep's default ids are not taken for the labels of areas in another order", {
+  need_core()
+  table <- data.frame(code = c(3, 1, 2, 5, 4), y = c(2, 4, 3, 6, 5), se = 1)
+  nb <- structure(list(2L, c(1L, 3L), c(2L, 4L), c(3L, 5L), 4L), class = "nb", region.id = as.character(1:5))
+  fit <- function(nb, ...) quietly(fit_areas(y ~ 1, table, ~code, ~se, neighbours = nb, draws = 40, rng = 1, ...))
+  expect_error(fit(nb), "positions")
+  table <- table[-5, ]
+  expect_output(print(fit(structure(nb, region.id = c(3, 1, 2, 5, 9)), partial = TRUE)), "3 pairs")
+})
