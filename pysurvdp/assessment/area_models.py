@@ -95,6 +95,7 @@ class AreaRoute:
             n="n",
             df="df",
             missing=(),
+            guess=False,
             **self.settings,
         )
         fitted = FittedAreas.sample(data, self.model, self.sampling, seed)
@@ -170,7 +171,7 @@ class _AreaFolds:
         estimates, sds = data.estimates.copy(), data.sds.copy()
         estimates[held] = sds[held] = np.nan
         rest = dataclasses.replace(data, estimates=estimates, sds=sds)
-        if not _identified(data.covariates, rest.observed) or np.isnan(sds).all():
+        if not _identified(data.covariates, rest.observed) or not (sds > 0).any():
             return "the other folds do not determine every coefficient"
         refit = FittedAreas.sample(rest, fit.model, self.sampling, int(rng.integers(2**53)))
         return crps(rng.normal(refit.posterior["mu"][0][:, held], data.sds[held]), data.estimates[held])

@@ -22,7 +22,13 @@ from pysurvdp.cli.figures import figure_options
     help="The column of direct estimates, or a formula such as 'estimate ~ x1 + x2'.",
 )
 @click.option("--area", multiple=True, required=True, help="The area column; repeat if several name an area.")
-@click.option("--sd", default="sd", show_default=True, help="The column of standard errors.")
+@click.option("--sd", help="The column of standard errors.  [default: sd]")
+@click.option("--margin", help="In place of --sd, the column of margins of error.")
+@click.option(
+    "--limits", multiple=True, help="Or one column with both confidence limits; or twice, the lower first."
+)
+@click.option("--margin-level", type=float, default=0.95, show_default=True, help="Of --margin or --limits.")
+@click.option("--exact", is_flag=True, help="Hold the rows whose error is 0 or ***** at their own figures.")
 @click.option("--size", help="The column of population sizes, for totals and groups of areas.")
 @click.option(
     "--n", help="Sample sizes, as a column or a number. The standard errors then count as estimates."
@@ -42,6 +48,8 @@ from pysurvdp.cli.figures import figure_options
 @common.result_options
 def command(**arguments: Any) -> None:
     """Improve the direct estimates in DATA, which has a row for each area, or each area and period."""
+    if not (arguments["sd"] or arguments["margin"] or arguments["limits"]):
+        arguments["sd"] = "sd"
     for name in ("n", "df"):
         arguments[name] = arguments[name] and number_or_word(arguments[name])
     fit_and_publish(pysurvdp.fit_areas, arguments)

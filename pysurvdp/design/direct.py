@@ -175,7 +175,7 @@ def direct(
     read = (codes < len(labels)) | any(statistic.reference is not None for statistic in wanted)
     named = [check_codes(missing), check_codes(data.missing) if isinstance(data, File) else None]
     for name in responses if any(named) or () not in named else ():  # A code in the other rows does no harm.
-        doubt_response(table.loc[read, [name]], name)
+        doubt_response(table.loc[read, [name]], name, categories=categorical is not False)
     answers = read_responses(table, responses, wanted, categorical, read)
     if reference is None:
         check_interval(interval, map(answers[0].is_proportion, wanted))

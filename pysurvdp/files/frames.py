@@ -61,7 +61,7 @@ def without_margins(table: pd.DataFrame, wanted: Wanted, where: str) -> pd.DataF
         table = table.iloc[start:].copy()
         describe_columns(table, column_descriptions(head[:start]), wanted)
     counts = [name for name in wanted.counts if name in table.columns]
-    texts = [name for name in texts if name in counts]
+    texts = [name for name in texts if name in counts or name in wanted.figures]
     if not texts and not any(table[name].iloc[-1:].isna().any() for name in counts):
         return table
     tail = table.iloc[-TAIL_ROWS:]
@@ -76,7 +76,11 @@ def without_margins(table: pd.DataFrame, wanted: Wanted, where: str) -> pd.DataF
 
 
 def _holds_text(values: pd.Series) -> bool:
-    return values.dtype.kind == "O" and pd.api.types.infer_dtype(values) in ("string", "mixed-integer")
+    return values.dtype.kind == "O" and pd.api.types.infer_dtype(values) in (
+        "string",
+        "mixed",
+        "mixed-integer",
+    )
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
@@ -100,7 +104,7 @@ def _as_frame(source: Any) -> pd.DataFrame:
         return source
     if type(source).__module__.startswith("polars") and hasattr(source, "collect"):
         source = source.collect()
-    if hasattr(source, "to_pandas") and not isinstance(source, Mapping):
+    if callable(getattr(source, "to_pandas", None)) and not isinstance(source, Mapping):
         try:
             source = source.to_pandas()
         except ImportError:  # polars without pyarrow

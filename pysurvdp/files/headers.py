@@ -33,6 +33,10 @@ class Wanted:
     """The columns that are expected to hold whole numbers, so that 1,300 is above a thousand."""
     missing: Mapping[str, Sequence[str]] = field(default_factory=dict)
     """For some columns, more texts that stand for a missing value among numbers."""
+    figures: tuple[str, ...] = ()
+    """The columns of published estimates or errors, in which any mark or word stands for a withheld figure."""
+    errors: tuple[str, ...] = ()
+    """Those of them in which ***** is 0, as the US Census Bureau writes it."""
 
 
 class Header(NamedTuple):

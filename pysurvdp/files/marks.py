@@ -11,6 +11,9 @@ NIL = frozenset("-–—")
 """The symbols that stand for 0 in a column of counts."""
 LIKE_FORMULA = re.compile(r"'*(?!-[0-9]+(\.[0-9]+)?\Z)\s*[=+\-@]")
 """Text that a spreadsheet would run, or that would be taken for such text behind an apostrophe."""
+WITHHELD = re.compile(r"\D{1,40}|[<>≤≥]=?\s?[-−$€£]?[\d.,\s]+%?|[$€£]?\d[\d.,\s]*[-+]")
+"""What stands in place of a published figure: a mark, some words, or a bound such as "<5" or "250,000+"."""
+CONTROLLED = "*****"
 
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜᵈᵉᵖʳ⁽⁾⁺"
 _NOTE = (
@@ -38,6 +41,11 @@ def without_flag(text: str, *, count: bool) -> str:
     """A number without its flags: "1300 p", "1,300 [e]", "1300*". A count may also be "1300p" or "(1300)"."""
     found = _FLAGGED.fullmatch(text) or (_FLAGGED_COUNT.fullmatch(text) if count else None)
     return (found[1] or found[2]) if found else text
+
+
+def without_unit(text: str) -> str:
+    """A published figure without its sign of currency, of percent or of a margin: "$1,300", "4.5%", "±1.2"."""
+    return re.sub(r"^(±|\+/[-−])?\s?[$€£]?\s?(?=[-−.]?\d)|(?<=\d)\s?[%€]$", "", text)
 
 
 def is_numeral(text: str) -> bool:

@@ -15,7 +15,7 @@ from pysurvdp.arrays import Bools, Ints
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.file import File, setting
 from pysurvdp.files.headers import Wanted, folded
-from pysurvdp.files.marks import NIL, SYMBOLS, without_flag
+from pysurvdp.files.marks import CONTROLLED, NIL, SYMBOLS, WITHHELD, without_flag, without_unit
 
 MISSING_TEXT = frozenset(["", "NA", "NaN", "nan", "<NA>", "#N/A"])
 MISSING_NUMBER = MISSING_TEXT | {".", "N/A", "n/a", "na", "NAN", "NULL", "null", "#NULL!"}
@@ -215,25 +215,28 @@ def _unmarked(table: pd.DataFrame, name: str, column: _Column, wanted: Wanted) -
 
     Any other column stays as it is.
     """
-    count = name in wanted.counts
+    count, figure, given = name in wanted.counts, name in wanted.figures, column
+    if figure:
+        column = _Column([without_unit(c) if isinstance(c, str) else c for c in column.cells], column.codes)
     odd = [text for text in column.texts if not number_pattern(".").fullmatch(text)]
     odd = [text for text in odd if not number_pattern(",").fullmatch(text)]
     codes = set(map(folded, wanted.missing.get(name, ())))
     changes = dict.fromkeys((text for text in (column.texts if codes else ()) if folded(text) in codes), "")
     symbols, flagged = [], []
     for text in (text for text in odd if text not in changes):
-        if SYMBOLS.fullmatch(text):
+        if SYMBOLS.fullmatch(text) or (figure and WITHHELD.fullmatch(text)):
             symbols.append(text)
-            changes[text] = "0" if count and text in NIL else ""
+            zero = (count and text in NIL) or (text == CONTROLLED and name in wanted.errors)
+            changes[text] = "0" if zero else ""
         elif (bare := without_flag(text, count=count)) != text:
             flagged.append(text)
             changes[text] = bare
         else:
-            return column, []
+            return given, []
     plain = {str(cell) for cell in column.cells if cell not in MISSING_NUMBER and cell not in changes}
     # Categories too may be written like "2 b" or "x".
     categories = not plain or (name in wanted.codes and len(plain) <= 10)
-    if not changes or (categories and not count):
+    if not changes or (categories and not count and name not in wanted.errors):
         return column, []
     remarks = []
     if flagged:

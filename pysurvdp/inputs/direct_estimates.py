@@ -9,16 +9,18 @@ import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints
 from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.files.file import Codes
+from pysurvdp.files.file import Codes, check_codes
 from pysurvdp.files.metadata import VALUE_CODES
-from pysurvdp.inputs.arguments import Columns, check_choice, check_columns, real_number
+from pysurvdp.inputs.arguments import Columns, check_choice, check_columns, check_names, real_number
 from pysurvdp.inputs.formula.columns import Column, with_positions
 from pysurvdp.inputs.formula.dot import Choice, candidates, choose_columns, survey_figures
 from pysurvdp.inputs.formula.formulas import Formula, check_enough_rows, design_matrices, parse_formula
 from pysurvdp.inputs.formula.group_terms import distinct_terms
 from pysurvdp.inputs.labels.matching import code_labels, label_names
+from pysurvdp.inputs.published import TableReader
 from pysurvdp.inputs.space_time.neighbours import read_neighbours
 from pysurvdp.inputs.space_time.periods import period_positions
+from pysurvdp.inputs.stated_errors import StatedErrors
 from pysurvdp.inputs.tables import load_table, numeric_column, rows
 
 TRANSFORMS = ("log", "logit", "arcsine")
@@ -54,7 +56,7 @@ class DirectEstimates:
     estimates: Floats
     """NaN in a row to be predicted."""
     sds: Floats
-    """NaN where none can be used."""
+    """NaN where none can be used, and 0 in a row that is held exact."""
     sampled: Floats
     """This and the next two are NaN throughout if they were not given."""
     df: Floats
@@ -82,7 +84,11 @@ def read_direct_estimates(
     data: Any,
     *,
     area: Columns,
-    sd: str,
+    sd: str | None = None,
+    margin: str | None = None,
+    margin_level: float = 0.95,
+    limits: Columns = None,
+    exact: bool = False,
     size: str | None = None,
     n: str | float | None = None,
     df: str | float | None = None,
@@ -97,30 +103,37 @@ def read_direct_estimates(
     transform = None if transform is None else check_choice(transform, TRANSFORMS, "transform")
     if not areas:
         raise SurveyError("area must name the column of the areas' labels.")
-    for name, value in (("sd", sd), ("size", size), ("time", time)):
-        if not (isinstance(value, str) or (value is None and name != "sd")):
-            raise SurveyError(f"{name} must be a column's name, not {type(value).__name__}.")
+    check_names(size=size, time=time)
+    errors, reader = StatedErrors.check(sd, margin, margin_level, limits), TableReader(guess)
+    if not isinstance(exact, bool | np.bool_):
+        raise SurveyError(f"exact must be true or false, not {exact!r}. It holds the rows whose error is 0.")
     own = [set(areas), {time}, {*areas, time}]  # The model has these effects anyway.
     parsed = replace(parsed, groups=tuple(group for group in parsed.groups if set(group) not in own))
     keys = [*areas, *([] if time is None else [time])]
-    roles = [*keys, parsed.response, sd]
+    roles = [*keys, parsed.response, *errors.columns]
     if repeated := [column for column in dict.fromkeys(roles) if roles.count(column) > 1]:
         raise SurveyError(
-            f"Column {listing(repeated)} can be only one of the area, the time, the estimate and sd."
+            f"Column {listing(repeated)} can be only one of the area, the time, the estimate and {errors.kind}."
         )
     figures = [column for column in (size, n, df) if isinstance(column, str)]
+    labelled = [column for column in (*keys, *parsed.group_columns) if column not in parsed.columns]
+    numeric = [parsed.response, *(() if errors.joined else errors.columns)]
     table = load_table(
         data,
         role=_ROLE,
         columns=[*roles, *figures, *parsed.columns, *parsed.group_columns],
-        labels=[column for column in (*keys, *parsed.group_columns) if column not in parsed.columns],
+        labels=[*labelled, *(errors.columns if errors.joined else ())],
         covariates=parsed.columns,
         counts=[column for column in (size, n) if isinstance(column, str)],
-        responses=[parsed.response, sd],
+        responses=[parsed.response, *errors.columns],
+        figures=numeric,
+        errors=() if errors.kind == "limits" else errors.columns,
         missing=missing,
         guess=guess,
     )
     table = table.loc[:, [kind.name != "geometry" for kind in table.dtypes]]
+    errors.doubt_names(table)
+    table = reader.estimates(table, areas, time, size, parsed.response)
     labels, row_area = code_labels(table, areas, role=_ROLE)
     positions, row_period = _read_periods(table, time)
     _check_distinct(table, keys, row_area * len(positions) + row_period, time)
@@ -135,12 +148,22 @@ def read_direct_estimates(
             f"{_LEAST_AREAS}."
         )
     sampled = _read_figure(table, n, "n", observed, least=1) if n is not None else _own_n(table, observed)
-    sds = _read_sds(table, sd, estimates, transform)
+    stated = errors.standard_errors(table, estimates, transform, data, list(check_codes(missing) or ()))
+    sds = _usable_sds(table, errors.columns[0], stated, estimates, transform)
     degrees = _read_figure(table, df, "df", observed, least=0)
     sds[degrees == 0] = np.nan
-    _report_smoothing(table[keys], sd, estimates, sds, sampled, transform)
+    zero = observed & (stated == 0)
+    if exact:
+        sds[zero] = 0.0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        reader.check_one_level(table, areas, np.abs(estimates) / sds)
+    _report_smoothing(
+        table[keys], errors.columns[0], estimates, sds, sampled, transform, zero.any() and not exact
+    )
     coefficients, covariates = _covariates(parsed, table, observed)
-    choice = _choose_columns(parsed, table, keys, [*roles, *figures], estimates, sds)
+    choice = _choose_columns(
+        parsed, table, keys, [*roles, *figures], estimates, np.where(sds > 0, sds, np.nan)
+    )
     codes = {name: code_labels(table, [name], role=_ROLE)[1] for name in parsed.group_columns}
     groups = distinct_terms(parsed.groups, [row_area, row_period, np.arange(len(table))], codes)
     labels.attrs = {VALUE_CODES: table.attrs.get(VALUE_CODES, {})}
@@ -155,7 +178,7 @@ def read_direct_estimates(
         area=areas,
         time=time,
         transform=transform,
-        estimated_sds=(n is not None or df is not None) and not np.isnan(sds).all(),
+        estimated_sds=(n is not None or df is not None) and bool((sds > 0).any()),
         coefficients=(*coefficients, *(column.name for column in choice.columns)),
         columns=choice.columns,
         left_out=choice.left_out,
@@ -226,9 +249,10 @@ def _read_estimates(table: pd.DataFrame, column: str, transform: str | None) -> 
     return estimates
 
 
-def _read_sds(table: pd.DataFrame, column: str, estimates: Floats, transform: str | None) -> Floats:
-    sds = numeric_column(table, column, role=_ROLE)
-    remedy = "Correct them, or leave them empty to have them smoothed."
+def _usable_sds(
+    table: pd.DataFrame, column: str, sds: Floats, estimates: Floats, transform: str | None
+) -> Floats:
+    remedy = "Correct them; or, to have them smoothed, leave them empty or name them in missing."
     _refuse(table, column, sds < 0, "has negative standard errors", remedy)
     _refuse(table, column, sds > 1e100, "has values too large to square", remedy)
     usable = (sds > _ROUNDING * np.abs(estimates)) & (sds > 1e-100)
@@ -279,12 +303,18 @@ def _read_sizes(table: pd.DataFrame, column: str | None, sampled: Floats | None)
 
 
 def _report_smoothing(
-    labels: pd.DataFrame, column: str, estimates: Floats, sds: Floats, sampled: Floats, transform: str | None
+    labels: pd.DataFrame,
+    column: str,
+    estimates: Floats,
+    sds: Floats,
+    sampled: Floats,
+    transform: str | None,
+    zeros: bool,
 ) -> None:
     if not (smoothed := np.isnan(sds) & ~np.isnan(estimates)).any():
         return
     source = "a smoothed one, from the other rows"
-    if np.isnan(sds).all():
+    if not (sds > 0).any():
         if transform not in ("logit", "arcsine") or np.isnan(sampled).all():
             raise SurveyError(
                 f"Column {column!r} has no positive standard error beside an estimate, so there is none to "
@@ -295,6 +325,8 @@ def _report_smoothing(
         source += ". Sample sizes in n would make it better"
     if transform is None and np.isin(estimates, (0, 1)).any() and not (np.abs(estimates - 0.5) > 0.5).any():
         source += ". For rates, set transform to logit or arcsine, or the intervals may be too short"
+    if zeros:
+        source += ". If an error of 0 or ***** marks an exact figure, hold it with exact=True (--exact)"
     warn(
         f"The standard error is zero or missing for {smoothed.sum():,} of the estimates: "
         f"{listing(label_names(labels[smoothed]), 8)}. Each gets {source}."

@@ -31,6 +31,8 @@ def load_table(
     covariates: Sequence[str] = (),
     counts: Sequence[str] = (),
     responses: Sequence[str] = (),
+    figures: Sequence[str] = (),
+    errors: Sequence[str] = (),
     missing: Codes = None,
     doubt: bool = True,
     guess: bool = True,
@@ -41,7 +43,8 @@ def load_table(
     of `optional` may; they are found in any letter case, and renamed as asked. Columns in `labels` are read
     from a file as text, and so are those in `answers`, except that there NA means missing. Those in
     `covariates` stay text if they hold codes such as 01. Faults in other columns are not reported, so name
-    every column that the job uses. Those in `counts` are expected to be whole numbers.
+    every column that the job uses. Those in `counts` are expected to be whole numbers. `figures` and
+    `errors` are as in `Wanted`.
     `responses` are made missing where they are blank or hold one of the codes in `missing`, or in the File's
     `missing`. Values that look like other such codes get a warning, if `doubt` and no list is empty.
     Without `responses`, the File's codes apply to every used column but the labels.
@@ -54,7 +57,9 @@ def load_table(
     codes = [code for found in given for code in found or ()]
     coded = responses or [name for name in used if codes and name not in labels]
     blanks = dict.fromkeys(coded, tuple(code for code in codes if isinstance(code, str)))
-    wanted = Wanted(used, text, tuple(answers), tuple(covariates), tuple(counts), blanks)
+    wanted = Wanted(
+        used, text, tuple(answers), tuple(covariates), tuple(counts), blanks, tuple(figures), tuple(errors)
+    )
     if isinstance(source, str | os.PathLike):
         file = local_file(source)
         table = read_file(file, wanted)
@@ -67,7 +72,7 @@ def load_table(
     for name in table.columns.intersection(coded):
         blank_codes(table, name, codes)
     if doubt and (codes or () not in given):
-        for name in table.columns.intersection(responses):
+        for name in table.columns.intersection(responses).difference(labels if figures else ()):
             doubt_response(table, name)
         for name in table.columns.intersection(covariates).difference(text) if responses else ():
             doubt_covariate(table, name, role)

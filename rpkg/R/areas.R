@@ -10,6 +10,8 @@
 #' @param area The column of the areas' labels, or several that name an area together.
 #' @param sd The column of standard errors. One that is zero or missing is smoothed.
 #' @param ... Any other argument of `pysurvdp.fit_areas`, by name:
+#'   * in place of `sd`, `margin` (a margin of error) or `limits` (one or two columns), with their `margin_level`;
+#'   * `exact = TRUE`, to hold the rows whose error is 0 at their own figures;
 #'   * `size`, the column of population sizes, for totals and groups of areas;
 #'   * `n` or `df`, with which the standard errors are treated as estimates;
 #'   * `transform`: `"log"`, `"logit"` or `"arcsine"`;
@@ -24,7 +26,7 @@
 #' fit <- suppressWarnings(fit_areas(estimate ~ 1, counties, area = ~county, sd = ~sd, n = ~n, draws = 400, rng = 1))
 #' head(predict(fit))
 #' @export
-fit_areas <- function(formula, data, area, sd, ..., rng = NULL) {
+fit_areas <- function(formula, data, area, sd = NULL, ..., rng = NULL) {
   if (is_design(data)) refuse("fit_areas() takes direct estimates. Make them from the design with direct().")
   arguments <- list(formula = formula, data = data, area = area, sd = sd, ...)
   arguments["data"] <- list(with_neutral_levels(data, c(as_columns(area), as_columns(arguments[["time"]]))))

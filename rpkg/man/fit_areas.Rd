@@ -4,7 +4,7 @@
 \alias{fit_areas}
 \title{Fit direct estimates of areas}
 \usage{
-fit_areas(formula, data, area, sd, ..., rng = NULL)
+fit_areas(formula, data, area, sd = NULL, ..., rng = NULL)
 }
 \arguments{
 \item{formula}{A formula such as \code{estimate ~ 1} or \code{estimate ~ x1 + x2}, or the estimates' column.}
@@ -18,6 +18,8 @@ returns. A row without an estimate is predicted.}
 
 \item{...}{Any other argument of \code{pysurvdp.fit_areas}, by name:
 \itemize{
+\item in place of \code{sd}, \code{margin} (a margin of error) or \code{limits} (one or two columns), with their \code{margin_level};
+\item \code{exact = TRUE}, to hold the rows whose error is 0 at their own figures;
 \item \code{size}, the column of population sizes, for totals and groups of areas;
 \item \code{n} or \code{df}, with which the standard errors are treated as estimates;
 \item \code{transform}: \code{"log"}, \code{"logit"} or \code{"arcsine"};

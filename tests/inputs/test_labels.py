@@ -46,7 +46,14 @@ def test_labels_that_are_alike_match(sample, label):
 
 @pytest.mark.parametrize(
     ("sample", "label"),
-    [("1E5", "100000"), ("1 11", "11 1"), ("a1.05", "a1.5"), (-1, "1"), (2**53 + 1, 2.0**53), ("é", "e")],
+    [
+        ("1E5", "100000"),
+        ("1 11", "11 1"),
+        ("a1.05", "a1.5"),
+        (-1, "1"),
+        (2**53 + 1, 2.0**53),
+        ("a-1", "a1.1"),
+    ],
 )
 def test_different_labels_do_not(sample, label):
     with pytest.raises(SurveyError, match=r"population lacks .*in row 0"):
@@ -55,13 +62,36 @@ def test_different_labels_do_not(sample, label):
 
 @pytest.mark.parametrize(
     ("sample", "population"),
-    [(1, ["01", "1"]), ("001", ["01", "1"]), ("AB", ["ab", "Ab"]), (1.1, ["1.1", "1.10"])],
+    [(1, ["01", "1"]), ("001", ["01", "1"]), ("AB", ["ab", "Ab"])],
 )
 def test_ambiguous_labels_are_reported(sample, population):
     with pytest.raises(SurveyError, match="could be any of"):
         found([sample], population)
     with pytest.warns(DataWarning, match="kept apart"):
         assert found(population, population) == population
+
+
+def test_the_nested_labels_of_the_survey_package_are_different_unless_one_side_is_a_number():
+    assert found(["1.10", "1.1"], ["1.1", "1.10"]) == ["1.10", "1.1"]
+    with pytest.raises(SurveyError, match="could be any of"):
+        found([1.1], ["1.1", "1.10"])
+
+
+@pytest.mark.parametrize(
+    ("sample", "label"),
+    [("bouake", "Bouaké"), ("san pedro", "San-Pédro"), ("Lodz", "Łódź"), (1001, "0500000US01001")],
+)
+def test_accents_punctuation_and_prefixes_match_with_a_warning(sample, label):
+    with pytest.warns(DataWarning, match=f"{sample} to {label}"):
+        assert found([sample], ["other", label]) == [label]
+
+
+def test_a_loose_match_must_be_the_only_one_and_a_failed_one_shows_both_spellings():
+    assert found(["Pena"], ["Peña", "Pena"]) == ["Pena"]
+    with pytest.raises(SurveyError, match="could be any of"):
+        found(["Ha"], ["Hà", "Hạ"])
+    with pytest.raises(SurveyError, match=r"'Boake'.*such as 'Bouaké'"):
+        found(["Boake"], ["Man", "Bouaké"])
 
 
 def test_several_spellings_in_the_sample_are_reported():

@@ -10,7 +10,7 @@ import pysurvdp as sdp
 from pysurvdp.errors import recording
 from pysurvdp.files.metadata import VARIABLE_LABELS
 from pysurvdp.inputs.cluster_sample import load_responses
-from pysurvdp.inputs.responses.missing import codes_apart
+from pysurvdp.inputs.responses.apart import codes_apart
 from tests.files.saved_forms import write
 from tests.inputs.five_areas import SAMPLE, SIZES, lines, read, sizes_by
 

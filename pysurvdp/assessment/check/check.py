@@ -152,6 +152,7 @@ def _plan_areas(fitted: Fitted, statistics: Any, seed: int) -> CheckPlan:
     plain = dataclasses.replace(data, transform=None, estimated_sds=False, estimates=estimates, sds=sds)
     with np.errstate(divide="ignore", invalid="ignore"):
         real = SCALES[data.transform].forward(fitted.posterior["mu"][0].astype(float)).std(axis=0) / seen.unit
+    real[data.sds == 0] = 0.0  # A row that is held exact has no interval to try.
     trials = AreaTrials(plain, fitted.model, _SAMPLING, seed)
 
     def work(trial: int) -> Outcome | str:

@@ -1,5 +1,6 @@
 """Matches the labels of a sample's rows to those of a population's."""
 
+import difflib
 import functools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -13,7 +14,9 @@ from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.frames import widened
 from pysurvdp.files.metadata import VALUE_CODES, VALUE_LABELS
 from pysurvdp.files.text_cells import are_codes, na_remark, rows
-from pysurvdp.inputs.labels.spelling import label_key, label_text
+from pysurvdp.inputs.labels.spelling import label_key, label_text, loose_key
+
+_MOST_COMPARED = 5000
 
 
 @dataclass(frozen=True)
@@ -88,8 +91,14 @@ class _Levels:
 
     @functools.cached_property
     def likeness(self) -> Ints:
-        """A number for each label, shared by those that differ only by case, spaces or leading zeros."""
-        return np.arange(len(self.values)) if self.numeric else _numbered(self.keys)
+        """A number for each label, shared by those that differ only by case, spaces or leading zeros.
+
+        1.1 and 1.10 are not alike: R's survey package names the first and tenth clusters of a stratum so.
+        """
+        if self.numeric:
+            return np.arange(len(self.values))
+        pairs = zip(self.keys, self.texts, strict=True)
+        return _numbered([(key, key[0] or len(text.partition(".")[2])) for key, text in pairs])
 
 
 def has_own_order(dtype: Any) -> bool:
@@ -208,18 +217,29 @@ def code_labels(
 def match_labels(sample: pd.DataFrame, population: pd.DataFrame, columns: Sequence[str]) -> Matched:
     """Find each sampled row's labels in the population. Labels that the population lacks are refused.
 
-    A label matches its own spelling, or else the only one that differs by case, spaces or leading zeros.
+    A label matches its own spelling, or else the only one that differs by case, spaces or leading zeros, or else,
+    with a warning, the only one with its `loose_key`.
     """
     if not len(columns):
         labels, codes = code_labels(population, columns, role="population")
         return Matched(labels, np.zeros(len(sample), dtype=np.int64), codes)
     known, found = _Combinations(population, columns, "population"), _Combinations(sample, columns, "sample")
-    position = _positions(known, found, "sample's", "population's")
+    strict = _positions(known, found, "sample's", "population's")
+    position = _positions(known, found, "sample's", "population's", strict) if (strict < 0).any() else strict
     if (absent := position < 0).any():
         raise SurveyError(
             f"The population lacks these sampled values of {listing(columns)}: "
             f"{listing(label_names(found.labels[absent]))} (in {rows(sample, absent[found.codes])}). "
+            f"{_nearest_spellings(known.labels, position, found.labels[absent])}"
             "Add them to the population, or correct the labels."
+        )
+    if (loose := strict < 0).any():
+        pairs = zip(
+            label_names(found.labels[loose]), label_names(known.labels.iloc[position[loose]]), strict=True
+        )
+        warn(
+            f"The sample's labels in {listing(columns)} are matched to the population's without regard to accents, "
+            f"punctuation or a prefix: {listing((f'{own} to {other}' for own, other in pairs), 6)}."
         )
     known.warn_of_twins()
     if (merged := np.bincount(position)[position] > 1).any():
@@ -231,7 +251,7 @@ def match_labels(sample: pd.DataFrame, population: pd.DataFrame, columns: Sequen
 
 
 def find_labels(table: pd.DataFrame, among: pd.DataFrame, columns: Sequence[str], role: str) -> Ints:
-    """For each row of a table, the row of `among` that has its labels, or −1. They match as in `match_labels`."""
+    """For each row of a table, the row of `among` that has its labels, or −1. No match is by `loose_key`."""
     if not len(columns):
         return np.zeros(len(table), dtype=np.int64)
     known, found = _Combinations(among, columns, role), _Combinations(table, columns, role)
@@ -239,15 +259,20 @@ def find_labels(table: pd.DataFrame, among: pd.DataFrame, columns: Sequence[str]
     return np.append(row, -1)[_positions(known, found, "label", "labels")[found.codes]]
 
 
-def _positions(known: _Combinations, found: _Combinations, own: str, other: str) -> Ints:
+def _positions(
+    known: _Combinations, found: _Combinations, own: str, other: str, strict: Ints | None = None
+) -> Ints:
+    """Each found label's place among the known, or −1. Given the `strict` places, the rest go by loose keys."""
     count, columns = len(known.labels), list(known.columns)
     exact, alike = [], []
     for column, levels in known.columns.items():
         both = np.concatenate([known.parts[column], len(levels.values) + found.parts[column]])
         spellings, likeness = _shared_numbers(levels, found.columns[column])
+        if strict is not None:
+            likeness = _loosened(levels, found.columns[column], likeness)
         exact.append(spellings[both])
         alike.append(likeness[both])
-    position, _ = _look_up(_combined(exact), count)
+    position = _look_up(_combined(exact), count)[0] if strict is None else strict
     groups = _combined(alike)
     nearest, choices = _look_up(groups, count)
     if (unclear := (position < 0) & (choices > 1)).any():
@@ -255,9 +280,26 @@ def _positions(known: _Combinations, found: _Combinations, own: str, other: str)
         raise SurveyError(
             f"The {own} {listing(label_names(found.labels[unclear]))} in {listing(columns)} could be "
             f"any of the {other} {listing(label_names(known.labels[rivals]))}, which differ only by "
-            "case, spaces or leading zeros. Spell the labels alike in both tables, as text."
+            "case, spaces, leading zeros or marks. Spell the labels alike in both tables, as text."
         )
     return np.where(position < 0, nearest, position)
+
+
+def _loosened(known: _Levels, found: _Levels, likeness: Ints) -> Ints:
+    """The numbers of likeness, made equal where the loose keys are. A column that matches already keeps them."""
+    size = len(known.values)
+    if np.isin(likeness[size:], likeness[:size]).all():
+        return likeness
+    return _numbered([loose_key(text) for text in known.texts + found.texts])
+
+
+def _nearest_spellings(known: pd.DataFrame, position: Ints, absent: pd.DataFrame) -> str:
+    """A sentence with some of the population's unsampled labels: those most like the absent ones, or else its first."""
+    free = label_names(known[~np.isin(np.arange(len(known)), position)].iloc[:_MOST_COMPARED])
+    near = [
+        match for name in label_names(absent.iloc[:3]) for match in difflib.get_close_matches(name, free, 1)
+    ]
+    return f"It has labels such as {listing(dict.fromkeys(near or free[:3]))}. " if free else ""
 
 
 def _shared_numbers(known: _Levels, found: _Levels) -> tuple[Ints, Ints]:

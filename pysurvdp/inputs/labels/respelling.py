@@ -11,7 +11,7 @@ from pysurvdp.arrays import Bools, Ints
 from pysurvdp.errors import listing, warn
 from pysurvdp.files.marks import without_note
 from pysurvdp.files.metadata import VALUE_CODES, value_labels
-from pysurvdp.inputs.labels.spelling import label_key, label_text
+from pysurvdp.inputs.labels.spelling import label_key, label_text, loose_key
 
 _CLEAR_NOTE = re.compile(r"(?<![ k]m)(?<!^m)[⁰¹²³⁴⁵⁶⁷⁸⁹]\W?$|\[[Nn]otes? ?[\d, ]+\]$")
 _PARTS: tuple[Callable[[str], str], ...] = (
@@ -53,6 +53,15 @@ def _places(sample: pd.DataFrame, table: pd.DataFrame, column: str) -> tuple[Int
                 own, other = ([place.get(key, -1) for key in side] for side in sides)
             if not value_labels(sample, column) and not value_labels(table, column):
                 break
+    if len(set(other) - {-1}) < len(set(own)):
+        lacking = set(own) - set(other)
+        loose = {
+            loose_key(label_text(label)): at for label, at in zip(found, own, strict=True) if at in lacking
+        }
+        other = [
+            at if at >= 0 else loose.get(loose_key(label_text(label)), -1)
+            for label, at in zip(known, other, strict=True)
+        ]
     return np.array([*own, -1])[in_sample], np.array([*other, -1])[in_table]
 
 

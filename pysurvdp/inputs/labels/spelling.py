@@ -15,6 +15,11 @@ _WHOLE = re.compile(r"(-?[0-9]+)\.0+")
 _DIGITS = re.compile(r"((?<![0-9.,])[0-9]+)")
 _PLAIN_MARKS = str.maketrans("‘’ʼ‐‑–—−", "'''-----", "\u200b\ufeff\xad")
 
+GEO_ID = re.compile(r"\d{3}[0-9A-Z]{4}US")
+"""What the US Census Bureau writes before a code. Its first three digits are the level of the area."""
+_PLAIN_LETTERS = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "ð": "d", "ı": "i", "æ": "ae", "œ": "oe"})
+_ORNAMENTS = re.compile(r"[\u0300-\u036f]|(?<!\d)[-'.,_ ]+(?!\d)")
+
 
 def label_text(label: Any) -> str:
     """A label as text. Labels with one text are the same: 7, 7.0, "7", "7.0" and " 7"."""
@@ -50,3 +55,11 @@ def label_key(text: str) -> tuple[Any, ...]:
         return 0, Decimal(text)
     parts = _DIGITS.split(text.removesuffix("."))
     return 1, *(Decimal(part) if index % 2 else "".join(part.split()) for index, part in enumerate(parts))
+
+
+def loose_key(text: str) -> tuple[Any, ...]:
+    """A key shared also by labels that differ by accents, punctuation between words, or the Census Bureau's prefix."""
+    if prefix := GEO_ID.match(text):
+        text = text[prefix.end() :] or text
+    plain = unicodedata.normalize("NFKD", text.casefold()).translate(_PLAIN_MARKS).translate(_PLAIN_LETTERS)
+    return label_key(_ORNAMENTS.sub("", plain) or text)

@@ -25,7 +25,7 @@ def load_frame(
     population: Any, area: Sequence[str], size: str | None, formula: Formula, id: str | None, **options: Any
 ) -> Population:
     """The population table. A table of area means may hold terms, such as stype[T.H], in place of covariates."""
-    options |= {"area": area, "size": size}
+    options |= {"area": area, "size": size, "linked": id is not None}
     try:
         with recording() as said:
             return load_population(

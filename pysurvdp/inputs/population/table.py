@@ -38,6 +38,7 @@ def load_population(
     population_area: Columns = None,
     time: str | None = None,
     sample: pd.DataFrame | None = None,
+    linked: bool = False,
     guess: bool = True,
     optional: Sequence[str] = (),
 ) -> Population:
@@ -45,7 +46,7 @@ def load_population(
 
     The loaded `sample` helps to `guess` which rows are totals, since a sampled area or category is none. Rows with
     sizes may be finer than the job's cells. Those of the `optional` columns that the table has are covariates too.
-    `time` is the last of `area`, if there are periods.
+    `time` is the last of `area`, if there are periods. A table that is `linked` to the sample by an id is a census.
     """
     column, reader = "N" if size is None else size, TableReader(guess)
     own = _own_names(area, population_area)
@@ -92,7 +93,7 @@ def load_population(
         if isinstance(population, str | os.PathLike):
             table = reader.units(table)
         reader.check_labels(table, area)
-        reader.check_census(table, area, keys, sample)
+        TableReader(guess and not linked).check_census(table, area, keys, sample)
         return Population(table, np.ones(len(table), dtype=np.int64), census=True)
     return Population(*reader.sizes(table, size, area, covariates, sample), census=False)
 

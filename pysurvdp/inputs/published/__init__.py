@@ -8,10 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pysurvdp.arrays import Ints
+from pysurvdp.arrays import Floats, Ints
 from pysurvdp.errors import SurveyError
 from pysurvdp.files.headers import RENAMED
 from pysurvdp.inputs.published.columns import check_census, check_small_n, filled_down
+from pysurvdp.inputs.published.estimates import doubt_levels, without_wholes
 from pysurvdp.inputs.published.sizes import read_sizes
 from pysurvdp.inputs.published.totals import check_no_totals, without_last_total
 
@@ -27,6 +28,16 @@ class TableReader:
     def units(self, table: pd.DataFrame) -> pd.DataFrame:
         """A file of units or areas, without a last row that is their total or average."""
         return without_last_total(table) if self._guess else table
+
+    def estimates(
+        self, table: pd.DataFrame, area: Sequence[str], time: str | None, size: str | None, estimate: str
+    ) -> pd.DataFrame:
+        """A table of direct estimates, without the rows that hold others."""
+        return without_wholes(table, area, time, size, estimate) if self._guess else table
+
+    def check_one_level(self, table: pd.DataFrame, area: Sequence[str], precisions: Floats) -> None:
+        if self._guess:
+            doubt_levels(table, area, precisions)
 
     def labelled(self, table: pd.DataFrame, size: str) -> pd.DataFrame:
         """A table of sizes, with its labels in every row."""

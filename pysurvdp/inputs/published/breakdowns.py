@@ -53,13 +53,17 @@ _ALL_CODE = re.compile(r"|0+|9+|-\d+|[TB*-]|MF|BTSX")
 _OPEN_ABOVE = re.compile(r"\+|over|older|above|more|plus|mehr|älter|más|_GE|>", re.IGNORECASE)
 _OPEN_BELOW = re.compile(r"^\D*(under|less|below|unter|moins|menos|_LT|<)", re.IGNORECASE)
 _HEAD = 5000
+_MOST_FRACTIONS = 25
+"""So few fractions may be categories, such as ±0.5 or the middles of age bands."""
+_DIVISION = _named(r"(fe)?male|eth")
 
 
 def discrete_columns(table: pd.DataFrame, names: Sequence[str]) -> dict[str, Ints]:
     """The codes of those columns that could hold categories."""
     found = {}
     for name in names:
-        if table[name].dtype.kind != "f" or not (table[name] % 1 > 0).any():
+        fractional = table[name].dtype.kind == "f" and (table[name] % 1 > 0).any()
+        if not fractional or table[name].nunique() <= min(len(table) / 2, _MOST_FRACTIONS):
             try:
                 found[name] = row_codes(table, [name])
             except SurveyError:  # Lists are no categories.
@@ -133,7 +137,7 @@ def _is_trait(name: str) -> bool:
 
 def doubtful_breakdown(breakdown: Sequence[str]) -> list[str]:
     """The columns that are not known to divide people into groups, as sex and age do."""
-    return [name for name in breakdown if not _is_trait(name)]
+    return [name for name in breakdown if not (_is_trait(name) or _DIVISION.search(name))]
 
 
 class _Margin:
@@ -279,14 +283,14 @@ def covariate_totals(
     return total
 
 
-def hidden_counts(table: pd.DataFrame, keys: Sequence[str], known: Collection[str]) -> list[str]:
+def hidden_counts(table: pd.DataFrame, area: Sequence[str], known: Collection[str]) -> list[str]:
     """The columns that could be the counts of a supposed census whose rows are the cells of a cross-table.
 
     Units fall into cells at random, so some share one. In a table of counts no two rows do. `known` holds
     columns that are no counts.
     """
     head = table.iloc[:_HEAD]
-    unused = [name for name in head.columns if name not in keys]
+    unused = [name for name in head.columns if name not in area]
     amounts = [
         name
         for name in unused
@@ -299,7 +303,7 @@ def hidden_counts(table: pd.DataFrame, keys: Sequence[str], known: Collection[st
     ]
     if not amounts:
         return []
-    key = row_codes(head, keys)
+    key = row_codes(head, area)
     columns = discrete_columns(head, [name for name in unused if not _IDENTIFIER.search(name)])
     for count in amounts[:-4:-1]:
         cross = _identifying(key, {name: codes for name, codes in columns.items() if name != count})

@@ -10,7 +10,7 @@ import pandas as pd
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.headers import folded
 from pysurvdp.files.text_cells import rows
-from pysurvdp.inputs.labels.matching import code_labels
+from pysurvdp.inputs.labels.matching import code_labels, row_codes
 from pysurvdp.inputs.published.breakdowns import hidden_counts
 
 _SIZE_NAME = re.compile(
@@ -20,6 +20,9 @@ _SIZE_NAME = re.compile(
     r"(.*_)?anzahl|einwohner|bev(ö|oe)lkerung|effectifs?|poblaci[oó]n|popolazione|habitante?s",
     re.IGNORECASE,
 )
+_FREQUENCY = re.compile(r"n[hid]?|counts?|freq(uency)?|obs_?value.*|(.*_)?anzahl|effectifs?", re.IGNORECASE)
+_SMALL_NUMBER, _SHARED_BY = 20, 5
+"""Judgements. A household has fewer members; and counts so far apart would not each recur in so many rows."""
 _NAME_THE_SIZE = "If a column holds the sizes, name it with size (--size), or call it 'N'."
 
 
@@ -43,7 +46,7 @@ def filled_down(table: pd.DataFrame, size: str) -> pd.DataFrame:
     return table
 
 
-def _size_like(table: pd.DataFrame, keys: Sequence[str]) -> list[str]:
+def size_like(table: pd.DataFrame, keys: Sequence[str]) -> list[str]:
     return [name for name in table.columns if name not in keys and _SIZE_NAME.fullmatch(name)]
 
 
@@ -52,7 +55,7 @@ def check_census(
 ) -> None:
     """Refuse, or report, a table of sizes that is about to be taken for a census."""
     others = [name for name in table.columns if name not in keys]
-    likely = _size_like(table, keys)
+    likely = size_like(table, keys)
     if len(code_labels(table, area, role="population", quiet=True)[0]) == len(table):
         raise SurveyError(
             f"The population has one row{' per area' if area else ''} but no size column 'N', so it would be "
@@ -61,15 +64,19 @@ def check_census(
         )
     if not guess:
         return
+    # What the sample has measured of each unit is no count, unless the table's shape and the name both say so.
+    sampled = set(map(folded, () if sample is None else sample.columns))
+    measured = [name for name in others if folded(name) in sampled]
+    counts = hidden_counts(table, area, {*keys, *measured} - set(likely))
     likely = [name for name in likely if table[name].dtype.kind in "iuf"]
-    # What the sample has measured of each unit is no count.
-    measured = set(map(folded, () if sample is None else sample.columns))
-    if likely:
+    if likely := [
+        name for name in likely if name in counts or (name not in measured and _may_count(table, name, area))
+    ]:
         warn(
             f"The population is read as a census, one row per unit, although it has a column "
             f"{listing(likely)}. {_NAME_THE_SIZE}"
         )
-    elif counts := hidden_counts(table, keys, [name for name in others if folded(name) in measured]):
+    elif counts:
         warn(
             "The population is read as a census, one row per unit, although it looks like a table of counts: it "
             f"has one row for each combination of its categories, and numbers in {listing(counts[::-1], 5)}. "
@@ -77,9 +84,22 @@ def check_census(
         )
 
 
+def _may_count(table: pd.DataFrame, name: str, area: Sequence[str]) -> bool:
+    """Whether a column is neither a unit's own small number, such as its members, nor its area's or its town's."""
+    values = table[name].dropna()
+    if not len(values) or values.min() < 0:
+        return False
+    if values.median() < _SMALL_NUMBER:
+        return bool(_FREQUENCY.fullmatch(name))
+    of_areas = row_codes(table, [*area, name]).max() == row_codes(table, area).max()
+    return values.nunique() * _SHARED_BY > len(values) or not (
+        of_areas or values.median() > 10 * values.nunique()
+    )
+
+
 def check_small_n(table: pd.DataFrame, keys: Sequence[str]) -> None:
     """A column n may be the size in lower case, or the sample's size."""
-    if rivals := _size_like(table, [*keys, "N"]):
+    if rivals := size_like(table, [*keys, "N"]):
         raise SurveyError(
             f"The population has no column 'N', and its sizes could be in {listing(['n', *rivals])}. "
             "Name the right one with size (--size)."

@@ -17,14 +17,13 @@ import pandas as pd
 from pysurvdp.arrays import Bools, Floats, Ints
 from pysurvdp.errors import warn
 from pysurvdp.files.text_cells import rows
-from pysurvdp.inputs.labels.spelling import label_texts
+from pysurvdp.inputs.labels.spelling import GEO_ID, label_texts
 from pysurvdp.inputs.published.breakdowns import discrete_columns
 from pysurvdp.inputs.published.outline import Children, totals_by_order
 from pysurvdp.inputs.published.rounding import Rounding
 from pysurvdp.inputs.published.totals import may_be_total
 
 _LEVEL_NAME = re.compile(r"sumlev|summary.?level|nivgeo|(geo\w*[ _]?)?level|ebene", re.IGNORECASE)
-_GEO_ID = re.compile(r"\d{3}[0-9A-Z]{4}US")
 _UNION = re.compile(r"(EU|EA|EEA)\d\d(_\d{4})?|EFTA|OECD")
 _MOST_LEVELS = 5
 _FIRST_CODES = 1000
@@ -299,9 +298,7 @@ def _by_codes(areas: ListedAreas) -> Bools | None:
     for name, numbers in areas.other_columns().items():
         if numbers.max() + 1 < len(numbers):
             continue
-        codes = label_texts(areas.table[name]).tolist()
-        if _GEO_ID.match(codes[0]):
-            codes = ["US" + code.partition("US")[2] for code in codes]
+        codes = _codes(areas.table[name])
         row_of = dict(zip(codes, range(len(codes)), strict=True))
         first = {code: row_of[code] for code in sorted(codes)[:_FIRST_CODES]}
         if any(" " in code for code in first):
@@ -312,6 +309,20 @@ def _by_codes(areas: ListedAreas) -> Bools | None:
             if _confirmed(children, areas, partial=partial):
                 return _cut(_confirmed(_nested(row_of, parents), areas, partial=partial), areas)
     return None
+
+
+def _codes(labels: pd.Series) -> list[str]:
+    codes = label_texts(labels).tolist()
+    return ["US" + code.partition("US")[2] for code in codes] if GEO_ID.match(codes[0]) else codes
+
+
+def nested_by_codes(labels: pd.Series) -> Iterator[Children]:
+    """Each way in which the codes of most rows lie within those of others."""
+    row_of = {code: row for row, code in enumerate(_codes(labels))}
+    if not any(" " in code for code in row_of):
+        for parents in _ways_to_nest(row_of):
+            if 2 * sum(map(len, (children := _nested(row_of, parents)).values())) > len(labels):
+                yield children
 
 
 def _ways_to_nest(codes: dict[str, int]) -> Iterator[Callable[[str], list[str]]]:

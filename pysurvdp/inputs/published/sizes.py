@@ -55,7 +55,7 @@ def read_sizes(
     }
     table = _blanks_named(table, sizes, {name: 2 * share + 0.05 for name, share in shares.items() if share})
     if guess:
-        kept = _counted_once(table.drop(columns=column), area, covariates, breakdown, sizes, sample)
+        kept = counted_once(table.drop(columns=column), area, covariates, breakdown, sizes, sample)
         if not kept.all():
             given, sizes = _retyped(given, kept, [*covariates, *breakdown]), sizes[kept]
     table = _blanks_named(
@@ -106,7 +106,7 @@ def _is_constant(table: pd.DataFrame, column: str, keys: Sequence[str]) -> bool:
     return bool(row_codes(texts, [*keys, column]).max() == row_codes(texts, keys).max())
 
 
-def _counted_once(
+def counted_once(
     table: pd.DataFrame,
     area: Sequence[str],
     covariates: Sequence[str],

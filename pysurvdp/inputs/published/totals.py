@@ -99,16 +99,24 @@ def _ends_in_sum(values: pd.Series, least: int) -> bool:
     return bool(np.count_nonzero(above) >= least and np.isclose(above.sum(), numbers[-1], rtol=1e-6, atol=0))
 
 
+def certain_totals(table: pd.DataFrame, area: Sequence[str]) -> Bools:
+    """The rows of an area that is called "Total"."""
+    found = np.zeros(len(table), dtype=bool)
+    for column in (column for column in area if table[column].dtype.kind == "O"):
+        words = [label for label in table[column].unique() if _TOTAL.fullmatch(str(label))]
+        if words:
+            found |= table[column].isin(words).to_numpy()
+    return found
+
+
 def check_no_totals(table: pd.DataFrame, area: Sequence[str]) -> None:
     """Refuse an area called "Total" in a census."""
     for column in area:
-        if table[column].dtype.kind == "O":
-            words = [label for label in table[column].unique() if _TOTAL.fullmatch(str(label))]
-            if words:
-                raise SurveyError(
-                    f"The population has an area called {listing(words)}, in "
-                    f"{rows(table, table[column].isin(words))}. Remove the total, or rename the area."
-                )
+        if (found := certain_totals(table, [column])).any():
+            raise SurveyError(
+                f"The population has an area called {listing(table[column][found].unique())}, in "
+                f"{rows(table, found)}. Remove the total, or rename the area."
+            )
 
 
 def may_be_total(label: Any) -> bool:

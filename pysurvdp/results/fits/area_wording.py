@@ -37,6 +37,8 @@ def describe_areas(data: DirectEstimates, model: str, chains: int, length: int) 
     facts["Direct estimates"] = f"{len(estimates):,}, from {estimates.min():.6g} to {estimates.max():.6g}"
     treatment = "treated as estimates" if data.estimated_sds else "treated as known"
     facts["Standard errors"] = treatment + f"; {smoothed:,} smoothed" * bool(smoothed)
+    if exact := int((data.sds == 0).sum()):
+        facts["Standard errors"] += f"; {exact:,} held exact"
     facts |= describe_columns(data.columns, data.left_out)
     facts["Draws"] = f"{chains * length:,} in {chains} chain{'s' * (chains > 1)}"
     return Description(title, facts, _assumptions(data, model))

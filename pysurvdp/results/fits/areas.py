@@ -42,7 +42,7 @@ def fit_areas(
     data: Any,
     *,
     area: Columns,
-    sd: str,
+    sd: str | None = None,
     size: str | None = None,
     n: str | float | None = None,
     df: str | float | None = None,
@@ -57,6 +57,10 @@ def fit_areas(
     missing: Codes = None,
     guess: bool = True,
     partial: bool = False,
+    margin: str | None = None,
+    margin_level: float = 0.95,
+    limits: Columns = None,
+    exact: bool = False,
 ) -> Fit:
     """Fit an area-level model to direct estimates and their standard errors.
 
@@ -71,6 +75,14 @@ def fit_areas(
         The column of the areas' labels, or several that name an area together.
     sd
         The column of standard errors, on the estimates' own scale. One that is zero or missing is smoothed.
+    margin, limits
+        In place of `sd`: the column of margins of error; or those of the lower and the upper confidence limits, or
+        one column that holds both, as in "(10.5, 13.4)".
+    margin_level
+        The confidence level of `margin` or `limits`. The American Community Survey's is 0.9.
+    exact
+        Whether a row whose error is 0, or the Census Bureau's mark for that, is known exactly. Its draws are then
+        its own figure.
     size
         The column of population sizes, which totals and groups of areas need.
     n, df
@@ -97,6 +109,10 @@ def fit_areas(
             data,
             area=area,
             sd=sd,
+            margin=margin,
+            margin_level=margin_level,
+            limits=limits,
+            exact=exact,
             size=size,
             n=n,
             df=df,

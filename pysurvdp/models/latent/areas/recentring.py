@@ -29,7 +29,7 @@ def recentre(
     rows, sizes = observed.rows, sample_sizes(data, observed.rows)
     sizes = np.ones(len(rows)) if sizes is None else sizes
     some = (scale.forward(mu[:: -(-len(mu) // _MOST_WEIGHED)]) - np.float64(observed.centre)) / observed.unit
-    sds, stated = some.std(axis=0), ~np.isnan(data.sds[rows])
+    sds, stated = some.std(axis=0), data.sds[rows] > 0
     smoothed = np.mean((observed.unit_variances * observed.inflation * sizes)[stated]) / sizes
     weights = 1 / (some[:, rows].var(axis=1).mean() + smoothed)
     terms = weights * (observed.values - some.mean(axis=0)[rows]) / max(weights @ sds[rows], 1e-300)

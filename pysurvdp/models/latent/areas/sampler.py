@@ -25,6 +25,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats
+from pysurvdp.errors import SurveyError
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.direct_estimates import DirectEstimates
 from pysurvdp.limits import check_draws
@@ -81,7 +82,8 @@ def sample_areas(data: DirectEstimates, model: str, sampling: Sampling, rng: Gen
         thin = AutoThin(1, 16, watched) if model == "dpm" else 1 + (model == "t" and data.estimated_sds)
         run_chains(start, sampling, rng, warmup=100, thin=thin, cost=3 * pilot.cost)
     if data.estimated_sds:
-        recentre(data, pilot.observed, pilot.doubt, kept.rows["mu"], kept.rows["beta"], rng)
+        recentre(data, pilot.observed.with_errors(), pilot.doubt, kept.rows["mu"], kept.rows["beta"], rng)
+    kept.rows["mu"][:, data.sds == 0] = data.estimates[data.sds == 0]
     return {name: kept.by_chain()[name] for name in pilot.state()}
 
 
@@ -128,7 +130,7 @@ class _AreaChain:
         self._data, self._heavy_tailed = data, model == "t"
         self.observed = observed = observations(data)
         self._covariates, self._to_coefficients = _orthonormal(data.covariates, observed.rows)
-        self._variances = EstimatedVariances(data, observed) if data.estimated_sds else None
+        self._variances = EstimatedVariances(data, observed.with_errors()) if data.estimated_sds else None
         self.doubt = self._variances.doubt if self._variances else 0.0
         terms = estimates_terms(data, priors.of_estimates(self.doubt, own_effects=model != "dpm"))
         self._terms = list(terms.terms.values())
@@ -136,6 +138,10 @@ class _AreaChain:
         self.hyperparameters = Hyperparameters(terms.priors)
         self._mixture = None
         if model == "dpm":
+            if self._terms and observed.exact.any():  # Each step of a sweep would pin the other.
+                raise SurveyError(
+                    "Model 'dpm' cannot hold rows exact beside neighbours, periods or groups. Use 'normal' or 't'."
+                )
             from pysurvdp.models.latent.areas.mixture import MixtureEffects
 
             areas, rows = int(data.row_area.max()) + 1, observed.rows
@@ -182,7 +188,8 @@ class _AreaChain:
                 self._beta = self._mixture.draw(left, self._weights[rows], self._beta, rng)
                 self._means = others + self._covariates @ self._beta + self._mixture.effects[area]
             if self._variances is not None:
-                self._weights[rows] = self._variances.draw((self._values - self._means)[rows], rng)
+                noisy = rows[~self.observed.exact]
+                self._weights[noisy] = self._variances.draw((self._values - self._means)[noisy], rng)
 
     def draw_field(self, rng: Generator) -> None:
         self._means, self._beta = self._field.draw(rng), self._field.coefficients

@@ -2,13 +2,13 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 from numpy.random import Generator
 
-from pysurvdp.arrays import Floats, Ints
+from pysurvdp.arrays import Bools, Floats, Ints
 from pysurvdp.inputs.direct_estimates import DirectEstimates
 from pysurvdp.models.latent.areas.few_answers import ENOUGH_ANSWERS, logit_approximations
 from pysurvdp.models.latent.areas.hyperparameters import Hyperparameters, Values
@@ -34,15 +34,22 @@ class ScaledEstimates:
     inflation: Floats
     centre: float
     unit: float
+    exact: Bools
+    """The rows that are held exact, but for rates of 0 and 1 under the logit, which has no place for them."""
 
     def precisions(self, unit_variances: Floats) -> Floats:
-        return 1 / np.maximum(unit_variances * self.inflation, _LEAST_VARIANCE)
+        return 1 / np.maximum(unit_variances * self.inflation * ~self.exact, _LEAST_VARIANCE)
+
+    def with_errors(self) -> Self:
+        """Without the exact rows, which say nothing of the others' errors."""
+        names = ("rows", "values", "unit_variances", "inflation", "exact")
+        return replace(self, **{name: getattr(self, name)[~self.exact] for name in names})
 
 
 def observations(data: DirectEstimates) -> ScaledEstimates:
     scale, rows = SCALES[data.transform], np.flatnonzero(~np.isnan(data.estimates))
-    estimates, stated = data.estimates[rows], ~np.isnan(data.sds[rows])
-    variances = data.sds[rows] ** 2 / scale.spread(estimates)
+    estimates, stated = data.estimates[rows], data.sds[rows] > 0
+    variances = np.where(stated, data.sds[rows], np.nan) ** 2 / scale.spread(estimates)
     sizes = sample_sizes(data, rows)
     if not stated.any():
         variances = 1 / data.sampled[rows]
@@ -58,8 +65,12 @@ def observations(data: DirectEstimates) -> ScaledEstimates:
         inflation = approximate / variances
     else:
         values, inflation = scale.forward(estimates), scale.inflation(estimates)
+    exact = (data.sds[rows] == 0) & ((data.transform != "logit") | (scale.spread(estimates) > 0))
+    values[exact] = scale.forward(estimates[exact])
     centre, unit = np.median(values), np.sqrt(values.var() + np.median(variances * inflation))
-    return ScaledEstimates(rows, (values - centre) / unit, variances, inflation / unit**2, centre, unit)
+    return ScaledEstimates(
+        rows, (values - centre) / unit, variances, inflation / unit**2, centre, unit, exact
+    )
 
 
 def sample_sizes(data: DirectEstimates, rows: Ints) -> Floats | None:
@@ -85,7 +96,7 @@ class EstimatedVariances:
 
     def __init__(self, data: DirectEstimates, observed: ScaledEstimates) -> None:
         rows, self._observed = observed.rows, observed
-        stated, sizes = ~np.isnan(data.sds[rows]), sample_sizes(data, rows)
+        stated, sizes = data.sds[rows] > 0, sample_sizes(data, rows)
         self._log_sizes = np.zeros(len(rows)) if sizes is None else np.log(sizes) - np.log(sizes).mean()
         level = np.log(np.median((observed.unit_variances * np.exp(self._log_sizes))[stated]))
         priors = {
