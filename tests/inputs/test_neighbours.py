@@ -242,3 +242,13 @@ def test_shapes_touch_across_the_antimeridian():
     boxes = [shapely.box(179, 0, 180, 1), shapely.box(-180, 0, -179, 1)]
     both = geopandas.GeoDataFrame({"town": LABELS[:2]}, geometry=boxes, crs=4326)
     assert read_neighbours(both, AREAS[:2]).tolist() == [[0, 1]]
+
+
+def test_flags_may_be_letters_and_a_gap_among_them_is_told():
+    table = every_pair(MATRIX)
+    table["value"] = np.where(table["value"], "Y", "N")
+    expected = read_neighbours(MATRIX, AREAS).tolist()
+    assert read_neighbours(table, AREAS).tolist() == expected
+    table.loc[2, "value"] = None
+    with pytest.warns(sdp.DataWarning, match="'value' is 0 or empty"):
+        assert read_neighbours(table, AREAS).tolist() == expected

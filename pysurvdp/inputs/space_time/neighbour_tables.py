@@ -16,7 +16,7 @@ from pysurvdp.inputs.tables import numeric_column, rows
 
 _POSITIONS = ["spdep position", "spdep neighbour"]
 """The columns in which rpkg/R/areas.R sends an `nb` that was never given labels."""
-_TRUTH = {"true": "1", "false": "0", "yes": "1", "no": "0"}
+_TRUTH = dict.fromkeys(["true", "t", "yes", "y"], "1") | dict.fromkeys(["false", "f", "no", "n"], "0")
 _MOST_MUTUAL = 4
 """No more areas than these can all share borders on a plane."""
 _MUTUAL = 0.9
@@ -206,7 +206,7 @@ def _linked(first: pd.Series, second: pd.Series, figures: pd.DataFrame) -> Bools
     if not found:
         return apart
     ((name, zero),) = found.items()
-    if not every_pair:
+    if not every_pair or figures[name][zero & apart].isna().nunique() > 1:
         warn(
             f"{(zero & apart).sum():,} pairs of the neighbours are left out, since {name!r} is 0 or empty there. "
             "If it means something else, remove that column."

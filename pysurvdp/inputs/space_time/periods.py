@@ -75,19 +75,19 @@ def _without_points(texts: list[str]) -> list[str]:
     """2019.9 and 2019.10 as months, and likewise quarters and weeks. Fractions of years stay, as in 2019.5."""
     found = _match_all(rf"{_YEAR}\.{_WEEK}", texts)
     parts, lengths = {int(match["part"]) for match in found}, {len(match["part"]) for match in found}
-    if not found or not (
-        max(parts) <= (12 if 2 in lengths else 4) or 52 in parts or (10 in parts and 1 in lengths)
-    ):
+    if not found:
         return texts
     padded = any(match["part"][0] == "0" for match in found)
     for year in (text[:4] for text in texts if text[4:] == ".1" and f"{text}0" not in texts):
         # Held as a number, 2019.10 is 2019.1.
         own = {int(match["part"]) for match in found if match["year"] == year}
-        if not padded and (max(own) > 10 or (9 in own and 2 not in own)):
+        if not padded and (own & {11, 12, 52} or (9 in own and 2 not in own)):
             raise SurveyError(
                 f"The period {year}.1 could be the year's first part or its tenth, since numbers drop a last 0. "
                 f"Write the periods as text, as in {year}-01 and {year}-10."
             )
+    if not (max(parts) <= (12 if 2 in lengths else 4) or 52 in parts or (10 in parts and 1 in lengths)):
+        return texts
     mark = "w" if max(parts) > 12 else "m" if 2 in lengths else "q"
     return [f"{m['year']}{mark}{m['part'].ljust(2 if padded else 1, '0')}" for m in found]
 
@@ -163,6 +163,8 @@ def _unwrapped(digits: list[str]) -> list[float] | None:
     gaps, last = np.diff(ordered), ordered[-1]
     padded, early = any(re.match(r"0\d", text) for text in digits), numbers <= ordered[gaps.argmax()]
     if padded and last > 99 and gaps.max() > 0.7 * 10 ** len(digits[0]):  # As in 9912 and 0001.
+        return None
+    if padded and _match_all(r"(0[1-9]|1[0-2])\d\d", digits) and np.ptp(numbers % 100):  # 1219 and 0120.
         return None
     # The numbers lie at the two ends of a century, and without zeros to tell, closely or evenly about its turn.
     even = ordered[0] + 100 - last in (1, 2, 3, 4, 5, *np.sort(gaps)[:-1])
