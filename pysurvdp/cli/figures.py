@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import click
+from click import UsageError
 
 import pysurvdp
 from pysurvdp.cli import common
@@ -15,12 +16,7 @@ if TYPE_CHECKING:
     from pysurvdp.results.estimates.estimates import Estimates
 
 figure_options = common.options(
-    click.option(
-        "--derive",
-        multiple=True,
-        metavar="NAME=EXPRESSION",
-        help="Add a statistic, such as 'skew=mean-median'.",
-    ),
+    click.option("--derive", multiple=True, metavar="NAME=TEXT", help="Add a statistic: 'skew=mean-median'."),
     click.option(
         "--benchmark-to",
         callback=common.other_input,
@@ -37,21 +33,15 @@ figure_options = common.options(
     click.option(
         "--standardise", "--standardize", metavar="COLUMN", help="Then average over this grouping column."
     ),
-    click.option(
-        "--standard", callback=common.other_input, help="The file of the standard population for that."
-    ),
-    click.option(
-        "--relative-to", metavar="GROUP", help="Then take differences from this group, in every output."
-    ),
+    click.option("--standard", callback=common.other_input, help="The file of the standard population."),
+    click.option("--relative-to", metavar="GROUP", help="Then take differences from it, in every output."),
     click.option("--subtotals", is_flag=True, help="Add the coarser groups to the table and the workbook."),
     click.option(
         "--differences", metavar="GROUP", help="Give each group's difference from this one instead."
     ),
     click.option("--ratio", is_flag=True, help="Ratios in place of differences."),
     click.option("--ranks", is_flag=True, help="Give the groups' ranks instead."),
-    click.option(
-        "--within", multiple=True, help="Rank within each group of this column, such as the period."
-    ),
+    click.option("--within", multiple=True, help="Rank within each group of this column, such as the year."),
     click.option(
         "--top", type=click.IntRange(1), help="Add the chances of being among so many highest and lowest."
     ),
@@ -87,25 +77,22 @@ class FigureChoice:
     def __post_init__(self) -> None:
         tables = (self.differences is not None) + self.ranks + (self.exceedance is not None)
         names = [text.partition("=")[0].strip() for text in self.derive if "=" in text]
-        faults = {
-            "Give --benchmark-to, or else --benchmark-total or --benchmark-mean, not both.": len(self.targets)
-            > 1,
-            "--benchmark-method needs --benchmark-total, --benchmark-mean or --benchmark-to.": self.benchmark_method
-            != "variance"
-            and not self.targets,
-            "Give only one of --differences, --ranks and --exceedance, or else --subtotals.": tables
-            + self.subtotals
-            > 1,
-            "--standardise and --standard need each other.": (self.standardise is None)
-            != (self.standard is None),
-            "--ratio needs --differences or --relative-to.": self.ratio
-            and self.differences is self.relative_to is None,
-            "--within and --top need --ranks.": (self.within or self.top) and not self.ranks,
-            "Each --derive takes a name of its own and an expression, joined by '='.": len(set(names) - {""})
-            < len(self.derive),
-        }
-        if message := next((message for message, found in faults.items() if found), None):
-            raise click.UsageError(message)
+        if len(self.targets) > 1:
+            raise UsageError("Give --benchmark-to, or else --benchmark-total or --benchmark-mean, not both.")
+        if self.benchmark_method != "variance" and not self.targets:
+            raise UsageError(
+                "--benchmark-method needs --benchmark-total, --benchmark-mean or --benchmark-to."
+            )
+        if tables + self.subtotals > 1:
+            raise UsageError("Give only one of --differences, --ranks and --exceedance, or else --subtotals.")
+        if (self.standardise is None) != (self.standard is None):
+            raise UsageError("--standardise and --standard need each other.")
+        if self.ratio and self.differences is self.relative_to is None:
+            raise UsageError("--ratio needs --differences or --relative-to.")
+        if (self.within or self.top) and not self.ranks:
+            raise UsageError("--within and --top need --ranks.")
+        if len(set(names) - {""}) < len(self.derive):
+            raise UsageError("Each --derive takes a name of its own and an expression, joined by '='.")
 
     @property
     def targets(self) -> dict[str, Any]:
@@ -114,9 +101,8 @@ class FigureChoice:
 
     def publish(self, predictions: Sequence["Estimates"]) -> None:
         """Several predictions are pooled."""
-        if expressions := {
-            name.strip(): text for name, _, text in (each.partition("=") for each in self.derive)
-        }:
+        pairs = (each.partition("=") for each in self.derive)
+        if expressions := {name.strip(): text for name, _, text in pairs}:
             predictions = [each.derive(**expressions) for each in predictions]
         estimates = pysurvdp.pool(predictions) if len(predictions) > 1 else predictions[0]
         if self.targets:

@@ -70,15 +70,8 @@ def _page(
         remarks=[" ".join([*remarks, *checked.assurance()])] * bool(remarks or checked.assurance()),
         warnings=[*presentation.warnings(), *notes, *checked.notes],
         sections=[
-            *filter(
-                None,
-                [
-                    methods.model(presentation),
-                    _benchmarks(presentation),
-                    comparison.section(),
-                    checked.section(),
-                ],
-            ),
+            *filter(None, [methods.model(presentation), _benchmarks(presentation)]),
+            *filter(None, [comparison.section(), checked.section()]),
             methods.convergence(presentation.fit),
             _all_estimates(presentation),
         ],

@@ -55,6 +55,16 @@ def test_each_area_has_the_colour_that_the_legend_gives_its_value():
     assert len(set(seen)) >= 5
 
 
+def test_a_ratio_of_derived_shares_is_mapped_as_a_plain_number():
+    shares = around([0.1, 0.2, 0.4, 0.8], 1e-4, statistics=["below:1"])
+    ratios = shares.derive(rest="1 - `below:1`").relative_to(2, ratio=True)
+    ax = sdp.plots.map(ratios, squares([0, 1, 3], "area"), "below:1")
+    meaning = {colour: label for label, colour in legend(ax).items()}
+    seen = [meaning[colour] for colour in colours_at(ax, [(0.5, 0.5), (2.5, 0.5)])]
+    assert holds(seen[0], 0.25) and holds(seen[1], 2.0) and "%" not in "".join(seen)
+    assert "relative to 2" in ax.get_title("left") + ax.get_title()
+
+
 def test_holes_and_islands_are_drawn_whichever_way_their_rings_run():
     ring = Polygon(box(0, 0, 3, 3).exterior.coords, [box(1, 1, 2, 2).exterior.coords])
     outlines = [box(1, 1, 2, 2), MultiPolygon([ring, box(4, 0, 5, 1)])]

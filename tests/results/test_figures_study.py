@@ -44,27 +44,26 @@ def test_benchmarking_keeps_coverage_and_true_targets_lower_the_error(name):
     )
     sizes = units.groupby(["region", "area"]).size().reset_index(name="N")
     units = units.assign(size=units.groupby("region")["y"].transform("size"))
-    for _ in range(50):
+    refused = 0
+    while len(found) < 3 * 50:
         sample = units.groupby("region").sample(40, random_state=rng)
+        direct = sdp.direct("y", sample, by="region", strata="region", fpc="size", statistics=statistics)
         fit = sdp.fit("y", sample, area="area", population=sizes, draws=500, chains=1, rng=rng)
         estimates = fit.predict(statistics, by=["region", "area"])
-        direct = sdp.direct("y", sample, by="region", strata="region", fpc="size", statistics=statistics)
+        if direct["sd"].isna().any():  # A region's sample has nobody below the line.
+            with pytest.raises(sdp.SurveyError, match="benchmark to larger groups"):
+                estimates.benchmark(direct)
+            refused += 1
+            continue
         versions = {"none": estimates}
         for kind, targets in {"direct": direct, "true": by_region}.items():
             versions[kind] = estimates.benchmark(targets)
-            np.testing.assert_allclose(
-                versions[kind]
-                .aggregate("region")
-                .summary()
-                .merge(targets, on=["region", "statistic"])
-                .eval("estimate_x - estimate_y"),
-                0,
-                atol=1e-9,
-            )
+            sums = versions[kind].aggregate("region").summary().merge(targets, on=["region", "statistic"])
+            np.testing.assert_allclose(sums["estimate_x"], sums["estimate_y"], atol=1e-9)
         found += [scores(each, by_area).assign(targets=kind) for kind, each in versions.items()]
     table = pd.concat(found).groupby(["targets", "statistic"]).mean()
     table["rmse"] = np.sqrt(table.pop("mse").pipe(lambda mse: mse / mse["none"]))
-    print(f"\n{name}: {len(sizes)} areas\n{table.round(3)}")
+    print(f"\n{name}: {len(sizes)} areas, {refused} samples refused\n{table.round(3)}")
     assert table.loc["direct", "coverage"].min() >= 0.93
     assert table.loc["true", "rmse"].max() < 1
 
@@ -78,9 +77,8 @@ def test_pooled_intervals_cover_where_those_of_one_plausible_value_do_not():
         truth = truth.reset_index(names="area").melt("area", var_name="statistic", value_name="estimate")
         score = rng.normal(ability.reshape(20, -1)[:, :30], np.sqrt(2 / 3))
         each = []
-        for _ in range(
-            5
-        ):  # A draw from the true model's posterior: the areas' means, then the pupils' abilities.
+        # Each is a draw from the true model's posterior: the areas' means, then the pupils' abilities.
+        for _ in range(5):
             variance = 1 / (1 / 0.5**2 + 30 * 0.6)
             means = rng.normal(variance * 0.6 * score.sum(axis=1), np.sqrt(variance))[:, None]
             value = rng.normal(0.6 * score + 0.4 * means, np.sqrt(0.4))

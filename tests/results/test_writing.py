@@ -5,6 +5,8 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 
 from pysurvdp import SurveyError
 from pysurvdp.inputs.tables import load_table
@@ -36,6 +38,32 @@ def test_csv_labels_are_not_formulas(dtype, tmp_path):
             ["'=a", "y"],
             *([label, "-1.5"] for label in [*(f"'{text}" for text in RISKY), "-5", "x\r=1"]),
         ]
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.lists(st.from_regex(r"'{0,2}[=+\-@a]?[a6][5a]", fullmatch=True), min_size=1, max_size=4))
+@example(["+65", "'+65", "-5", "-05 to 4", "'s-Hertogenbosch"])
+def test_csv_labels_read_back_unchanged(tmp_path_factory, labels):
+    table = pd.DataFrame({"+age": labels, "y": -1.5})
+    write_table(table, path := tmp_path_factory.getbasetemp() / "labels.csv")
+    assert load_table(path, role="sample", labels=["+age"]).to_dict("list") == table.to_dict("list")
+
+
+def test_a_stata_file_keeps_labels_and_digits(tmp_path):
+    table = pd.DataFrame(
+        {
+            "age band": ["+65", "東京", None],
+            "code": [1, 2, 2**53 + 1],
+            "n": pd.array([1, None, 3]),
+            "sd": [0.1 + 0.2, np.inf, -1e-300],
+        }
+    )
+    write_table(table, tmp_path / "out.dta")
+    with pd.read_stata(tmp_path / "out.dta", iterator=True) as reader:
+        back, labels = reader.read(), reader.variable_labels()
+    assert labels["age_band"] == "age band" and back["age_band"].tolist() == ["+65", "東京", ""]
+    assert list(map(int, back["code"])) == table["code"].tolist()
+    np.testing.assert_array_equal(back[["n", "sd"]].T, [[1, np.nan, 3], [0.1 + 0.2, np.nan, -1e-300]])
 
 
 def test_excel_labels_are_not_formulas(tmp_path):

@@ -74,19 +74,12 @@ def _aggregate(estimates: Predicted, by: list[str], afresh: bool) -> Predicted:
         shares = np.where(alone, 1.0, sizes / group_sums(group, sizes, len(labels))[group])
     others = [each for each in estimates.estimands if not (each.linear or alone.all())]
     if others and not afresh:
-        raise SurveyError(
-            f"{listing(each.name for each in others)} does not add up over groups. "
-            + (
-                "Predict it with the coarser by."
-                if others[0].adds_up
-                else "Aggregate first, then do the rest."
-            )
+        remedy = (
+            "Predict it with the coarser by" if others[0].adds_up else "Aggregate first, then do the rest"
         )
-    if (
-        np.isnan(sizes[~alone]).any()
-        and not afresh
-        and not all(each.extensive for each in estimates.estimands)
-    ):
+        raise SurveyError(f"{listing(each.name for each in others)} does not add up over groups. {remedy}.")
+    averaged = not all(each.extensive for each in estimates.estimands)
+    if averaged and not afresh and np.isnan(sizes[~alone]).any():
         raise SurveyError("Groups of areas need each area's population size, and this fit was given none.")
     weights = [np.ones(len(group)) if each.extensive else shares for each in estimates.estimands]
     merged = _merge(estimates, labels, group, weights)
@@ -96,9 +89,8 @@ def _aggregate(estimates: Predicted, by: list[str], afresh: bool) -> Predicted:
         options = {} if estimates.weights is None else {"weights": estimates.weights}
         try:
             with recording(silent=True):
-                found = predicted_of(
-                    estimates.fitted.predict([each.request for each in wanted], by=by, **options)
-                )
+                requests = [each.request for each in wanted]
+                found = predicted_of(estimates.fitted.predict(requests, by=by, **options))
         except SurveyError:  # Areas' percentiles, for one, do not give the population's.
             return merged
         place = find_labels(labels, found.groups, by, "estimates")
@@ -199,24 +191,19 @@ def _standard_shares(standard: Any, classes: pd.DataFrame) -> Floats:
         raise SurveyError(
             f"Beside {listing(columns)}, the standard needs one column of numbers or shares, or 'N'."
         )
-    sizes, (labels, row) = (
-        numeric_column(table, rest[0], role="standard"),
-        code_labels(table, columns, role="standard"),
-    )
+    sizes = numeric_column(table, rest[0], role="standard")
+    labels, row = code_labels(table, columns, role="standard")
     if not (sizes >= 0).all():
-        raise SurveyError(
-            f"The standard is negative or missing for {listing(label_names(table[columns][~(sizes >= 0)]))}."
-        )
+        bad = listing(label_names(table[columns][~(sizes >= 0)]))
+        raise SurveyError(f"The standard is negative or missing for {bad}.")
     if ((place := find_labels(classes, labels, columns, "standard")) < 0).any():
         raise SurveyError(
             f"The standard lacks {listing(label_names(classes[place < 0]))} of {listing(columns)}. "
             f"It has {listing(label_names(labels))}. Give 0 for a group that should not count."
         )
     if len(labels) > len(classes):
-        warn(
-            f"The estimates have no {listing(label_names(labels.drop(index=place)))}, so the standard is taken "
-            "without that."
-        )
+        unused = listing(label_names(labels.drop(index=place)))
+        warn(f"The estimates have no {unused}, so the standard is taken without that.")
     if not (sizes := group_sums(row, sizes, len(labels))[place]).any():
         raise SurveyError("The standard is 0 for every group.")
     return sizes / sizes.sum()

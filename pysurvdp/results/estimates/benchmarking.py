@@ -1,7 +1,7 @@
 """Benchmarking: which statistics move, within what limits, and the record of what was done."""
 
 import dataclasses
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -23,11 +23,7 @@ _COMPARED_DRAWS = 200
 
 def benchmark(estimates: Predicted, targets: Targets, method: str) -> Predicted:
     time = estimates.fitted.time
-    if (
-        time is not None
-        and time not in targets.by
-        and (time not in estimates.by or estimates.groups[time].nunique() > 1)
-    ):
+    if time and time not in targets.by and (time not in estimates.by or estimates.groups[time].nunique() > 1):
         warn(
             f"The target has no {time!r}, so it is taken for all periods together: a total as their sum, and a mean "
             f"as their average. For a target in each period, give a table with the column {time!r} as to."
@@ -62,23 +58,18 @@ class _Benchmarking:
         totals[self.sizes == 0] = 0.0
         return totals
 
+    def _rest(self, totals: Floats, wanted: bool) -> Floats:
+        return self.sizes[:, None] - totals if wanted else totals
+
     @cached_property
     def leaders(self) -> dict[int, tuple[int, bool]]:
         """The statistic that each follows, as a total does a mean; and whether it is N less that, as no is of yes."""
         linear = [at for at, each in enumerate(self.estimands) if each.linear and at not in self.order]
         first, found = {at: self._totals(at, _COMPARED_DRAWS) for at in (*self.order, *linear)}, {}
         for at, own in first.items():
-            twins = (
-                (other, rest)
-                for other in first
-                for rest in (False, True)
-                if np.allclose(
-                    own,
-                    self.sizes[:, None] - first[other] if rest else first[other],
-                    1e-6,
-                    1e-9 * np.abs(own).max(),
-                )
-            )
+            close = partial(np.allclose, own, rtol=1e-6, atol=1e-9 * np.abs(own).max())
+            versions = ((other, rest) for other in first for rest in (False, True))
+            twins = (each for each in versions if close(self._rest(first[each[0]], each[1])))
             found[at] = next(twins, (at, False))
         return found
 
@@ -99,9 +90,8 @@ class _Benchmarking:
             room = np.maximum(room - totals[at], 0.0)
             for other in answers:
                 even = np.full(room.shape, 1 / len(answers))
-                totals[other] = room * np.divide(
-                    totals[other], before, out=even, where=before > 1e-12 * self.sizes[:, None]
-                )
+                left = before > 1e-12 * self.sizes[:, None]
+                totals[other] = room * np.divide(totals[other], before, out=even, where=left)
         moved = [at for at in leaders if leaders[at][0] in totals]
         if others := [name for at, name in enumerate(estimates.names) if at not in moved]:
             warn(f"{listing(others)} stay as they were, since they have no target or do not add up.")
@@ -109,32 +99,24 @@ class _Benchmarking:
         for at in moved:
             leader, rest = leaders[at]
             with np.errstate(invalid="ignore"):
-                own = (self.sizes[:, None] - totals[leader] if rest else totals[leader]) / self._scale(at)[
-                    :, None
-                ]
+                own = self._rest(totals[leader], rest) / self._scale(at)[:, None]
             # What is known exactly keeps its last digit.
-            stays = (self.sizes == 0) | (
-                (np.ptp(own, axis=1) == 0) & np.isclose(own[:, 0], grid[0, :, at], 1e-12, 0)
-            )
-            np.copyto(
-                grid[:, :, at], np.clip(own.T, 0, 1) if self.estimands[at].is_share else own.T, where=~stays
-            )
+            known = (np.ptp(own, axis=1) == 0) & np.isclose(own[:, 0], grid[0, :, at], 1e-12, 0)
+            own = np.clip(own, 0, 1) if self.estimands[at].is_share else own
+            np.copyto(grid[:, :, at], own.T, where=~known & (self.sizes != 0))
             heavy[:, at] = False  # Only means add up to the targets.
         return self._recorded(estimates.rebuilt(estimates.rows.iloc[:: len(self.estimands)], grid, heavy))
 
     def _ceilings(self, at: int, totals: Floats) -> Floats | None:
         """N for a share or a count, infinity for a figure that cannot be negative, and else None."""
         estimand, fitted = self.estimands[at], self.estimates.fitted
-        rate = fitted.estimand(
-            fitted.direct_estimates.statistic if fitted.direct_estimates else "mean"
-        ).is_share
+        given, units = fitted.direct_estimates, fitted.unit_model
+        rate = fitted.estimand(given.statistic if given else "mean").is_share
         counted = estimand.is_share or estimand.is_count or (rate and estimand.name == "total")
-        if not np.isnan(self.sizes).any() and (
-            counted or (estimand.is_percent and (self.sizes >= totals.T).all())
-        ):
+        counted = counted or (estimand.is_percent and bool((self.sizes >= totals.T).all()))
+        if counted and not np.isnan(self.sizes).any():
             return self.sizes[:, None]
         # A normal model of positive data may have a few negative draws, which count as 0.
-        given, units = fitted.direct_estimates, fitted.unit_model
         least = np.nanmin(given.estimates) if given else units.survey.values.min() if units else 0
         if totals.min() >= 0 or (least >= 0 and totals.mean(axis=1).min() >= 0):
             return np.full((len(totals), 1), np.inf)
@@ -151,10 +133,8 @@ class _Benchmarking:
             raise SurveyError(
                 f"{name!r} is infinite or undefined in some draws for {groups}, so it has no sum."
             )
-        varies, heavy = (
-            highest - lowest > 1e-12 * np.abs(highest),
-            self.estimates.heavy_tailed[at :: len(self.estimands)],
-        )
+        varies = highest - lowest > 1e-12 * np.abs(highest)
+        heavy = self.estimates.heavy_tailed[at :: len(self.estimands)]
         for place, (own, target, sd) in enumerate(zip(self.members, *self.targets.figures[at], strict=True)):
             if not len(own):
                 continue
@@ -171,14 +151,11 @@ class _Benchmarking:
             room = None if ceilings is None else ceilings[free]
             goal, most = target * size - known, np.inf if room is None else room.sum(axis=0).mean()
             if room is not None and not 0 < goal < most:
+                above = f", and below {(known + most) / size:,.6g}" * bool(np.isfinite(most))
+                percent = self.estimands[at].is_percent and bool(target > 1)
                 raise SurveyError(
                     f"{start}, which is out of reach. It must lie above the part already known, {known / size:,.6g}"
-                    + f", and below {(known + most) / size:,.6g}" * bool(np.isfinite(most))
-                    + (
-                        ". Give a share as a fraction, not a percentage."
-                        if self.estimands[at].is_percent and target > 1
-                        else "."
-                    )
+                    f"{above}.{' Give a share as a fraction, not a percentage.' * percent}"
                 )
             if room is not None and (sd * size) ** 2 >= goal * (most - goal):
                 raise SurveyError(
@@ -199,34 +176,20 @@ class _Benchmarking:
                 before[heavy] = np.median(self.estimates.grid[:, heavy, at], axis=0)
             after = adjusted.grid[:, :, at].mean(axis=0)
             moves = np.nan_to_num(np.abs(after - before))
-            for label, own, target, sd in zip(
-                self.names, self.members, *self.targets.figures[at], strict=True
-            ):
+            aims, sds = self.targets.figures[at]
+            for label, own, target, sd in zip(self.names, self.members, aims, sds, strict=True):
                 if not len(own):
                     continue
                 weights = self._scale(at)[own] / self._size(at, own)
-                found, typical = (
-                    after[own] @ weights,
-                    max(np.abs(after[own]) @ weights, self.estimands[at].is_share),
-                )
+                found = after[own] @ weights
+                typical = max(np.abs(after[own]) @ weights, self.estimands[at].is_share)
                 if abs(found - target) > _ROUNDING * typical:
                     raise SurveyError(
                         f"The target of {name!r} for {label!r} is {target:,.6g}, but the other targets make it "
                         f"{found:,.6g}. Correct them, or leave this statistic out of the table."
                     )
-                far = own[moves[own].argmax()]
-                records.append(
-                    (
-                        name,
-                        label,
-                        target,
-                        sd,
-                        before[own] @ weights,
-                        moves[own].mean(),
-                        moves[far],
-                        groups[far],
-                    )
-                )
+                far, old = own[moves[own].argmax()], before[own] @ weights
+                records.append((name, label, target, sd, old, moves[own].mean(), moves[far], groups[far]))
             notes.append(
                 f"{name!r} is benchmarked to {self.targets.words}. The estimates moved by "
                 f"{moves[self.sizes != 0].mean():,.3g} on average, and at most by {moves.max():,.3g} "

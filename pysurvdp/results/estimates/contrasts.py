@@ -27,10 +27,8 @@ def relative_to(estimates: Predicted, reference: object, *, ratio: bool) -> Pred
     """Each other group's difference from its reference, or its ratio to that."""
     references = find_references(estimates.groups, reference, estimates.fitted.time)
     others = np.flatnonzero(references != np.arange(len(references)))
-    groups, heavy = (
-        estimates.rows.iloc[others * len(estimates.estimands)],
-        estimates.heavy_tailed.reshape(len(references), -1),
-    )
+    groups = estimates.rows.iloc[others * len(estimates.estimands)]
+    heavy = estimates.heavy_tailed.reshape(len(references), -1)
     grid, heavy = estimates.grid.take(others, axis=1), heavy[others] | heavy[references[others]]
     with np.errstate(divide="ignore", invalid="ignore"):
         (np.divide if ratio else np.subtract)(grid, estimates.grid.take(references[others], axis=1), out=grid)
@@ -68,30 +66,25 @@ def rank_columns(draws: Floats, level: float, top: int | None) -> dict[str, Floa
     for statistic, own in enumerate(values):
         for start, stop in chunks(len(own), 1000.0 * count):  # Parts that fit the cache.
             order = np.argsort(own[start:stop], axis=1)
-            ordered, place = (
-                np.take_along_axis(own[start:stop], order, axis=1),
-                np.arange(count, dtype=np.float32),
-            )
+            ordered = np.take_along_axis(own[start:stop], order, axis=1)
+            place = np.arange(count, dtype=np.float32)
             known, new = ~np.isnan(ordered), np.ones((stop - start, count + 1), dtype=bool)
             np.not_equal(ordered[:, 1:], ordered[:, :-1], out=new[:, 1:-1])
             # Tied groups fill the places from `first` up to `after`, and share them.
             first = np.maximum.accumulate(new[:, :-1] * place, axis=1)
             after = count - np.maximum.accumulate(new[:, :0:-1] * place, axis=1)[:, ::-1]
-            np.put_along_axis(
-                ranks[statistic, start:stop], order, np.where(known, (first + after + 1) / 2, np.nan), axis=1
-            )
+            middle = np.where(known, (first + after + 1) / 2, np.nan)
+            np.put_along_axis(ranks[statistic, start:stop], order, middle, axis=1)
             behind = known.sum(axis=1, keepdims=True, dtype=np.float32) - after
             for names, places in ends.items():
                 for name, ahead in zip(names, (first, behind), strict=True):
                     among = np.nonzero(ahead < places)
-                    shares = np.minimum(
-                        (places - ahead[among].astype(float)) / (after[among] - first[among]), 1
-                    )
+                    tied = after[among] - first[among]
+                    shares = np.minimum((places - ahead[among].astype(float)) / tied, 1)
                     chances[name][statistic] += np.bincount(order[among], shares / len(own), count)
     mean, tails = ranks.mean(axis=1, dtype=float), np.array([1 - level, 1 + level]) / 2
-    lower, upper = np.sort(ranks.transpose(0, 2, 1).copy())[
-        :, :, np.round(tails * (len(draws) - 1)).astype(int)
-    ].T.swapaxes(1, 2)
+    positions = np.round(tails * (len(draws) - 1)).astype(int)
+    lower, upper = np.moveaxis(np.sort(ranks.transpose(0, 2, 1).copy())[:, :, positions], 2, 0)
     columns = {"rank": mean, "lower": lower, "upper": upper} | chances
     return {name: np.where(np.isnan(mean), np.nan, found).T for name, found in columns.items()}
 

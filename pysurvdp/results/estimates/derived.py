@@ -21,15 +21,8 @@ def derive(estimates: Predicted, expressions: Mapping[str, str]) -> Predicted:
     for name, text in expressions.items():
         if name in (*estimates.names, "N"):
             raise SurveyError(f"The name {name!r} is taken. Give the new statistic another.")
-        if (
-            len(
-                {
-                    each.source
-                    for each in _operands(estimates, Expression(text, "expression", _ADVICE)).values()
-                }
-            )
-            > 1
-        ):
+        operands = _operands(estimates, Expression(text, "expression", _ADVICE))
+        if len({each.source for each in operands.values()}) > 1:
             if estimates.jointly is None:
                 raise SurveyError(
                     f"The statistics of {name!r} were not drawn from the same populations, so they cannot be "
@@ -59,12 +52,10 @@ def _operands(estimates: Predicted, expression: Expression) -> dict[str, Estiman
 def _append(estimates: Predicted, derived: Sequence[Estimand]) -> Predicted:
     for estimand in derived:
         expression, count = Expression(estimand.expression, "expression", _ADVICE), len(estimates.estimands)
-        used = {
-            name: estimates.estimands.index(each) for name, each in _operands(estimates, expression).items()
-        }
-        draws = expression.evaluate(
-            {"N": estimates.sizes} | {name: estimates.grid[:, :, at] for name, at in used.items()}
-        )
+        operands = _operands(estimates, expression)
+        used = {name: estimates.estimands.index(each) for name, each in operands.items()}
+        values = {name: estimates.grid[:, :, at] for name, at in used.items()}
+        draws = expression.evaluate({"N": estimates.sizes} | values)
         if len(sources := {estimates.estimands[at].source for at in used.values()}) > 1:
             draws = np.full_like(draws, np.nan)
         heavy = estimates.heavy_tailed.reshape(-1, count)

@@ -128,10 +128,8 @@ class Estimates:
         """
         if sum(each is not None for each in (to, total, mean)) != 1:
             raise SurveyError("Give a table of targets as to, or else the known total or mean, and not both.")
-        method, table = (
-            check_choice(method, ("variance", "ratio"), "method"),
-            to.summary() if isinstance(to, Estimates) else to,
-        )
+        method = check_choice(method, ("variance", "ratio"), "method")
+        table = to.summary() if isinstance(to, Estimates) else to
 
         def change(own: Predicted) -> Predicted:
             found = targets.one_target(own, total, mean) if to is None else targets.read_targets(own, table)

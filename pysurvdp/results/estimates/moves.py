@@ -39,9 +39,8 @@ def move(
         scores[np.argsort(totals.sum(axis=0))] = special.ndtri((np.arange(count) + 0.5) / count)
         scores = scores[order] / scores.std()
     goals = goal + sd * scores
-    weights = _covariances(
-        np.clip(totals, *np.quantile(totals, [0.005, 0.995], axis=1, keepdims=True)) if heavy else totals
-    )
+    ends = np.quantile(totals, [0.005, 0.995], axis=1, keepdims=True) if heavy else None
+    weights = _covariances(totals if ends is None else np.clip(totals, *ends))
     room = np.broadcast_to(np.inf if ceilings is None else ceilings.sum(axis=0), count)
     if ceilings is not None and (sd or (goals >= room).any()):
         goals = _bounded_goals(goal, sd, scores, room)
@@ -52,14 +51,11 @@ def move(
     assert ceilings is not None
     used = totals / np.maximum(ceilings, np.finfo(float).tiny)
     slopes = np.maximum((totals * (1 - used)).mean(axis=1), np.finfo(float).tiny)
-    rates = (
-        np.ones(len(totals)) if alike else np.clip(weights / slopes * slopes.sum() / weights.sum(), 1e-3, 1e3)
-    )
+    rates = np.clip(weights / slopes * slopes.sum() / weights.sum(), 1e-3, 1e3)
+    rates = np.ones(len(totals)) if alike else rates
     # Totals at 0 or at their ceiling cannot move. If the goal needs them to, the draw goes halfway to the mean.
-    least, most = (
-        totals.sum(axis=0, where=used == 1),
-        np.broadcast_to(ceilings, used.shape).sum(axis=0, where=totals > 0),
-    )
+    least = totals.sum(axis=0, where=used == 1)
+    most = np.broadcast_to(ceilings, used.shape).sum(axis=0, where=totals > 0)
     if (stuck := (goals * _INSIDE <= least) | (goals >= most * _INSIDE)).any():
         if np.isinf(room[0]):
             totals[:, stuck] = totals.mean(axis=1, keepdims=True)
@@ -86,9 +82,8 @@ def _bounded_goals(goal: float, sd: float, scores: Floats, room: Floats) -> Floa
     for _ in range(5):
         odds = np.exp((width := min(width, _WIDEST)) * scores)
         goals = np.minimum(goal * odds / (1 - used + used * odds), room * (1 - 1e-6))[:, None]
-        goals = _tilted(
-            goals, goals / np.maximum(room, 1e-300)[:, None], np.ones((1, 1)), np.array([goal * len(room)])
-        )
+        shares = goals / np.maximum(room, 1e-300)[:, None]
+        goals = _tilted(goals, shares, np.ones((1, 1)), np.array([goal * len(room)]))
         width *= sd / goals.std() if sd else 1
     return goals[:, 0]
 

@@ -20,10 +20,8 @@ def pool(estimates: Iterable[Estimates]) -> Estimates:
     They must have the same groups and statistics. Each gives as many draws, and its estimate is set further from
     the mean of the M estimates, so that the variance is Rubin's: that within, plus (1 + 1/M) times that between.
     """
-    parts = [
-        predicted_of(each, "pool takes a list of the Estimates that predict returns")
-        for each in one_or_several(estimates)
-    ]
+    need = "pool takes a list of the Estimates that predict returns"
+    parts = [predicted_of(each, need) for each in one_or_several(estimates)]
     if len(parts) < 2:
         raise SurveyError(
             "pool needs a list of at least two Estimates, one for each plausible value or imputation."
@@ -43,9 +41,8 @@ def pool(estimates: Iterable[Estimates]) -> Estimates:
     notes.append(
         f"These pool {len(parts)} sets of estimates of {subjects}. The fit that is described is the first."
     )
-    pooled = first.rebuilt(
-        rows.iloc[:: len(first.estimands)], grids.reshape(-1, *heavy.shape), heavy
-    ).altered("")
+    groups = rows.iloc[:: len(first.estimands)]
+    pooled = first.rebuilt(groups, grids.reshape(-1, *heavy.shape), heavy).altered("")
     return estimates_of(dataclasses.replace(pooled, notes=tuple(dict.fromkeys(notes)), jointly=None))
 
 
@@ -58,24 +55,19 @@ def _aligned(other: Predicted, first: Predicted, number: int) -> Predicted:
             f"{theirs or 'none'}. Predict the same from each fit."
         )
 
+    formulas = [[each.expression for each in own.estimands if each.expression] for own in (first, other)]
     for what, own, theirs in (
         ("grouping columns", first.by, other.by),
         ("statistics", first.names, other.names),
         ("weights", [first.weights] * bool(first.weights), [other.weights] * bool(other.weights)),
-        (
-            "formulas",
-            [e.expression for e in first.estimands if e.expression],
-            [e.expression for e in other.estimands if e.expression],
-        ),
+        ("formulas", formulas[0], formulas[1]),
     ):
         if set(own) != set(theirs):
             raise refuse(what, listing(own), listing(theirs))
     place = find_labels(first.groups, other.groups, first.by, "estimates")
     if (place < 0).any() or len(place) != len(other.groups):
-        extra = other.groups.drop(index=place[place >= 0])
-        raise refuse(
-            "groups", listing(label_names(first.groups[place < 0]), 5), listing(label_names(extra), 5)
-        )
+        lacking, extra = first.groups[place < 0], other.groups.drop(index=place[place >= 0])
+        raise refuse("groups", listing(label_names(lacking), 5), listing(label_names(extra), 5))
     return other.take(place, [other.names.index(name) for name in first.names])
 
 

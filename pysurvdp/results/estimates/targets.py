@@ -75,7 +75,8 @@ def read_targets(estimates: Predicted, source: Any) -> Targets:
             if (bad & needed).any():
                 raise SurveyError(
                     f"{listing(label_names(labels[bad & needed]))} has {what} for {name!r}. Each group of "
-                    f"{listing(by) or 'the whole'} needs a target, with an sd of 0 if it is exact."
+                    f"{listing(by) or 'the whole'} needs a target, with an sd of 0 if it is exact. Where a sample is "
+                    "too small to give one, benchmark to larger groups."
                 )
         figures[estimates.names.index(name)] = found[0], found[1]
     if (place < 0).any():
