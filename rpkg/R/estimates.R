@@ -159,7 +159,8 @@ exceedance <- function(estimates, threshold, ...) {
 #' @param path The file to write.
 #' @param ... Any other argument of the Python method, by name. All take `least_n`, the sample size below which a
 #'   group is withheld. `workbook()` and `write_estimates()` take `subtotals`: `TRUE` adds the coarser groups' rows,
-#'   or give a list of groupings such as `list(~region, ~1)`. `report()` and `workbook()` take `title`; `labels`, such as `c(income = "Household income")`;
+#'   or give a list of groupings such as `list(~region, ~1)`.
+#'   `report()` and `workbook()` take `title`; `labels`, such as `c(income = "Household income")`;
 #'   `unit`; and `largest_cv`, above which an estimate is marked unreliable. `report()` takes `shapes`, an `sf` or a
 #'   file's path; `where`, such as `c(sex = "female")`; and `check`, which is `TRUE` or the result of `check()`.
 #' @return `path`, invisibly.

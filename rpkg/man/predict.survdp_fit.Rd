@@ -19,9 +19,10 @@
 \item{object, x}{For \code{predict()} a fit, and otherwise its result.}
 
 \item{what}{For a continuous response, statistics: \code{"mean"} (the default), \code{"total"}, \code{"median"}, a
-percentile such as \code{"q85"}, \code{"below:500"}, \code{"above:30"}, \code{"poverty_gap:500"}, \code{"poverty_severity:500"},
-\code{"gini"}, \code{"quintile_share"}, \code{"theil"}, \code{"mld"} or \code{"sd"}. A line may be relative to the whole population, as in
-\code{"below:60\%median"}. For a yes/no or
+percentile such as \code{"q85"}, \code{"below:500"}, \code{"above:30"}, \code{"at_least:30"}, \code{"at_most:30"}, \code{"count_below:500"},
+\code{"poverty_gap:500"}, \code{"poverty_severity:500"}, \code{"gini"}, \code{"quintile_share"}, \code{"theil"}, \code{"mld"} or \code{"sd"}. A line
+may be a column of the population, as in \code{"below:poverty_line"}, or relative to the whole population or to each
+period, as in \code{"below:60\%median"} and \code{"below:60\%period_median"}. For a yes/no or
 ordered response, \code{"share:yes"} or \code{"count:yes"}; by default every answer's share. For categorical
 answers, an event such as \code{list(attendance = "yes")}; by default every cell.}
 
@@ -32,7 +33,8 @@ answers, an event such as \code{list(attendance = "yes")}; by default every cell
 
 \item{...}{For \code{predict()}, any other argument of the Python method, by name: \code{weights} (a column of the
 population, such as household size: each unit counts that many times), \code{method}, \code{quantity} or \code{rng}.
-Without \code{rng} the draws follow from the fit's seed. For \code{plot()}, graphical parameters; or with \code{shapes}, the
+Without \code{rng} the draws follow from the fit's seed. For \code{summary()}, \code{subtotals = TRUE} adds the coarser
+groups' rows. For \code{plot()}, graphical parameters; or with \code{shapes}, the
 map's \code{statistic}, \code{show} (\code{"estimate"}, \code{"sd"}, \code{"cv"}, \code{"width"}, \code{"lower"}, \code{"upper"} or \code{"exceedance"}),
 \code{threshold}, and \code{where}, \code{labels}, \code{unit} and \code{least_n} as in \code{\link[=report]{report()}}.}
 

@@ -3,24 +3,26 @@
 \name{ranks}
 \alias{ranks}
 \alias{differences}
+\alias{relative_to}
 \alias{exceedance}
-\alias{benchmark}
-\title{Compare and adjust the groups' estimates}
+\title{Compare the groups' estimates}
 \usage{
 ranks(estimates, level = NULL, ...)
 
 differences(estimates, reference, level = NULL, ...)
 
-exceedance(estimates, threshold, ...)
+relative_to(estimates, reference, ...)
 
-benchmark(estimates, ...)
+exceedance(estimates, threshold, ...)
 }
 \arguments{
 \item{estimates}{The result of \link[=predict.survdp_fit]{predict()}.}
 
 \item{level}{The intervals' probability; by default that of \code{predict()}.}
 
-\item{...}{For \code{benchmark()}, \code{total} or \code{mean}, and \code{method} (\code{"variance"} or \code{"ratio"}).}
+\item{...}{For \code{ranks()}, \code{within} names \code{by} columns, such as the period, in which the ranks start again; and
+\code{top = 5} adds the chances of being among the five highest and lowest. For \code{differences()} and \code{relative_to()},
+\code{ratio}.}
 
 \item{reference}{A group's label, or a list with one for each \code{by} column. A label of one of several
 columns, such as \code{2019} or \code{list(year = 2019)}, gives each area's change from that period.}
@@ -28,7 +30,7 @@ columns, such as \code{2019} or \code{list(year = 2019)}, gives each area's chan
 \item{threshold}{A number.}
 }
 \value{
-A data frame. That of \code{benchmark()} is like the result of \code{predict()}.
+A data frame. That of \code{relative_to()} is like the result of \code{predict()}.
 }
 \description{
 These work on the joint draws of all groups.
@@ -36,9 +38,10 @@ These work on the joint draws of all groups.
 \details{
 \itemize{
 \item \code{differences()} gives each other group less \code{reference}, and the \code{probability} of a positive difference.
+With \code{ratio = TRUE} it gives their ratios, and the probability of one above 1.
+\item \code{relative_to()} gives the same as estimates, to map, rank or report.
 \item \code{ranks()} gives each group's mean rank (1 is the largest), and its chances of being highest and lowest.
 \item \code{exceedance()} gives the \code{probability} that each true value is above \code{threshold}.
-\item \code{benchmark()} adjusts the means and totals to add up to the whole population's known \code{total} or \code{mean}.
 }
 }
 \examples{
@@ -48,6 +51,5 @@ estimates <- predict(fit)
 head(ranks(estimates))
 head(differences(estimates, "Alameda"))
 head(exceedance(estimates, 700))
-head(benchmark(estimates, mean = 664.7))
 \dontshow{\}) # examplesIf}
 }

@@ -20,7 +20,9 @@ write_estimates(estimates, path, level = NULL, ...)
 \item{level}{The intervals' probability; by default that of \code{predict()}.}
 
 \item{...}{Any other argument of the Python method, by name. All take \code{least_n}, the sample size below which a
-group is withheld. \code{report()} and \code{workbook()} take \code{title}; \code{labels}, such as \code{c(income = "Household income")};
+group is withheld. \code{workbook()} and \code{write_estimates()} take \code{subtotals}: \code{TRUE} adds the coarser groups' rows,
+or give a list of groupings such as \code{list(~region, ~1)}.
+\code{report()} and \code{workbook()} take \code{title}; \code{labels}, such as \code{c(income = "Household income")};
 \code{unit}; and \code{largest_cv}, above which an estimate is marked unreliable. \code{report()} takes \code{shapes}, an \code{sf} or a
 file's path; \code{where}, such as \code{c(sex = "female")}; and \code{check}, which is \code{TRUE} or the result of \code{check()}.}
 }
@@ -30,7 +32,7 @@ file's path; \code{where}, such as \code{c(sex = "female")}; and \code{check}, w
 \description{
 \code{report()} writes one self-contained HTML page: the findings with their maps, then the methods, the checks and
 every estimate. \code{workbook()} writes an Excel workbook with a formatted sheet for each statistic, and one of notes.
-\code{write_estimates()} writes the plain table to a \code{.csv}, \code{.tsv}, \code{.xlsx}, \code{.parquet} or \code{.json} file.
+\code{write_estimates()} writes the plain table to a \code{.csv}, \code{.tsv}, \code{.xlsx}, \code{.parquet}, \code{.dta} or \code{.json} file.
 }
 \examples{
 \dontshow{if (survdp_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -41,7 +41,7 @@ def test_csv_labels_are_not_formulas(dtype, tmp_path):
 
 
 @settings(max_examples=20, deadline=None, derandomize=True)
-@given(st.lists(st.from_regex(r"'{0,2}[=+\-@a]?[a6][5a]", fullmatch=True), min_size=1, max_size=4))
+@given(st.lists(st.text("'=+-@a6", max_size=4).map("{}a".format), min_size=1, max_size=4))
 @example(["+65", "'+65", "-5", "-05 to 4", "'s-Hertogenbosch"])
 def test_csv_labels_read_back_unchanged(tmp_path_factory, labels):
     table = pd.DataFrame({"+age": labels, "y": -1.5})

@@ -154,21 +154,22 @@ def _write_parquet(table: pd.DataFrame, file: BinaryIO) -> None:
 
 
 def _write_stata(table: pd.DataFrame, file: BinaryIO) -> None:
-    """Stata 14's format. A name that it forbids is changed, and kept as the label. Infinity is written as missing."""
-    columns = {}
-    for name, values in table.items():
+    """Stata 14's format. A name that it forbids is changed, and kept as the label. Infinity becomes missing."""
+    columns, labels = {}, dict[Any, str]()
+    for given, values in table.items():
+        name = re.sub(r"\W", "_", str(given))
+        while name in labels:
+            name += "_"
+        labels[name] = str(given)[:80]
         if values.dtype.kind in "iufb" and not (values.dtype.kind in "iu" and (values.abs() > 2**53).any()):
             numbers = pd.Series(values.to_numpy(dtype=float, na_value=np.nan))
             columns[name] = numbers.where(np.isfinite(numbers))
         elif isinstance(values.dtype, np.dtype) and values.dtype.kind == "M":
             columns[name] = values
         else:
-            columns[name] = pd.Series(
-                ["" if pd.isna(value) else str(value) for value in values], dtype=object
-            )
+            columns[name] = pd.Series(["" if pd.isna(each) else str(each) for each in values], dtype=object)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.InvalidColumnName)
-        labels = {name: name[:80] for name in table.columns}
         pd.DataFrame(columns).to_stata(file, write_index=False, version=118, variable_labels=labels)
 
 
