@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from pysurvdp.assessment.studies.simulation import simulate as simulate
     from pysurvdp.assessment.studies.study import study as study
     from pysurvdp.design.direct import direct as direct
+    from pysurvdp.design.raking import rake as rake
     from pysurvdp.files.file import File as File
     from pysurvdp.inputs.population.equal_clusters import equal_clusters as equal_clusters
     from pysurvdp.models.answers.categorical import CategoricalPrior as CategoricalPrior
@@ -56,6 +57,7 @@ _HOMES = {
     "load": "results.storage.saving",
     "mean_intervals": "results.fits.intervals",
     "pool": "results.estimates.pooling",
+    "rake": "design.raking",
     "simulate": "assessment.studies.simulation",
     "study": "assessment.studies.study",
 }

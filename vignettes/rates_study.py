@@ -19,7 +19,7 @@ from sample_designs import more_yeses
 
 import pysurvdp as sdp
 
-PARTS = ["vote", "rare", "designs", "neighbours", "time", "gaps"]
+PARTS = ["vote", "rare", "designs", "neighbours", "time", "gaps", "margins"]
 parser = argparse.ArgumentParser()
 parser.add_argument("--replicates", type=int, default=1)
 parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS[:1])
@@ -209,3 +209,32 @@ if "gaps" in options.parts:
                 rows.append((model, group, np.mean(lower * upper <= 0), score.mean()))
     found = pd.DataFrame(rows, columns=["model", "gap", "coverage", "interval_score"])
     show("Gaps within states", found.groupby(["model", "gap"]).agg(["mean", "sem"]))
+
+# %% [markdown]
+# ## Raked margins in place of the true cells, from 1,500 voters among whom graduates are 3 times as likely
+
+# %%
+if "margins" in options.parts:
+    voters, rng, rows = vote(), np.random.default_rng(options.seed), []
+    traits, chances = ["age", "female", "collegeed", "racef"], 1.0 + 2 * voters["collegeed"]
+    by_state = [voters.value_counts(["area", trait]) for trait in traits]
+    national = [voters.value_counts(column) for column in ["area", *traits]]
+    for _ in range(options.replicates):
+        sample = voters.iloc[rng.choice(len(voters), 1500, replace=False, p=chances / chances.sum())]
+        tables = {
+            "true cells": voters.value_counts(["area", *traits]).reset_index(name="N"),
+            "each state's margins": sdp.rake(by_state, sample),
+            "national margins and states' sizes": sdp.rake(national, sample),
+        }
+        for name, cells in tables.items():
+            settings = {"area": "area", "population": cells, "draws": options.draws, "chains": 1, "rng": rng}
+            fit = sdp.fit("y ~ female + collegeed + (1 | age) + (1 | racef)", sample, **settings)
+            for by in ("area", "age"):
+                table, truth = fit.predict(by=by).summary().set_index(by), voters.groupby(by)["y"].mean()
+                covered = truth.between(table["lower"][truth.index], table["upper"][truth.index]).mean()
+                rows.append((by, name, covered, ((table["estimate"] - truth) ** 2).mean()))
+    found = pd.DataFrame(rows, columns=["by", "cells", "covered", "squares"]).groupby(
+        ["by", "cells"], sort=False
+    )
+    figures = {"coverage": found["covered"].mean(), "se": found["covered"].sem()}
+    show("Raked margins", pd.DataFrame(figures | {"rmse": found["squares"].mean() ** 0.5}))

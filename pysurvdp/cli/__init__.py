@@ -12,7 +12,7 @@ import click
 from pysurvdp._version import __version__
 from pysurvdp.errors import SurveyError
 
-_COMMANDS = ["estimate", "areas", "categorical", "probit", "direct", "compare", "predict", "check"]
+_COMMANDS = ["estimate", "areas", "categorical", "probit", "direct", "compare", "predict", "check", "rake"]
 
 
 class _Commands(click.Group):

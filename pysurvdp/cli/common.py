@@ -198,6 +198,9 @@ grouping_options = options(
     click.option("--overall", is_flag=True, help="Estimate for the whole population."),
     _with_groups,
 )
+out_option = click.option(
+    "--out", callback=_output, help="Write the table to a .csv, .tsv, .xlsx, .parquet, .dta or .json file."
+)
 table_options = options(
     click.option(
         "--level",
@@ -207,11 +210,7 @@ table_options = options(
         show_default=True,
         help="The intervals' probability.",
     ),
-    click.option(
-        "--out",
-        callback=_output,
-        help="Write the table to a .csv, .tsv, .xlsx, .parquet, .dta or .json file.",
-    ),
+    out_option,
 )
 
 

@@ -83,6 +83,12 @@ def check_not_shares(column: str, sizes: Floats, area: Ints) -> None:
             )
 
 
+def share_out_totals(sizes: Floats, area: Ints) -> bool:
+    """Whether fractional sizes were computed from the areas' whole totals, as raked cells are."""
+    totals = np.bincount(area, sizes)
+    return bool(np.abs(totals - np.round(totals)).max() < 1e-6) and not _are_multiples(sizes, 0.001)
+
+
 def may_be_grouped(sizes: Floats, area: Ints) -> bool:
     """Whether fractional sizes are rather thousands with a point: tiny areas, or 12.345 beside 850."""
     whole = sizes == np.floor(sizes)

@@ -27,6 +27,7 @@ from pysurvdp.inputs.published.rounding import (
     in_units,
     may_be_grouped,
     round_within_areas,
+    share_out_totals,
 )
 from pysurvdp.inputs.published.totals import named_totals, total_rows
 from pysurvdp.limits import MOST_UNITS
@@ -198,6 +199,8 @@ def _rounded(
     leaf, cell = (code_labels(table, columns, role="population", quiet=True)[1] for columns in (area, keys))
     fractional = sizes != np.floor(sizes)
     check_not_shares(column, sizes, leaf)
+    if share_out_totals(sizes, leaf):
+        return round_within_areas(sizes, leaf, cell)
     if len(sizes) == 1 or may_be_grouped(sizes, leaf):
         advice = f" If a point separates thousands, say so: {setting('thousands', '.')}."
         raise _bad_size(table, column, area, "fractional", fractional, advice)
