@@ -31,9 +31,11 @@ def new_units(
 ) -> Floats:
     """Responses (draw, unit) of unsampled units, drawn jointly in each of these posterior draws.
 
-    `leaf` is ascending, and `covariates` are standardised as the survey's are.
+    `leaf` is ascending, and `covariates` are as those of `fit.survey` are.
     """
-    survey, model, leaves = fit.survey, fit.urns, len(fit.survey.leaves)
+    survey, model, leaves = fit.coded, fit.urns, len(fit.survey.leaves)
+    if survey.coding is not None:
+        covariates, levels = survey.coding.of_rows(covariates, leaf, levels)
     first, place = survey.ties
     latent = model.slopes is not None
     atoms = (model.scores if latent and model.scores is not None else survey.values)[first]

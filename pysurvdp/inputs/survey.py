@@ -3,7 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,19 @@ class Observations:
     values: Floats
     covariates: Floats
     weights: Floats
+
+
+class Coding(Protocol):
+    """How a model made its own covariates and levels from those that were read."""
+
+    @property
+    def leaf_means(self) -> Floats:
+        """Its covariates at the mean of each leaf's population."""
+
+    def of_rows(self, x: Floats, leaf: Ints, levels: Ints) -> tuple[Floats, Ints]: ...
+
+    def of_batch(self, x: Floats, leaf: Ints, levels: Ints) -> tuple[Floats, Ints]:
+        """The same for rows that are not standardised yet."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +118,8 @@ class Survey:
     """(pair, 2): areas or sub-areas, by their numbers in sorted order."""
     neighbour_depth: int
     """How many area columns name what the neighbours join; 0 without neighbours."""
+    coding: Coding | None = None
+    """Only in the survey that a model derives. It is not saved."""
 
     @property
     def area(self) -> tuple[str, ...]:
@@ -127,6 +142,11 @@ class Survey:
     def domain_terms(self) -> tuple[int, ...]:
         """The places in `groups` of the terms whose levels are a domain's whole groups."""
         return tuple(term for term, group in enumerate(self.groups) if group in self.options.domains)
+
+    @property
+    def written_terms(self) -> int:
+        """How many covariates come before the dot's columns."""
+        return len(self.coefficients) - len(self.columns)
 
     @property
     def nested(self) -> bool:

@@ -4,6 +4,7 @@ import math
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -59,18 +60,30 @@ def sample_posterior(
     survey: Survey, specification: Specification, sampling: Sampling, rng: Generator
 ) -> Posterior:
     check_draws(sampling.draws, len(survey.leaves), "areas")
-    posterior = _module(specification).sample(survey, specification, sampling, rng)
+    sample = partial(_module(specification).sample, specification=specification, sampling=sampling, rng=rng)
+    entry, latent = specification.entry, specification.entry.covariates == "latent"
+    if latent and survey.coefficients and np.ptp(survey.values):
+        from pysurvdp.models.latent.index.model import sample_indexed
+
+        posterior = sample_indexed(survey, sample, rng, answers=entry.answers)
+    else:
+        posterior = sample(survey)
     if not survey.cluster.size:
         return posterior
-    return add_cluster_errors(
-        survey, posterior, sampling.draws, rng, latent=specification.entry.covariates == "latent"
-    )
+    return add_cluster_errors(survey, posterior, sampling.draws, rng, latent=latent)
 
 
-def posterior_urns(survey: Survey, specification: Specification, posterior: Posterior) -> UrnDraws:
+def posterior_urns(
+    survey: Survey, specification: Specification, posterior: Posterior
+) -> tuple[Survey, UrnDraws]:
+    """The urns, after the survey with the covariates and levels that they take."""
+    if specification.entry.covariates == "latent" and survey.coefficients:
+        from pysurvdp.models.latent.index.model import as_coded
+
+        survey, posterior = as_coded(survey, posterior)
     urns = _module(specification).urns(survey, specification, posterior)
     shifts = posterior.extras.get("cluster_shifts")
-    return urns if shifts is None else shift_urns(urns, shifts)
+    return survey, urns if shifts is None else shift_urns(urns, shifts)
 
 
 def _module(specification: Specification) -> ModuleType:

@@ -14,7 +14,7 @@ from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.population.census import Census
 from pysurvdp.inputs.population.coverage import distinct_labels
 from pysurvdp.inputs.population.table import check_sample_fits
-from pysurvdp.inputs.survey import Survey
+from pysurvdp.inputs.survey import Coding, Survey
 from pysurvdp.limits import MOST_CELLS, MOST_ROWS
 from pysurvdp.prediction.groups.cells import Binning, Cells, bin_cells, fold
 from pysurvdp.prediction.groups.grouping import (
@@ -40,6 +40,7 @@ class _Job:
     key_levels: Ints
     centres: Floats
     scales: Floats
+    coding: Coding | None
     linked_rows: Ints
 
 
@@ -84,9 +85,8 @@ def group_census(survey: Survey, by: Sequence[str], weights: str | None, binning
         linked_rows = linked_rows[census.sample.index.get_indexer(survey.units.index)]
     key_cell = survey.row_cell[: len(census.keys)]
     keys = survey.cell_leaf[key_cell], survey.cell_levels[key_cell]
-    job = _Job(
-        census, by, weights, binning, *keys, survey.covariate_centres, survey.covariate_scales, linked_rows
-    )
+    scaling = survey.covariate_centres, survey.covariate_scales
+    job = _Job(census, by, weights, binning, *keys, *scaling, survey.coding, linked_rows)
     columns = [*by, *census.covariate_columns, *([] if weights is None else [weights])]
     seen, rest = pd.DataFrame(), list[_BinnedBatch]()
 
@@ -162,12 +162,15 @@ def _read_share(job: _Job, batches: Iterator[pd.DataFrame]) -> list[_BinnedBatch
 def _read_batch(job: _Job, batch: pd.DataFrame) -> _BinnedBatch:
     key, (labels, group) = job.census.key_rows(batch), distinct_labels(batch, job.by)
     weights = np.ones(len(batch)) if job.weights is None else read_counts(batch, job.weights, "population")
-    x, leaf = job.census.covariates(batch), job.key_leaf[key]
-    x = (x - job.centres) / job.scales
+    x, leaf, levels = job.census.covariates(batch), job.key_leaf[key], job.key_levels[key]
+    if job.coding is None:
+        x = (x - job.centres) / job.scales
+    else:
+        x, levels = job.coding.of_batch(x, leaf, levels)
     linked = np.isin(batch.index.to_numpy(), job.linked_rows)
     zero = np.flatnonzero((weights == 0) & ~linked)
     first, piece = distinct_rows(group[zero], leaf[zero])
-    cells = Cells.of(group, leaf, job.key_levels[key], np.ones(len(batch), dtype=np.int64), x, weights)
+    cells = Cells.of(group, leaf, levels, np.ones(len(batch), dtype=np.int64), x, weights)
     if zero.size or linked.any():
         cells = cells[(weights > 0) & ~linked]
     return _BinnedBatch(

@@ -53,7 +53,9 @@ def _assumptions(data: DirectEstimates, model: str) -> list[str]:
         if data.estimated_sds
         else "The standard errors are taken as known. If they come from small samples, the intervals are too short.",
     ]
-    if data.coefficients:
+    if data.columns:
+        sentences.append(f"The covariates' effects add up{scale}, and are shrunk as far as the data ask.")
+    elif data.coefficients:
         sentences.append(f"The covariates have the same linear effect in every area{scale}.")
     sentences.append(
         f"The areas {_EFFECTS[model]}, so those with a poor estimate, or none, borrow from the others."

@@ -123,10 +123,6 @@ def fit_areas(
             guess=guess,
             partial=partial,
         )
-        if given.columns:
-            raise SurveyError(
-                "fit_areas needs its covariates written out. Name each one in place of the '.'."
-            )
         check_group_columns(given.keys)
         fitted = FittedAreas.sample(given, model, sampling, seed)
         fitted.check_convergence()
@@ -278,7 +274,8 @@ class FittedAreas(Fitted):
 
     def axes(self) -> Mapping[str, Axes]:
         rows = label_names(self.data.table[self.data.keys])
-        return {"mu": {"area": rows}, "beta": {"coefficient": ["Intercept", *self.data.coefficients]}}
+        names = ["Intercept", *self.data.coefficients][: self.posterior["beta"].shape[2]]
+        return {"mu": {"area": rows}, "beta": {"coefficient": names}}
 
     def hyperparameters(self) -> Sequence[str]:
         return [name for name in self.posterior if name != "mu"]

@@ -22,7 +22,7 @@ class CensusBins:
         self.kept: dict[tuple[tuple[str, ...], str | None], Grouping] = {}
 
     def grouping(self, by: Sequence[str], weights: str | None, *, exact: bool) -> Grouping:
-        survey = self.model.survey
+        survey = self.model.coded
         if exact:
             return group_census(survey, by, weights, None)
         # The bins of the innermost areas serve any grouping of whole areas.

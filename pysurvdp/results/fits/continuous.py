@@ -124,7 +124,7 @@ class FittedContinuous(Fitted):
         progress: bool | None,
         joint: bool = False,
     ) -> Estimates:
-        survey, sampling = self.survey, self.unit_model.sampling
+        survey, sampling = self.unit_model.coded, self.unit_model.sampling
         urns, stream = self.unit_model.urns, self.prediction_stream(seed)
         if survey.row_cluster.size:
             every = any(spelled(column, columns) in columns for column in survey.cluster_columns)
@@ -246,7 +246,7 @@ class FittedContinuous(Fitted):
         axes: dict[str, Axes] = dict.fromkeys(_PER_LEAF, leaves)
         axes |= dict.fromkeys(_PER_AREA, {"area": label_names(survey.outer[0])})  # noqa: RUF024
         axes |= {
-            "beta": {"coefficient": survey.coefficients},
+            "beta": {"coefficient": survey.coefficients[: survey.written_terms]},
             "rho": {"level": [survey.leaves.columns[-1], *survey.area[:1]] if survey.area else []},
         }
         levels = [

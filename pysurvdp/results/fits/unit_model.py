@@ -4,6 +4,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
+
+from pysurvdp.arrays import Floats
 from pysurvdp.inputs.arguments import Sampling, stream
 from pysurvdp.inputs.options import FitOptions
 from pysurvdp.inputs.survey import Survey
@@ -38,9 +41,34 @@ class UnitModel:
     def model(self) -> str:
         return self.specification.model
 
-    @cached_property
+    @property
+    def coded(self) -> Survey:
+        """The survey as the urns see it."""
+        return self._predictive[0]
+
+    @property
     def urns(self) -> UrnDraws:
+        return self._predictive[1]
+
+    def explained(self) -> Floats:
+        """Each covariate's share of the variance of the sample's responses, on the model's scale."""
+        if "explained" in self.posterior.extras:
+            return self.posterior.extras["explained"]
+        survey, urns = self.survey, self.urns
+        if urns.slopes is None or not survey.coefficients:
+            return np.zeros(0)
+        slopes, x = urns.slopes.mean(axis=0), survey.covariates
+        scores = survey.values if urns.scores is None else urns.scores
+        variance = scores.var()
+        if urns.baseline.stepped:  # The scores are not known, but their residuals have the variance 1.
+            means = urns.location.mean(axis=0) * np.ones(len(survey.leaves))
+            offsets = urns.offsets(slice(0, 50), survey.leaf, x, survey.unit_levels).mean(axis=0)
+            variance = 1 + np.var(means[survey.leaf] + offsets)
+        return slopes * ((x - x.mean(axis=0)).T @ (x @ slopes)) / len(x) / variance
+
+    @cached_property
+    def _predictive(self) -> tuple[Survey, UrnDraws]:
         return posterior_urns(self.survey, self.specification, self.posterior)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "urns"}
+        return {name: value for name, value in vars(self).items() if name != "_predictive"}

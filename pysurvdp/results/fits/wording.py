@@ -94,12 +94,14 @@ def _assumptions(survey: Survey, specification: Specification) -> list[str]:
     curve = _CURVES[specification.baseline]
     entry = specification.entry
     sentences += [sentence.format(within=within, curve=curve) for sentence in entry.assumptions]
-    if survey.coefficients:
+    if survey.coefficients and entry.covariates != "latent":
+        sentences.append("The covariates have the same linear effect in every area.")
+    elif survey.coefficients:
         sentences.append(
-            "The covariates act linearly on a latent scale"
-            + (", more strongly in some areas than in others." if entry.area_slopes else ".")
-            if entry.covariates == "latent"
-            else "The covariates have the same linear effect in every area."
+            "The covariates' effects add up on a latent scale."
+            + " Those of the columns of '.' are shrunk as far as the data ask, and may be curved."
+            * bool(survey.columns)
+            + " Their sum acts through a curve, which may differ between areas." * entry.area_slopes
         )
     names = ["sub-areas of an area", "areas"][3 - survey.levels :] if entry.pools else []
     for name, dp in zip(names, specification.stack[1:] or [False] * len(names), strict=True):

@@ -112,6 +112,10 @@ def urns(survey: Survey, specification: Specification, posterior: Posterior) -> 
 def _pivots(survey: Survey) -> Floats:
     """Each outermost area's mean covariates in the population, or in its sample if the population lacks it."""
     areas, area = len(survey.outer[0]), survey.parent[survey.cell_leaf]
+    if survey.coding is not None:
+        counts = np.where(survey.covered, survey.sizes, survey.sampled)
+        sums = [group_sums(survey.parent, counts * column, areas) for column in survey.coding.leaf_means.T]
+        return np.column_stack(sums) / np.maximum(group_counts(survey.parent, counts, areas), 1)[:, None]
     sizes, x = group_counts(survey.row_cell, survey.row_size, len(area)), survey.cell_covariates
     if (alone := ~np.isin(survey.parent[survey.leaf], area)).any():
         area, x = np.append(area, survey.parent[survey.leaf[alone]]), np.vstack([x, survey.covariates[alone]])

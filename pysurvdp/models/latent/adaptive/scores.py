@@ -5,11 +5,14 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_sums
 from pysurvdp.inputs.arguments import Sampling
+from pysurvdp.kernels.samplers.replicate_scores import ScoredUnits
 from pysurvdp.models.latent.adaptive.sampler import LatentSample, sample_latent
 from pysurvdp.models.latent.adaptive.transform import Ranking
+from pysurvdp.models.latent.index.regression import Regression
+from pysurvdp.models.latent.index.scale import Scales
 
-_PILOTS, _PILOTS_WITH_COVARIATES = 2, 12
-"""A skewed covariate acts linearly only on skewed scores, which the pilots reach slowly from normal ones."""
+_PILOTS = 2
+"""More change the scores by less than their Monte Carlo error."""
 
 
 def find_scores(design: LatentSample, ranking: Ranking, rng: Generator) -> tuple[Floats, Floats, Floats]:
@@ -17,9 +20,12 @@ def find_scores(design: LatentSample, ranking: Ranking, rng: Generator) -> tuple
 
     Each pilot fits the hierarchy, scores the sample afresh from it many times, and averages the sorted scores.
     """
-    scores, spread = _first_scores(ranking, design.units.leaf[ranking.order])
+    if design.with_random_slopes:
+        scores, spread = _likeliest_scores(design.units, ranking)
+    else:
+        scores, spread = _first_scores(ranking, design.units.leaf[ranking.order])
     sampling = Sampling(2, int(np.clip(1e6 / len(scores), 2, 20)), progress=False)
-    for _ in range(_PILOTS_WITH_COVARIATES if design.with_random_slopes else _PILOTS):
+    for _ in range(_PILOTS):
         latent = sample_latent(design, *_intervals(ranking, scores, spread), sampling, rng, warmup=25, thin=1)
         scores = latent.replicate(ranking.middles, rng).mean(axis=0)
         scores, spread = (
@@ -27,6 +33,23 @@ def find_scores(design: LatentSample, ranking: Ranking, rng: Generator) -> tuple
             np.sqrt(latent.draws.variances["within"].mean()) / scores.std(),
         )
     return scores, *_intervals(ranking, scores, spread)
+
+
+def _likeliest_scores(units: ScoredUnits, ranking: Ranking) -> tuple[Floats, float]:
+    """The scale on which the covariates act most nearly linearly, with an even spread; and its residuals' sd."""
+    count = units.covariates.shape[1]
+    regression = Regression(
+        units.covariates, np.arange(count), np.zeros(count, int), units.weight, units.leaf
+    )
+    scales, ratio = Scales(ranking, units.weight), 1.0
+    for _ in range(2):
+        scores = scales.likeliest(regression, ratio, np.ones(count))
+        products = regression.integrate(*regression.gather(scores), ratio)
+        slopes = np.linalg.solve(products[:-1, :-1] + np.eye(count), products[:-1, -1])
+        ratio = regression.area_ratio(scores - units.covariates @ slopes)[0]
+    return scores[ranking.order], np.sqrt(
+        max(products[-1, -1] - slopes @ products[:-1, -1], 0) / units.weight.sum()
+    )
 
 
 def _first_scores(ranking: Ranking, leaf: Ints) -> tuple[Floats, float]:

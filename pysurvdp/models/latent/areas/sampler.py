@@ -53,6 +53,16 @@ _MOST_DOUBLES = 25_000_000
 def sample_areas(data: DirectEstimates, model: str, sampling: Sampling, rng: Generator) -> dict[str, Floats]:
     """The posterior, as arrays shaped (chain, draw, ...). `mu` holds the rows' true values."""
     check_draws(sampling.draws, len(data.estimates), "rows")
+    if data.columns:
+        from pysurvdp.models.latent.index.between import estimates_index
+
+        covariates = np.column_stack(
+            [data.covariates[:, : -len(data.columns)], estimates_index(data, rng)[0]]
+        )
+        found = sample_areas(
+            dataclasses.replace(data, covariates=covariates, columns=()), model, sampling, rng
+        )
+        return found | {"beta": found["beta"][..., :-1], "index_slope": found["beta"][..., -1]}
     pilot, kept = _AreaChain(data, model), KeptDraws(sampling)
     on_lattice = pilot.is_gaussian and len(pilot.hyperparameters) <= 2
     stages = _PILOT_STAGES[: 3 if on_lattice else None]

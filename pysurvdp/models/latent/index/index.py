@@ -1,0 +1,171 @@
+"""A fitted index: how any unit's covariates become the few that a latent model sees.
+
+| Column | What it is |
+|---|---|
+| Written-out terms, if they are few | As given, but drawn in where they pass the sample's range |
+| The index, if there are other covariates | Their fitted sum. A sampled unit's comes from a fit that left it out. |
+| Curves | Bends of the line, which is the index plus the written-out terms' fitted sum |
+| The areas' index | What the population's means of the covariates say of a leaf, from a fit that left its area out |
+
+Under the adaptive model a unit also gets a band of the line, and each area has an effect for each band.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from pysurvdp.arrays import Floats, Ints, group_sums
+from pysurvdp.inputs.formula.columns import Column, slot_shares
+from pysurvdp.inputs.survey import Survey
+
+BANDS = "area:band"
+_CHUNK = 2**15
+
+
+@dataclass(frozen=True)
+class Index:
+    """All its fields are arrays, which a posterior keeps among its extras."""
+
+    ranges: Floats
+    """(2, term): the written-out terms' least and greatest values in the sample."""
+    slopes: Floats
+    """The fitted slopes of the terms that keep their own column."""
+    effects: Floats
+    """Each slot's part in the index, the written-out terms' first; and last a constant. Empty without an index."""
+    errors: Floats
+    """(draw, slot): posterior draws of those, less their mean."""
+    held_out: Floats
+    """The sampled units' index."""
+    knots: Floats
+    """Where the line may bend."""
+    curves: Floats
+    """The map from (1, the other columns, the line's hinges at the knots) to the curves."""
+    of_leaf: Floats
+    """(leaf, 0 or 1): the areas' index."""
+    edges: Floats
+    """Between the bands."""
+
+    @classmethod
+    def among(cls, extras: dict[str, np.ndarray]) -> Self | None:
+        found = {field.name: extras.get(f"index_{field.name}") for field in dataclasses.fields(cls)}
+        return None if found["ranges"] is None else cls(**found)  # type: ignore[arg-type]
+
+    def extras(self) -> dict[str, np.ndarray]:
+        return {f"index_{name}": array for name, array in vars(self).items()}
+
+    def written(self, x: Floats) -> Floats:
+        return drawn_in(x[:, : self.ranges.shape[1]], *self.ranges)
+
+    def of_rows(self, columns: tuple[Column, ...], x: Floats) -> Floats:
+        """(row, 0 or 1): the index of rows with a survey's covariates."""
+        terms, found = self.ranges.shape[1], np.empty((len(x), min(len(self.effects), 1)))
+        for start in range(0, len(x) * found.shape[1], _CHUNK):
+            part = x[start : start + _CHUNK]
+            found[start : start + _CHUNK, 0] = self.written(part) @ self.effects[:terms] + self.effects[-1]
+            if columns:
+                found[start : start + _CHUNK, 0] += (
+                    slot_shares(columns, part[:, terms:]) @ self.effects[terms:-1]
+                )
+        return found
+
+    def straight(self, x: Floats, index: Floats) -> tuple[Floats, Floats]:
+        """The columns before the curves, and the line."""
+        if index.size:
+            index = drawn_in(index, self.held_out.min(), self.held_out.max(), max(self.held_out.std(), 1e-9))
+        own = np.hstack([self.written(x) if len(self.slopes) else x[:, :0], index])
+        return own, own @ np.append(self.slopes, np.ones(index.shape[1]))
+
+    def code(self, x: Floats, index: Floats, leaf: Ints) -> tuple[Floats, Ints]:
+        """The rows' columns, and their bands."""
+        own, line = self.straight(x, index)
+        width = own.shape[1] + 1
+        curves = self.curves[0] + own @ self.curves[1:width]
+        curves += np.maximum(line[:, None] - self.knots, 0) @ self.curves[width:]
+        return np.hstack([own, curves, self.of_leaf[leaf]]), np.searchsorted(self.edges, line)
+
+
+def drawn_in(x: Floats, low: Floats, high: Floats, sd: float = 1.0) -> Floats:
+    """A value that lies d sds beyond the sample's range counts as log(1 + d) beyond it."""
+    inside = np.clip(x, low, high)
+    if (beyond := np.nonzero(inside != x))[0].size:
+        gaps = (x[beyond] - inside[beyond]) / sd
+        inside[beyond] += sd * np.copysign(np.log1p(np.abs(gaps)), gaps)
+    return inside
+
+
+def leaf_means(survey: Survey) -> Floats:
+    """(leaf, slot): the population's means of the written-out terms, and its shares of the columns' slots."""
+    leaves, terms = len(survey.leaves), survey.written_terms
+    sizes, alone = np.bincount(survey.row_cell, survey.row_size), ~survey.covered[survey.leaf]
+    means = np.empty((leaves, terms))
+    for term in range(terms):
+        means[:, term] = group_sums(survey.cell_leaf, sizes * survey.cell_covariates[:, term], leaves)
+        means[:, term] += group_sums(survey.leaf[alone], survey.covariates[alone, term], leaves)
+    means /= np.maximum(np.where(survey.covered, survey.sizes, survey.sampled), 1)[:, None]
+    return np.hstack([means, survey.leaf_slots])
+
+
+@dataclass(frozen=True, eq=False)
+class IndexCoding:
+    """An index with what it needs of a survey: an `inputs.survey.Coding`."""
+
+    index: Index
+    columns: tuple[Column, ...]
+    centres: Floats
+    scales: Floats
+    first_band: Ints
+    """Each leaf's level of its area's first band."""
+    leaf_means: Floats
+
+    def of_batch(self, x: Floats, leaf: Ints, levels: Ints) -> tuple[Floats, Ints]:
+        """The keys' `levels` end with a band, which each row's own replaces."""
+        return self.of_rows(
+            (x - self.centres) / self.scales, leaf, levels[:, : -1 if self.index.edges.size else None]
+        )
+
+    def of_rows(
+        self, x: Floats, leaf: Ints, levels: Ints, index: Floats | None = None
+    ) -> tuple[Floats, Ints]:
+        coded, band = self.index.code(
+            x, self.index.of_rows(self.columns, x) if index is None else index, leaf
+        )
+        return coded, np.column_stack(
+            [levels, self.first_band[leaf] + band]
+        ) if self.index.edges.size else levels
+
+
+def coded_survey(survey: Survey, index: Index) -> Survey:
+    """The survey with the index's columns for its covariates, and its bands as a last term (1 | group)."""
+    means, kept, bands = leaf_means(survey), len(index.slopes), len(index.edges) + 1
+    mean_index = (
+        (means @ index.effects[:-1] + index.effects[-1])[:, None] if index.effects.size else means[:, :0]
+    )
+    coding = IndexCoding(
+        index,
+        survey.columns,
+        survey.covariate_centres,
+        survey.covariate_scales,
+        sum(map(len, survey.group_levels)) + bands * survey.parent,
+        index.code(means, mean_index, np.arange(len(means)))[0],
+    )
+    x, unit_levels = coding.of_rows(survey.covariates, survey.leaf, survey.unit_levels, index.held_out)
+    # The cells of a census on disk hold only means, which serve to centre its bins.
+    known = None if survey.census is None else mean_index[survey.cell_leaf]
+    cell_x, cell_levels = coding.of_rows(survey.cell_covariates, survey.cell_leaf, survey.cell_levels, known)
+    added, banded = x.shape[1] - kept, bands > 1
+    return dataclasses.replace(
+        survey,
+        coding=coding,
+        columns=(),
+        coefficients=(*survey.coefficients[:kept], *(f"index {number}" for number in range(added))),
+        covariates=x,
+        cell_covariates=cell_x,
+        covariate_centres=np.pad(survey.covariate_centres[:kept], (0, added)),
+        covariate_scales=np.append(survey.covariate_scales[:kept], np.ones(added)),
+        groups=survey.groups + (BANDS,) * banded,
+        group_levels=survey.group_levels + (("",) * (bands * len(survey.outer[0])),) * banded,
+        unit_levels=unit_levels,
+        cell_levels=cell_levels,
+    )
