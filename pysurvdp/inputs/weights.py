@@ -118,10 +118,3 @@ class NormalisedWeights:
         """Each unit's covariance with its group's weighted mean, and that mean's variance, in units of σ²."""
         covariance = (1 - rho) * self.unit + rho * self.part[self.parts[1]]
         return covariance, group_sums(self.group, self.unit * covariance, self.groups)
-
-    def spread_df(self, rho: float) -> Floats:
-        """Satterthwaite's degrees of freedom of each group's Σp(z − z̄)², which clusters lower less than they do n*."""
-        covariance, variance = self.covariances(rho)
-        squares = (1 - rho**2) * self.unit_squares + rho**2 * self.part_squares + variance**2
-        squares -= 2 * group_sums(self.group, self.unit * covariance**2, self.groups)
-        return (1 - variance) ** 2 / np.maximum(squares, 1e-12)

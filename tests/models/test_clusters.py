@@ -6,8 +6,6 @@ import pytest
 from scipy import stats
 
 import pysurvdp as sdp
-from pysurvdp.inputs.weights import NormalisedWeights
-from pysurvdp.models.design_effects.clustering import bin_correlation
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
 
@@ -122,16 +120,6 @@ def test_a_census_whose_clusters_are_not_the_samples_is_refused():
     data = simulated(4, 3, 0.3)
     with pytest.raises(sdp.SurveyError, match="does not hold the sample's clusters, drop that column"):
         fit(data, population=pd.DataFrame({"psu": [0, 1, 2, 9] * 5}))
-
-
-def test_the_spreads_degrees_of_freedom_and_the_bins_correlation_are_those_of_simulation():
-    rng, cluster, rho, count = np.random.default_rng(1), np.repeat(np.arange(3), [2, 5, 9]), 0.4, 100_000
-    shares = NormalisedWeights(0 * cluster, 1, rng.lognormal(0, 0.5, 16), cluster)
-    z = rng.normal(rng.normal(0, rho**0.5, (count, 3))[:, cluster], (1 - rho) ** 0.5)
-    squares = (z - (z @ shares.unit)[:, None]) ** 2 @ shares.unit
-    assert shares.spread_df(rho)[0] == pytest.approx(2 * squares.mean() ** 2 / squares.var(), rel=0.04)
-    same = np.equal(*np.floor(6 * stats.norm.cdf(z[:, :2])).T).mean()
-    assert bin_correlation(rho) == pytest.approx((same - 1 / 6) / (5 / 6), abs=4 * 0.5 / count**0.5)
 
 
 def test_an_interval_without_width_is_reported_unless_its_group_is_fully_sampled():

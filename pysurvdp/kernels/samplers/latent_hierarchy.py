@@ -66,10 +66,6 @@ class Scores(NamedTuple):
     products: Floats
     """(leaf, a, b): cross-products of the covariates' deviations and, last, the fixed scores."""
     heaped: Heaped
-    spread_size: Floats
-    """The n of each leaf's variance: its total weight, or with clusters one more than its degrees of freedom."""
-    spread_weight: Floats
-    """What multiplies the squares within each leaf, so that their expectation is (n − 1)σ²."""
 
 
 class HierarchyState(NamedTuple):
@@ -253,7 +249,7 @@ def update_variances(
 ) -> None:
     """s² and ν with the leaves' variances integrated out; then those.
 
-    With a leaf's `spread_size` n and sum of squares S:
+    With a leaf's `size` n and sum of squares S:
 
         s², ν | rest    ∝ prior × Π Γ((ν + n)/2) (νs²)^(ν/2) / (Γ(ν/2) (νs² + S)^((ν + n)/2))
         σ²_leaf | rest  ~ InverseGamma((ν + n)/2, (νs² + S)/2)
@@ -263,19 +259,14 @@ def update_variances(
         miss = chain.residual.leaves.mean[leaf, 0] - chain.leaf_means[leaf]
         for a in range(len(chain.coefficients)):
             slopes[a] = chain.coefficients[a] * chain.random_slopes.factors[chain.full.parent[leaf]]
-        squares[leaf] = (
-            scores.spread_weight[leaf] * residual_squares(products[leaf], slopes)
-            + scores.size[leaf] * miss * miss
-        )
+        squares[leaf] = residual_squares(products[leaf], slopes) + scores.size[leaf] * miss * miss
     for of_freedom in (False, True):
         width = 2.0 if of_freedom else 2.0 / math.sqrt(len(squares))
         x = math.log(variances.freedom if of_freedom else variances.within)
-        slice_step(_log_spread_density, x, width, (variances, of_freedom, scores.spread_size, squares), rng)
+        slice_step(_log_spread_density, x, width, (variances, of_freedom, scores.size, squares), rng)
     for leaf in range(len(squares)):
         rate = 0.5 * (variances.freedom * variances.within + squares[leaf])
-        chain.leaf_variances[leaf] = rate / rng.standard_gamma(
-            0.5 * (variances.freedom + scores.spread_size[leaf])
-        )
+        chain.leaf_variances[leaf] = rate / rng.standard_gamma(0.5 * (variances.freedom + scores.size[leaf]))
 
 
 @hot

@@ -28,8 +28,6 @@ def draw_concentration(latent: Latent, low: Floats, high: Floats, rng: Generator
             completed, counts = complete_scores(
                 design.units, low - shift, high - shift, latent.at(one), stream
             )
-            if design.clustered is not None:
-                counts *= design.clustered.shape_weight[:, None]
             chances[row] = concentration_chances(counts)
             if row == 0:
                 scores[:] = completed + shift

@@ -20,8 +20,7 @@ from pysurvdp.arrays import Floats, group_counts, group_sums
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.prediction.baseline import TABLE
-from pysurvdp.kernels.samplers.replicate_scores import ScoredUnits
-from pysurvdp.models.design_effects.clustering import ClusteredLeaves
+from pysurvdp.kernels.samplers.replicate_scores import UNCLUSTERED, Clustering, ScoredUnits
 from pysurvdp.models.hierarchy import AreaHierarchy, add_unsampled, check_variation
 from pysurvdp.models.latent.adaptive.concentration import draw_concentration
 from pysurvdp.models.latent.adaptive.crossed import FurtherTerms, has_further_terms
@@ -53,7 +52,7 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
         units,
         pivots[hierarchy.areas],
         with_random_slopes=bool(survey.coefficients),
-        clustered=ClusteredLeaves.of(survey) if survey.cluster.size else None,
+        clustering=_clustering(survey),
         further=FurtherTerms(survey, hierarchy, covariates.shape[1]) if has_further_terms(survey) else None,
     )
     scores, low, high = find_scores(design, ranking, rng)
@@ -107,6 +106,12 @@ def urns(survey: Survey, specification: Specification, posterior: Posterior) -> 
         effects=parameters.get("group_effect"),
         scores=extras["scores"],
     )
+
+
+def _clustering(survey: Survey) -> Clustering:
+    if not survey.cluster.size:
+        return UNCLUSTERED
+    return Clustering(survey.normalised.parts[1], np.array(survey.design_effects.correlations))
 
 
 def _pivots(survey: Survey) -> Floats:

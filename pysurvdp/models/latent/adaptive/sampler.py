@@ -24,12 +24,12 @@ from pysurvdp.kernels.samplers.latent_hierarchy import (
 from pysurvdp.kernels.samplers.random_slopes import RandomSlopes
 from pysurvdp.kernels.samplers.replicate_scores import (
     UNCLUSTERED,
+    Clustering,
     Leaves,
     ScoredUnits,
     replicate_quantiles,
 )
 from pysurvdp.models.chains import Advance, run_chains
-from pysurvdp.models.design_effects.clustering import ClusteredLeaves
 from pysurvdp.models.hierarchy import AreaHierarchy
 from pysurvdp.models.latent.adaptive.crossed import FurtherTerms
 from pysurvdp.models.latent.priors import adaptive_coefficients
@@ -47,7 +47,7 @@ class LatentSample:
     """Each sampled area's mean covariates in the population."""
     with_random_slopes: bool
     """If not, every slope factor is 1."""
-    clustered: ClusteredLeaves | None = None
+    clustering: Clustering = UNCLUSTERED
     further: FurtherTerms | None = None
     """The groups, neighbours and time, if there are any."""
 
@@ -76,8 +76,7 @@ class Latent:
 
     def replicate(self, shares: Floats, rng: Generator) -> Floats:
         """(draw, share): the quantiles of the sampled units' scores, drawn afresh from the hierarchy."""
-        units, further, clustered = self.design.units, self.design.further, self.design.clustered
-        clustering = UNCLUSTERED if clustered is None else clustered.clustering
+        units, further, clustering = self.design.units, self.design.further, self.design.clustering
         out, weights = np.empty((len(self.draws.theta), len(shares))), shares * units.weight.sum()
         # With further terms, each of their rows has a mean of its own, and serves as a leaf.
         place = units.leaf if further is None else further.unit_row
@@ -128,10 +127,7 @@ def sample_latent(
     covariates = np.array(deviations[heaped, :-1], order="C")
     unknown = Heaped(units.leaf[heaped], units.weight[heaped], covariates, low[heaped], high[heaped])
     sums = group_sums(units.leaf, units.weight * deviations[:, -1], leaves)
-    spreads = size, np.ones(leaves)
-    if design.clustered is not None:
-        spreads = design.clustered.spread_size, design.clustered.spread_weight
-    scores = Scores(design.three_levels, design.with_random_slopes, size, sums, products, unknown, *spreads)
+    scores = Scores(design.three_levels, design.with_random_slopes, size, sums, products, unknown)
     pivots, offsets = (
         np.array(x, order="C") for x in (design.pivots, means[:, :-1] - design.pivots[hierarchy.parent])
     )
