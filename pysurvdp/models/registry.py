@@ -168,6 +168,3 @@ def find_model(name: object, levels: int, *, answers: bool = False) -> Model:
     fault = f"Model {name!r} is not offered" if named else f"Unknown model {name!r}"
     aliases = [alias for model in offered.values() for alias in model.aliases]
     raise SurveyError(f"{fault} {DEPTHS[levels]}. Choose from {listing([*offered, *aliases], 30)}.")
-
-
-THRESHOLD, names_threshold = find_model(None, 1, answers=True).name, models_answers

@@ -16,7 +16,7 @@ from pysurvdp.inputs.options import OPTIONS, FitOptions
 from pysurvdp.inputs.reading import read_survey
 from pysurvdp.inputs.responses.response import Scale
 from pysurvdp.inputs.survey import Survey
-from pysurvdp.models.registry import BASELINES, find_model, names_threshold
+from pysurvdp.models.registry import BASELINES, find_model, models_answers
 from pysurvdp.results.estimates.predicted import check_group_columns
 
 _OF_THE_TABLES = ("size", "id", "missing", "population_area", "order", "partial")
@@ -96,7 +96,7 @@ def _read_model(label: str, given: Any, defaults: dict[str, Any], response: str)
     if options.baseline is not None:
         check_choice(options.baseline, BASELINES, "baseline")
     reading = Reading(
-        formula, options, names_threshold(options.model), None if options.neighbours is None else label
+        formula, options, models_answers(options.model), None if options.neighbours is None else label
     )
     if of_areas is None:
         find_model(options.model, len(options.area) + 1)  # Refuse an unknown name before any sample is drawn.

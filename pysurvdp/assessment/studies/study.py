@@ -36,7 +36,7 @@ from pysurvdp.inputs.space_time.leaves import in_order_of_time
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import load_table, rows
 from pysurvdp.limits import MOST_ROWS
-from pysurvdp.models.registry import THRESHOLD
+from pysurvdp.models.registry import find_model
 from pysurvdp.prediction.groups.grouping import read_counts
 from pysurvdp.prediction.lines import read_lines
 from pysurvdp.prediction.statistics import Statistic, Statistics, parse_statistics
@@ -144,7 +144,8 @@ def study(
     with recording(silent=True):
         known = plan.known or plan.generated(0)
     if models is None and known.scales[False].labels:
-        plan = dataclasses.replace(plan, models={THRESHOLD: next(iter(fitted.values()))})
+        default = find_model(None, 1, answers=True).name
+        plan = dataclasses.replace(plan, models={default: next(iter(fitted.values()))})
     if (count := replicates * len(plan.models) * len(known.truth)) > MOST_ROWS:
         raise SurveyError(
             f"The study would have {count:,} rows, above the limit of {MOST_ROWS:,}. Ask for fewer replicates, "

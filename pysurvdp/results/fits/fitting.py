@@ -12,7 +12,7 @@ from pysurvdp.inputs.arguments import Columns, Seed, check_level, check_sampling
 from pysurvdp.inputs.options import FitOptions
 from pysurvdp.inputs.reading import read_survey
 from pysurvdp.models.prior import Prior
-from pysurvdp.models.registry import BASELINES, names_threshold
+from pysurvdp.models.registry import BASELINES, models_answers
 from pysurvdp.prediction.statistics import Statistics, parse_statistics
 from pysurvdp.results.estimates.predicted import check_group_columns
 from pysurvdp.results.fits.continuous import FittedContinuous
@@ -118,7 +118,7 @@ def fit(
     options = FitOptions.among(locals())
     sampling, seed = check_sampling(draws, chains, progress), check_seed(rng)
     with recording() as notes:
-        survey = read_survey(formula, data, population, options, as_answers=names_threshold(options.model))
+        survey = read_survey(formula, data, population, options, as_answers=models_answers(options.model))
         check_group_columns(list(survey.leaves.columns))
         result = FittedContinuous(UnitModel.of(survey, options, sampling, seed))
         result.check_convergence()
