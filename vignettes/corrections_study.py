@@ -182,13 +182,13 @@ compare(
     "weights",
     ["weighting effect"],
     lambda: {"api00": populations.development()["api00"]},
-    study(times=4, design=sample_designs.favour_high_scores, models={"fit": {"weights": "weight"}}),
+    study(times=8, design=sample_designs.favour_high_scores, models={"fit": {"weights": "weight"}}),
 )
 compare(
     "strata",
     ["strata's gain"],
     stratified,
-    study(design=eight_a_stratum, models={"fit": {"strata": "stratum"}}),
+    study(times=3, design=eight_a_stratum, models={"fit": {"strata": "stratum"}}),
 )
 compare(
     "clusters",

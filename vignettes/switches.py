@@ -15,16 +15,18 @@ from pysurvdp.models.latent import priors
 
 @contextlib.contextmanager
 def replaced(name, change):
-    """Every module of the package that has `name` gets `change(what it had)` in its place."""
+    """Every module of the models that has `name` gets `change(what it had)` in its place."""
     for found in pkgutil.walk_packages(pysurvdp.models.__path__, "pysurvdp.models."):
         importlib.import_module(found.name)
-    owners = [each for key, each in sys.modules.items() if key.startswith("pysurvdp.") and name in vars(each)]
+    owners = [
+        each for key, each in sys.modules.items() if key.startswith("pysurvdp.models.") and name in vars(each)
+    ]
     if len({id(getattr(module, name)) for module in owners}) != 1:
-        raise LookupError(f"The package does not have exactly one {name}.")
+        raise LookupError(f"The models do not have exactly one {name}.")
     with contextlib.ExitStack() as stack:
         for module in owners:
             stack.enter_context(mock.patch.object(module, name, change(getattr(module, name))))
-        yield
+        yield owners
 
 
 def by(name, substitute):
@@ -37,7 +39,7 @@ def after(name, edit):
 
 
 def design_effects(**values):
-    return after("estimate_effects", lambda effects: dataclasses.replace(effects, **values))
+    return after("_estimate", lambda effects: dataclasses.replace(effects, **values))
 
 
 def empirical_logits(rates, sizes, _):
@@ -62,9 +64,7 @@ WITHOUT = {
     "matched correlation": by("_matched", lambda correlations, _: float(correlations.mean())),
     "size bias": design_effects(size_covariance=0.0, size_covariance_sd=0.0),
     "unsampled clusters": after("_unsampled_variances", np.zeros_like),
-    "shared errors": after(
-        "estimate_effects", lambda e: dataclasses.replace(e, shared=(0.0,) * len(e.shared))
-    ),
+    "shared errors": after("_estimate", lambda e: dataclasses.replace(e, shared=(0.0,) * len(e.shared))),
     "allowance for ties": lambda: replaced(
         "add_cluster_errors", lambda add: lambda *arguments, latent: add(*arguments, latent=False)
     ),

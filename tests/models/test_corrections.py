@@ -95,3 +95,9 @@ def test_the_ratio_biases_of_many_areas_do_not_add_up():
 
     kept, dropped = with_and_without("size bias", error)
     assert abs(kept) < 2 and dropped < -4, (kept, dropped)
+
+
+@pytest.mark.parametrize("correction", WITHOUT)
+def test_a_switch_finds_its_correction(correction):
+    with WITHOUT[correction]() as patched:
+        assert patched

@@ -60,9 +60,9 @@ def scale_within(
 ) -> Scaled:
     """Scale each cluster's weights to its Kish size, as it would be without the part that the answers explain.
 
-    A scale that followed the answers would make most of the clusters that drew only light ones, and the clusters
-    would seem to differ far more than they do. `weighted_spread` says whether the sampler weighs the clusters when it
-    fits their spread.
+    The weights of an answer add up to an unbiased count, and stay in proportion to one only under a scale that is free
+    of the answers. Kish's own would favour the clusters that drew only light ones, and the clusters would seem to
+    differ far more than they do. `weighted_spread` says whether the sampler weighs them when it fits their spread.
     """
     rest = weights / _answers_part(cluster, answers, counts, weights)
     scaled = weights * (np.bincount(cluster, counts * rest) / np.bincount(cluster, counts * rest**2))[cluster]
@@ -93,8 +93,8 @@ def _answers_part(cluster: Ints, answers: Ints, counts: Ints, weights: Floats) -
 def inflation(answers: Ints, totals: Floats, squares: Floats) -> float:
     """How far Kish's formula understates a share's variance where the weights follow the answers.
 
-    It is Σw²(y − p)² / (p(1 − p)Σw²), for the worst of the common answers. Rows have these sums of weights and of
-    squared weights. A value under 1 may only mean that the sample missed a heavy case, so it needs many cases.
+    It is the linearised variance over Kish's, Σw²(y − p)² / (p(1 − p)Σw²), for the worst common answer. Rows have these
+    sums of w and w². A value under 1 may only mean that the sample missed a heavy case, so it needs many cases.
     """
     ratios = []
     for column in answers.T:
@@ -142,9 +142,8 @@ def _common(shares: Floats) -> Ints:
 def apart_from_covariates(weights: Floats, x: Floats) -> Floats:
     """The weights over their weighted regression on covariates that include an intercept.
 
-    What the covariates explain of the selection needs no weight, and
-    would misstate which cells are well measured. A divisor that is linear in them keeps the weighted residuals'
-    sum at 0.
+    What the covariates explain of the selection needs no weight, and would misstate which cells are well measured.
+    With the divisor x'γ the fit solves Σ(w/x'γ)xr = 0. Times γ that is Σwr = 0: the weighted residuals still cancel.
     """
     root = np.sqrt(weights / weights.max())
     fitted = x @ np.linalg.lstsq(x * root[:, None], weights * root, rcond=None)[0]

@@ -32,7 +32,8 @@ def add_cluster_errors(
 ) -> Posterior:
     """The posterior with `icc` among its parameters, and any shifts among its extras.
 
-    Ties hide part of a shift on a `latent` scale, so there it is larger by one over the normal scores' sd.
+    Tied normal scores s = E(z | answer) move by Cov(s, z) = Var s for a shift of 1 in z. So to move them by one of
+    their sds, a shift on a `latent` scale must be 1/sd.
     """
     effects, normalised = survey.design_effects, survey.normalised
     chosen = rng.integers(len(effects.correlations), size=draws)

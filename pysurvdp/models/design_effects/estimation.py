@@ -94,8 +94,8 @@ def normal_scores(values: Floats, weights: Floats) -> Floats:
 def weighting_effect(scores: Floats, normalised: NormalisedWeights, rho: float) -> float:
     """h: how many times the weighted means' variance exceeds what Kish's size gives; at least 1.
 
-    Kish's size is right if the weights are unrelated to the response. If the heavy units are the extreme ones, it is
-    too large. Each squared residual is divided by its expectation, which its unit's part in the mean lowers.
+    The linearised variance is Σw²r²/(Σw)², and Kish's is Σwr²/Σw × Σw²/(Σw)². With Σw² = Σw their ratio is Σw²r²/Σwr²,
+    over 1 if the heavy units are the extreme ones. Each r² is divided by what its unit's part in the mean leaves of it.
     """
     group, p = normalised.group, normalised.unit
     weights = p / normalised.unit_squares[group]
@@ -125,7 +125,10 @@ def _check_information(scores: ClusteredScores, name: str) -> None:
 
 
 def _matched(correlations: Floats, cluster_size: float) -> float:
-    """The ρ whose normal curve has the 97.5th percentile of the curves mixed over ρ, in a typical area."""
+    """The ρ whose normal curve has the 97.5th percentile of the curves mixed over ρ, in a typical area.
+
+    A mean's variance goes with D(ρ) = 1 + (`cluster_size` − 1)ρ, so this ρ* solves E Φ(−1.96 √(D(ρ*)/D(ρ))) = 0.025.
+    """
     if cluster_size < 1 + 1e-6:
         return float(correlations.mean())
     candidates = np.linspace(correlations.min(), correlations.max(), 200)
@@ -137,7 +140,8 @@ def _matched(correlations: Floats, cluster_size: float) -> float:
 def _strata_gain(share: float, leaf: Ints, stratum: Ints) -> float:
     """The share of the variance of the indicator of the top 5% that strata remove, given their share of the scores'.
 
-    That is less than they remove from a mean's, so percentiles' intervals hold too. A stratum fixes its part of an
+    Two scores of one stratum have the correlation `share`, and their indicators' covariance is the variance between
+    strata. It is a smaller share than a mean's, so percentiles' intervals hold too. A stratum fixes its part of an
     area's sample only as far as it lies within that area.
     """
     if not stratum.size or not share > 0:
