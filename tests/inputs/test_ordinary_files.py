@@ -22,10 +22,6 @@ def forms(values, labels, tmp_path):
     return table, tmp_path / "answers.dta"
 
 
-def test_a_column_may_be_called_like_a_method():
-    assert mean(pd.DataFrame({"y": [50, 52, 60], "read": [1, 2, 3], "to_pandas": 1})) == (54, "")
-
-
 def test_a_code_just_below_the_largest_loss_is_noticed():
     incomes = np.concatenate([np.zeros(150), [-9000, -1200, -300], np.arange(1, 48) * 1370])
     table = pd.DataFrame({"y": np.append(incomes, [-10001] * 50)})

@@ -172,3 +172,16 @@ test_that("spdep's default ids are not taken for the labels of areas in another 
   table <- table[-5, ]
   expect_output(print(fit(structure(nb, region.id = c(3, 1, 2, 5, 9)), partial = TRUE)), "3 pairs")
 })
+
+test_that("fit_areas takes margins and limits, and holds a row exact", {
+  need_core()
+  table <- data.frame(code = letters[1:6], y = c(5, 7, 12, 4, 6, 8), se = c(1, 2, 0, 1, 2, 1))
+  table <- transform(table, moe = qnorm(0.95) * se, lo = y - qnorm(0.975) * se, hi = y + qnorm(0.975) * se)
+  means <- function(...) {
+    predict(quietly(fit_areas(y ~ 1, table, ~code, ..., exact = TRUE, draws = 40, rng = 1)))$estimate
+  }
+  expected <- means(sd = ~se)
+  expect_equal(expected[3], 12)
+  expect_equal(means(margin = ~moe, margin_level = 0.9), expected, tolerance = 1e-3)
+  expect_equal(means(limits = ~lo + hi), expected, tolerance = 1e-3)
+})
