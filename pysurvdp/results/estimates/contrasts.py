@@ -84,7 +84,7 @@ def rank_columns(draws: Floats, level: float, top: int | None) -> dict[str, Floa
                     chances[name][statistic] += np.bincount(order[among], shares / len(own), count)
     mean, tails = ranks.mean(axis=1, dtype=float), np.array([1 - level, 1 + level]) / 2
     positions = np.round(tails * (len(draws) - 1)).astype(int)
-    lower, upper = np.moveaxis(np.sort(ranks.transpose(0, 2, 1).copy())[:, :, positions], 2, 0)
+    lower, upper = np.moveaxis(np.sort(ranks.transpose(0, 2, 1).copy())[:, :, positions].astype(float), 2, 0)
     columns = {"rank": mean, "lower": lower, "upper": upper} | chances
     return {name: np.where(np.isnan(mean), np.nan, found).T for name, found in columns.items()}
 

@@ -57,8 +57,8 @@ class Estimates:
         Where the posterior has no mean (`predict` warns), `estimate` is the median and `sd` is half the
         width of the central 68.3% interval.
 
-        If True, `subtotals` adds the rows of coarser groups, leaving out one `by` column after another from the last; or
-        give a list of groupings. A first column, `grouping`, then tells the levels apart.
+        If True, `subtotals` adds coarser groups, leaving out one `by` column after another from the last; or give
+        a list of groupings. A first column, `grouping`, then tells the levels apart.
         """
         levels = aggregation.all_levels(self._predicted, subtotals)
         return aggregation.stack(levels, [each.summary(level) for each in levels])
