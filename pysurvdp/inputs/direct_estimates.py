@@ -12,9 +12,16 @@ from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.file import Codes, check_codes
 from pysurvdp.files.metadata import VALUE_CODES
 from pysurvdp.inputs.arguments import Columns, check_choice, check_columns, check_names, real_number
+from pysurvdp.inputs.formula.agreement import Sampled, Tally, compare_covariates
 from pysurvdp.inputs.formula.columns import Column, with_positions
-from pysurvdp.inputs.formula.dot import Choice, candidates, choose_columns, survey_figures
-from pysurvdp.inputs.formula.formulas import Formula, check_enough_rows, design_matrices, parse_formula
+from pysurvdp.inputs.formula.dot import Choice, candidates, choose_columns, compared_columns, survey_figures
+from pysurvdp.inputs.formula.formulas import (
+    CodedTerms,
+    Formula,
+    check_enough_rows,
+    design_matrices,
+    parse_formula,
+)
 from pysurvdp.inputs.formula.group_terms import distinct_terms
 from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.published import TableReader
@@ -50,7 +57,9 @@ class DirectEstimates:
     columns: tuple[Column, ...]
     """Those that the formula's dot took. The last covariates are their positions."""
     left_out: tuple[tuple[str, str], ...]
-    """Those that it could not take, each with the reason."""
+    """This and the next two are as in `Survey`."""
+    sources: tuple[tuple[str, ...], ...]
+    agreement: pd.DataFrame
     table: pd.DataFrame
     """The user's columns, by which rows can be grouped."""
     estimates: Floats
@@ -160,7 +169,7 @@ def read_direct_estimates(
     _report_smoothing(
         table[keys], errors.columns[0], estimates, sds, sampled, transform, zero.any() and not exact
     )
-    coefficients, covariates = _covariates(parsed, table, observed)
+    coded = _covariates(parsed, table, observed)
     choice = _choose_columns(
         parsed, table, keys, [*roles, *figures], estimates, np.where(sds > 0, sds, np.nan)
     )
@@ -179,16 +188,18 @@ def read_direct_estimates(
         time=time,
         transform=transform,
         estimated_sds=(n is not None or df is not None) and bool((sds > 0).any()),
-        coefficients=(*coefficients, *(column.name for column in choice.columns)),
+        coefficients=(*coded.names, *(column.name for column in choice.columns)),
         columns=choice.columns,
-        left_out=choice.left_out,
+        left_out=(*coded.dropped, *choice.left_out),
+        sources=(*coded.sources, *((column.name,) for column in choice.columns)),
+        agreement=_compare_rows(parsed, coded.factors, choice.columns, table, estimates),
         table=table.reset_index(drop=True),
         estimates=estimates,
         sds=sds,
         sampled=sampled,
         df=degrees,
         sizes=_read_sizes(table, size, sampled if n is not None else None),
-        covariates=with_positions(covariates, choice.columns, table),
+        covariates=with_positions(coded.population, choice.columns, table),
         row_area=row_area,
         row_period=row_period,
         positions=positions,
@@ -333,15 +344,32 @@ def _report_smoothing(
     )
 
 
-def _covariates(formula: Formula, table: pd.DataFrame, observed: Bools) -> tuple[Sequence[str], Floats]:
+def _covariates(formula: Formula, table: pd.DataFrame, observed: Bools) -> CodedTerms:
     try:
-        names, _, covariates = design_matrices(formula, table[observed], table)
-        check_enough_rows(names, int(observed.sum()))
+        coded = design_matrices(formula, table[observed], table)
+        check_enough_rows(coded.names, int(observed.sum()))
     except SurveyError as error:
         raise SurveyError(
             f"{error} (The sample here is the rows with an estimate, and the population all rows.)"
         ) from None
-    return names, covariates
+    return coded
+
+
+def _compare_rows(
+    formula: Formula,
+    factors: Sequence[str],
+    columns: Sequence[Column],
+    table: pd.DataFrame,
+    estimates: Floats,
+) -> pd.DataFrame:
+    """The covariates of the rows with an estimate beside those of all rows, with warnings of what is missing."""
+    seen, leaf = ~np.isnan(estimates), np.zeros(len(table), dtype=np.int64)
+    tallies = {
+        column: Tally.of(column, table[column.name], column.positions(table[column.name]), leaf, 1)
+        for column in compared_columns(formula, factors, columns, table[seen])
+    }
+    units = Sampled(table[seen], estimates[seen], leaf[seen], np.zeros(0), leaf[:0])
+    return compare_covariates(tallies, units, written=formula.columns, tested=False)
 
 
 def _choose_columns(

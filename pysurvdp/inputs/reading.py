@@ -10,11 +10,13 @@ import pandas as pd
 from pysurvdp.arrays import Bools, Floats, Ints, group_counts, group_sums
 from pysurvdp.errors import SurveyError
 from pysurvdp.files.headers import spelled
+from pysurvdp.inputs.formula.agreement import Sampled, Tally, compare_covariates
 from pysurvdp.inputs.formula.columns import Column, slot_sums, with_positions
 from pysurvdp.inputs.formula.domains import check_domains, with_domains
-from pysurvdp.inputs.formula.dot import Choice, candidates, choose_columns
+from pysurvdp.inputs.formula.dot import Choice, candidates, choose_columns, compared_columns
 from pysurvdp.inputs.formula.extrapolation import SampleRange
 from pysurvdp.inputs.formula.formulas import (
+    CodedTerms,
     Formula,
     design_matrices,
     own_effects,
@@ -23,7 +25,7 @@ from pysurvdp.inputs.formula.formulas import (
 )
 from pysurvdp.inputs.formula.group_terms import GroupLevels, code_groups
 from pysurvdp.inputs.labels.matching import check_nesting, row_codes
-from pysurvdp.inputs.labels.respelling import as_in_population
+from pysurvdp.inputs.labels.respelling import as_in_population, in_one_case
 from pysurvdp.inputs.options import FitOptions
 from pysurvdp.inputs.population.census import Census, open_census, summarise_census
 from pysurvdp.inputs.population.coverage import match_places, with_labels
@@ -49,6 +51,8 @@ class _SampleRows:
     values: Floats
     leaf: Ints
     weights: Floats
+    row: Ints
+    """Each one's place in the user's order."""
     x: Floats = field(init=False)
     levels: Ints = field(init=False)
     cluster: Ints = field(init=False)
@@ -69,6 +73,9 @@ class _PopulationRows:
     levels: Ints = field(init=False)
     slots: Floats = field(init=False)
     means_only: bool = False
+    tallies: dict[Column, Tally] = field(default_factory=dict)
+    linked: list[pd.DataFrame] = field(default_factory=list)
+    """Of a census on disk: the rows that may be sampled ones."""
 
 
 def read_survey(
@@ -84,10 +91,16 @@ def read_survey(
     units, rows = _match_leaves(table, values, frame, census, options)
     check_domains(units.table, options)
     choice = _choose_columns(formula, units, rows, head, options)
-    names = _code_covariates(formula, choice.columns, units, rows, options)
+    coded = _code_covariates(formula, choice.columns, units, rows, options)
+    dotted = [column.name for column in choice.columns]
+    names, sources = [*coded.names, *dotted], (*coded.sources, *((name,) for name in dotted))
     levels = _code_levels(formula, units, rows, options)
     units.cluster, units.stratum = design.code(units.table)
     _sort(units)
+    sampled, of_means = (
+        Sampled(units.table, units.values, units.leaf, units.weights, units.cluster),
+        rows.means_only,
+    )
     if options.weighting == "covariate":
         if formula.dot:
             raise SurveyError(
@@ -100,8 +113,14 @@ def read_survey(
     centres[terms:], scales[terms:] = 0.0, 1.0
     if terms:
         units.x, rows.x = (units.x - centres) / scales, (rows.x - centres) / scales
-    used = [*_used_columns(formula), *(column.name for column in choice.columns)]
-    cells = _place_in_cells(used, units, rows, options)
+    cells = _place_in_cells([*_used_columns(formula), *dotted], units, rows, options)
+    agreement = compare_covariates(
+        rows.tallies,
+        sampled,
+        written=formula.columns,
+        twins=_twins(units, rows, cells["unit_row"]),
+        means_only=of_means,
+    )
     pairs, neighbour_depth = join_areas(options, rows.leaves, rows.leaf)
     survey = Survey(
         options=FitOptions(**options.plain()),
@@ -111,7 +130,10 @@ def read_survey(
         strata_columns=design.strata,
         coefficients=tuple(names),
         columns=choice.columns,
-        left_out=choice.left_out,
+        left_out=(*coded.dropped, *choice.left_out),
+        sources=sources,
+        agreement=agreement,
+        sample_row=units.row,
         leaf_slots=rows.slots,
         means_only=rows.means_only,
         leaves=rows.leaves,
@@ -200,7 +222,7 @@ def _load_tables(
     used += [name for name in shared if name in (census or frame.table).columns]
     head = frame.table if census is None else census.head(used)
     known = head if census is None else census.labelled_rows(table, used)
-    return as_in_population(table, known, used), frame, census, head
+    return in_one_case(as_in_population(table, known, used), head, formula.columns), frame, census, head
 
 
 def reserved_columns(options: FitOptions) -> list[str | None]:
@@ -243,7 +265,7 @@ def _match_leaves(
     check_sample_fits(matched.labels, np.bincount(leaf, minlength=len(sizes)) * covered, sizes)
     weights = np.empty(0) if options.weights is None else read_weights(table, options.weights)
     rows = _PopulationRows(frame, census, matched.labels, matched.population, sizes, covered)
-    return _SampleRows(table, values, leaf, weights), rows
+    return _SampleRows(table, values, leaf, weights, np.arange(len(leaf))), rows
 
 
 def _code_covariates(
@@ -252,37 +274,61 @@ def _code_covariates(
     units: _SampleRows,
     rows: _PopulationRows,
     options: FitOptions,
-) -> list[str]:
-    """Give both tables their design matrices, warn of areas outside the sample's range, and name the columns."""
+) -> CodedTerms:
+    """Give both tables their design matrices, tally the population, and warn of areas outside the sample's range."""
     table, frame, leaves = units.table, rows.frame, len(rows.sizes)
     if rows.census is None:
-        names, x, rows.x, rows.means_only = code_covariates(formula, table, units.leaf, frame, rows.leaf)
-        outside = frame.sizes.astype(float) * SampleRange.of(x).outside(rows.x)
-        rows.x = with_positions(rows.x, columns, frame.table)
-        sizes, positions = None if frame.census else frame.sizes, rows.x.T[len(names) :]
-        slots = [slot_sums(*pair, rows.leaf, leaves, sizes) for pair in zip(columns, positions, strict=True)]
+        coded, rows.means_only = code_covariates(formula, table, units.leaf, frame, rows.leaf)
+        outside = frame.sizes.astype(float) * SampleRange.of(coded.sample).outside(coded.population)
+        rows.x = with_positions(coded.population, columns, frame.table)
+        dotted = dict(zip(columns, rows.x.T[len(coded.names) :], strict=True))
+        for column in compared_columns(formula, coded.factors, columns, table):
+            values = frame.table.reindex(columns=[column.name])[column.name]  # A table of means may lack it.
+            positions = dotted[column] if column in dotted else column.positions(values)
+            sizes = None if frame.census else frame.sizes
+            rows.tallies[column] = Tally.of(column, values, positions, rows.leaf, leaves, sizes)
     else:
-        coded = rows.census.settle_codes(formula, table)
-        names, x, _ = design_matrices(formula, coded, coded)
+        settled = rows.census.settle_codes(formula, table)
+        coded = design_matrices(formula, settled, settled)
+        compared = compared_columns(formula, coded.factors, columns, table)
         census = replace(
-            rows.census, terms=formula.terms, sample=coded[list(formula.columns)], positioned=columns
+            rows.census, terms=formula.terms, sample=settled[list(formula.columns)], positioned=columns
         )
-        rows.census, sums = summarise_census(census, table, x, options.id, units.leaf, rows.leaf, leaves)
-        rows.x, outside, slots = (
-            sums.keys[:, 2:] / np.maximum(sums.keys[:, :1], 1),
-            sums.keys[:, 1],
-            sums.slots,
+        rows.census, sums = summarise_census(
+            census, table, coded.sample, compared, options.id, units.leaf, rows.leaf, leaves
         )
-    SampleRange.of(x).warn_of_areas(rows.leaves, group_sums(rows.leaf, outside, leaves), rows.sizes)
-    units.x = with_positions(x, columns, table)
+        rows.x, outside = sums.keys[:, 2:] / np.maximum(sums.keys[:, :1], 1), sums.keys[:, 1]
+        rows.tallies, rows.linked = (
+            dict(zip(compared, sums.tallies, strict=True)),
+            [each for each, _ in sums.linked],
+        )
+    SampleRange.of(coded.sample).warn_of_areas(
+        rows.leaves, group_sums(rows.leaf, outside, leaves), rows.sizes
+    )
+    units.x = with_positions(coded.sample, columns, table)
+    dotted = dict(zip(columns, units.x.T[len(coded.names) :], strict=True))
     if columns and not frame.census and np.bincount(rows.leaf).max() == 1:  # Means, unless the units agree.
         row = pd.Index(rows.leaf).get_indexer(pd.Index(units.leaf))
-        rows.means_only |= not np.allclose(rows.x[row][row >= 0], units.x[row >= 0], atol=1e-4)
-    for column, positions, own in zip(columns, units.x.T[len(names) :], slots, strict=True):
+        whole = (row >= 0) & _are_whole(table, [*formula.columns, *(column.name for column in columns)])
+        rows.means_only |= not np.allclose(rows.x[row][whole], units.x[whole], atol=1e-4)
+    slots = [rows.tallies[column].slots.copy() for column in columns]
+    for (column, positions), own in zip(dotted.items(), slots, strict=True):
         own[rows.sizes == 0] = slot_sums(column, positions, units.leaf, leaves)[rows.sizes == 0]
         own[~own.any(axis=1)] = own.sum(axis=0)
     rows.slots = np.hstack([np.empty((leaves, 0)), *(own / own.sum(axis=1, keepdims=True) for own in slots)])
-    return [*names, *(column.name for column in columns)]
+    return coded
+
+
+def _are_whole(table: pd.DataFrame, columns: list[str]) -> Bools:
+    return table[columns].notna().all(axis=1).to_numpy()
+
+
+def _twins(units: _SampleRows, rows: _PopulationRows, unit_row: Ints) -> pd.DataFrame | None:
+    """The compared columns of each unit's own row of the census, if an id links them; empty where it has none."""
+    names = [column.name for column in rows.tallies]
+    if rows.census is not None and rows.linked:
+        return pd.concat(rows.linked)[names].reindex(rows.census.linked_rows[units.row])
+    return rows.frame.table[names].reset_index(drop=True).reindex(unit_row) if unit_row.size else None
 
 
 def _code_levels(
@@ -322,14 +368,22 @@ def _place_in_cells(
     unit_keys, row_keys = np.hstack([_APART * units.levels, units.x[:, :width]]), rows.x[:, :width]
     if terms:
         row_keys = np.hstack([_APART * rows.levels, row_keys])
-    row_leaf = rows.leaf
-    if used and not (rows.frame.census or rows.means_only) and covered.any():
+    row_leaf, whole = rows.leaf, _are_whole(table, used)
+    if used and not (rows.frame.census or rows.means_only) and (covered := covered & whole).any():
         columns = list(dict.fromkeys([*options.places, *used]))
         rows.frame, row_leaf, row_keys = raise_cells(
             table[covered], leaf[covered], unit_keys[covered], rows.frame, row_leaf, row_keys, columns
         )
     cell_leaf, cell_keys, row_cell, unit_cell = place_units(
-        table, leaf, unit_keys, rows.frame, row_leaf, row_keys, unit_row, means_only=rows.means_only
+        table,
+        leaf,
+        unit_keys,
+        rows.frame,
+        row_leaf,
+        row_keys,
+        unit_row,
+        means_only=rows.means_only,
+        whole=whole,
     )
     cell_x = np.ascontiguousarray(cell_keys[:, terms:])
     if not held and rows.x.shape[1]:

@@ -64,7 +64,11 @@ class Survey:
     columns: tuple[Column, ...]
     """Those that the formula's dot took. The last covariates are their positions, with centre 0 and scale 1."""
     left_out: tuple[tuple[str, str], ...]
-    """Those that it could not take, each with the reason."""
+    """The terms that were dropped and the columns that the dot could not take, each with the reason."""
+    sources: tuple[tuple[str, ...], ...]
+    """The columns that each covariate comes from."""
+    agreement: pd.DataFrame
+    """Those columns, as `compare_covariates` found them. A fit of format 2 has no rows."""
     leaf_slots: Floats
     """(leaf, slot): the population's mean `slot_shares`, or the sample's where the population lacks the leaf."""
     means_only: bool
@@ -79,6 +83,8 @@ class Survey:
     units: pd.DataFrame
     """The sampled units' own row labels, and their columns that the population table has too."""
 
+    sample_row: Ints
+    """Each sampled unit's place among the others in the user's table; empty in a fit of format 2."""
     values: Floats
     leaf: Ints
     covariates: Floats
@@ -249,6 +255,6 @@ class Survey:
     def subset(self, keep: Bools) -> Self:
         """The same survey if only some of its units had been sampled. It keeps the design's effects."""
         names = ["values", "leaf", "covariates", "design_weights", "cluster", "stratum"]
-        names += ["unit_cell", "unit_levels", "unit_row"]
+        names += ["unit_cell", "unit_levels", "unit_row", "sample_row"]
         arrays = {name: getattr(self, name)[keep] for name in names if len(getattr(self, name))}
         return dataclasses.replace(self, units=self.units[keep], **arrays)

@@ -185,9 +185,7 @@ def test_a_small_folder_is_read_whole(tables, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda t: t.assign(x=t["x"].where(t.index != 3210)), "'x' is missing in .*row 3211"),
         (lambda t: t.assign(area=t["area"].where(t.index != 2000)), "is empty in row 2001"),
-        (lambda t: t.assign(kind=t["kind"].where(t.index != 3999, "tent")), "not in the sample: 'tent'"),
         (lambda t: t.drop(columns="x"), "no column 'x'"),
         (lambda t: t.iloc[1:], "lacks these sampled values of 'id'"),
         (lambda t: pd.concat([t, t.iloc[:1]]), "repeats in the population"),

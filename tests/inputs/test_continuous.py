@@ -80,8 +80,6 @@ def changed(table, column, row, value):
         ({"weighting": "covariate"}, "needs weights"),
         ({"formula": "y ~ x"}, "population has no column 'x'"),
         ({"formula": "y ~ x", "population": CELLS.assign(x=CELLS["x"] + 0.5)}, "the tables disagree"),
-        ({"formula": "y ~ x", "population": CELLS, "data": changed(DATA, "x", 1, np.nan)}, "'x'.*row 1"),
-        ({"formula": "y ~ x + I(2 * x)", "population": CELLS}, "collinear"),
         ({"formula": "y ~ kind", "population": CENSUS.assign(kind="z")}, "'kind'"),
         ({"formula": "y ~ x", "population": CELLS, "model": "bootstrap"}, "Covariates"),
         ({"formula": "y ~ x", "population": MEANS, "model": "adaptive"}, "not linear"),
@@ -213,8 +211,8 @@ def test_a_coded_covariate_in_a_file_is_a_factor_that_keeps_its_zeros(tmp_path):
 
 def test_na_in_a_file_is_named_as_the_missing_value(tmp_path):
     path = tmp_path / "sample.csv"
-    DATA.assign(x=["NA", "EU"] * 4).to_csv(path, index=False)
-    with pytest.raises(sdp.SurveyError, match=r"sample.csv'\. Fill.*NA counts as missing"):
+    changed(DATA, "x", 1, np.nan).to_csv(path, index=False, na_rep="NA")
+    with pytest.warns(sdp.DataWarning, match=r"'x' in 12% of the sample.*NA counts as missing"):
         fit("y ~ x", path, population=CELLS)
     DATA.assign(area=["NA", 1] * 4).to_csv(path, index=False)
     with pytest.raises(sdp.SurveyError, match="NA counts as missing"):

@@ -19,7 +19,7 @@ TABLE = pd.DataFrame(
 
 
 def design(terms, table=TABLE):
-    names, sample, population = design_matrices(parse_formula(f"y ~ {terms}"), table, table.copy())
+    names, sample, population = design_matrices(parse_formula(f"y ~ {terms}"), table, table.copy())[:3]
     np.testing.assert_array_equal(sample, population)
     return names, sample
 
@@ -54,7 +54,7 @@ def test_names_show_the_formula_and_nested_transforms_remember_the_sample():
     names, sample = design(terms)
     assert names == ["I((a > 1) & (b > 2))", "log(a, b)", "b", "I(scale(a) ** 2)"]
     np.testing.assert_array_equal(sample[:, 2], TABLE.b)
-    _, _, two = design_matrices(parse_formula(f"y ~ {terms}"), TABLE, TABLE[:2])
+    _, _, two = design_matrices(parse_formula(f"y ~ {terms}"), TABLE, TABLE[:2])[:3]
     np.testing.assert_array_equal(two, sample[:2])
 
 

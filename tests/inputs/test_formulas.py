@@ -14,7 +14,7 @@ POPULATION = pd.DataFrame({"x": [2.0, 5.0], "g": ["c", "b"], "year": [2021.0, 20
 
 
 def design(terms, sample=SAMPLE, population=POPULATION):
-    return design_matrices(parse_formula(f"y ~ {terms}"), sample, population)
+    return design_matrices(parse_formula(f"y ~ {terms}"), sample, population)[:3]
 
 
 @pytest.mark.parametrize(
@@ -88,12 +88,7 @@ def test_declared_order_sets_the_reference_and_unused_levels_go():
 @pytest.mark.parametrize(
     ("terms", "sample", "population", "message"),
     [
-        ("g", {}, {"g": ["a", "new"]}, "'g' has levels.*'new'"),
-        ("C(year)", {}, {"year": [2020, 1999]}, "'year' has levels.*1999"),
-        ("g + x + z", {"z": 2 * SAMPLE.x + 1}, {"z": 1}, "'z' is collinear with 'x' in"),
-        ("z", {"z": 3}, {"z": 1}, "'z' is constant"),
-        ("I(x > 0)", {}, {}, "is constant"),
-        ("x", {"x": [1, 2, np.nan, 4, 5, 6]}, {}, "'x' is missing in row 2 of the sample"),
+        ("z", {"z": np.nan}, {"z": 1}, "'z' is empty in the sample"),
         ("x", {}, {"x": [1, np.inf]}, "'x' of the population has infinite"),
         ("log(x)", {}, {"x": [1, 0]}, r"'log\(x\)' is undefined.*row 1 of the population"),
         ("z", {"z": range(6)}, {}, "population has no column 'z'"),

@@ -290,7 +290,6 @@ BAD = {
     "'town' can be only one of": (towns(), {"time": "town"}),
     "Unknown model 'dpdp'": (towns(), {"model": "dpdp"}),
     "Unknown transform 'sqrt'": (towns(), {"transform": "sqrt"}),
-    "levels in the population but not in the sample: 'z'": (towns(g=list("xxyzyy")), {"formula": "y ~ g"}),
 }
 
 

@@ -100,6 +100,21 @@ def choose_columns(
     return Choice(tuple(columns), tuple(sorted(reasons.items())))
 
 
+def compared_columns(
+    formula: Formula, factors: Sequence[str], dotted: Sequence[Column], sample: pd.DataFrame
+) -> list[Column]:
+    """The dot's columns, and before them the other columns that the formula's terms use."""
+    found = []
+    for name in formula.columns:
+        if name not in (column.name for column in dotted):
+            values = np.zeros(0) if name in factors else as_numbers(sample[name])
+            if len(np.unique(values[np.isfinite(values)])) > 1:
+                found.append(Column.of_numbers(name, values))
+            elif len(counts := label_counts(sample[name])) > 1:
+                found.append(Column(name, levels=tuple(sorted(counts))))
+    return [*found, *dotted]
+
+
 def survey_figures(table: pd.DataFrame, estimates: Floats, sds: Floats) -> dict[str, str]:
     """The columns beside direct estimates that come from the same sample and so share its errors, with the reasons."""
     found, given, unknown = {}, ~np.isnan(sds), np.isnan(estimates)
@@ -237,8 +252,12 @@ def _check_not_outcome(column: Column, values: Floats, outcomes: Mapping[str, Fl
 def describe_columns(columns: Sequence[Column], left_out: Sequence[tuple[str, str]]) -> dict[str, str]:
     """For a fit's facts: what the dot took, and what it left out."""
     facts = (
-        {f"Columns of '.' ({len(columns):,})": listing(column.name for column in columns)} if columns else {}
+        {f"Columns of '.' ({len(columns):,})": listing((column.name for column in columns), 30)}
+        if columns
+        else {}
     )
     reasons = dict.fromkeys(reason for _, reason in left_out)
-    named = (f"{listing(name for name, own in left_out if own == reason)} ({reason})" for reason in reasons)
+    named = (
+        f"{listing((name for name, own in left_out if own == reason), 30)} ({reason})" for reason in reasons
+    )
     return facts | ({"Left out": "; ".join(named)} if left_out else {})

@@ -7,15 +7,15 @@ formula made of numbers, operators, listed functions and placeholders for every 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Floats
-from pysurvdp.errors import SurveyError, listing
+from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.text_cells import in_role
-from pysurvdp.inputs.formula.covariate_coding import code_covariate
+from pysurvdp.inputs.formula.covariate_coding import CodedCovariate, code_covariate
 from pysurvdp.inputs.formula.expansion import check_coefficients, check_terms
 from pysurvdp.inputs.formula.expressions import MATHS, TRANSFORMS, Call, functions, translate
 from pysurvdp.inputs.formula.group_terms import Group, split_groups
@@ -161,20 +161,45 @@ def without_places(formula: Formula, area: tuple[str, ...], time: str | None) ->
     return replace(formula, groups=tuple(group for group in formula.groups if set(group) not in own))
 
 
+class CodedTerms(NamedTuple):
+    """The written-out terms, without the intercept."""
+
+    names: list[str]
+    sample: Floats
+    population: Floats
+    """Coded as the sample is."""
+    sources: tuple[tuple[str, ...], ...] = ()
+    """The columns that each term uses."""
+    dropped: tuple[tuple[str, str], ...] = ()
+    """The terms that the sample cannot tell from the others, each with the reason."""
+    factors: tuple[str, ...] = ()
+    """The columns whose values are levels."""
+
+
 def design_matrices(
-    formula: Formula, sample: pd.DataFrame, population: pd.DataFrame
-) -> tuple[list[str], Floats, Floats]:
-    """The coefficients' names, and each table's rows coded as the sample's, without the intercept."""
+    formula: Formula, sample: pd.DataFrame, population: pd.DataFrame, *, complete: bool = False
+) -> CodedTerms:
+    """A term is at the sample's mean where a value of it is unknown, unless the tables must be `complete`.
+
+    A column that is missing in some of the sample gets a term missing(column).
+    """
     if not formula.columns:
-        return [], np.empty((len(sample), 0)), np.empty((len(population), 0))
+        return CodedTerms([], np.empty((len(sample), 0)), np.empty((len(population), 0)))
     from formulaic import model_matrix
 
     rewritten = _rewrite(formula.terms)
     tables = {"sample": sample, "population": population}
     coded: dict[str, dict[str, Any]] = {role: {} for role in tables}
+    found = {column: _code_column(rewritten, tables, column) for column in formula.columns}
     for column in formula.columns:
         alias = f"_c{rewritten.columns.index(column)}_"
-        coded["sample"][alias], coded["population"][alias] = _code_column(rewritten, tables, column)
+        coded["sample"][alias], coded["population"][alias] = found[column].values
+        for (role, table), unknown in zip(tables.items(), found[column].unknown, strict=True):
+            if complete and unknown.any():
+                raise SurveyError(
+                    f"Covariate {column!r} is missing, or has a level that the sample lacks, in "
+                    f"{in_role(table, unknown, role)}. Give each a sampled value, or leave it out of the formula."
+                )
     frames = {role: pd.DataFrame(columns) for role, columns in coded.items()}
     code = _checked_code(rewritten, formula.terms, sample, frames)
     context: dict[str, Any] = functions()
@@ -198,6 +223,12 @@ def design_matrices(
         raise SurveyError(f"Cannot work out {formula.terms!r}: {rewritten.restore(str(error))}") from error
     # Numbers are held as floats, but a level of C(year) should read 2020, not 2020.0.
     names = [rewritten.restore(re.sub(r"(\)\[T?\.?-?\d+)\.0\]", r"\1]", n)) for n in spec.column_names[1:]]
+    sources, single = [], []
+    for term, places in spec.term_indices.items():
+        used = tuple(column for i, column in enumerate(rewritten.columns) if f"_c{i}_" in str(term))
+        sources += [used] * (len(places) if used else 0)
+        single += [(rewritten.restore(str(term)), "constant in the sample")] * (not places)
+    matrices = dict(zip(tables, _at_means(list(matrices.values()), sources, found), strict=True))
     for role, matrix in matrices.items():
         for name, values in zip(names, matrix.T, strict=True):
             if (bad := ~np.isfinite(values)).any():
@@ -205,16 +236,47 @@ def design_matrices(
                     f"The term {name!r} is undefined or infinite in {in_role(tables[role], bad, role)}. "
                     "Correct the values, or change the formula."
                 )
-    _check_rank(names, matrices["sample"])
-    return names, np.ascontiguousarray(matrices["sample"]), np.ascontiguousarray(matrices["population"])
+    gappy, pair = [column for column in found if found[column].missing[0].any()], list(matrices.values())
+    if gappy:
+        pair = [
+            np.column_stack([x, *(found[name].missing[side] for name in gappy)])
+            for side, x in enumerate(pair)
+        ]
+    written, names = len(names), names + [f"missing({column})" for column in gappy]
+    sources += [(column,) for column in gappy]
+    reasons = _redundant(names, pair[0])
+    kept = [term for term in range(len(names)) if term not in reasons]
+    if dropped := (*single, *((names[term], reasons[term]) for term in sorted(reasons) if term < written)):
+        named = ", ".join(f"{name!r} ({reason})" for name, reason in dropped[:20])
+        warn(f"The model drops {named}{' and more terms' * (len(dropped) > 20)}.")
+    own, theirs = (np.ascontiguousarray(x[:, kept] if reasons else x) for x in pair)
+    factors = tuple(column for column in found if found[column].is_factor)
+    return CodedTerms(
+        [names[at] for at in kept], own, theirs, tuple(sources[at] for at in kept), dropped, factors
+    )
+
+
+def _at_means(
+    pair: list[Floats], sources: Sequence[tuple[str, ...]], coded: dict[str, CodedCovariate]
+) -> list[Floats]:
+    """Both tables' terms, each at its mean in the rest of the sample where one of its columns is unknown."""
+    if gappy := {column for column in coded if any(map(np.any, coded[column].unknown))}:
+        pair = [np.array(x) for x in pair]
+    for term, columns in enumerate(sources):
+        if gappy.intersection(columns):
+            lost = [np.any([coded[column].unknown[side] for column in columns], axis=0) for side in (0, 1)]
+            mean = np.sort(pair[0][~lost[0], term]).sum() / max((~lost[0]).sum(), 1)
+            pair[0][lost[0], term] = pair[1][lost[1], term] = mean
+    return pair
 
 
 def as_coded(formula: Formula, sample: pd.DataFrame, population: pd.DataFrame, column: str) -> Any:
     """A column of the sample as `design_matrices` takes it beside this population: floats, or categories."""
-    return _code_column(_rewrite(formula.terms), {"sample": sample, "population": population}, column)[0]
+    found = _code_column(_rewrite(formula.terms), {"sample": sample, "population": population}, column)
+    return pd.Series(found.values[0]).mask(found.missing[0]).array
 
 
-def _code_column(rewritten: _Rewritten, tables: dict[str, pd.DataFrame], column: str) -> list[Any]:
+def _code_column(rewritten: _Rewritten, tables: dict[str, pd.DataFrame], column: str) -> CodedCovariate:
     factor = f"C(_c{rewritten.columns.index(column)}_" in rewritten.code
     return code_covariate(tables, column, factor=factor, computed=column in rewritten.computed)
 
@@ -358,20 +420,21 @@ def check_enough_rows(names: Sequence[str], rows: int, remedy: str = "") -> None
         )
 
 
-def _check_rank(names: list[str], x: Floats) -> None:
-    for name, values in zip(names, x.T, strict=True):
-        if np.ptp(values) <= 1e-13 * np.abs(values).max():
-            raise SurveyError(f"The term {name!r} is constant in the sample. Leave it out of the formula.")
-    if len(x) <= len(names):
-        return
-    centred = (x - x.mean(axis=0)) / np.ptp(x, axis=0)
+def _redundant(names: list[str], x: Floats) -> dict[int, str]:
+    """The terms that are constant, or that earlier ones add up to. Terms beyond the number of rows stay."""
+    from scipy import linalg
+
+    varies = np.ptp(x, axis=0) > 1e-13 * np.abs(x).max(axis=0)
+    reasons = dict.fromkeys(np.flatnonzero(~varies).tolist(), "constant in the sample")
+    centred, kept = (
+        (x - x.mean(axis=0))[:, varies] / np.ptp(x, axis=0)[varies],
+        np.flatnonzero(varies).tolist(),
+    )
     triangle = np.asarray(np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r"))
-    dependent = np.flatnonzero(np.abs(np.diag(triangle)) < 1e-7)
-    if dependent.size:
+    while (dependent := np.flatnonzero(np.abs(np.diag(triangle)[: len(x) - 1]) < 1e-7)).size:
         first = dependent[0]
         weights = np.linalg.solve(triangle[:first, :first], triangle[:first, first])
-        others = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-6]
-        raise SurveyError(
-            f"The term {names[first]!r} is collinear with {listing(others)} in the sample. "
-            "Leave one of them out of the formula."
-        )
+        others = [names[term] for term, weight in zip(kept, weights, strict=False) if abs(weight) > 1e-6]
+        reasons[kept.pop(first)] = f"collinear with {listing(others, 4)} in the sample"
+        triangle = linalg.qr_delete(np.eye(len(triangle)), triangle, first, which="col")[1]
+    return reasons

@@ -135,3 +135,17 @@ def as_in_population(sample: pd.DataFrame, population: pd.DataFrame, columns: Se
             }
             sample.attrs[VALUE_CODES] = known
     return sample
+
+
+def in_one_case(sample: pd.DataFrame, population: pd.DataFrame, columns: Sequence[str]) -> pd.DataFrame:
+    """A sample that has both "male" and "Male", with only the one that the population has."""
+    for column in population.columns.intersection(list(columns)):
+        labels = [label for label in _distinct(sample[column])[1] if isinstance(label, str)]
+        if len(set(map(_key, labels))) < len(labels):
+            known = set(_distinct(population[column])[1])
+            spelling = {_key(label): label for label in sorted(known.intersection(labels))}
+            changes = {
+                label: label if label in known else spelling.get(_key(label), label) for label in labels
+            }
+            sample = sample.assign(**{column: sample[column].astype(object).replace(changes)})
+    return sample

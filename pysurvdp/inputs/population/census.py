@@ -5,6 +5,7 @@ periods and effect terms. That row's covariates are its units' means. Prediction
 (`prediction.groups.census_groups`).
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,13 +15,14 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Floats, Ints, group_counts, group_sums
-from pysurvdp.errors import SurveyError, recording
+from pysurvdp.errors import SurveyError, recording, unrecorded
 from pysurvdp.files.file import quoted
 from pysurvdp.files.headers import named_columns, spelled
 from pysurvdp.files.metadata import value_labels
 from pysurvdp.files.parquet_batches import ParquetTable, Stretch, open_parquet, read_batches
 from pysurvdp.files.text_cells import are_codes
-from pysurvdp.inputs.formula.columns import Column, slot_sums, with_positions
+from pysurvdp.inputs.formula.agreement import Tally
+from pysurvdp.inputs.formula.columns import Column, with_positions
 from pysurvdp.inputs.formula.extrapolation import SampleRange
 from pysurvdp.inputs.formula.formulas import Formula, as_coded, design_matrices
 from pysurvdp.inputs.labels.matching import code_labels
@@ -130,9 +132,9 @@ class Census:
     def covariates(self, batch: pd.DataFrame) -> Floats:
         numbers = [name for name, kind in self.sample.dtypes.items() if kind.kind != "O"]
         batch = batch.astype({name: float for name in numbers if _holds_digits(batch[name])})
-        with recording(silent=True):
-            formula = Formula("", self.terms, tuple(self.sample.columns))
-            return with_positions(design_matrices(formula, self.sample, batch)[2], self.positioned, batch)
+        formula = Formula("", self.terms, tuple(self.sample.columns))
+        coded = unrecorded(lambda: design_matrices(formula, self.sample, batch))[0]
+        return with_positions(coded.population, self.positioned, batch)
 
 
 def _holds_digits(values: pd.Series) -> bool:
@@ -204,30 +206,33 @@ class CensusSums:
 
     keys: Floats
     """For each key: its units, those of them outside the sample's range, and the sum of each covariate."""
-    slots: list[Floats]
-    """For each of the positioned columns, its `slot_sums` by leaf."""
+    tallies: list[Tally]
     linked: list[tuple[pd.DataFrame, Ints]]
     """The rows that may be sampled ones, with their keys."""
 
     def add(self, other: Self) -> None:
-        for own, more in zip([self.keys, *self.slots], [other.keys, *other.slots], strict=True):
-            own += more
+        self.keys += other.keys
+        for own, more in zip(self.tallies, other.tallies, strict=True):
+            own.add(more)
         self.linked += other.linked
 
 
 def summarise_census(
-    census: Census, sample: pd.DataFrame, x: Floats, id: str | None, leaf: Ints, key_leaf: Ints, leaves: int
+    census: Census,
+    sample: pd.DataFrame,
+    x: Floats,
+    compared: Sequence[Column],
+    id: str | None,
+    leaf: Ints,
+    key_leaf: Ints,
+    leaves: int,
 ) -> tuple[Census, CensusSums]:
-    """The census linked to this sample, and its sums. `x` holds the sample's written-out terms."""
-    work = partial(
-        _summarise,
-        census,
-        SampleRange.of(x),
-        x.shape[1],
-        None if id is None else sample[id],
-        key_leaf,
-        leaves,
-    )
+    """The census linked to this sample, and its sums.
+
+    `x` holds the sample's written-out terms. The columns to tally, `compared`, end with the positioned ones.
+    """
+    ids = None if id is None else sample[id]
+    work = partial(_summarise, census, SampleRange.of(x), x.shape[1], compared, ids, key_leaf, leaves)
     sums, columns = work(iter(())), [*census.covariate_columns, *([] if id is None else [id])]
     for more in census.over_shares(work, columns) if columns else ():
         sums.add(more)
@@ -246,26 +251,28 @@ def _summarise(
     census: Census,
     known: SampleRange,
     terms: int,
+    compared: Sequence[Column],
     ids: pd.Series | None,
     key_leaf: Ints,
     leaves: int,
     batches: Iterator[pd.DataFrame],
 ) -> CensusSums:
-    columns, keys = census.positioned, len(census.keys)
-    slots = [np.zeros((leaves, column.slots)) for column in columns]
-    sums = CensusSums(np.zeros((keys, 2 + terms + len(columns))), slots, [])
+    keys, width = len(census.keys), 2 + terms + len(census.positioned)
+    tallies = [Tally(np.zeros((leaves, column.slots)), np.zeros(leaves), Counter()) for column in compared]
+    sums = CensusSums(np.zeros((keys, width)), tallies, [])
     for batch in batches:
         key, x = census.key_rows(batch), replace(census, positioned=()).covariates(batch)
         for at, values in enumerate([np.ones(len(x)), known.outside(x), *x.T]):
             sums.keys[:, at] += group_sums(key, np.asarray(values, dtype=float), keys)
         leaf = key_leaf[key]
-        for at, column in enumerate(columns):
+        for at, column in enumerate(compared, -len(compared)):
             positions = column.positions(batch[column.name])
-            sums.keys[:, 2 + terms + at] += group_sums(key, positions, keys)
-            slots[at] += slot_sums(column, positions, leaf, leaves)
+            tallies[at].add(Tally.of(column, batch[column.name], positions, leaf, leaves))
+            if column in census.positioned:
+                sums.keys[:, at] += group_sums(key, positions, keys)
         if ids is not None:
             chosen = _among(batch[ids.name], ids)
-            sums.linked.append((batch.loc[chosen, [ids.name]], key[chosen]))
+            sums.linked.append((batch.loc[chosen], key[chosen]))
     return sums
 
 

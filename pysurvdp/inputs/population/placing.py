@@ -10,7 +10,7 @@ import pandas as pd
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_starts
 from pysurvdp.errors import SurveyError, listing, recording, unrecorded, warn
 from pysurvdp.files.text_cells import check_values
-from pysurvdp.inputs.formula.formulas import Formula, design_matrices
+from pysurvdp.inputs.formula.formulas import CodedTerms, Formula, design_matrices
 from pysurvdp.inputs.labels.matching import match_labels
 from pysurvdp.inputs.population.coverage import among_all
 from pysurvdp.inputs.population.table import Population, load_population
@@ -56,22 +56,24 @@ def load_frame(
 
 def code_covariates(
     formula: Formula, sample: pd.DataFrame, leaf: Ints, frame: Population, row_leaf: Ints
-) -> tuple[list[str], Floats, Floats, bool]:
-    """The coefficients' names, both tables' design matrices, and whether the population's rows are area means.
+) -> tuple[CodedTerms, bool]:
+    """Both tables' terms, and whether the population's rows are area means.
 
     They are if each area has one row with a size, and its sampled units do not all have that row's values.
     """
     table = frame.table
     if not formula.columns or frame.census or np.bincount(row_leaf).max() > 1:
-        return *design_matrices(formula, sample, table), False
-    names, x, _ = design_matrices(formula, sample, sample)
-    frame_x, fault = np.full((len(table), len(names)), np.nan), None
+        return design_matrices(formula, sample, table), False
+    coded = design_matrices(formula, sample, sample)
+    names, x, fault = coded.names, coded.sample, None
+    frame_x = np.tile([0 if name.startswith("missing(") else np.nan for name in names], (len(table), 1))
     try:
-        frame_x = design_matrices(formula, sample, table)[2]
+        frame_x = unrecorded(lambda: design_matrices(formula, sample, table))[0].population
     except SurveyError as error:
         fault = error
     row = pd.Index(row_leaf).get_indexer(pd.Index(leaf))
-    same = (np.abs(frame_x[row] - x)[row >= 0] <= SAME * x.std(axis=0)).all(axis=0)
+    whole = (row >= 0) & sample[list(formula.columns)].notna().all(axis=1).to_numpy()
+    same = (np.abs(frame_x[row] - x)[whole] <= SAME * x.std(axis=0)).all(axis=0)
     for index in np.flatnonzero(~same):
         name = names[index]
         if name not in table.columns:
@@ -81,7 +83,7 @@ def code_covariates(
             )
         frame_x[:, index] = numeric_column(table, name, role="population")
         check_values(table, f"Covariate {name!r} of the population", {"missing": np.isnan(frame_x[:, index])})
-    return names, x, frame_x, not same.all()
+    return coded._replace(population=frame_x.astype(float)), not same.all()
 
 
 def link_units(
@@ -126,8 +128,12 @@ def place_units(
     unit_row: Ints,
     *,
     means_only: bool,
+    whole: Bools,
 ) -> tuple[Ints, Floats, Ints, Ints]:
-    """Each cell's leaf and covariates, each population row's cell, and each sampled unit's cell, or −1."""
+    """Each cell's leaf and covariates, each population row's cell, and each sampled unit's cell, or −1.
+
+    A unit that is not `whole` has missing covariates, and need not match any cell.
+    """
     first, row_cell = distinct_cells(row_leaf, frame_x)
     covered = np.isin(leaf, row_leaf[first])
     cell_leaf, cell_x = row_leaf[first], frame_x[first]
@@ -137,8 +143,10 @@ def place_units(
         return cell_leaf, cell_x, row_cell, among_all(np.searchsorted(cell_leaf, leaf[covered]), covered)
     sample, leaf, x = sample[covered], leaf[covered], x[covered]
     sizes = group_counts(row_cell, frame.sizes, len(first))
-    unit_cell, distance = nearest_cells(leaf, x, cell_leaf, cell_x, sizes if frame.census else None)
-    if (astray := distance > SAME).any():
+    unit_cell, distance = nearest_cells(
+        leaf, x, cell_leaf, cell_x, sizes if frame.census or not whole.all() else None
+    )
+    if (astray := (distance > SAME) & whole[covered]).any():
         warn(
             f"{astray.sum():,} sampled units ({rows(sample, astray)}) have covariates that match no remaining "
             "unit of their area in the census. Each replaces the nearest such unit. Pass id to link them exactly."

@@ -208,7 +208,7 @@ def fit_probit(
         people = responses.table[covariates].iloc[
             np.repeat(np.arange(len(responses.counts)), responses.counts)
         ]
-        designs = [design_matrices(formula, people, frame.table) for formula in parsed]
+        designs = [design_matrices(formula, people, frame.table, complete=True)[:3] for formula in parsed]
         sample = place_sample(responses, frame, levels, covariates)
         for names, _, _ in designs:
             check_enough_rows(names, len(people))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pysurvdp.inputs.arguments import Sampling
+from pysurvdp.inputs.formula.agreement import describe_missing
 from pysurvdp.inputs.formula.dot import describe_columns
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.models.specification import Specification
@@ -64,6 +65,8 @@ def describe(survey: Survey, specification: Specification, sampling: Sampling) -
             f"{count:,}, with a correlation of {icc:.2g} within them"
         )
     facts |= describe_columns(survey.columns, survey.left_out)
+    if missing := describe_missing(survey.agreement):
+        facts["Missing"] = missing
     facts["Draws"] = f"{sampling.draws:,} in {sampling.chains} chain{'s' * (sampling.chains > 1)}"
     return Description(
         f"{formula}: {specification.model} model{baseline}", facts, _assumptions(survey, specification)

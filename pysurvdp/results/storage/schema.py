@@ -14,6 +14,7 @@ import pandas as pd
 
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.inputs.cluster_sample import ClusterSample
+from pysurvdp.inputs.formula.agreement import FIELDS
 from pysurvdp.inputs.formula.columns import Column
 from pysurvdp.inputs.options import OPTIONS, FitOptions
 from pysurvdp.inputs.population.census import Census
@@ -38,6 +39,9 @@ SURVEY: dict[str, Form] = {
     "coefficients": "tuple",
     "columns": "columns",
     "left_out": "tuple",
+    "sources": "tuple",
+    "agreement": "table",
+    "sample_row": "array",
     "leaf_slots": "array",
     "means_only": "value",
     "leaves": "table",
@@ -101,6 +105,8 @@ DIRECT_ESTIMATES: dict[str, Form] = {
     "coefficients": "tuple",
     "columns": "columns",
     "left_out": "tuple",
+    "sources": "tuple",
+    "agreement": "table",
     "table": "table",
     "estimates": "array",
     "sds": "array",
@@ -267,8 +273,10 @@ def _answers_from_1(state: State) -> None:
 def _from_2(kind: str, state: State) -> None:
     settings, arrays = state.settings, state.arrays
     if kind in ("continuous", "areas"):
-        settings.update(columns=(), left_out=())
+        settings.update(columns=(), left_out=(), sources=())
+        state.tables["agreement"] = pd.DataFrame(columns=FIELDS)
     if kind == "continuous":
+        arrays["sample_row"] = np.zeros(0, dtype=np.int64)
         arrays["leaf_slots"] = np.zeros((len(state.tables["leaves"]), 0))
         settings |= {"census/positioned": ()} if settings["census"] else {}
         weights = settings.pop("weights_column")
