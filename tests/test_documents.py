@@ -1,4 +1,4 @@
-"""Every example in the README and docs/ runs, every link leads somewhere, and every vignette runs.
+"""Every example in the README, docs/ and the releases runs, every link leads somewhere, and every vignette runs.
 
 The R blocks are run by documents.R, in `make check-r`.
 """
@@ -22,10 +22,10 @@ VIGNETTES = [path for path in sorted(ROOT.glob("vignettes/*.py")) if path.read_t
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.SurveyWarning")
 
 
-def examples(page):
-    """The page's Python blocks and `$ pysurvdp` lines, in order."""
+def examples(text):
+    """A page's Python blocks and `$ pysurvdp` lines, in order."""
     found = []
-    for language, code in re.findall(r"^```(python|console)\n(.*?)^```", page.read_text(), re.M | re.S):
+    for language, code in re.findall(r"^```(python|console)\n(.*?)^```", text, re.M | re.S):
         if language == "python":
             found.append((language, code))
         else:
@@ -40,14 +40,26 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def programs():
+    """The examples of each page; and those of a release's page, up to the last that today's page lacks."""
+    today = {page.relative_to(ROOT).as_posix(): examples(page.read_text()) for page in PAGES}
+    found = {Path(path).name: steps for path, steps in today.items()}
+    released = (ROOT / "tests/released_examples.md").read_text()
+    for number, path, text in re.findall(r"^## Release (\d+): (\S+)(.*?)(?=^## |\Z)", released, re.M | re.S):
+        steps = found[f"release-{number}-{Path(path).name}"] = examples(text)
+        while steps and steps[-1] in today.get(path, []):
+            steps.pop()
+    return [pytest.param(steps, id=name) for name, steps in found.items() if steps]
+
+
+@pytest.mark.parametrize("steps", programs())
+def test_the_examples_run(steps, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     os.symlink(ROOT / "data", "data")
     namespace = {"__name__": "__main__"}
-    for language, code in examples(page):
+    for language, code in steps:
         if language == "python":
-            exec(compile(code, page.name, "exec"), namespace)
+            exec(compile(code, "example", "exec"), namespace)
         else:
             result = CliRunner().invoke(main, shlex.split(code, comments=True), catch_exceptions=False)
             assert result.exit_code == 0, (code, result.output)

@@ -25,7 +25,7 @@ def test_the_readme_example_runs_once_installed(source, tmp_path):
     run("-m", "pip", "install", "--no-deps", "--no-build-isolation", "--target", site, requirement)
     for name in ("py.typed", "design/r_survey.R", "data/README.md"):
         assert (site / "pysurvdp" / name).is_file()
-    code = next(code for language, code in examples(ROOT / "README.md") if language == "python")
+    code = next(code for language, code in examples((ROOT / "README.md").read_text()) if language == "python")
     code += "\nprint(sdp.__file__)"
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     environment |= {"PYTHONPATH": str(site), "NUMBA_DEBUG_CACHE": "1"}
