@@ -3,8 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 SURVEY_R ?= build/survey
+# conda-forge's R needs its own C++ library, which must be loaded before Python loads the system's.
 IN_SURVEY_R = PATH=$(abspath $(SURVEY_R))/bin:$$PATH PYTHONPATH=$(abspath $(SURVEY_R))/python:$$PYTHONPATH \
-	RETICULATE_PYTHON=$(abspath $(BIN))/python PYSURVDP_REQUIRE_R=1
+	RETICULATE_PYTHON=$(abspath $(BIN))/python PYSURVDP_REQUIRE_R=1 RPY2_CFFI_MODE=ABI \
+	LD_PRELOAD=$(wildcard $(abspath $(SURVEY_R))/lib/libstdc++.so.6)
 
 .PHONY: demo demo-r test test-survey lint check-r docs vignettes calibrate benchmarks
 
@@ -72,9 +74,10 @@ $(VENV)/.dev: $(VENV)/.core
 $(VENV)/.rpy2: $(VENV)/.dev
 	-$(BIN)/python -m pip install --quiet "$$(Rscript -e 'cat(if (getRversion() < "4.5") "rpy2==3.5.17" else "rpy2>=3.6")')" && touch $@
 
+# Without an __init__.py, this rpy2 would give way to the one in VENV.
 $(SURVEY_R)/.rpy2: | $(VENV)/.dev
 	micromamba $(if $(wildcard $(SURVEY_R)/conda-meta),install,create) --yes --quiet --prefix $(abspath $(SURVEY_R)) \
 		--override-channels --channel conda-forge \
 		'r-survey>=4.5' r-srvyr r-laeken r-reticulate r-testthat r-posterior r-tibble r-spdata
-	$(IN_SURVEY_R) RPY2_CFFI_MODE=ABI $(BIN)/python -m pip install --quiet --upgrade --target $(SURVEY_R)/python 'rpy2>=3.6'
-	touch $@
+	$(IN_SURVEY_R) $(BIN)/python -m pip install --quiet --upgrade --target $(SURVEY_R)/python 'rpy2>=3.6'
+	touch $(SURVEY_R)/python/rpy2/__init__.py $@
