@@ -76,11 +76,8 @@ def without_margins(table: pd.DataFrame, wanted: Wanted, where: str) -> pd.DataF
 
 
 def _holds_text(values: pd.Series) -> bool:
-    return values.dtype.kind == "O" and pd.api.types.infer_dtype(values) in (
-        "string",
-        "mixed",
-        "mixed-integer",
-    )
+    kinds = ("string", "mixed", "mixed-integer")
+    return values.dtype.kind == "O" and pd.api.types.infer_dtype(values) in kinds
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:

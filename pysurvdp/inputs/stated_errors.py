@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pysurvdp.arrays import Bools, Floats
+from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.file import Code, File
 from pysurvdp.files.headers import RENAMED, Wanted
@@ -131,16 +131,14 @@ def _split(table: pd.DataFrame, column: str, source: Any, missing: list[Code]) -
 
     names = (f"{column} (lower)", f"{column} (upper)")
     ends = pd.DataFrame(list(map(halves, table[column])), table.index, list(names), dtype=object)
-    single: Bools = (ends[names[0]] == table[column].astype(str).str.strip()).to_numpy(dtype=bool)
-    single = single & ends[names[0]].str.contains(r"\d").to_numpy(dtype=bool)
-    if single.any():
+    unsplit = ends[names[0]] == table[column].astype(str).str.strip()
+    if (single := (unsplit & ends[names[0]].str.contains(r"\d")).to_numpy(dtype=bool)).any():
         raise SurveyError(
             f"Column {column!r} does not hold two limits in {rows(table, single)} "
             f"({listing(table[column][single], 3)}). Write them as (10.5, 13.4), or name two columns in limits."
         )
-    typed = type_cells(
-        ends, Wanted(names, figures=names), source if isinstance(source, File) else File(""), None
-    )
+    file = source if isinstance(source, File) else File("")
+    typed = type_cells(ends, Wanted(names, figures=names), file, None)
     assert typed is not None
     for name in names:
         blank_codes(typed, name, missing)

@@ -234,12 +234,10 @@ def match_labels(sample: pd.DataFrame, population: pd.DataFrame, columns: Sequen
             "Add them to the population, or correct the labels."
         )
     if (loose := strict < 0).any():
-        pairs = zip(
-            label_names(found.labels[loose]), label_names(known.labels.iloc[position[loose]]), strict=True
-        )
+        sides = label_names(found.labels[loose]), label_names(known.labels.iloc[position[loose]])
         warn(
             f"The sample's labels in {listing(columns)} are matched to the population's without regard to accents, "
-            f"punctuation or a prefix: {listing((f'{own} to {other}' for own, other in pairs), 6)}."
+            f"punctuation or a prefix: {listing(map(' to '.join, zip(*sides, strict=True)), 6)}."
         )
     known.warn_of_twins()
     if (merged := np.bincount(position)[position] > 1).any():
@@ -296,9 +294,7 @@ def _loosened(known: _Levels, found: _Levels, likeness: Ints) -> Ints:
 def _nearest_spellings(known: pd.DataFrame, position: Ints, absent: pd.DataFrame) -> str:
     """A sentence with some of the population's unsampled labels: those most like the absent ones, or else its first."""
     free = label_names(known[~np.isin(np.arange(len(known)), position)].iloc[:_MOST_COMPARED])
-    near = [
-        match for name in label_names(absent.iloc[:3]) for match in difflib.get_close_matches(name, free, 1)
-    ]
+    near = [hit for name in label_names(absent.iloc[:3]) for hit in difflib.get_close_matches(name, free, 1)]
     return f"It has labels such as {listing(dict.fromkeys(near or free[:3]))}. " if free else ""
 
 
