@@ -93,17 +93,20 @@ SPELLINGS = {
 @given(
     codes=st.sampled_from([(1, 2), (1, 2, 3), (2, 10, 11), tuple(range(1, 13))]),
     spellings=st.tuples(*[st.sampled_from(list(SPELLINGS))] * 2),
-    term=st.sampled_from(["code", "C(code)", "log(code)", "code:x"]),
+    term=st.sampled_from(["code", "C(code)", "log(code)", "code:x", "."]),
 )
 @example(codes=(1, 2), spellings=("numbers", "padded"), term="code")
 @example(codes=(1, 2, 3), spellings=("numbers", "padded"), term="code")
 @example(codes=tuple(range(1, 13)), spellings=("numbers", "padded"), term="code")
 @example(codes=(2, 10, 11), spellings=("numbers", "text"), term="C(code)")
+@example(codes=(12, 11, 10, 2), spellings=("numbers", "padded"), term=".")
 def test_a_census_is_coded_alike_on_disk_and_in_memory(tables, tmp_path, codes, spellings, term):
     """The census is sorted by its codes, so that each batch has only some."""
     census = tables[1].assign(code=np.resize(codes, 4000))
     sample = tables[0].assign(code=SPELLINGS[spellings[0]](census["code"]))
-    census = census.sort_values("code").assign(code=SPELLINGS[spellings[1]](census["code"]))
+    census = census.sort_values("code", ascending=codes[0] < codes[1]).assign(
+        code=SPELLINGS[spellings[1]](census["code"])
+    )
 
     def outcome(population):
         try:
@@ -113,7 +116,7 @@ def test_a_census_is_coded_alike_on_disk_and_in_memory(tables, tmp_path, codes, 
             return str(error).partition("(")[0], 0
         cells = group_census(survey, [], None, None) if survey.census else group_population(survey, [])
         totals = [np.bincount(cells.cells.leaf, cells.cells.units * x) for x in cells.cells.covariates.T]
-        return (survey.coefficients, notes), totals
+        return (survey.coefficients, survey.columns, survey.left_out, notes), totals
 
     found, expected = outcome(written(census, tmp_path)), outcome(census)
     assert found[0] == expected[0]
