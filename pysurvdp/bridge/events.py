@@ -9,7 +9,7 @@ from pysurvdp.inputs.responses.answers import Allowed, Questions
 from pysurvdp.prediction.estimand import Estimand
 from pysurvdp.results.fits.fitted import Fitted
 
-_DETAILS = ("title", "is_share", "source", "expression", "of_fit", "adds_up")
+_DETAILS = ("title", "is_share", "source", "expression", "of_fit", "adds_up", "objections")
 
 
 def write_details(estimands: Sequence[Estimand]) -> str:

@@ -14,6 +14,7 @@ from pysurvdp.cli import common
     "--stat", "--statistics", "statistics", multiple=True, help="As in predict; repeat for several."
 )
 @common.grouping_options
+@click.option("--population-weights", help="As in predict.")
 @click.option("--data", help="The sample's file, for clusters or strata that the fit was not given.")
 @click.option("--clusters", multiple=True, help="Their column in --data.")
 @click.option("--no-clusters", is_flag=True, help="Say that the units were sampled one by one.")

@@ -1,6 +1,6 @@
 """A sample's design, read from its columns: stages of strata and units, population sizes and weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -64,6 +64,11 @@ class SampleDesign:
     def weighted(self) -> Bools:
         """The rows that have a weight, in the full sample or in some replicate."""
         return (self.weights != 0) | (self.replicates is not None and self.replicates.weights.any(axis=0))
+
+    def counting(self, times: Floats) -> "SampleDesign":
+        """With each row counted so many times, as a household is by its members."""
+        replicates = self.replicates and replace(self.replicates, weights=self.replicates.weights * times)
+        return replace(self, weights=self.weights * times, replicates=replicates)
 
     def degrees_of_freedom(self, inside: Bools | bool = True) -> int:
         """The PSUs less the strata of the rows `inside`, or the rank of their replicate weights less 1."""

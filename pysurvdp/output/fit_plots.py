@@ -136,7 +136,7 @@ def predictive(fit: Fit | Fitted, *, draws: int = 200, rng: Seed = None, ax: Axe
     checked against the weighted sample. `draws` replicates come from `fit`, with the seed `rng`. It draws on `ax`,
     if given.
     """
-    from pysurvdp.assessment.predictive import replicate_units
+    from pysurvdp.results.fits.predictive import replicate_units
 
     model = unit_model_of(fit, "The predictive check takes the fit of a continuous response")
     values, weights = model.survey.values, model.survey.weights / model.survey.weights.sum()

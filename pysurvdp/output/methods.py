@@ -38,10 +38,6 @@ class Comparison:
         self.presentation, self.refusal = presentation, ""
         self.estimands = [each for each in directly_estimable(presentation.estimates) if each in estimands]
         self.table, self.doubts = pd.DataFrame({"statistic": [], "gain": []}), list[str]()
-        if (weights := presentation.estimates.weights) is not None:
-            self.refusal = (
-                f"There is none, since the fit's sample does not count each unit {weights!r} times."
-            )
         if not self.estimands or presentation.withheld.all():
             return
         try:
@@ -56,7 +52,7 @@ class Comparison:
         self.table = table[np.repeat(~withheld, len(self.estimands))]
 
     def gain(self, estimand: Estimand, *, chosen_only: bool = True) -> Gain:
-        if self.table.empty:
+        if self.table.empty or estimand.objections:
             return Gain(np.nan, 0)
         table = self.table[(self.chosen | (not chosen_only)) & (self.table["statistic"] == estimand.name)]
         # A share's variance of 0, where all the answers are alike, belongs in the average.
@@ -85,6 +81,7 @@ class Comparison:
     def _gains(self) -> pd.DataFrame:
         gains = pd.DataFrame([self.gain(each, chosen_only=False) for each in self.estimands])
         medians = self.table.groupby("statistic", sort=False)["gain"].median().reset_index(drop=True)
+        medians = medians.mask(np.array([bool(each.objections) for each in self.estimands]))
         ratios = {"Overall gain": gains["ratio"], "Median gain": medians}
         shown = {name: _fixed(values, "{:,.2f}") for name, values in ratios.items()}
         return pd.DataFrame({"Groups compared": gains["groups"], **shown})
@@ -97,6 +94,9 @@ class Comparison:
             "gain": "Gain",
         }
         table, numerals = self.table, [self.presentation.numerals(each) for each in self.estimands]
+        table = table.assign(
+            gain=table["gain"].mask(np.array([bool(each.objections) for each in self.estimands]))
+        )
         shown: dict[str, Any] = {
             name: [text(value) for text, value in zip(numerals, table[column], strict=True)]
             for column, name in figures.items()
@@ -134,7 +134,13 @@ class Checked:
                 )
             by = None if estimates.fitted.unit_model is None else estimates.by
             with recording() as self.notes:
-                request = check(estimates.fitted, wanted, level=presentation.level, by=by)
+                request = check(
+                    estimates.fitted,
+                    wanted,
+                    level=presentation.level,
+                    by=by,
+                    population_weights=estimates.weights,
+                )
         elif request is False or request is None:
             request = pd.DataFrame(columns=list(_CHECK_COLUMNS))
         if not isinstance(request, pd.DataFrame) or not set(_CHECK_COLUMNS) <= set(request.columns):

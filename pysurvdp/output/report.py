@@ -68,7 +68,8 @@ def _page(
         level=percent(presentation.level),
         findings=findings,
         remarks=[" ".join([*remarks, *checked.assurance()])] * bool(remarks or checked.assurance()),
-        warnings=[*presentation.warnings(), *notes, *checked.notes],
+        objections=(objections := presentation.objections()),
+        warnings=[*presentation.warnings()[len(objections) :], *notes, *checked.notes],
         sections=[
             *filter(None, [methods.model(presentation), _benchmarks(presentation)]),
             *filter(None, [comparison.section(), checked.section()]),

@@ -6,6 +6,9 @@ from typing import Any
 from pysurvdp.inputs.responses.answers import Allowed
 from pysurvdp.prediction.statistics import Statistic
 
+EVIDENCE = " For example, for "
+"""In an objection, what comes before the figures. Those are left out wherever small groups are withheld."""
+
 
 @dataclass(frozen=True)
 class Estimand:
@@ -26,6 +29,8 @@ class Estimand:
     """Whether `predict` gives it, so that it can be predicted again, checked, or set beside direct estimates."""
     adds_up: bool = True
     """False once it is derived, standardised or compared, whatever its statistic."""
+    objections: str = ""
+    """What the sample says against its figures, or cannot test: one warning to a line."""
 
     @property
     def request(self) -> Any:

@@ -62,10 +62,11 @@ def predict_draws(
     progress: bool | None = None,
     parts: LineParts | None = None,
     joint: bool = False,
+    most: int | None = None,
 ) -> tuple[Floats, list[int]]:
     """The draws (draw, group, statistic), and a number for each statistic that tells which share their populations.
 
-    A group without units has the total 0 and no other statistic.
+    A group without units has the total 0 and no other statistic. `most` limits it to the first draws.
     """
     check_draws(draws, len(grouping.sizes) * len(statistics), "estimates")
     others = [statistic.name for statistic in statistics if statistic.route != "sums"]
@@ -80,6 +81,7 @@ def predict_draws(
     else:
         routes = _choose_routes(survey, model, grouping, statistics, draws, exact)
     layout, filled = routes[0].layout, np.flatnonzero(grouping.counted)
+    draws = min(draws, most or draws)
     out = np.full((draws, len(grouping.sizes), len(statistics)), np.nan)
     out[:, :, [statistic.definition.extensive for statistic in statistics]] = 0.0
 

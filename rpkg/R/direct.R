@@ -47,7 +47,8 @@ direct <- function(response, data, by = NULL, ...) {
 #' @param statistics For a continuous fit, those that [direct()] estimates; by default the mean.
 #' @param data For another design, a [survey::svydesign()] or [survey::svrepdesign()] of the same sample, or its
 #'   data frame.
-#' @param ... Any other argument of `pysurvdp.compare_direct`, by name: `level`, `event`, `rng`, and as in
+#' @param ... Any other argument of `pysurvdp.compare_direct`, by name: `level`, `event`, `rng`,
+#'   `population_weights` (so that both sides count people), and as in
 #'   [direct()], `strata`, `clusters`, `weights`, `fpc`, `where`, `calibration`, `df`, `interval` and the replicate
 #'   weights. The default of `lonely_psu` is `"adjust"`, or for a design the option `survey.lonely.psu`.
 #' @return A data frame with the columns of [predict()][predict.survdp_fit], the direct figures, Cochran's

@@ -11,8 +11,9 @@ check(fit, statistics = NULL, ...)
 
 \item{statistics}{As in \link[=predict.survdp_fit]{predict()}.}
 
-\item{...}{Any other argument of \code{pysurvdp.check}, by name: \code{level}, \code{by}, \code{trials}, \code{rng}, \code{n_jobs} and
-\code{progress}. To try a fit that ignored its design, name \code{clusters} or \code{strata}, and give the sample as \code{data}.}
+\item{...}{Any other argument of \code{pysurvdp.check}, by name: \code{level}, \code{by}, \code{trials}, \code{rng}, \code{n_jobs},
+\code{population_weights} and \code{progress}.
+To try a fit that ignored its design, name \code{clusters} or \code{strata}, and give the sample as \code{data}.}
 }
 \value{
 A data frame with a row for each \code{statistic}: the \code{verdict}, the \code{coverage} to expect in sampled groups,

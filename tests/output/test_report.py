@@ -238,7 +238,7 @@ def test_the_headline_counts_units_as_the_estimates_do(tmp_path):
     fit = fit_towns(data=data, population=census, model="normal")
     page = Page(fit.predict("median", weights="members"), tmp_path)
     assert number(re.search("<strong>([^<]*)</strong> <span>", page.source)[1]) > 110
-    assert "There is none" in page.text and "unweighted sample mean" in page.text
+    assert "Comparison with direct estimates" in page.text and "unweighted sample mean" in page.text
 
 
 def test_a_clustered_fit_of_a_yes_no_answer_over_time(tmp_path):

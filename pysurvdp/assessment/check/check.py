@@ -51,6 +51,7 @@ def check(
     trials: int = 16,
     n_jobs: int = -1,
     progress: bool | None = None,
+    population_weights: str | None = None,
 ) -> pd.DataFrame:
     """Try a fit's model on its own sample, to see how often its intervals hold there.
 
@@ -74,6 +75,8 @@ def check(
         The number of refits.
     n_jobs, progress
         As in `compare`.
+    population_weights
+        As `weights` in `predict`: a column such as household size. The trials then count people.
 
     Returns
     -------
@@ -86,8 +89,9 @@ def check(
     fitted, level = fitted_of(fit, "check takes a fitted model"), check_level(level)
     trials, n_jobs = check_count(trials, "trials", least=4), check_jobs(n_jobs)
     seed = check_seed(stream(fitted.seed if rng is None else check_seed(rng), "check"))
+    asked = {"by": by, **fitted.counting(population_weights)}
     if fitted.unit_model is not None:
-        plan = _plan_units(fitted, statistics, by, (data, clusters, strata), level, seed)
+        plan = _plan_units(fitted, statistics, asked, (data, clusters, strata), level, seed)
     elif fitted.direct_estimates is not None:
         if any(option is not None for option in (by, clusters, strata, data)):
             raise SurveyError(
@@ -110,7 +114,12 @@ def check(
 
 
 def _plan_units(
-    fitted: Fitted, statistics: Any, by: Columns, design: tuple[Any, Any, Any], level: float, seed: int
+    fitted: Fitted,
+    statistics: Any,
+    asked: dict[str, Any],
+    design: tuple[Any, Any, Any],
+    level: float,
+    seed: int,
 ) -> CheckPlan:
     assert fitted.unit_model is not None
     survey = fitted.unit_model.survey
@@ -119,8 +128,10 @@ def _plan_units(
     if statistics == "mean" and survey.scale.kind == "words":  # They have no mean, but have shares.
         statistics = None
     with recording(silent=True):
-        real = predicted_of(fitted.predict(statistics, by=by, progress=False))
-        unit_group = group_units(survey, real.by).unit_group
+        real = predicted_of(fitted.predict(statistics, progress=False, **asked))
+        grouping = group_units(survey, real.by, real.weights)
+    times = np.where(grouping.unit_group < 0, 1, grouping.unit_weights)
+    unit_group = np.where(times > 0, grouping.unit_group, -1)
     wanted = [estimand.statistic for estimand in real.estimands if estimand.statistic is not None]
     lines = {}
     if parts := split_by_lines(partial(group_units, survey), real.by, wanted, survey):
@@ -135,7 +146,7 @@ def _plan_units(
         sizes = np.maximum(np.bincount(unit_group), np.median(sizes))
         sds = np.full((len(sizes), len(wanted)), np.nan)
     work = UnitTrials(
-        survey, specification, halves, unit_group, sizes, scored, by_area, _SAMPLING, seed, lines
+        survey, specification, halves, unit_group, times, sizes, scored, by_area, _SAMPLING, seed, lines
     )
     return CheckPlan(work, real.names, sds, reference, unsampled)
 

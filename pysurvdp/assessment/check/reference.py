@@ -55,7 +55,7 @@ class Reference:
                 survey = survey if survey is self.model.survey else with_design_effects(survey)
                 specification = specify(survey, survey.options) if refuted else self.model.specification
                 fitted = FittedContinuous(UnitModel.fit(survey, specification, _SAMPLING, self.seed))
-                draws = predicted_of(fitted.predict(wanted, by=real.by)).draws
+                draws = predicted_of(fitted.predict(wanted, by=real.by, weights=real.weights)).draws
         except SurveyError as error:
             warn(f"The check rests on halves of the sample alone, since its reference model refused. {error}")
             return None

@@ -14,7 +14,6 @@ from scipy import special
 
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_starts, group_sums
 from pysurvdp.assessment.check.halving import Halves
-from pysurvdp.assessment.predictive import new_units
 from pysurvdp.errors import SurveyError, recording
 from pysurvdp.inputs.arguments import Sampling, check_seed, stream
 from pysurvdp.inputs.direct_estimates import DirectEstimates
@@ -22,6 +21,7 @@ from pysurvdp.inputs.survey import Survey
 from pysurvdp.models.specification import Specification
 from pysurvdp.prediction.statistics import Statistic
 from pysurvdp.prediction.units import Sizes, Units
+from pysurvdp.results.fits.predictive import new_units
 from pysurvdp.results.fits.unit_model import UnitModel
 
 _FOLDS = 8
@@ -88,7 +88,9 @@ class UnitTrials:
     specification: Specification
     halves: Halves
     unit_group: Ints
-    """-1 for a unit that the population does not cover."""
+    """-1 for a unit that the population does not cover, or that does not count."""
+    times: Floats
+    """How many times each unit counts."""
     sizes: Floats
     """Each group's N."""
     statistics: list[Statistic]
@@ -124,7 +126,7 @@ class UnitTrials:
         if len(own):
             present, found = self._figures(own, survey.values[None, own])
             direct[present] = found[0]
-        weights, group = survey.expansion[held], self.unit_group[held]
+        weights, group = survey.expansion[held] * self.times[held], self.unit_group[held]
         size = np.bincount(group, weights)[groups] ** 2 / np.bincount(group, weights**2)[groups]
         left_out = ~np.isin(groups, self.unit_group[own])
         return _outcome(direct.shape, groups, figures[0], figures[1:], direct[groups], size, left_out, rng)
@@ -175,17 +177,17 @@ class UnitTrials:
     def _figures(self, units: Ints, values: Floats) -> tuple[Ints, Floats]:
         """The groups of these units, and their statistics (row of `values`, group, statistic), weighted up to N."""
         groups, group = np.unique(self.unit_group[units], return_inverse=True)
-        order, weights = np.argsort(group, kind="stable"), self.survey.expansion[units]
-        counts = np.maximum(
-            np.round(weights * (self.sizes[groups] / group_sums(group, weights, len(groups)))[group]), 1
-        )
+        order, weights = np.argsort(group, kind="stable"), self.survey.expansion[units] * self.times[units]
+        counts = weights * (self.sizes[groups] / group_sums(group, weights, len(groups)))[group]
+        whole = not (self.times % 1).any()
+        counts = np.maximum(np.round(counts), 1) if whole else counts
         starts = group_starts(group[order], len(groups))[:-1] + len(units) * np.arange(len(values))[:, None]
         drawn = Units(
             np.ascontiguousarray(values[:, order]).ravel(),
             np.tile(counts[order], len(values)),
             np.ones(values.size),
             np.append(starts, values.size),
-            Sizes(group_sums(group, counts, len(groups)), whole=True),
+            Sizes(group_sums(group, counts, len(groups)), whole=whole),
             float(np.abs(self.survey.values).max()),
             lines={key: np.tile(own[units[order]], len(values)) for key, own in self.lines.items()},
         )

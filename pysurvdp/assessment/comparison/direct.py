@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from pysurvdp.design.fitted_sample import FittedSample
 from pysurvdp.design.measures import check_interval, check_statistics
 from pysurvdp.design.proportions import INTERVALS, critical_value
 from pysurvdp.design.r_survey import require_survey
+from pysurvdp.design.replicates import check_replicates
 from pysurvdp.design.sampled_units import SampledUnits
 from pysurvdp.design.sampling import LONELY_RULES
 from pysurvdp.errors import SurveyError, listing
@@ -30,8 +32,9 @@ from pysurvdp.inputs.arguments import (
 from pysurvdp.inputs.labels.matching import match_labels
 from pysurvdp.inputs.responses.answers import Event
 from pysurvdp.inputs.responses.response import Scale, read_response
-from pysurvdp.inputs.tables import load_table
+from pysurvdp.inputs.tables import load_table, numeric_column
 from pysurvdp.prediction.estimand import Estimand
+from pysurvdp.prediction.groups.grouping import read_counts
 from pysurvdp.prediction.statistics import parse_statistics
 from pysurvdp.results.estimates.predicted import Predicted, predicted_of
 from pysurvdp.results.fits.fit import Fit
@@ -65,6 +68,7 @@ def compare_direct(
     missing: Codes = None,
     where: str | None = None,
     calibration: str | None = None,
+    population_weights: str | None = None,
 ) -> pd.DataFrame:
     """A fit's estimates and the direct ones, side by side, with the gain in precision.
 
@@ -97,6 +101,8 @@ def compare_direct(
         The rows of `data` that were fitted, as in `direct`. The others stay in the design.
     missing
         The codes that mean no response in `data`, as given to the fit.
+    population_weights
+        As `weights` in `predict`: a column such as household size. Both sides then count people.
     rng
         As in `predict`.
 
@@ -120,6 +126,7 @@ def compare_direct(
     if engine == "r":
         require_survey()
     fitted = fitted_of(fit, "compare_direct takes a fitted model")
+    counting = fitted.counting(population_weights)
     if fitted.direct_estimates is not None:
         if any(setting is not None for setting in (event, data, strata, clusters)):
             raise SurveyError(
@@ -141,7 +148,8 @@ def compare_direct(
             raise SurveyError("An event needs a fit of categorical answers. Ask for statistics instead.")
         wanted = None if statistics is None else parse_statistics(statistics)
         check_statistics(wanted or [])
-        estimates = predicted_of(fitted.predict(wanted and [each.name for each in wanted], by=by, rng=rng))
+        requests = None if wanted is None else [each.name for each in wanted]
+        estimates = predicted_of(fitted.predict(requests, by=by, rng=rng, **counting))
     names = estimates.names
     settings: dict[str, Any] = {"strata": strata, "clusters": clusters, "lonely_psu": lonely_psu}
     settings |= {"level": level, "df": df, "engine": engine, "interval": interval}
@@ -152,10 +160,12 @@ def compare_direct(
         settings |= {"strata": sample.strata and sample.strata.columns}
         settings |= {"clusters": sample.clusters and sample.clusters.columns}
     asked = names
+    labels = [*estimates.by, *check_columns(strata, "strata"), *check_columns(clusters, "clusters")]
     if fitted.unit_model is not None and fitted.unit_model.survey.scale.kind != "numbers":
-        labels = [*estimates.by, *check_columns(strata, "strata"), *check_columns(clusters, "clusters")]
         data = _as_numbers(data, fitted.subject, fitted.unit_model.survey.scale, labels, missing)
         asked = [_by_number(estimand) for estimand in estimates.estimands]
+    if population_weights is not None:
+        data, weights = _counting_people(data, population_weights, weights, of_data, labels)
     found = direct(
         fitted.subject,
         data,
@@ -188,6 +198,23 @@ def _as_numbers(
     return table.assign(**{response: read_response(table, response, order=scale)[0]})
 
 
+def _counting_people(
+    data: Any, column: str, weights: str | None, design: dict[str, Any], labels: Sequence[str]
+) -> tuple[pd.DataFrame, str]:
+    """The sample with its weights and replicate weights multiplied by a column, and the weights' name."""
+    if design["calibration"] is not None or (weights is None and design["fpc"] is not None):
+        raise SurveyError(
+            "With population_weights and data, give the final weights as weights, and leave out calibration."
+        )
+    made = ("replicate_weights", "replicate_method", "fay", "replicate_scale", "mse")
+    replicates = check_replicates(*(design[name] for name in made))
+    names = [*([] if weights is None else [weights]), *(replicates.names if replicates else ())]
+    table = load_table(data, role="sample", columns=[column, *names], labels=labels)
+    times = read_counts(table, column, "sample")
+    people = {name: numeric_column(table, name, role="sample") * times for name in names}
+    return table.assign(**people), column if weights is None else weights
+
+
 def _by_number(estimand: Estimand) -> str:
     statistic = estimand.statistic
     return (
@@ -201,11 +228,7 @@ def directly_estimable(estimates: Predicted) -> list[Estimand]:
     """The estimands that can be estimated from the fit's sample."""
 
     def possible(estimand: Estimand) -> bool:
-        if (
-            estimates.weights is not None
-            or not estimand.of_fit
-            or (estimand.statistic and estimand.statistic.column)
-        ):
+        if not estimand.of_fit or (estimand.statistic and estimand.statistic.column):
             return False
         if estimand.statistic is None:
             return estimand.event is not None
@@ -248,12 +271,20 @@ def beside_direct(
     sample, groups = FittedSample(_sample_of(estimates.fitted), estimates.by), estimates.groups
     design = sample.design(strata, clusters, lonely_psu)
     sizes, names = estimates.sizes, [estimand.name for estimand in estimands]
+    units = sizes
+    if estimates.weights is not None:
+        times = estimates.fitted.unit_weights(estimates.by, estimates.weights)
+        design = design.counting(times)
+        complete = np.isclose(np.bincount(sample.unit_group, times, len(groups)), sizes, rtol=1e-12)
+        units = np.where(complete, np.bincount(sample.unit_group, times > 0, len(groups)), np.inf)
     figures = np.empty((len(groups), len(names), len(_COLUMNS)))
     domains, proportions = None, []
     for index, (used, measure) in enumerate(map(sample.measure, estimands)):
+        counted = design.weights > 0
+        used, measure = used & counted, replace(measure, values=measure.values[counted[used]])
         if domains is None or (used != domains.used).any():
             domains = Domains(design, sample.unit_group, len(groups), used)
-            estimator = Estimator(domains, engine, level, df, sizes, interval)
+            estimator = Estimator(domains, engine, level, df, units, interval)
         proportions.append(measure.proportion)
         figures[:, index] = np.vstack([domains.n, estimator.figures(measure)]).T
         statistic = estimands[index].statistic

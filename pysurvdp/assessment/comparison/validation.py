@@ -9,12 +9,12 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.assessment.parallel import run_jobs
-from pysurvdp.assessment.predictive import new_units
 from pysurvdp.errors import SurveyError, recording
 from pysurvdp.inputs.arguments import Sampling, check_seed, stream
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.limits import check_draws
 from pysurvdp.models.specification import Specification
+from pysurvdp.results.fits.predictive import new_units
 from pysurvdp.results.fits.unit_model import UnitModel
 
 

@@ -9,7 +9,6 @@ import pandas as pd
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints, group_starts
-from pysurvdp.assessment.predictive import fill, new_units
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.files.text_cells import check_values
 from pysurvdp.inputs.arguments import (
@@ -32,6 +31,7 @@ from pysurvdp.models.registry import find_model
 from pysurvdp.prediction.groups.census_groups import whole_census
 from pysurvdp.results.fits.fit import Fit
 from pysurvdp.results.fits.fitted import unit_model_of
+from pysurvdp.results.fits.predictive import fill, new_units
 from pysurvdp.results.fits.unit_model import UnitModel
 
 MARK = "simulated"

@@ -50,6 +50,17 @@ class Grouping:
         """Whether all counts are whole numbers, and small enough for floats to hold."""
         return self.whole_weights and bool(self.counted.sum() < 2**53)
 
+    def merged(self, labels: pd.DataFrame, group: Ints) -> Self:
+        """With coarser groups, which have these labels. `group` is the one that each present group is in."""
+        return replace(
+            self,
+            labels=labels,
+            sampled=group_counts(group, self.sampled, len(labels)),
+            sizes=group_counts(group, self.sizes, len(labels)),
+            unit_group=np.append(group, -1)[self.unit_group],
+            cells=self.cells.regrouped(group),
+        )
+
     def binned(self, binning: Binning) -> Self:
         return replace(self, cells=bin_cells(self.cells, binning).in_order())
 

@@ -1,11 +1,9 @@
 """What a fit keeps of a census that stays on disk: the bins that it has made, so that it reads the files seldom."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from pysurvdp.arrays import group_counts
 from pysurvdp.errors import SurveyError, warn
 from pysurvdp.inputs.labels.matching import code_labels
 from pysurvdp.prediction.groups.cells import Cells
@@ -32,15 +30,7 @@ class CensusBins:
         found = self.kept[key]
         if key[0] == tuple(by):
             return found
-        labels, group = code_labels(found.labels, by, role="population", quiet=True)
-        return replace(
-            found,
-            labels=labels,
-            sampled=group_counts(group, found.sampled, len(labels)),
-            sizes=group_counts(group, found.sizes, len(labels)),
-            unit_group=np.append(group, -1)[found.unit_group],
-            cells=found.cells.regrouped(group),
-        )
+        return found.merged(*code_labels(found.labels, by, role="population", quiet=True))
 
     def put(self, state: State) -> None:
         """Keep the areas' bins, and those of every prediction so far."""

@@ -3,15 +3,17 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Floats
+from pysurvdp.design.fitted_sample import FittedSample
 from pysurvdp.design.sampled_units import DesignCodes, Parts, SampledUnits
-from pysurvdp.errors import SurveyError, recording
+from pysurvdp.design.sampling import SampleDesign
+from pysurvdp.errors import SurveyError, recording, unrecorded
 from pysurvdp.files.headers import spelled
 from pysurvdp.inputs.arguments import (
     Columns,
@@ -40,6 +42,7 @@ from pysurvdp.results.estimates.estimates import Estimates
 from pysurvdp.results.estimates.predicted import estimate_rows
 from pysurvdp.results.fits.cautions import warn_of_moments, warn_of_zero_widths
 from pysurvdp.results.fits.census_bins import CensusBins
+from pysurvdp.results.fits.contradictions import Witness
 from pysurvdp.results.fits.fitted import Axes, Description, Fitted
 from pysurvdp.results.fits.unit_model import UnitModel
 from pysurvdp.results.fits.wording import describe, describe_statistic
@@ -47,6 +50,8 @@ from pysurvdp.results.storage.schema import SAMPLING, State, get_survey, put_sur
 
 _PER_LEAF = ("mu", "alpha", "area_sigma2")
 _PER_AREA = ("area_mu", "area_gamma", "area_gain")
+_FEW_DRAWS = 20
+"""Enough to set a figure against the sample: they add a twentieth to its variance."""
 
 
 class FittedContinuous(Fitted):
@@ -138,13 +143,14 @@ class FittedContinuous(Fitted):
         parts = split_by_lines(divide, list(grouping.labels.columns), wanted, survey)
         sizes = grouping.counted.astype(np.int64) if grouping.whole else grouping.counted
         names = [statistic.name for statistic in wanted]
-        inside = self.survey.unit_cell >= 0
+        inside = grouping.unit_weights > 0
         design = (
             describe_groups(self.survey.subset(inside), grouping.unit_group[inside], len(sizes))
             if survey.cluster.size and inside.any()
             else {}
         )
-        rows = estimate_rows(grouping.labels, names, grouping.sampled, sizes, **design)
+        sampled = np.bincount(grouping.unit_group[inside], minlength=len(sizes))
+        rows = estimate_rows(grouping.labels, names, sampled, sizes, **design)
         draws, sources = predict_draws(
             survey,
             urns,
@@ -162,6 +168,20 @@ class FittedContinuous(Fitted):
                 warn_of_shared_lines(wanted, self.time)
             heavy = warn_of_moments(wanted, draws, grouping, urns.heavy_tails)
             warn_of_zero_widths(names, draws, grouping.labels, grouping.sampled < grouping.sizes)
+            objections = [""] * len(wanted)
+            if inside.any():
+                again = partial(
+                    predict_draws,
+                    survey,
+                    urns,
+                    draws=sampling.draws,
+                    most=_FEW_DRAWS,
+                    exact=exact,
+                    rng=stream,
+                    progress=False,
+                )
+                witness = Witness(self.unit_model, self._design, grouping, parts, weights, again, stream)
+                objections = witness.objections(wanted, draws)
         if weights is not None:
             notes.append(f"Each unit counts {weights!r} times, in the statistics and in N.")
         if left_out := int((~self.survey.covered).sum()):
@@ -174,8 +194,8 @@ class FittedContinuous(Fitted):
             self._predict, wanted, columns, weights, seed, exact=exact, progress=progress, joint=True
         )
         estimands = [
-            replace(describe_statistic(each, self.survey), source=at)
-            for each, at in zip(wanted, sources, strict=True)
+            replace(describe_statistic(each, self.survey), source=at, objections=said)
+            for each, at, said in zip(wanted, sources, objections, strict=True)
         ]
         return Estimates(
             rows,
@@ -187,6 +207,10 @@ class FittedContinuous(Fitted):
             weights=weights,
             jointly=jointly,
         )
+
+    @cached_property
+    def _design(self) -> SampleDesign:
+        return unrecorded(lambda: FittedSample(self.sampled_units(), ()).design(None, None, "adjust"))[0]
 
     def wanted(self, statistics: Statistics | None, *, quiet: bool = False) -> list[Statistic]:
         answers = self.unit_model.specification.entry.answers
@@ -206,6 +230,9 @@ class FittedContinuous(Fitted):
         survey = self.survey.subset(inside)
 
         def divide(by: Sequence[str]) -> Parts:
+            if not by:
+                sizes = survey.sizes[survey.covered]
+                return Parts(np.arange(len(sizes)), sizes, np.zeros_like(sizes), np.zeros_like(survey.leaf))
             grouping = group_units(survey, by)
             if set(by) <= set(survey.frame.columns) or survey.census is None:
                 group = code_labels(survey.frame, by, role="population", quiet=True)[1]
@@ -239,6 +266,12 @@ class FittedContinuous(Fitted):
             strata=DesignCodes(survey.strata_columns, survey.stratum) if survey.stratum.size else None,
             clusters=DesignCodes(survey.cluster_columns, survey.cluster) if survey.cluster.size else None,
         )
+
+    def unit_weights(self, by: Sequence[str], weights: str) -> Floats:
+        survey = self.survey
+        if survey.census is None:
+            return group_population(survey, by, weights).unit_weights[survey.unit_cell >= 0]
+        return self.bins.grouping(by, weights, exact=False).unit_weights[survey.unit_cell >= 0]
 
     def axes(self) -> Mapping[str, Axes]:
         survey = self.survey

@@ -104,6 +104,18 @@ class Fitted(ABC):
         """The sample, for direct estimates and plots; None if the fit never saw single units."""
         return None
 
+    def counting(self, population_weights: str | None) -> dict[str, Any]:
+        """The arguments with which `predict` counts each unit by that column of the population, if one is named."""
+        if population_weights is not None and "weights" not in self.predict_options:
+            raise SurveyError(
+                f"population_weights does not apply to a fit of the {self.kind} kind. Leave it out."
+            )
+        return {} if population_weights is None else {"weights": population_weights}
+
+    def unit_weights(self, by: Sequence[str], weights: str) -> Floats:
+        """Of a fit that predicts with `weights`: how many times each of the `sampled_units` counts."""
+        raise NotImplementedError
+
     def given_estimates(self, name: str, by: Sequence[str]) -> Floats:
         """Of a fit to `direct_estimates`: three rows with each group's n, direct estimate and sd, or NaN."""
         raise NotImplementedError

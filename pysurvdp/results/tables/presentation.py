@@ -4,7 +4,7 @@ The report, the workbook and the maps all start from here, so they agree.
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +18,7 @@ from pysurvdp.files.metadata import VARIABLE_LABELS
 from pysurvdp.inputs.arguments import check_level
 from pysurvdp.inputs.labels.references import find_groups
 from pysurvdp.inputs.space_time.periods import period_positions
-from pysurvdp.prediction.estimand import Estimand
+from pysurvdp.prediction.estimand import EVIDENCE, Estimand
 from pysurvdp.results.estimates.aggregation import whole_population
 from pysurvdp.results.estimates.contrasts import check_number
 from pysurvdp.results.estimates.predicted import Predicted
@@ -216,7 +216,17 @@ class Presentation:
         return numerals.with_unit(whole["estimate"]), re.sub("^a 8", "an 8", interval)
 
     def warnings(self) -> list[str]:
-        return list(dict.fromkeys([*self.fit.notes, *self.estimates.notes]))
+        return list(
+            dict.fromkeys([*self.objections(), *self._discreet([*self.fit.notes, *self.estimates.notes])])
+        )
+
+    def objections(self) -> list[str]:
+        """What the sample says against the figures."""
+        found = (line for each in self.estimates.estimands for line in each.objections.splitlines())
+        return list(dict.fromkeys(self._discreet(found)))
+
+    def _discreet(self, notes: Iterable[str]) -> list[str]:
+        return [note.partition(EVIDENCE)[0] if self.withheld.any() else note for note in notes]
 
     def facts(self) -> dict[str, str]:
         """The model and the data in brief. Where groups are withheld, so are the sample's extreme responses."""

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import pysurvdp as sdp
-from pysurvdp.assessment.predictive import new_units, replicate_units
 from pysurvdp.results.fits.fitted import fitted_of
+from pysurvdp.results.fits.predictive import new_units, replicate_units
 from tests.assessment.samples import census, sample_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.SurveyWarning")
