@@ -13,11 +13,12 @@ import warnings
 import numpy as np
 import pandas as pd
 import populations
-from sample_designs import forty_clusters
+from sample_designs import forty_clusters, with_replicates
 
 import pysurvdp as sdp
+from pysurvdp.assessment.studies.designs import StudyDesign
 
-PARTS = ["development", "consulted", "papers", "random", "across"]
+PARTS = ["development", "consulted", "papers", "random", "across", "replicated", "answers"]
 parser = argparse.ArgumentParser()
 parser.add_argument("--replicates", type=int, default=1)
 parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS[:1])
@@ -129,3 +130,77 @@ if "across" in options.parts:
     cells = pd.concat(cells, names=["population", "design"])
     show("Across areas: dpnormal", cells, "dpnormal")
     assert show("Across areas", cells)[2] >= (0.92 if FULL else 0.8)
+
+# %% [markdown]
+# ## Replicate weights in place of the labels: a jackknife with equal chances, and Fay's method by size
+
+
+# %%
+def replicated_study(population, selection, method):
+    stages = StudyDesign(("area",), fraction=None, function=None, selection=selection, **TWO_STAGES)
+    draw = stages.sampler(population, population.columns)
+
+    def design(_, rng):
+        sample = draw(rng).rename(columns={"design_weight": "weight"})
+        return with_replicates(sample.assign(stratum=sample["area"]), method).drop(columns="cluster")
+
+    names = design(population, np.random.default_rng(0)).filter(regex=r"^r\d").columns
+    settings = {"weights": "weight", "replicate_weights": list(names), "replicate_method": method}
+    settings["fay"] = 0.5 if method == "fay" else None
+    return study(population.drop(columns="cluster"), {"replicates": settings}, design=design)
+
+
+if "replicated" in options.parts:
+    cells = {
+        (name, f"{selection}, {method}"): replicated_study(table, selection, method)
+        for name, table in populations.clustered().items()
+        for selection, method in (("equal", "jkn"), ("size", "fay"))
+    }
+    found = show("Replicate weights", pd.concat(cells, names=["population", "design"]), "replicates")
+    assert options.replicates < 40 or (found[0] >= 0.93 and found[2] >= 0.92)
+
+# %% [markdown]
+# ## `fit_categorical`, with the response cut into three answers at its 20th and 60th percentiles
+
+
+# %%
+def answers_coverage(population, draw, **design):
+    """Of the three shares, in the areas and in the whole population."""
+    y = population["y"]
+    population = population.assign(y=1 * (y > y.quantile(0.2)) + (y > y.quantile(0.6)))
+    sizes, known = population.groupby("area").size(), pd.get_dummies(population["y"])
+    truths, held = (known.groupby(population["area"]).mean().to_numpy().ravel(), known.mean().to_numpy()), []
+    settings = {"area": "area", "population": sizes, "weights": "weight", "draws": 200, "chains": 1}
+    for seed in range(options.seed, options.seed + options.replicates):
+        with warnings.catch_warnings(action="ignore", category=sdp.ConvergenceWarning):
+            fit = sdp.fit_categorical(
+                "y", draw(population, np.random.default_rng(seed)), rng=seed, **settings | design
+            )
+        tables = fit.predict().summary(), fit.predict(by=[]).summary()
+        held.append(
+            [
+                ((t["lower"] <= true) & (true <= t["upper"])).mean()
+                for t, true in zip(tables, truths, strict=True)
+            ]
+        )
+    return np.mean(held, axis=0)
+
+
+def by_size(population, rng):
+    stages = StudyDesign(("area",), fraction=None, function=None, selection="size", **TWO_STAGES)
+    return stages.sampler(population, population.columns)(rng).rename(columns={"design_weight": "weight"})
+
+
+if "answers" in options.parts:
+    nested, crossed = populations.clustered(), populations.crossed()
+    for name, table, draw in (
+        ("api00, by size", nested["api00"], by_size),
+        ("gcse, by size", nested["gcse"], by_size),
+        ("gcse, across areas", crossed["gcse"], forty_clusters),
+    ):
+        named, ignored = answers_coverage(table, draw, clusters="cluster"), answers_coverage(table, draw)
+        print(
+            f"{name}: areas and whole {named.round(3)}; with the clusters ignored {ignored.round(3)}",
+            flush=True,
+        )
+        assert options.replicates < 40 or named.min() >= 0.9

@@ -1,6 +1,8 @@
 """Ways of sampling that several studies share. Each takes a population and a Generator, and returns the sample."""
 
 import numpy as np
+import pandas as pd
+from scipy.linalg import hadamard
 
 
 def favour_high_scores(population, rng):
@@ -43,3 +45,25 @@ def by_district(schools, rng):
     second = np.minimum(8 * favour / (size * (1 + share))[district], 1)
     drawn = (rng.random(len(first)) < first)[district] & (rng.random(len(schools)) < second)
     return schools.assign(w=1 / (first[district] * second))[drawn]
+
+
+def with_replicates(sample, method, replicates=None):
+    """The sample with the weights r1, r2, … of a jackknife ("jkn") or of Fay's method at 0.5 ("fay").
+
+    As an agency would, it merges the strata that have one cluster. For Fay's method it then pairs each stratum's
+    clusters, with an odd one joining a pair. It reads the columns stratum, cluster and weight. If there are more pairs
+    than Fay's `replicates`, a power of 2, several share a row of signs.
+    """
+    cluster = sample.groupby(["stratum", "cluster"], observed=True).ngroup().to_numpy()
+    stratum = sample.groupby("stratum", observed=True).ngroup().groupby(cluster).first().to_numpy()
+    stratum = np.where(np.bincount(stratum)[stratum] > 1, stratum + 1, 0)
+    stratum = np.where(np.bincount(stratum)[stratum] > 1, stratum, stratum.max())
+    size, place = np.bincount(stratum)[stratum], pd.Series(stratum).groupby(stratum).cumcount().to_numpy()
+    if method == "jkn":
+        factors = np.where(stratum[:, None] == stratum, size / (size - 1), 1.0) * (1 - np.eye(len(size)))
+    else:
+        pair = np.unique(stratum * len(size) + np.minimum(place // 2, size // 2 - 1), return_inverse=True)[1]
+        count = replicates or 2 ** int(np.log2(pair.max() + 1) + 1)
+        factors = 1 + 0.5 * hadamard(count)[1 + pair % (count - 1)] * (-1) ** place[:, None]
+    weights = pd.DataFrame(sample[["weight"]].to_numpy() * factors[cluster], index=sample.index)
+    return pd.concat([sample, weights.rename(columns=lambda at: f"r{at + 1}")], axis=1)

@@ -16,6 +16,8 @@ from pysurvdp.cli.figures import figure_options
 )
 @common.survey_options
 @answer_options
+@click.option("--clusters", multiple=True, help="The sample's column of clusters, if they are not the areas.")
+@click.option("--strata", multiple=True, help="The sample's column of strata; repeat for several.")
 @click.option("--method", default="auto", show_default=True, help="exact draws every cluster by itself.")
 @click.option("--prior-p", type=float, multiple=True, help="Once, or once for each cell.  [default: 1]")
 @click.option("--prior-kappa", type=(float, float), metavar="SHAPE RATE", help="A gamma prior.")

@@ -5,7 +5,26 @@ from typing import Any
 import click
 
 import pysurvdp
-from pysurvdp.cli.common import data_argument, deliver, missing_option, table_options
+from pysurvdp.cli.common import data_argument, deliver, missing_option, options, table_options
+
+replicate_options = options(
+    click.option(
+        "--replicate-weights", multiple=True, help="A column of replicate weights, or a range such as w1-w80."
+    ),
+    click.option("--replicate-method", help="jk1, jk2, jkn, brr, fay, bootstrap, sdr, acs or other."),
+    click.option(
+        "--replicate-scale",
+        multiple=True,
+        type=float,
+        help="The squared deviations' multiplier; once, or once per replicate.  [default: the method's]",
+    ),
+    click.option("--fay", type=float, help="Fay's factor for BRR, such as 0.5."),
+    click.option(
+        "--mse/--no-mse",
+        default=None,
+        help="Take deviations from the full estimate, not the replicates' mean.  [default: for acs]",
+    ),
+)
 
 
 def number_or_word(text: str) -> float | str:
@@ -75,22 +94,7 @@ def number_or_word(text: str) -> float | str:
     show_default=True,
     help="For proportions: wald, or to stay within 0 and 1, logit, beta or wilson. For ratios: wald or log.",
 )
-@click.option(
-    "--replicate-weights", multiple=True, help="A column of replicate weights, or a range such as w1-w80."
-)
-@click.option("--replicate-method", help="jk1, jk2, jkn, brr, fay, bootstrap, sdr, acs or other.")
-@click.option(
-    "--replicate-scale",
-    multiple=True,
-    type=float,
-    help="The squared deviations' multiplier; once, or once per replicate.  [default: the method's]",
-)
-@click.option("--fay", type=float, help="Fay's factor for BRR, such as 0.5.")
-@click.option(
-    "--mse/--no-mse",
-    default=None,
-    help="Take deviations from the full estimate, not the replicates' mean.  [default: for acs]",
-)
+@replicate_options
 @click.option("--engine", default="native", show_default=True, help="native, or r for R's survey package.")
 @table_options
 def command(

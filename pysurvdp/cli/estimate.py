@@ -9,6 +9,7 @@ from click.core import ParameterSource
 
 import pysurvdp
 from pysurvdp.cli import common
+from pysurvdp.cli.direct import replicate_options
 from pysurvdp.cli.figures import FigureChoice, figure_options
 
 if TYPE_CHECKING:
@@ -48,6 +49,7 @@ model_options = common.options(
     click.option("--weights", help="The sample's column of survey weights."),
     click.option("--clusters", multiple=True, help="The sample's column of clusters (PSUs)."),
     click.option("--strata", multiple=True, help="The sample's column of strata; repeat for several."),
+    replicate_options,
     click.option("--weighting", default="likelihood", show_default=True, help="Or 'covariate'."),
     click.option("--id", help="A column of both files that links the sample to a census."),
     click.option("--partial", is_flag=True, help="The population covers only some of the sampled areas."),

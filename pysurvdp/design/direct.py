@@ -15,7 +15,6 @@ from pysurvdp.design.indicators import INDICATORS
 from pysurvdp.design.measures import Measure, check_interval, check_statistics, read_responses
 from pysurvdp.design.proportions import INTERVALS
 from pysurvdp.design.r_survey import require_survey
-from pysurvdp.design.replicates import check_replicates
 from pysurvdp.design.sampling import LONELY_RULES, SampleDesign, check_design_columns, read_design
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.file import Codes, File, check_codes
@@ -31,6 +30,7 @@ from pysurvdp.inputs.formula.conditions import Condition
 from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.labels.references import find_references
 from pysurvdp.inputs.labels.spelling import label_text
+from pysurvdp.inputs.replicates import check_replicates
 from pysurvdp.inputs.responses.missing import doubt_response
 from pysurvdp.inputs.tables import load_table, rows
 from pysurvdp.prediction.statistics import parse_statistics

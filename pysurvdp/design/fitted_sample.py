@@ -1,7 +1,7 @@
 """A fit's own sample as a design.
 
-A fit that was given clusters or strata has that design. Otherwise its areas are strata or clusters, and its sizes
-the finite-population corrections.
+A fit that was given clusters, strata or replicate weights has that design. Otherwise its areas are strata or
+clusters, and its sizes the finite-population corrections.
 """
 
 import dataclasses
@@ -41,6 +41,7 @@ class FittedSample:
         """Each unit's response, or its row of answers."""
         self.strata = sample.strata and sample.strata._replace(codes=sample.strata.codes[rows])
         self.clusters = sample.clusters and sample.clusters._replace(codes=sample.clusters.codes[rows])
+        self.replicates = sample.replicates
 
     def measure(self, estimand: Estimand) -> tuple[Bools, Measure]:
         """The units that count towards an estimand, and their values. A total comes as a mean."""
@@ -55,6 +56,11 @@ class FittedSample:
 
     def design(self, strata: Columns, clusters: Columns, lonely_psu: str) -> SampleDesign:
         levels = [code_labels(self.parts, self.area[:d], role="population", quiet=True)[1] for d in range(3)]
+        if self.replicates is not None and strata is None and clusters is None:
+            table = pd.DataFrame({"weight": self._expansion(levels[2])})
+            plain = read_design(table, DesignColumns((), (), "weight", ()), "remove")
+            replicates = dataclasses.replace(self.replicates, weights=self.replicates.weights * plain.weights)
+            return dataclasses.replace(plain, replicates=replicates)
         if given := self._given(strata, clusters, levels[2][self.unit_part]):
             table = pd.DataFrame(given | {"weight": self._expansion(levels[2])})
             named = (("stratum",) * ("stratum" in given), ("cluster",) * ("cluster" in given))

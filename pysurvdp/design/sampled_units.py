@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Floats, Ints
+from pysurvdp.inputs.replicates import Replicates
 from pysurvdp.inputs.responses.answers import Questions
 
 
@@ -47,6 +48,8 @@ class SampledUnits:
     weights_column: str | None = None
     strata: DesignCodes | None = None
     clusters: DesignCodes | None = None
+    replicates: Replicates | None = None
+    """In place of strata and clusters, as factors of the weights. Each row is then one unit."""
     questions: Questions | None = None
     areas_are_clusters: bool = False
     """Whether the model says that the areas were themselves sampled."""

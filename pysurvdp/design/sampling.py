@@ -7,12 +7,12 @@ import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints
 from pysurvdp.design.calibration import Calibration, check_calibration
-from pysurvdp.design.replicates import ReplicateColumns, Replicates, read_replicates
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.files.text_cells import check_values
 from pysurvdp.inputs.arguments import Columns, check_columns, check_names, real_number
 from pysurvdp.inputs.formula.formulas import Formula
 from pysurvdp.inputs.labels.matching import code_labels, label_names
+from pysurvdp.inputs.replicates import ReplicateColumns, Replicates, read_replicates
 from pysurvdp.inputs.tables import numeric_column
 
 LONELY_RULES = ("fail", "remove", "certainty", "adjust", "average")
@@ -131,14 +131,9 @@ def check_design_columns(
     if calibration is not None and weights is None:
         raise SurveyError("calibration says to what the weights were calibrated. Give those weights too.")
     if replicates is not None:
-        if columns.labels or corrections or calibration is not None:
-            raise SurveyError(
-                "Replicate weights carry the whole design. Leave out strata, clusters, fpc and calibration."
-            )
-        if weights is None or weights.casefold() in map(str.casefold, replicates.names):
-            raise SurveyError(
-                "Replicate weights need the full sample's weights too, in a column of their own: give weights."
-            )
+        replicates.check_beside(
+            weights, strata=layers, clusters=nested, fpc=corrections, calibration=calibration is not None
+        )
     return columns
 
 

@@ -6,7 +6,7 @@ have the same covariates.
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,8 +21,29 @@ from pysurvdp.inputs.labels.matching import check_nesting, code_labels, match_la
 from pysurvdp.inputs.population.table import Population, check_sample_fits
 from pysurvdp.inputs.responses.answers import DONT_KNOW, Questions, code_answers, read_counts
 from pysurvdp.inputs.responses.missing import doubt_categories, with_labels
+from pysurvdp.inputs.sample_design import DesignLabels
 from pysurvdp.inputs.tables import load_table
 from pysurvdp.inputs.weights import read_weights
+
+
+@dataclass(frozen=True)
+class AnswersDesign:
+    """The clusters and strata besides the areas, and their effects. An array is empty if the design lacks it."""
+
+    cluster_columns: tuple[str, ...] = ()
+    strata_columns: tuple[str, ...] = ()
+    cluster: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    """Of each row of the sample, like `stratum`."""
+    stratum: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    correlation: float = 0.0
+    factors: Floats = field(default_factory=lambda: np.empty(0))
+    """What they divide each cell's effective size by."""
+    shifts: Floats = field(default_factory=lambda: np.empty(0))
+    """(draw, cell): the errors of `models.design_effects.cluster_errors`."""
+
+    @property
+    def given(self) -> bool:
+        return bool(self.cluster.size or self.stratum.size)
 
 
 @dataclass(frozen=True)
@@ -36,6 +57,7 @@ class Responses:
     weights: Floats
     """Of each person of a row; empty without weights."""
     weights_column: str | None
+    design: AnswersDesign
 
 
 @dataclass(frozen=True)
@@ -58,12 +80,13 @@ class ClusterSample:
     sizes: Ints
     """Of each cell."""
     cell: Ints
-    """Of each distinct (cell, answers, weight) of the sample, in sorted order; the next three match."""
+    """Of each distinct (cell, answers, weight, design) of the sample, in sorted order; the next three match."""
     answers: Ints
     counts: Ints
     weights: Floats
     """Of each person of a row; empty without weights."""
     weights_column: str | None
+    design: AnswersDesign = field(default_factory=AnswersDesign)
 
     @cached_property
     def weighted(self) -> bool:
@@ -124,6 +147,8 @@ def load_responses(
     categories: Mapping[str, Any] | None,
     complete_cases: bool,
     most: int,
+    clusters: Columns = None,
+    strata: Columns = None,
 ) -> Responses:
     if not questions:
         raise SurveyError("Name at least one question.")
@@ -135,11 +160,13 @@ def load_responses(
             f"Column {listing(twice)} is used twice. Each can be only one of a question, an area, "
             "a covariate, the count and the weight."
         )
+    for question in questions:
+        labels = DesignLabels.check(clusters, strata, area, question)
     table = load_table(
         data,
         role="sample",
-        columns=columns,
-        labels=[*area, *questions],
+        columns=[*columns, *labels.columns],
+        labels=[*area, *questions, *labels.columns],
         covariates=covariates,
         counts=[count] if count else [],
         responses=questions,
@@ -163,7 +190,8 @@ def load_responses(
     if unanswered.any():
         raise SurveyError(f"Nobody in the sample answered {questions[unanswered.argmax()]!r}. Leave it out.")
     own = np.empty(0) if weights is None else read_weights(table[kept], weights)
-    return Responses(table[kept], coded, answers[kept], counts[kept], own, weights)
+    design = AnswersDesign(labels.clusters[:1], labels.strata, *labels.code(table[kept]))
+    return Responses(table[kept], coded, answers[kept], counts[kept], own, weights, design)
 
 
 def place_sample(
@@ -180,8 +208,11 @@ def place_sample(
     cells = len(matched.labels)
     sizes = group_counts(matched.population, population.sizes, cells)
     check_sample_fits(matched.labels, group_counts(matched.sample, responses.counts, cells), sizes)
-    weights = responses.weights
-    first, row = distinct_rows(matched.sample, *responses.answers.T, *[weights] * bool(weights.size))
+    weights, design = responses.weights, responses.design
+    given = {name: codes for name in ("cluster", "stratum") if (codes := getattr(design, name)).size}
+    first, row = distinct_rows(
+        matched.sample, *responses.answers.T, *[weights] * bool(weights.size), *given.values()
+    )
     return ClusterSample(
         area=tuple(area),
         questions=responses.questions,
@@ -193,4 +224,5 @@ def place_sample(
         counts=group_counts(row, responses.counts, len(first)),
         weights=weights[first] if weights.size else weights,
         weights_column=responses.weights_column,
+        design=replace(design, **{name: codes[first] for name, codes in given.items()}),
     )

@@ -4,7 +4,7 @@ A new option is a field here, an argument of `fit`, a flag in `cli/estimate.py`,
 take it as a setting. If it is plain, that code finds it in `survey.options`, in refits and in a loaded fit too.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
@@ -13,6 +13,7 @@ import numpy as np
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.files.file import Codes
 from pysurvdp.inputs.arguments import check_choice, check_columns
+from pysurvdp.inputs.replicates import ReplicateColumns, check_replicates
 from pysurvdp.inputs.responses.response import Scale
 
 
@@ -40,6 +41,14 @@ def _weighting(value: object, name: str) -> str:
     return check_choice(value, ("likelihood", "covariate"), name)
 
 
+def _of_replicates(value: Any, _name: str) -> Any:
+    """`check_replicates` checks these together."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return tuple(each.item() if isinstance(each, np.generic) else each for each in value) or None
+    return value
+
+
 @dataclass(frozen=True, kw_only=True)
 class FitOptions:
     """All that `fit` takes but the formula, the two tables, the seed and the `Sampling`. Its docstring explains them.
@@ -58,6 +67,11 @@ class FitOptions:
     weighting: str = _plain(_weighting, "likelihood")
     clusters: tuple[str, ...] = _plain(check_columns, ())
     strata: tuple[str, ...] = _plain(check_columns, ())
+    replicate_weights: tuple[str, ...] = _plain(check_columns, ())
+    replicate_method: str | None = _plain(_of_replicates, None)
+    replicate_scale: float | tuple[float, ...] | None = _plain(_of_replicates, None)
+    fay: float | None = _plain(_of_replicates, None)
+    mse: bool | None = _plain(_of_replicates, None)
     domains: tuple[str, ...] = _plain(check_columns, ())
 
     # Reading checks these, and the survey keeps what they led to.
@@ -88,6 +102,12 @@ class FitOptions:
         """The plain options that differ from their defaults."""
         found = ((each, getattr(self, each.name)) for each in fields(self) if each.compare)
         return {each.name: value for each, value in found if value != each.default}
+
+    @property
+    def replicates(self) -> ReplicateColumns | None:
+        return check_replicates(
+            self.replicate_weights, self.replicate_method, self.fay, self.replicate_scale, self.mse
+        )
 
     @property
     def places(self) -> tuple[str, ...]:

@@ -24,7 +24,7 @@ from pysurvdp.inputs.formula.formulas import (
     without_places,
 )
 from pysurvdp.inputs.formula.group_terms import GroupLevels, code_groups
-from pysurvdp.inputs.labels.matching import check_nesting, row_codes
+from pysurvdp.inputs.labels.matching import check_nesting, code_labels, row_codes
 from pysurvdp.inputs.labels.respelling import as_in_population, in_one_case
 from pysurvdp.inputs.options import FitOptions
 from pysurvdp.inputs.population.census import Census, open_census, summarise_census
@@ -37,6 +37,7 @@ from pysurvdp.inputs.sample_design import DesignLabels, find_frame_clusters
 from pysurvdp.inputs.space_time.leaves import in_order_of_time, join_areas, place_in_time
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import load_table
+from pysurvdp.inputs.variance_units import find_variance_units, read_factors
 from pysurvdp.inputs.weights import DesignEffects, read_weights
 
 _APART = 1024.0
@@ -45,7 +46,7 @@ _APART = 1024.0
 
 @dataclass
 class _SampleRows:
-    """The sample's rows that have a response. Later steps fill in the last four fields."""
+    """The sample's rows that have a response. Later steps fill in the last five fields."""
 
     table: pd.DataFrame
     values: Floats
@@ -57,6 +58,7 @@ class _SampleRows:
     levels: Ints = field(init=False)
     cluster: Ints = field(init=False)
     stratum: Ints = field(init=False)
+    factors: Floats = field(init=False)
 
 
 @dataclass
@@ -96,7 +98,11 @@ def read_survey(
     names, sources = [*coded.names, *dotted], (*coded.sources, *((name,) for name in dotted))
     levels = _code_levels(formula, units, rows, options)
     units.cluster, units.stratum = design.code(units.table)
+    units.factors, replicate_scales = read_factors(table, options, ~np.isnan(values))
     _sort(units)
+    if units.factors.size:
+        outer = code_labels(rows.leaves, options.area[:1], role="population", quiet=True)[1]
+        units.cluster, units.stratum = find_variance_units(units.factors, units.leaf, outer[units.leaf])
     sampled, of_means = (
         Sampled(units.table, units.values, units.leaf, units.weights, units.cluster),
         rows.means_only,
@@ -146,6 +152,8 @@ def read_survey(
         design_weights=units.weights,
         cluster=units.cluster,
         stratum=units.stratum,
+        replicate_factors=units.factors,
+        replicate_scales=replicate_scales,
         design_effects=DesignEffects(),
         row_size=rows.frame.sizes,
         row_cluster=np.empty(0, dtype=np.int64),
@@ -171,6 +179,8 @@ def _check_roles(response: str, options: FitOptions) -> DesignLabels:
         raise SurveyError(
             f"{options.time!r} is both the time and the response or an area. Name another column."
         )
+    if replicates := options.replicates:
+        replicates.check_beside(options.weights, strata=options.strata, clusters=options.clusters)
     return DesignLabels.check(options.clusters, options.strata, options.area, response)
 
 
@@ -183,6 +193,7 @@ def _load_tables(
     """
     places, size, used = options.places, options.size, _used_columns(formula)
     ids, weights = ([] if name is None else [name] for name in (options.id, options.weights))
+    weights += options.replicates.names if options.replicates else ()
     table = load_table(
         data,
         role="sample",
@@ -228,6 +239,7 @@ def _load_tables(
 def reserved_columns(options: FitOptions) -> list[str | None]:
     """Those that the dot of a formula does not take."""
     design = [options.id, options.weights, *options.clusters, *options.strata]
+    design += options.replicates.names if options.replicates else ()
     return [*options.places, *options.population_area, options.size or "N", *design, *options.domains]
 
 
@@ -347,7 +359,8 @@ def _code_levels(
 
 def _sort(units: _SampleRows) -> None:
     """By leaf, and then by all else that a fit sees, so that the order of the user's rows cannot matter."""
-    design = [keys for keys in (units.stratum, units.cluster, units.weights) if keys.size]
+    pattern = (units.factors * np.sqrt(2 + np.arange(units.factors.shape[1]))).sum(axis=1)
+    design = [keys for keys in (pattern, units.stratum, units.cluster, units.weights) if keys.size]
     order = np.lexsort([*design, *units.levels.T, *units.x.T[::-1], units.values, units.leaf])
     for name, column in vars(units).items():
         if len(column):

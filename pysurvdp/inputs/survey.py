@@ -13,6 +13,7 @@ from pysurvdp.inputs.formula.columns import Column
 from pysurvdp.inputs.labels.matching import code_labels
 from pysurvdp.inputs.options import FitOptions
 from pysurvdp.inputs.population.census import Census
+from pysurvdp.inputs.replicates import Replicates
 from pysurvdp.inputs.responses.response import Scale
 from pysurvdp.inputs.weights import DesignEffects, NormalisedWeights
 
@@ -58,7 +59,7 @@ class Survey:
     terms: str
     """The formula's right side."""
     cluster_columns: tuple[str, ...]
-    """The column of the first stage's clusters, if there is one."""
+    """The column of the first stage's clusters, if there is one. Those of replicate weights have none."""
     strata_columns: tuple[str, ...]
     coefficients: tuple[str, ...]
     columns: tuple[Column, ...]
@@ -94,6 +95,9 @@ class Survey:
     """Each sampled unit's, numbered across the whole sample; empty without clusters."""
     stratum: Ints
     """Likewise."""
+    replicate_factors: Floats
+    """(sampled unit, replicate): the replicate weights over the weights; or else empty."""
+    replicate_scales: Floats
     design_effects: DesignEffects
     unit_cell: Ints
     """−1 if the population does not cover the unit's area."""
@@ -138,6 +142,12 @@ class Survey:
     @property
     def weights_column(self) -> str | None:
         return self.options.weights
+
+    @property
+    def replicates(self) -> Replicates | None:
+        """As factors of the weights."""
+        own = self.options.replicates
+        return own and Replicates(self.replicate_factors.T, self.replicate_scales, own.mse, own.jackknife)
 
     @property
     def reported_by(self) -> tuple[str, ...]:
@@ -254,7 +264,7 @@ class Survey:
 
     def subset(self, keep: Bools) -> Self:
         """The same survey if only some of its units had been sampled. It keeps the design's effects."""
-        names = ["values", "leaf", "covariates", "design_weights", "cluster", "stratum"]
+        names = ["values", "leaf", "covariates", "design_weights", "cluster", "stratum", "replicate_factors"]
         names += ["unit_cell", "unit_levels", "unit_row", "sample_row"]
         arrays = {name: getattr(self, name)[keep] for name in names if len(getattr(self, name))}
         return dataclasses.replace(self, units=self.units[keep], **arrays)

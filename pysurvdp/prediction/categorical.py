@@ -37,7 +37,8 @@ def predict_shares(
 
     p = np.column_stack([draws["p"][:, outcome_class == each].sum(axis=1) for each in range(classes)])
     if quantity == "superpopulation":
-        return np.repeat(p[:, None, :], len(grouping.sizes), axis=1)
+        whole = _group_errors(sample, np.zeros_like(grouping.group), sample.sizes)
+        return np.repeat(_shifted(p[:, None, :], whole, rng), len(grouping.sizes), axis=1)
     stages, slots = len(sample.area) + 1, arrange_slots(sample)
     frame = _frame(sample, slots, grouping, counted=quantity == "population")
     ones = np.ones(len(p))
@@ -51,6 +52,10 @@ def predict_shares(
     doubt = float((p.var(axis=0)[varied] / spread[varied]).min(initial=1.0))
     settings = (stages, QUANTITIES.index(quantity), 0.0 if exact else POOLING_TOLERANCE, rarest, doubt)
     totals = np.zeros((len(p), len(grouping.sizes), classes))
+    leaf_group, counted = grouping.group[slots.leaf_cell], quantity == "population"
+    slot_group = np.repeat(leaf_group, np.diff(slots.layout.leaf_slots))
+    predicted = sample.sizes - counted * np.bincount(slots.leaf_cell, slots.leaf_people, len(sample.sizes))
+    errors = _group_errors(sample, grouping.group, predicted)
 
     def fill(part: slice, stream: np.random.Generator) -> None:
         outcomes, counts = (np.tile(values, (len(p[part]), 1)) for values in (slots.outcome, slots.count))
@@ -61,12 +66,41 @@ def predict_shares(
             *hyper, outcome_class[outcomes], counts, tables[part].astype(float) * slots.weights.within
         )
         draw_totals(frame, chosen, *settings, totals[part], stream)
+        if errors.size:
+            seen = np.zeros_like(totals[part])
+            np.add.at(
+                seen,
+                (np.arange(len(seen))[:, None], slot_group, chosen.slot_class),
+                counted * counts * slots.people,
+            )
+            totals[part] = seen + _shifted(np.maximum(totals[part] - seen, 0), errors, stream)
 
     cost = 30.0 * classes * len(sample.sizes) + 100.0 * len(slots.outcome)
     fill_in_parts(fill, len(p), cost, rng, progress)
     with np.errstate(invalid="ignore"):
         totals /= grouping.sizes[:, None]
     return totals
+
+
+def _group_errors(sample: ClusterSample, group: Ints, units: Ints | Floats) -> Floats:
+    """(draw, group): the clusters' shifts, averaged over these numbers of each cell's units. Empty without any."""
+    shares = units / np.maximum(np.bincount(group, units), 1)[group]
+    return np.array([np.bincount(group, shares * shifts) for shifts in sample.design.shifts])
+
+
+def _shifted(totals: Floats, errors: Floats, rng: np.random.Generator) -> Floats:
+    """Totals shaped (draw, group, class), with each share p moved by an error of variance p(1 − p) Var(`errors`).
+
+    Each class takes its own draw of the errors, as a lognormal factor with mean 1 and variance Var(`errors`)/p.
+    """
+    if not errors.size:
+        return totals
+    units, sd = totals.sum(axis=2, keepdims=True), errors.std(axis=0)
+    normals = (errors - errors.mean(axis=0)) / np.maximum(sd, 1e-300)
+    normals = normals[rng.integers(len(errors), size=totals.shape[::2])].swapaxes(1, 2)
+    variances = np.log1p(sd[:, None] ** 2 * units / np.maximum(totals, 1e-12))
+    moved = totals * np.exp(normals * np.sqrt(variances) - variances / 2)
+    return moved * units / np.maximum(moved.sum(axis=2, keepdims=True), 1e-300)
 
 
 def fill_in_parts(

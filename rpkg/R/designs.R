@@ -22,14 +22,22 @@ add_columns <- function(table, columns) {
 }
 
 # A model's arguments, with a design replaced by its rows and weights and, if the model is `clustered`, its clusters
-# and strata. An argument that was given stays, so NA leaves that part of the design out.
-model_arguments <- function(arguments, clustered) {
+# and strata; if `replicated`, its replicate weights. An argument that was given stays, so NA leaves that part out.
+model_arguments <- function(arguments, clustered, replicated = FALSE) {
   design <- arguments[["data"]]
   if (length(groups <- grouping_columns(design))) {
     caution("A model does not use the groups of group_by() (", quoted(names(groups)), "). Name them in area, or in ",
             "predict()'s by, and ungroup() the data.")
   }
-  if (is_design(design)) {
+  given <- names(Filter(Negate(is.null), arguments))
+  if (replicated && inherits(design, "svyrep.design") &&
+        !any(c("weights", "clusters", "strata", "replicate_weights") %in% given)) {
+    own <- replicate_columns(design)
+    own$data <- own$data[design_weights(design) != 0, , drop = FALSE]
+    repeated <- intersect(setdiff(names(own), "data"), given)
+    if (length(repeated)) refuse("The design already gives ", quoted(repeated), ". Leave it out, or give a data frame.")
+    arguments[names(own)] <- own
+  } else if (is_design(design)) {
     table <- design_variables(design)
     weights <- design_weights(design)
     kept <- weights != 0 # subset() may mark rows in this way
@@ -57,18 +65,23 @@ with_design_column <- function(arguments, argument, values, name) {
 
 with_design_labels <- function(arguments, design, kept, clustered) {
   if (inherits(design, "svyrep.design")) {
-    if (is.null(arguments[["clusters"]])) {
-      caution("The design's replicate weights are not used, so the intervals may be too narrow. If the sample is ",
-              "clustered, give the clusters' column to survdp() as clusters.")
+    if (is.null(arguments[["clusters"]]) && is.null(arguments[["replicate_weights"]])) {
+      caution("The design's replicate weights are not used, so the intervals may be too narrow. survdp() uses them, ",
+              "unless it is given weights or strata.")
     }
     return(arguments)
   }
   stages <- design$cluster[kept, , drop = FALSE]
-  stage <- first_unmodelled_stage(stages, arguments$data, as_columns(arguments[["area"]]))
+  area <- as_columns(arguments[["area"]])
+  stage <- first_unmodelled_stage(stages, arguments$data, area)
+  if (!is.na(stage) && "questions" %in% names(arguments) && all(area %in% names(arguments$data))) {
+    # Nothing can be learned of clusters that hold whole areas.
+    clustered <- !length(area) || anyDuplicated(unique(cbind(stages[stage], arguments$data[area]))[-1]) > 0
+  }
   if (!clustered) {
     if (!is.na(stage)) {
       caution("The design's clusters (", names(stages)[stage], ") are not a level of this model, so the intervals ",
-              "may be too narrow. survdp() allows for them, and fits one question at a time.")
+              "may be too narrow. survdp() and fit_categorical() allow for clusters of which some area has several.")
     }
     return(arguments)
   }

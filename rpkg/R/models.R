@@ -6,7 +6,9 @@
 #' @section Designs:
 #' A [survey::svydesign()] gives its variables, its strata, its weights if they are unequal, and the clusters of
 #' its first stage that is not a level of `area`. `weights = NA`, `clusters = NA` or `strata = NA` leaves one
-#' out. Its fpc is not used: the sizes come from `population`.
+#' out. Its fpc is not used: the sizes come from `population`. A [survey::svrepdesign()] gives its weights and
+#' replicate weights, unless `weights`, `clusters`, `strata` or `replicate_weights` is given. For a data frame,
+#' `replicate_weights`, `replicate_method`, `replicate_scale`, `fay` and `mse` are as in [direct()].
 #'
 #' @param formula A formula such as `y ~ 1` or `y ~ x1 + log(x2)`, or a column's name. Its variables are
 #'   columns of the tables, never objects of the workspace. Terms such as `(1 | age)` add pooled effects. The
@@ -38,7 +40,7 @@
 #' @export
 survdp <- function(formula, data, population, area = NULL, model = NULL, ..., rng = NULL) {
   arguments <- list(formula = formula, data = data, population = population, area = area, model = model, ...)
-  call_seeded("fit", model_arguments(arguments, clustered = TRUE), rng)
+  call_seeded("fit", model_arguments(arguments, clustered = TRUE, replicated = TRUE), rng)
 }
 
 call_seeded <- function(name, arguments, rng) call_core(name, c(arguments, list(rng = seed_from(rng))))
@@ -47,8 +49,8 @@ call_seeded <- function(name, arguments, rng) call_core(name, c(arguments, list(
 #'
 #' `fit_categorical()` fits the Dirichlet-multinomial model of a one-, two- or three-stage sample.
 #' `fit_probit()` fits yes/no answers with covariates, from a two-stage sample. In both, `NA` is "don't know",
-#' and a factor's levels are the answers, in their order. A [survey::svydesign()] gives its weights; clusters
-#' that are not a level of `area` draw a warning.
+#' and a factor's levels are the answers, in their order. A [survey::svydesign()] gives its weights, and to
+#' `fit_categorical()` its clusters and strata. In the probit, clusters that are not the `area` draw a warning.
 #'
 #' @inheritParams survdp
 #' @param questions The columns of answers: names, or a formula such as `~attendance + independence`.
@@ -56,7 +58,8 @@ call_seeded <- function(name, arguments, rng) call_core(name, c(arguments, list(
 #' @param area The cluster's column, or for `fit_categorical()` none, or those of the PSU and the SSU.
 #' @param ... Any other argument of the Python function, by name: `size`, `population_area`, `count` (a column
 #'   of frequencies), `weights`, `missing` (other answers that mean "don't know"), `categories`, `complete_cases`,
-#'   `prior` (see [Prior()]), `draws`, `chains`, `progress`, and for the probit `correlation`.
+#'   `prior` (see [Prior()]), `draws`, `chains`, `progress`, and either `clusters` and `strata` or, for the probit,
+#'   `correlation`.
 #' @return A [survdp_fit].
 #' @seealso [equal_clusters()]
 #' @examplesIf survdp_available()
@@ -67,7 +70,7 @@ call_seeded <- function(name, arguments, rng) call_core(name, c(arguments, list(
 #' @export
 fit_categorical <- function(questions, data, population, area = NULL, ..., rng = NULL) {
   arguments <- list(questions = questions, data = data, population = population, area = area, ...)
-  call_seeded("fit_categorical", model_arguments(arguments, clustered = FALSE), rng)
+  call_seeded("fit_categorical", model_arguments(arguments, clustered = TRUE), rng)
 }
 
 #' @rdname fit_categorical

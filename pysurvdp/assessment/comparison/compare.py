@@ -265,8 +265,9 @@ def _settings(fit: UnitModel) -> tuple[str, ...]:
         if fit.specification.log_size == fit.specification.entry.log_size
         else f"log_size={fit.specification.log_size}",
         "" if survey.weights_column is None else f"weights {survey.weights_column}",
-        f"clusters {' / '.join(survey.cluster_columns)}" if survey.cluster.size else "",
-        f"strata {' / '.join(survey.strata_columns)}" if survey.stratum.size else "",
+        f"clusters {' / '.join(survey.cluster_columns)}" if survey.cluster_columns else "",
+        f"strata {' / '.join(survey.strata_columns)}" if survey.strata_columns else "",
+        "replicate weights" if survey.replicate_scales.size else "",
     )
 
 

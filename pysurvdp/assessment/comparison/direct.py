@@ -159,6 +159,8 @@ def compare_direct(
     if strata is None and clusters is None and replicate_weights is None:
         settings |= {"strata": sample.strata and sample.strata.columns}
         settings |= {"clusters": sample.clusters and sample.clusters.columns}
+        if sample.replicates is not None and fitted.unit_model is not None:
+            of_data |= {name: value for name, value in fitted.unit_model.survey.options.plain().items() if name in of_data}
     asked = names
     labels = [*estimates.by, *check_columns(strata, "strata"), *check_columns(clusters, "clusters")]
     if fitted.unit_model is not None and fitted.unit_model.survey.scale.kind != "numbers":

@@ -64,13 +64,21 @@ def arrange_slots(sample: ClusterSample) -> Slots:
 
     lumps, totals, squares = people, people.astype(float), people.astype(float)
     effective, leaf_totals, excess = leaf_people.astype(float), leaf_people.astype(float), 1.0
+    factors = sample.design.factors[leaf_cell] if sample.design.factors.size else np.ones(len(leaf_cell))
     if sample.weighted:
         stood_for = represented(sample)
-        scaled, effective, excess = scale_within(leaf[row], answers, counts, stood_for, weighted_spread=False)
-        totals, squares = (group_sums(row, counts * scaled**power, len(first)) for power in (1, 2))
         leaf_totals = group_sums(leaf[row], counts * stood_for, len(leaf_cell))
+        beyond = outside(leaf_totals, leaf_cell, sample.sizes, leaf_people)[0] / leaf_totals
+        scaled, effective, excess = scale_within(leaf[row], answers, counts, stood_for, beyond, factors)
+        totals, squares = (group_sums(row, counts * scaled**power, len(first)) for power in (1, 2))
+    elif sample.design.factors.size:
+        effective = leaf_totals = effective / factors
+    if used := sample.weighted or bool(sample.design.factors.size):
+        # The design leaves fewer draws of the same weight, and a row with less than one is one lighter draw.
+        totals = totals / factors[leaf]
+        squares = np.minimum(squares / factors[leaf], totals**2)
         partial = choices[pattern] > 1
-        lumps = np.where(partial, np.rint(totals**2 / squares), people).astype(np.int64)
+        lumps = np.where(partial, np.minimum(np.rint(totals**2 / squares), people), people).astype(np.int64)
         squares = np.where(partial, totals**2 / lumps, squares)
 
     row_slots = np.concatenate([[0], np.cumsum(np.minimum(lumps, choices[pattern]))])
@@ -91,8 +99,11 @@ def arrange_slots(sample: ClusterSample) -> Slots:
     psu_totals = group_sums(psu, leaf_totals, len(psus))
     leaf_outside, leaf_surplus = outside(leaf_totals, leaf_cell, sample.sizes, leaf_people)
     psu_outside, psu_surplus = outside(psu_totals, psus, psu_sizes, np.bincount(psu, leaf_people))
+    if not sample.weighted:  # Each leaf stands for its sample alone.
+        leaf_outside, leaf_surplus = np.zeros((2, len(leaf_cell)))
+        psu_outside, psu_surplus = np.zeros((2, len(psus)))
     weights = Weights(
-        used=sample.weighted,
+        used=used,
         slot_weight=(totals / lumps)[slot_row],
         slot_square=(squares / lumps)[slot_row],
         leaf_count=group_sums(leaf, totals, len(leaf_cell)),

@@ -25,7 +25,10 @@ def with_design_effects(survey: Survey) -> Survey:
     """The survey with the effects of its weights, clusters and strata, as its own sample shows them."""
     if not (survey.design_weights.size or survey.cluster.size or survey.stratum.size):
         return survey
-    return replace(survey, design_effects=_estimate(survey))
+    effects = _estimate(survey)
+    if survey.replicate_factors.size:
+        effects = replace(effects, weighting=effects.weighting * max(_replicate_excess(survey), 1.0))
+    return replace(survey, design_effects=effects)
 
 
 def _estimate(survey: Survey) -> DesignEffects:
@@ -38,7 +41,7 @@ def _estimate(survey: Survey) -> DesignEffects:
     cluster = normalised.cluster if clustered else np.arange(len(scores))
     within_areas = within_strata = ClusteredScores(scores, covariates, leaf, cluster)
     if clustered:
-        _check_information(within_areas, survey.cluster_columns[0])
+        _check_information(within_areas, (*survey.cluster_columns, "replicate_weights")[0])
     alone = np.zeros(len(scores), dtype=bool)
     if stratum.size:
         # A stratum of one cluster tells nothing of the variance within strata, so such strata count as one.
@@ -105,6 +108,26 @@ def weighting_effect(scores: Floats, normalised: NormalisedWeights, rho: float) 
     left = 1 - 2 * covariance + variance[group]
     squares = (scores - group_sums(group, p * scores, normalised.groups)[group]) ** 2 / np.maximum(left, 1e-9)
     return max(float(weights**2 @ squares) / max(float(weights @ squares), 1e-300), 1.0)
+
+
+def _replicate_excess(survey: Survey) -> float:
+    """The areas' means' variance by the replicate weights, over that by the clusters and strata found in them.
+
+    It is 1 if those are all that the replicates resample, and more if calibration has hidden some of the clusters.
+    """
+    leaf, p, leaves = survey.leaf, survey.normalised.unit, len(survey.leaves)
+    scores = normal_scores(survey.values, survey.expansion)
+    terms = p * (scores - group_sums(leaf, p * scores, leaves)[leaf]) * np.sqrt(survey.sampled[leaf])
+    moves = (group_sums(leaf, terms * (factors - 1), leaves) for factors in survey.replicate_factors.T)
+    replicated = survey.replicate_scales @ [each @ each for each in moves]
+    cluster = survey.cluster if survey.cluster.size else np.arange(len(leaf))
+    stratum = survey.stratum if survey.stratum.size else np.zeros_like(leaf)
+    sizes = np.bincount(stratum[np.unique(cluster, return_index=True)[1]])[stratum]
+    terms *= np.sqrt(sizes / np.maximum(sizes - 1, 1))
+    totals = np.bincount(distinct_rows(leaf, cluster)[1], terms)
+    centres = np.bincount(distinct_rows(leaf, stratum)[1], terms * (sizes > 1) / np.sqrt(sizes))
+    linearised = totals @ totals - centres @ centres
+    return float(replicated / linearised) if linearised > 1e-9 else 1.0
 
 
 def _check_information(scores: ClusteredScores, name: str) -> None:

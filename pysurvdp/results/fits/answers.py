@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from pysurvdp.arrays import Floats
-from pysurvdp.design.sampled_units import Parts, SampledUnits
+from pysurvdp.design.sampled_units import DesignCodes, Parts, SampledUnits
 from pysurvdp.errors import recording
 from pysurvdp.inputs.cluster_sample import CellGrouping, ClusterSample
 from pysurvdp.inputs.responses.answers import DONT_KNOW, Allowed
@@ -16,6 +16,7 @@ from pysurvdp.results.estimates.estimates import Estimates
 from pysurvdp.results.estimates.predicted import check_group_columns, estimate_rows
 from pysurvdp.results.fits.cautions import warn_of_zero_widths
 from pysurvdp.results.fits.fitted import Fitted
+from pysurvdp.results.fits.wording import design_facts
 from pysurvdp.results.storage.schema import State, get_cluster_sample, put_cluster_sample
 
 
@@ -47,7 +48,7 @@ class FittedAnswers(Fitted):
         return Estimand(name, f"Share with {name}", is_share=True, event=event)
 
     def sampled_units(self) -> SampledUnits:
-        sample, cells = self.sample, np.arange(len(self.sample.sizes))
+        sample, design, cells = self.sample, self.sample.design, np.arange(len(self.sample.sizes))
 
         def divide(by: Sequence[str]) -> Parts:
             group = sample.grouping(by).group
@@ -62,6 +63,8 @@ class FittedAnswers(Fitted):
             divide=divide,
             weights=sample.weights if sample.weights.size else None,
             weights_column=sample.weights_column,
+            strata=DesignCodes(design.strata_columns, design.stratum) if design.stratum.size else None,
+            clusters=DesignCodes(design.cluster_columns, design.cluster) if design.cluster.size else None,
             questions=sample.questions,
             areas_are_clusters=True,
         )
@@ -109,15 +112,20 @@ class FittedAnswers(Fitted):
         if sample.weights_column is not None:
             kish = (sample.weights @ sample.counts) ** 2 / (sample.weights**2 @ sample.counts)
             facts["Weights"] = f"{sample.weights_column} (Kish's effective size {kish:,.0f})"
-        return facts
+        return facts | design_facts(sample.design, sample.design.correlation)
 
     def _selection_assumption(self, unweighted: str) -> str:
+        design = "Any clusters or strata of the design other than the areas are not allowed for."
+        if self.sample.design.given:
+            design = (
+                "The design costs every answer as much information as it costs the worst of the common ones."
+            )
+            unweighted = f"The people's chances of selection are unrelated to their answers. {design}"
         if not self.sample.weighted:
             return unweighted
         return (
             "The weights are the inverses of the people's chances of selection, up to one factor. The posterior is "
-            "an approximation that counts each person by that weight, and the sample by its effective size. "
-            "Any clusters or strata of the design other than the areas are not allowed for."
+            f"an approximation that counts each person by that weight, and the sample by its effective size. {design}"
         )
 
     def _missing_assumption(self) -> str:

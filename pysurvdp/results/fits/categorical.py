@@ -28,6 +28,7 @@ from pysurvdp.models.answers.categorical import (
     sample_categorical,
 )
 from pysurvdp.models.answers.slots import arrange_slots
+from pysurvdp.models.design_effects.answers import with_answers_design
 from pysurvdp.prediction.categorical import QUANTITIES, predict_shares
 from pysurvdp.results.estimates.estimates import Estimates
 from pysurvdp.results.estimates.predicted import check_group_columns
@@ -155,6 +156,8 @@ def fit_categorical(
     rng: Seed = None,
     progress: bool | None = None,
     population_area: Columns = None,
+    clusters: Columns = None,
+    strata: Columns = None,
 ) -> Fit:
     """Fit the answers of a simple, two-stage or three-stage sample (Schuckers 1999).
 
@@ -191,6 +194,8 @@ def fit_categorical(
         Whether to show a progress bar; by default on a terminal, for long runs.
     population_area
         The population's names for the area columns, if they differ from the sample's.
+    clusters, strata
+        The sample's columns of clusters and of strata, as in `fit`. The population need not have them.
     """
     sampling, seed = check_sampling(draws, chains, progress), check_seed(rng)
     names, levels = check_columns(questions, "questions"), check_columns(area, "area")
@@ -210,12 +215,16 @@ def fit_categorical(
             missing=missing,
             categories=categories,
             complete_cases=complete_cases,
-            most=_MOST_CLUSTERED_PEOPLE if levels else MOST_UNITS,
+            most=_MOST_CLUSTERED_PEOPLE
+            if levels or clusters is not None or strata is not None
+            else MOST_UNITS,
+            clusters=clusters,
+            strata=strata,
         )
         frame = load_population(
             population, area=levels, size=size, population_area=population_area, sample=responses.table
         )
-        sample = place_sample(responses, frame, levels)
+        sample = with_answers_design(place_sample(responses, frame, levels), stream(seed, "design"))
         posterior, latent = sample_categorical(sample, prior, sampling, stream(seed, "fit"))
         numbers = {name: np.asarray(value).tolist() for name, value in dataclasses.asdict(prior).items()}
         settings = {"complete_cases": bool(complete_cases), "prior": numbers}

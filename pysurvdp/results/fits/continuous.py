@@ -263,8 +263,9 @@ class FittedContinuous(Fitted):
             divide=divide,
             weights=_design_weights(survey),
             weights_column=survey.weights_column,
-            strata=DesignCodes(survey.strata_columns, survey.stratum) if survey.stratum.size else None,
-            clusters=DesignCodes(survey.cluster_columns, survey.cluster) if survey.cluster.size else None,
+            strata=DesignCodes(survey.strata_columns, survey.stratum) if survey.strata_columns else None,
+            clusters=DesignCodes(survey.cluster_columns, survey.cluster) if survey.cluster_columns else None,
+            replicates=survey.replicates,
         )
 
     def unit_weights(self, by: Sequence[str], weights: str) -> Floats:

@@ -49,6 +49,11 @@ def fit(
     log_size: bool | None = None,
     guess: bool = True,
     domains: Columns = None,
+    replicate_weights: Columns = None,
+    replicate_method: str | None = None,
+    replicate_scale: float | Sequence[float] | None = None,
+    fay: float | None = None,
+    mse: bool | None = None,
 ) -> Fit:
     """Fit a model of a continuous, yes/no or ordered response to a sample from a finite population.
 
@@ -114,6 +119,9 @@ def fit(
     domains
         Columns of both tables by which results will be published, such as sex or age group. Each of their groups
         gets its own effect, overall and in each area.
+    replicate_weights, replicate_method, replicate_scale, fay, mse
+        In place of `clusters` and `strata`, as in `direct`. The fit finds in them the clusters and strata that they
+        resample.
     """
     options = FitOptions.among(locals())
     sampling, seed = check_sampling(draws, chains, progress), check_seed(rng)

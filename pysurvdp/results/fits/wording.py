@@ -5,6 +5,7 @@ import numpy as np
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.formula.agreement import describe_missing
 from pysurvdp.inputs.formula.dot import describe_columns
+from pysurvdp.inputs.cluster_sample import AnswersDesign
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.models.specification import Specification
 from pysurvdp.prediction.estimand import Estimand
@@ -56,14 +57,9 @@ def describe(survey: Survey, specification: Specification, sampling: Sampling) -
         )
     if survey.weights_column is not None:
         facts["Weights"] = survey.weights_column
-    if survey.stratum.size:
-        facts[f"Strata ({', '.join(survey.strata_columns)})"] = f"{len(np.unique(survey.stratum)):,}"
-    if survey.cluster.size:
-        icc = np.mean(survey.design_effects.correlations)
-        count = len(np.unique(survey.cluster))
-        facts[f"Clusters ({survey.cluster_columns[0]})"] = (
-            f"{count:,}, with a correlation of {icc:.2g} within them"
-        )
+    if survey.replicate_scales.size:
+        facts["Replicate weights"] = f"{len(survey.replicate_scales):,}"
+    facts |= design_facts(survey, float(np.mean(survey.design_effects.correlations or 0)))
     facts |= describe_columns(survey.columns, survey.left_out)
     if missing := describe_missing(survey.agreement):
         facts["Missing"] = missing
@@ -71,6 +67,17 @@ def describe(survey: Survey, specification: Specification, sampling: Sampling) -
     return Description(
         f"{formula}: {specification.model} model{baseline}", facts, _assumptions(survey, specification)
     )
+
+
+def design_facts(design: Survey | AnswersDesign, icc: float) -> dict[str, str]:
+    facts, unnamed = {}, "in the replicates"
+    if design.stratum.size:
+        facts[f"Strata ({', '.join(design.strata_columns) or unnamed})"] = f"{len(np.unique(design.stratum)):,}"
+    if design.cluster.size:
+        facts[f"Clusters ({', '.join(design.cluster_columns) or unnamed})"] = (
+            f"{len(np.unique(design.cluster)):,}, with a correlation of {icc:.2g} within them"
+        )
+    return facts
 
 
 def _assumptions(survey: Survey, specification: Specification) -> list[str]:

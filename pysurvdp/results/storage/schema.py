@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.inputs.cluster_sample import ClusterSample
+from pysurvdp.inputs.cluster_sample import AnswersDesign, ClusterSample
 from pysurvdp.inputs.formula.agreement import FIELDS
 from pysurvdp.inputs.formula.columns import Column
 from pysurvdp.inputs.options import OPTIONS, FitOptions
@@ -53,6 +53,8 @@ SURVEY: dict[str, Form] = {
     "design_weights": "array",
     "cluster": "array",
     "stratum": "array",
+    "replicate_factors": "array",
+    "replicate_scales": "array",
     "unit_cell": "array",
     "unit_row": "array",
     "row_cell": "array",
@@ -93,6 +95,8 @@ CLUSTER_SAMPLE: dict[str, Form] = {
     "weights": "array",
     "weights_column": "value",
 }
+ANSWERS_DESIGN: dict[str, Form] = {"cluster_columns": "tuple", "strata_columns": "tuple", "correlation": "value"}
+ANSWERS_DESIGN |= dict.fromkeys(("cluster", "stratum", "factors", "shifts"), "array")
 DIRECT_ESTIMATES: dict[str, Form] = {
     "response": "value",
     "terms": "value",
@@ -217,12 +221,14 @@ def get_survey(state: State) -> tuple[Survey, Specification]:
 
 def put_cluster_sample(state: State, sample: ClusterSample) -> None:
     state.put(sample, CLUSTER_SAMPLE, "sample/")
+    state.put(sample.design, ANSWERS_DESIGN, "design/")
     state.put(sample.questions, QUESTIONS, "questions/")
 
 
 def get_cluster_sample(state: State) -> ClusterSample:
     questions = Questions(**state.get(QUESTIONS, "questions/"))
-    return ClusterSample(questions=questions, **state.get(CLUSTER_SAMPLE, "sample/"))
+    design = AnswersDesign(**state.get(ANSWERS_DESIGN, "design/"))
+    return ClusterSample(questions=questions, design=design, **state.get(CLUSTER_SAMPLE, "sample/"))
 
 
 def migrate(kind: str, state: State, version: int) -> None:
@@ -272,6 +278,8 @@ def _answers_from_1(state: State) -> None:
 
 def _from_2(kind: str, state: State) -> None:
     settings, arrays = state.settings, state.arrays
+    if kind in ("categorical", "probit"):
+        state.put(AnswersDesign(), ANSWERS_DESIGN, "design/")
     if kind in ("continuous", "areas"):
         settings.update(columns=(), left_out=(), sources=())
         state.tables["agreement"] = pd.DataFrame(columns=FIELDS)
@@ -279,6 +287,7 @@ def _from_2(kind: str, state: State) -> None:
         arrays["sample_row"] = np.zeros(0, dtype=np.int64)
         arrays["leaf_slots"] = np.zeros((len(state.tables["leaves"]), 0))
         settings |= {"census/positioned": ()} if settings["census"] else {}
+        arrays.update(replicate_factors=np.empty((0, 0)), replicate_scales=np.empty(0))
         weights = settings.pop("weights_column")
         settings["options"] = FitOptions(
             area=settings.pop("area"),

@@ -156,10 +156,12 @@ test_that("a model takes a design's variables and weights", {
 test_that("a model warns of what it leaves out of a design", {
   by_town <- survey::svydesign(~town, weights = ~w, data = people)
   expect_silent(quick_fit(by_town))
-  expect_warning(quick_fit(survey::as.svrepdesign(by_town)), "replicate weights are not used")
-  expect_warning(fit <- quietly(fit_categorical(~vote, by_town, 200, draws = 200, rng = 1)),
-                 "clusters \\(town\\) are not a level", class = "survdp_data_warning")
-  expect_output(print(load_fit(save_fit(fit, tempfile()))), "The design's clusters")
+  expect_warning(fit <- quietly(fit_categorical(~vote, survey::as.svrepdesign(by_town), 200, draws = 200, rng = 1)),
+                 "replicate weights are not used", class = "survdp_data_warning")
+  expect_output(print(load_fit(save_fit(fit, tempfile()))), "The design's replicate")
+  by_home <- survey::svydesign(~home, weights = ~w, data = transform(people, home = town == town[1]))
+  expect_warning(quietly(fit_categorical(~vote, by_home, towns, ~town, draws = 200, rng = 1)),
+                 "clusters \\(home\\) are not a level")
 })
 
 test_that("a model takes a design's clusters and strata", {
@@ -171,6 +173,17 @@ test_that("a model takes a design's clusters and strata", {
   expect_equal(compare_direct(fit, by = ~1)$direct_sd, as.vector(survey::SE(survey::svymean(~y, design))))
   within_towns <- survey::svydesign(~town + home, weights = ~w, data = homes)
   expect_equal(draws(quick_fit(within_towns)), draws(quick_fit(homes, weights = ~w, clusters = ~home)))
+})
+
+test_that("a model takes replicate weights, and the answers' model clusters", {
+  homes <- transform(people, home = rep(1:9, each = 2))
+  design <- survey::svydesign(~home, weights = ~w, data = homes)
+  replicated <- survey::as.svrepdesign(design)
+  expect_silent(fit <- quick_fit(replicated))
+  expect_output(print(fit), "Clusters \\(in the replicates\\) +9,")
+  expect_equal(compare_direct(fit, by = ~1)$direct_sd, as.vector(survey::SE(survey::svymean(~y, replicated))))
+  expect_equal(draws(quick_fit(replicated, replicate_weights = NA)), draws(quick_fit(weights = ~w)))
+  expect_output(print(quietly(fit_categorical(~vote, design, 200, draws = 200, rng = 1))), "Clusters \\(home\\) +9,")
 })
 
 test_that("the models of answers take a design's weights", {

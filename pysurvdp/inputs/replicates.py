@@ -70,6 +70,18 @@ class ReplicateColumns:
     counted: bool = False
     """Whether the scales follow from the number of replicates."""
 
+    def check_beside(self, weights: str | None, **design: object) -> None:
+        """They need `weights`, and exclude the other arguments of a `design`."""
+        if any(design.values()):
+            *others, last = design
+            raise SurveyError(
+                f"Replicate weights carry the whole design. Leave out {', '.join(others)} and {last}."
+            )
+        if weights is None or weights.casefold() in map(str.casefold, self.names):
+            raise SurveyError(
+                "Replicate weights need the full sample's weights too, in a column of their own: give weights."
+            )
+
 
 def check_replicates(
     columns: Columns, method: object, fay: object, scale: Scale, mse: object
