@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pysurvdp.arrays import Floats, Ints
+from pysurvdp.kernels.numerics.warps import UNWARPED, Warps
 from pysurvdp.kernels.prediction import baseline as kinds
 from pysurvdp.kernels.prediction.baseline import Baseline
 from pysurvdp.kernels.prediction.transform_moments import table_moments
@@ -103,6 +104,33 @@ class BaselineDraws:
 
 
 @dataclass(frozen=True)
+class WarpDraws:
+    """Maps of the latent scale, which the units of some groups pass through before the link."""
+
+    sources: Floats
+    """(draw, warp, knot)."""
+    targets: Floats
+    terms: Ints
+    """The terms (1 | group) whose levels have warps, in the order in which those act."""
+    of_level: Ints
+
+    def rows(self, levels: Ints) -> Ints:
+        return np.array(self.of_level[levels[:, self.terms]], order="C")
+
+    def block(self, draws: slice, levels: Ints) -> Warps:
+        return Warps(self.sources[draws].astype(float), np.array(self.targets), self.rows(levels))
+
+    def undo(self, x: Floats, rows: Ints) -> Floats:
+        """The latent values that the mean warps take to x."""
+        sources, x = self.sources.mean(axis=0, dtype=float), x.copy()
+        for row in rows.T[::-1]:
+            right = (self.targets[row, 1:-1] <= x[:, None]).sum(axis=1) + 1
+            slopes = (np.diff(sources) / np.diff(self.targets))[row, right - 1]
+            x = sources[row, right] + (x - self.targets[row, right]) * slopes
+        return x
+
+
+@dataclass(frozen=True)
 class UrnDraws:
     """One urn per leaf in each draw. The first three broadcast to (draw, leaf)."""
 
@@ -125,6 +153,10 @@ class UrnDraws:
     """(draw, leaf): t, where each sampled value's mass is multiplied by exp(t × its normal score in its urn)."""
     heavy_tails: str = ""
     """Why means and percentiles have no posterior mean, if they have none."""
+    warps: WarpDraws | None = None
+
+    def warps_of(self, draws: slice, levels: Ints) -> Warps:
+        return UNWARPED if self.warps is None else self.warps.block(draws, levels)
 
     def offsets(self, draws: slice, leaf: Ints, covariates: Floats, levels: Ints) -> Floats:
         """The covariates' and levels' part of the latent value, (draw, unit); without any, one row of zeros."""

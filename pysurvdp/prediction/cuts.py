@@ -37,7 +37,8 @@ class CutRoute:
         if layout.single_areas:
             draw_area_quantiles(urns, groups, self.thresholds, self.ranks, out, rng)
         else:
-            work = bisection_work(groups, layout.shared, len(self.thresholds), self.ranks.shape[1])
+            warps = layout.model.warps_of(draws, layout.cells.levels)
+            work = bisection_work(groups, layout.shared, len(self.thresholds), self.ranks.shape[1], warps)
             guide = np.array(layout.model.baseline.error_moments(draws)[:, :2], order="C")
             offsets = layout.offsets(draws, layout.cells)
             draw_by_bisection(

@@ -39,11 +39,14 @@ class PopulationRoute:
     ) -> None:
         """`chosen` says that the user asked for exactness, and may be told that it costs too much."""
         self.layout, self.statistics = layout, statistics
-        self.order = np.lexsort([layout.cell_group, layout.cells.leaf])
+        warps, levels = layout.model.warps, layout.cells.levels
+        rows = levels[:, :0] if warps is None else warps.rows(levels)
+        self.order = np.lexsort([*rows.T[::-1], layout.cell_group, layout.cells.leaf])
         cells, group, groups = layout.cells[self.order], layout.cell_group[self.order], len(layout.sizes)
-        first, self.piece = distinct_rows(cells.leaf, group)
+        heads, part = distinct_rows(cells.leaf, group)
+        first, self.piece = distinct_rows(part, *rows[self.order].T)
         limit = np.inf if exact else small_piece(statistics)
-        large = (group_counts(self.piece, cells.units, len(first)) > limit)[self.piece] & (
+        large = (group_counts(part, cells.units, len(heads)) > limit)[part] & (
             cells.units > SMALL_BIN
         )
         large |= cells.mixed
@@ -54,7 +57,7 @@ class PopulationRoute:
             step[layout.units_per_urn > _LARGE_AREA * layout.units_per_urn.sum()] /= _REFINEMENT
         noisy = noise[cells.leaf[large]].max(initial=0) > 0.5
         tail_units = _NOISY_TAIL if noisy else _SMOOTH_TAIL if smooth else _USUAL_TAIL
-        pseudo_units, pseudo_weight = _pseudo_units(cells, self.piece, large, noise[cells.leaf])
+        pseudo_units, pseudo_weight = _pseudo_units(cells, part, large, noise[cells.leaf])
         varied = group_sums(self.piece, large + FEW_CELLS * (cells.spread > 0.0), len(first)) > FEW_CELLS
         self.sizes = Sizes(layout.counted, whole=layout.grouping.whole)
         self.plan = PopulationPlan(
@@ -78,9 +81,9 @@ class PopulationRoute:
         )
         self.cells, self.bins = cells, np.flatnonzero(cells.spread > 0)
         if self.bins.size:
-            names = zip(cells.group[first].tolist(), cells.leaf[first].tolist(), strict=True)
+            names = zip(cells.group[heads].tolist(), cells.leaf[heads].tolist(), strict=True)
             none = np.zeros((cells.covariates.shape[1],) * 2)
-            binned, self.bin_piece = np.unique(self.piece[self.bins], return_inverse=True)
+            binned, self.bin_piece = np.unique(part[self.bins], return_inverse=True)
             scatter = [cells.scatter.get(name, none) for name in names]
             weights = (cells.units * cells.weight)[self.bins]
             totals = np.bincount(self.bin_piece, weights)
@@ -100,9 +103,9 @@ class PopulationRoute:
         layout, cells = self.layout, self.cells
         shape = (len(urns.location), len(layout.sizes))
         wanted = np.ones(shape, dtype=bool) if only is None else only
-        offsets = layout.offsets(draws, cells)
+        offsets, warps = layout.offsets(draws, cells), layout.model.warps_of(draws, cells.levels)
         values, counts, tied, starts, hidden = draw_populations(
-            urns, self.plan, offsets, self._variances(draws), wanted, rng
+            urns, self.plan, offsets, self._variances(draws), warps, wanted, rng
         )
         return Units(values, counts, tied, starts, self.sizes, layout.rounding, hidden)
 

@@ -5,7 +5,7 @@ Cut the line at a point c. If K of a cell's unsampled units lie between two earl
 
     K(a, c] | K ~ Binomial(K, s),   s ~ Beta(ν(a, c], ν(c, b]),             (`_cut`, `_share_below`)
 
-where the cell's offset x'β is first taken off a, b and c. Cut again on the side that holds the wanted rank
+where the cell's offset x'β and any warps are first taken off a, b and c. Cut again on the side that holds the wanted rank
 (`_bisect`), and once few values remain there, draw them. Where the cuts fall may depend on the counts so far, and
 all of a group's statistics share the cuts.
 
@@ -24,7 +24,8 @@ from pysurvdp.kernels.jit import hot, hottest, integer, kernel
 from pysurvdp.kernels.numerics.ordering import first_above, select
 from pysurvdp.kernels.numerics.special import normal_cdf, normal_quantile
 from pysurvdp.kernels.numerics.variates import draw_count, draw_share
-from pysurvdp.kernels.prediction.baseline import NORMAL, Baseline, apply_link, error_cdf, invert_link
+from pysurvdp.kernels.numerics.warps import Warps, unwarp, warp
+from pysurvdp.kernels.prediction.baseline import IDENTITY, NORMAL, Baseline, apply_link, error_cdf, invert_link
 from pysurvdp.kernels.prediction.shared_distribution import NODE, NONE, forget, reveal
 from pysurvdp.kernels.prediction.urns import (
     Atoms,
@@ -48,6 +49,8 @@ _CELL = np.dtype(
         ("first_atom", "i8"),
         ("last_atom", "i8"),
         ("root", "i8"),
+        ("draw", "i8"),
+        ("number", "i8"),
     ]
 )
 _TARGET = np.dtype([("rank", "i8"), ("low", "i8"), ("high", "i8")])
@@ -69,9 +72,10 @@ class BisectionWork(NamedTuple):
     """The known points of each shared G."""
     values: Floats
     counts: Ints
+    warps: Warps
 
 
-def bisection_work(groups: Groups, shared: Bools, thresholds: int, ranks: int) -> BisectionWork:
+def bisection_work(groups: Groups, shared: Bools, thresholds: int, ranks: int, warps: Warps) -> BisectionWork:
     widest = int(np.diff(groups.cell_start).max())
     cuts = 2 * ranks + 4
     nodes = len(shared) + int(shared[groups.urn].sum()) * (thresholds + 100 * ranks) + 10_000
@@ -83,6 +87,7 @@ def bisection_work(groups: Groups, shared: Bools, thresholds: int, ranks: int) -
         np.zeros(nodes, NODE),
         np.zeros(20 * widest + 400),
         np.zeros(20 * widest + 400, np.int64),
+        warps,
     )
 
 
@@ -137,7 +142,7 @@ def _open_group(
     for index in range(width):
         urn, count, cell = groups.urn[start + index], groups.unsampled[start + index], work.cells[index]
         cell.location, cell.scale = urns.location[draw, urn], urns.scale[draw, urn]
-        cell.concentration = urns.concentration[draw, urn]
+        cell.concentration, cell.draw, cell.number = urns.concentration[draw, urn], draw, start + index
         cell.offset = offsets[min(draw, len(offsets) - 1), start + index]
         cell.first_atom, cell.last_atom = urns.first_atom[draw, urn], urns.last_atom[draw, urn]
         cell.root = urn if shared[urn] and not math.isinf(cell.concentration) else NONE
@@ -264,7 +269,7 @@ def _cut(
         left, right, side = work.sides[low, index], work.sides[high, index], work.sides[new, index]
         side.below = left.below
         if right.below > left.below:
-            share = _share_below(atoms, baseline, work.cells[index], left, right, side, cut, work.nodes, rng)
+            share = _share_below(atoms, baseline, work.cells[index], left, right, side, cut, work, rng)
             side.below += draw_count(right.below - left.below, share, rng)
         cut.below += side.below
     for target in work.targets:
@@ -298,11 +303,11 @@ def _share_below(
     right: np.record,
     side: np.record,
     cut: np.record,
-    nodes: np.ndarray,
+    work: BisectionWork,
     rng: Generator,
 ) -> float:
     """Draw the probability that one of the cell's units between `left` and `right` lies below the cut."""
-    alpha, residual = cell.concentration, cut.point - cell.offset
+    alpha, residual = cell.concentration, _residual(cell, cut.point, work)
     side.p = left.p
     if alpha > 0.0:
         error = (residual - cell.location) / cell.scale
@@ -316,8 +321,13 @@ def _share_below(
         under = alpha * (side.p - left.p) + (before[side.atom] - before[left.atom])
         return draw_share(under, alpha * (right.p - side.p) + (before[right.atom] - before[side.atom]), rng)
     mass = alpha * side.p + (before[side.atom] - before[cell.first_atom])
-    side.g = reveal(nodes, cell.root, mass, alpha + (before[cell.last_atom] - before[cell.first_atom]), rng)
+    side.g = reveal(work.nodes, cell.root, mass, alpha + (before[cell.last_atom] - before[cell.first_atom]), rng)
     return (side.g - left.g) / (right.g - left.g)
+
+
+@hottest
+def _residual(cell: np.record, point: float, work: BisectionWork) -> float:
+    return unwarp(work.warps, cell.draw, cell.number, point) - cell.offset
 
 
 @hottest
@@ -352,7 +362,9 @@ def _draw_between(
     rng: Generator,
 ) -> int:
     """Write every unit between two cuts into the work's list, and return its length."""
-    size = integer(0)
+    size, warped = integer(0), work.warps.rows.shape[1] > 0
+    link = integer(IDENTITY) if warped else baseline.link  # It then comes after the warps.
+    early = Baseline(baseline.family, baseline.shape, link, baseline.knots, baseline.levels, baseline.lattice)
     for seen in range(work.cuts[low].seen, work.cuts[high].seen):
         work.values[size] = groups.seen[seen]
         work.counts[size] = groups.seen_before[seen + 1] - groups.seen_before[seen]
@@ -360,8 +372,8 @@ def _draw_between(
     for index in range(width):
         left, right, cell = work.sides[low, index], work.sides[high, index], work.cells[index]
         if right.below > left.below:
-            start = (work.cuts[low].point - cell.offset - cell.location) / cell.scale
-            end = (work.cuts[high].point - cell.offset - cell.location) / cell.scale
+            start = (_residual(cell, work.cuts[low].point, work) - cell.location) / cell.scale
+            end = (_residual(cell, work.cuts[high].point, work) - cell.location) / cell.scale
             part = Slice(
                 cell.location,
                 cell.scale,
@@ -374,7 +386,8 @@ def _draw_between(
                 left.p,
                 right.p,
             )
-            size = draw_units(
-                part, atoms, baseline, right.below - left.below, work.values, work.counts, size, rng
-            )
+            begin = size
+            size = draw_units(part, atoms, early, right.below - left.below, work.values, work.counts, size, rng)
+            for at in range(begin, size if warped else begin):
+                work.values[at] = apply_link(baseline, warp(work.warps, cell.draw, cell.number, work.values[at]))
     return size

@@ -1,6 +1,6 @@
 """Draws of whole populations, as values with weighted counts.
 
-A piece is the cells that one urn has in one group. An urn's units are drawn exactly where that takes few steps.
+A piece is the cells that one urn has in one group, with the same warps. An urn's units are drawn exactly where that takes few steps.
 Otherwise its random distribution is drawn on a grid, and its large cells are counted there (`grid`).
 """
 
@@ -11,9 +11,10 @@ import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Bools, Floats, Ints
-from pysurvdp.kernels.jit import helper, hot, integer, kernel
+from pysurvdp.kernels.jit import helper, hot, hottest, integer, kernel
 from pysurvdp.kernels.numerics.matrices import copy
 from pysurvdp.kernels.numerics.special import normal_cdf
+from pysurvdp.kernels.numerics.warps import Warps, warp
 from pysurvdp.kernels.prediction.baseline import (
     IDENTITY,
     MIXTURE,
@@ -97,6 +98,7 @@ class Draw(NamedTuple):
     baseline: Baseline
     offsets: Floats
     variances: Floats
+    warps: Warps
     wanted: Bools
     hidden: Floats
 
@@ -114,7 +116,7 @@ class PopulationWork(NamedTuple):
 
 @kernel
 def draw_populations(
-    urns: Urns, plan: PopulationPlan, offsets: Floats, variances: Floats, wanted: Bools, rng: Generator
+    urns: Urns, plan: PopulationPlan, offsets: Floats, variances: Floats, warps: Warps, wanted: Bools, rng: Generator
 ) -> tuple[Floats, Floats, Floats, Ints, Floats]:
     """The arrays of `Entries`, where the entries of each draw's groups begin, and the groups' hidden gaps.
 
@@ -142,6 +144,7 @@ def draw_populations(
             baseline_at(urns, draw),
             offsets[min(draw, len(offsets) - 1)],
             variances[min(draw, len(variances) - 1)],
+            warps,
             wanted[draw],
             hidden[draw],
         )
@@ -229,7 +232,7 @@ def _draw_exactly(
         for cell in range(plan.piece_start[piece], plan.piece_start[piece + 1]):
             for index in range(size if plan.alike[urn] else cells.units[cell]):
                 if atoms.latent:
-                    out.values[at] = apply_link(baseline, out.values[at] + this.offsets[cell])
+                    out.values[at] = _respond(this, cell, out.values[at] + this.offsets[cell])
                 out.counts[at], out.tied[at], at = batches[index] * cells.weight[cell], 1.0, at + 1
         ends[piece + 1] = at
 
@@ -256,7 +259,7 @@ def _draw_piece(
             continue
         for _ in range(cells.units[cell]):
             value = g.places[draw_place(g, size, rng)]
-            out.values[at] = apply_link(baseline, value + offsets[cell]) if atoms.latent else value
+            out.values[at] = _respond(this, cell, value + offsets[cell]) if atoms.latent else value
             out.counts[at], out.tied[at], at = cells.weight[cell], 1.0, at + 1
     hidden = 0.0
     convolved, lattice = plan.convolved[piece], baseline.lattice[1] / baseline.lattice[2]
@@ -281,7 +284,7 @@ def _draw_piece(
                 value = origin + step * point if convolved else g.places[point] + offsets[cell]
                 width, own = (step, 0.0) if convolved else (g.widths[point], g.tied[point])
                 if atoms.latent:
-                    latent, value = value, apply_link(baseline, value)
+                    latent, value = value, _respond(this, cell, value)
                     width *= (
                         (value - previous) / max(latent - before, 1e-300) if previous > -math.inf else 0.0
                     )
@@ -298,6 +301,11 @@ def _draw_piece(
             break
     this.hidden[plan.piece_group[piece]] += hidden / 12.0
     return at
+
+
+@hottest
+def _respond(this: Draw, cell: int, latent: float) -> float:
+    return apply_link(this.baseline, warp(this.warps, this.row, cell, latent))
 
 
 @hot

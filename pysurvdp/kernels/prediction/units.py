@@ -8,6 +8,7 @@ from numpy.random import Generator
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import kernel
 from pysurvdp.kernels.numerics.ordering import first_above
+from pysurvdp.kernels.numerics.warps import Warps, warp
 from pysurvdp.kernels.prediction.baseline import Baseline, apply_link, draw_error
 
 
@@ -27,7 +28,7 @@ class Contents(NamedTuple):
 
 @kernel
 def draw_in_turn(
-    urns: Contents, baseline: Baseline, unit_start: Ints, offsets: Floats, out: Floats, rng: Generator
+    urns: Contents, baseline: Baseline, unit_start: Ints, offsets: Floats, warps: Warps, out: Floats, rng: Generator
 ) -> None:
     """Fill `out` with units sorted by urn. Each joins its urn before the next is drawn.
 
@@ -49,4 +50,4 @@ def draw_in_turn(
                 out[unit] = urns.atoms[first_above(urns.mass_before, first + 1, last, reach) - 1]
         if urns.latent:
             for unit in range(start, stop):
-                out[unit] = apply_link(baseline, out[unit] + offsets[unit])
+                out[unit] = apply_link(baseline, warp(warps, 0, unit, out[unit] + offsets[unit]))

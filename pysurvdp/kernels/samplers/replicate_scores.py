@@ -10,6 +10,7 @@ from scipy import special
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import hot, kernel
 from pysurvdp.kernels.numerics.special import normal_quantile
+from pysurvdp.kernels.numerics.warps import Warps, warp
 from pysurvdp.kernels.samplers.latent_hierarchy import draw_between
 
 _SEXTILES = (-0.9674215661017010, -0.4307272992954575, 0.0, 0.4307272992954575, 0.9674215661017010)
@@ -54,16 +55,18 @@ def replicate_quantiles(
     columns: Floats,
     leaves: Leaves,
     clustering: Clustering,
+    warps: Warps,
+    group: Ints,
     shares: Floats,
     out: Floats,
     rng: Generator,
 ) -> None:
-    """In each draw, score the sampled units afresh from the model, and find the scores' quantiles.
+    """In each draw, score the sampled units afresh from the model, and find the warped scores' quantiles in each `group`.
 
-    Each leaf's units begin at its entry of `starts`, and `columns` has a row per covariate. `shares` ascend, and
-    are in units of weight. A fine histogram stands in for sorting.
+    Each leaf's units begin at its entry of `starts`, and `columns` has a row per covariate. `shares` (group, share)
+    ascend, and are in units of weight. A fine histogram stands in for sorting.
     """
-    scores, cells = np.empty(len(weights)), np.empty(2048)
+    scores, cells = np.empty(len(weights)), np.empty((len(shares), 2048 if len(shares) == 1 else 512))
     parts = 0
     for part in clustering.part:
         parts = max(parts, part + 1)
@@ -86,19 +89,28 @@ def replicate_quantiles(
                 x = columns[a, starts[leaf] : starts[leaf + 1]]
                 for unit in range(len(own)):
                     own[unit] += slope * x[unit]
-        low, high = math.inf, -math.inf
-        for z in scores:
-            low, high = z if z < low else low, z if z > high else high
-        per_cell = (len(cells) - 1e-6) / (high - low)
-        for cell in range(len(cells)):
-            cells[cell] = 0.0
-        for unit in range(len(scores)):
-            cells[int((scores[unit] - low) * per_cell)] += weights[unit]
+        for unit in range(len(warps.rows)):
+            scores[unit] = warp(warps, draw, unit, scores[unit])
+        _find_quantiles(scores, weights, group, shares, cells, out[draw])
+
+
+@hot
+def _find_quantiles(scores: Floats, weights: Floats, group: Ints, shares: Floats, cells: Floats, out: Floats) -> None:
+    low, high, count = math.inf, -math.inf, cells.shape[1]
+    for z in scores:
+        low, high = z if z < low else low, z if z > high else high
+    per_cell = (count - 1e-6) / (high - low)
+    for row in range(len(cells)):
+        for cell in range(count):
+            cells[row, cell] = 0.0
+    for unit in range(len(scores)):
+        cells[group[unit], int((scores[unit] - low) * per_cell)] += weights[unit]
+    for row in range(len(cells)):
         cell, before = 0, 0.0
-        for at in range(len(shares)):
-            while cell < len(cells) - 1 and before + cells[cell] < shares[at]:
-                before, cell = before + cells[cell], cell + 1
-            out[draw, at] = low + (cell + min((shares[at] - before) / cells[cell], 1.0)) / per_cell
+        for at in range(shares.shape[1]):
+            while cell < count - 1 and before + cells[row, cell] < shares[row, at]:
+                before, cell = before + cells[row, cell], cell + 1
+            out[row, at] = low + (cell + min((shares[row, at] - before) / cells[row, cell], 1.0)) / per_cell
 
 
 @kernel

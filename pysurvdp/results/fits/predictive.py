@@ -6,6 +6,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints, group_starts, group_sums
+from pysurvdp.kernels.numerics.warps import UNWARPED, Warps
 from pysurvdp.kernels.prediction.units import Contents, draw_in_turn
 from pysurvdp.models.posterior import BaselineDraws
 from pysurvdp.results.fits.unit_model import UnitModel
@@ -60,7 +61,7 @@ def new_units(
             latent,
         )
         offsets = model.offsets(one, leaf, covariates, levels)[0]
-        fill(urns, model.baseline, draw, unit_start, offsets, out[row], rng)
+        fill(urns, model.baseline, draw, unit_start, offsets, out[row], rng, model.warps_of(one, levels))
     return out
 
 
@@ -72,8 +73,9 @@ def fill(
     offsets: Floats,
     out: Floats,
     rng: Generator,
+    warps: Warps = UNWARPED,
 ) -> None:
     """Draw units into `out` under one draw's baseline."""
     block = baselines.block(slice(draw, draw + 1))
     baseline = block._replace(shape=block.shape[0], knots=block.knots[0], levels=block.levels[0])
-    draw_in_turn(urns, baseline, unit_start, offsets, out, rng)
+    draw_in_turn(urns, baseline, unit_start, offsets, warps, out, rng)

@@ -26,11 +26,12 @@ from pysurvdp.models.latent.adaptive.concentration import draw_concentration
 from pysurvdp.models.latent.adaptive.crossed import FurtherTerms, has_further_terms
 from pysurvdp.models.latent.adaptive.level_trends import draw_trend
 from pysurvdp.models.latent.adaptive.sampler import Latent, LatentSample, sample_latent, unpivot
-from pysurvdp.models.latent.adaptive.scores import find_scores
+from pysurvdp.models.latent.adaptive.scores import find_scores, replicate_ranks
+from pysurvdp.models.latent.adaptive.shapes import ShapeGroups
 from pysurvdp.models.latent.adaptive.transform import Ranking, draw_table, full_table, grain
 from pysurvdp.models.latent.priors import SIZE_SCALE
 from pysurvdp.models.latent.terms import size_covariate
-from pysurvdp.models.posterior import BaselineDraws, Posterior, UrnDraws
+from pysurvdp.models.posterior import BaselineDraws, Posterior, UrnDraws, WarpDraws
 from pysurvdp.models.specification import Specification
 
 _WARMUP_DRAWS = 40
@@ -54,13 +55,15 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
         with_random_slopes=bool(survey.coefficients),
         clustering=_clustering(survey),
         further=FurtherTerms(survey, hierarchy, covariates.shape[1]) if has_further_terms(survey) else None,
+        shapes=ShapeGroups.of(survey),
     )
     scores, low, high = find_scores(design, ranking, rng)
     thin = _thinning(design, float(np.mean(high > low)))
     latent = sample_latent(design, low, high, sampling, rng, warmup=_WARMUP_DRAWS * thin, thin=thin)
     chosen = ranking.knot_units()
-    knots = latent.replicate(ranking.middles[chosen], rng)
+    knots, warps = replicate_ranks(latent, ranking, scores, ranking.middles[chosen], rng)
     table = draw_table(ranking, scores, chosen, knots, specification.bounds, rng)
+    table |= {f"warp_{name}": array for name, array in (vars(warps) if warps else {}).items()}
     alpha, completed = draw_concentration(latent, low, high, rng)
     return Posterior(
         _parameters(survey, specification, latent, pivots[:, :-1], alpha, rng), table | {"scores": completed}
@@ -90,6 +93,7 @@ def urns(survey: Survey, specification: Specification, posterior: Posterior) -> 
         lattice=(origin, step, divisor),
         grain=grain(survey.values, step / divisor),
     )
+    warps = {name.removeprefix("warp_"): array for name, array in extras.items() if name.startswith("warp_")}
     location, slopes, factors = parameters["mu"], None, None
     if survey.groups:
         slopes = np.empty((len(location), 0))
@@ -105,6 +109,7 @@ def urns(survey: Survey, specification: Specification, posterior: Posterior) -> 
         slope_factors=factors,
         effects=parameters.get("group_effect"),
         scores=extras["scores"],
+        warps=WarpDraws(**warps) if warps else None,
     )
 
 

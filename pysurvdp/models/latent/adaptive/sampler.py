@@ -12,6 +12,7 @@ from numpy.random import Generator
 from pysurvdp.arrays import Floats, Ints, group_starts, group_sums
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.kernels.numerics.message_passing import Nodes, new_messages
+from pysurvdp.kernels.numerics.warps import UNWARPED, Warps
 from pysurvdp.kernels.samplers.crossed_effects import FieldDraws
 from pysurvdp.kernels.samplers.latent_hierarchy import (
     VARIANCES,
@@ -33,6 +34,7 @@ from pysurvdp.models.chains import Advance, run_chains
 from pysurvdp.models.hierarchy import AreaHierarchy
 from pysurvdp.models.latent.adaptive.crossed import FurtherTerms
 from pysurvdp.models.latent.priors import adaptive_coefficients
+from pysurvdp.models.latent.adaptive.shapes import ShapeGroups
 from pysurvdp.runtime import run_blocks
 
 
@@ -50,6 +52,7 @@ class LatentSample:
     clustering: Clustering = UNCLUSTERED
     further: FurtherTerms | None = None
     """The groups, neighbours and time, if there are any."""
+    shapes: ShapeGroups | None = None
 
 
 @dataclass(frozen=True)
@@ -74,14 +77,20 @@ class Latent:
         )
         return Leaves(means, draws.leaf_variances[rows], factors, slopes)
 
-    def replicate(self, shares: Floats, rng: Generator) -> Floats:
-        """(draw, share): the quantiles of the sampled units' scores, drawn afresh from the hierarchy."""
+    def replicate(self, shares: Floats, rng: Generator, warps: Warps = UNWARPED) -> Floats:
+        """(draw, share): the quantiles of the sampled units' scores, drawn afresh from the hierarchy and warped."""
+        weight = self.design.units.weight
+        return self.replicate_groups(np.zeros(len(weight), np.int64), shares[None] * weight.sum(), rng, warps)[:, 0]
+
+    def replicate_groups(self, group: Ints, weights: Floats, rng: Generator, warps: Warps) -> Floats:
+        """(draw, group, share), at these `weights` below. With `design.shapes`, one seed gives one replicate."""
         units, further, clustering = self.design.units, self.design.further, self.design.clustering
-        out, weights = np.empty((len(self.draws.theta), len(shares))), shares * units.weight.sum()
+        out = np.empty((len(self.draws.theta), *weights.shape))
         # With further terms, each of their rows has a mean of its own, and serves as a leaf.
         place = units.leaf if further is None else further.unit_row
         order, starts = np.argsort(place, kind="stable"), group_starts(place, int(place.max()) + 1)
         columns, weight = np.array(units.covariates[order].T, order="C"), units.weight[order]
+        group, rows = group[order], warps.rows[order] if warps.rows.size else UNWARPED.rows
         if clustering.part.size:
             clustering = clustering._replace(part=clustering.part[order])
 
@@ -90,9 +99,11 @@ class Latent:
             if further is not None:
                 means, variances, factors = (part.take(further.row_leaf, axis=1) for part in leaves[:3])
                 leaves = Leaves(means + self.further_sums(draws), variances, factors, leaves.slopes)
-            replicate_quantiles(starts, weight, columns, leaves, clustering, weights, out[draws], stream)
+            own = Warps(warps.sources[draws], warps.targets, rows)
+            replicate_quantiles(starts, weight, columns, leaves, clustering, own, group, weights, out[draws], stream)
 
-        run_blocks(work, len(out), 6.0 * (len(units.leaf) + len(shares)) + 5000, rng)
+        steps = len(units.leaf) + weights.size if self.design.shapes is None else 5 * len(units.leaf)
+        run_blocks(work, len(out), 6.0 * steps + 5000, rng)
         return out
 
 

@@ -5,8 +5,10 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_sums
 from pysurvdp.inputs.arguments import Sampling
+from pysurvdp.kernels.numerics.warps import Warps
+from pysurvdp.models.posterior import WarpDraws
 from pysurvdp.kernels.samplers.replicate_scores import ScoredUnits
-from pysurvdp.models.latent.adaptive.sampler import LatentSample, sample_latent
+from pysurvdp.models.latent.adaptive.sampler import Latent, LatentSample, sample_latent
 from pysurvdp.models.latent.adaptive.transform import Ranking
 from pysurvdp.models.latent.index.regression import Regression
 from pysurvdp.models.latent.index.scale import Scales
@@ -25,14 +27,29 @@ def find_scores(design: LatentSample, ranking: Ranking, rng: Generator) -> tuple
     else:
         scores, spread = _first_scores(ranking, design.units.leaf[ranking.order])
     sampling = Sampling(2, int(np.clip(1e6 / len(scores), 2, 20)), progress=False)
+    low, high = _intervals(ranking, scores, spread)
     for _ in range(_PILOTS):
-        latent = sample_latent(design, *_intervals(ranking, scores, spread), sampling, rng, warmup=25, thin=1)
-        scores = latent.replicate(ranking.middles, rng).mean(axis=0)
-        scores, spread = (
-            _standardised(scores),
-            np.sqrt(latent.draws.variances["within"].mean()) / scores.std(),
-        )
-    return scores, *_intervals(ranking, scores, spread)
+        latent = sample_latent(design, low, high, sampling, rng, warmup=25, thin=1)
+        scores = replicate_ranks(latent, ranking, scores, ranking.middles, rng)[0].mean(axis=0)
+        scores, spread = _standardised(scores), np.sqrt(latent.draws.variances["within"].mean()) / scores.std()
+        low, high = _intervals(ranking, scores, spread)
+        if design.shapes is not None:
+            warps = replicate_ranks(latent, ranking, scores, ranking.middles[:1], rng)[1]
+            assert warps is not None
+            low, high = (warps.undo(ends, design.shapes.rows) for ends in (low, high))
+    return scores, low, high
+
+
+def replicate_ranks(
+    latent: Latent, ranking: Ranking, scores: Floats, shares: Floats, rng: Generator
+) -> tuple[Floats, WarpDraws | None]:
+    """The pooled quantiles of a replicate of the sample in each draw, after any groups' warps; and those."""
+    if (shapes := latent.design.shapes) is None:
+        return latent.replicate(shares, rng), None
+    seed = int(rng.integers(2**63))
+    warps = shapes.draw(latent.replicate_groups, scores[np.argsort(ranking.order)], seed)
+    own = Warps(warps.sources.astype(float), warps.targets, np.array(shapes.rows, order="C"))
+    return latent.replicate(shares, np.random.default_rng(seed), own), warps
 
 
 def _likeliest_scores(units: ScoredUnits, ranking: Ranking) -> tuple[Floats, float]:

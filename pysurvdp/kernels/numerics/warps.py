@@ -1,0 +1,45 @@
+"""Increasing broken lines that give groups of units their own spread and shape on the latent scale."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pysurvdp.arrays import Floats, Ints
+from pysurvdp.kernels.jit import hottest, integer
+from pysurvdp.kernels.numerics.ordering import first_above
+
+
+class Warps(NamedTuple):
+    """Each takes its sources to its targets, and goes on straight beyond them."""
+
+    sources: Floats
+    """(draw, warp, knot)."""
+    targets: Floats
+    """(warp, knot)."""
+    rows: Ints
+    """(item, stage): the warps that each unit or cell passes through, in turn."""
+
+
+UNWARPED = Warps(np.zeros((0, 0, 0)), np.zeros((0, 0)), np.zeros((0, 0), dtype=np.int64))
+
+
+@hottest
+def warp(warps: Warps, draw: int, item: int, x: float) -> float:
+    for stage in range(warps.rows.shape[1]):
+        row = warps.rows[item, stage]
+        x = _along(warps.sources[draw, row], warps.targets[row], x)
+    return x
+
+
+@hottest
+def unwarp(warps: Warps, draw: int, item: int, x: float) -> float:
+    for stage in range(warps.rows.shape[1] - 1, -1, -1):
+        row = warps.rows[item, stage]
+        x = _along(warps.targets[row], warps.sources[draw, row], x)
+    return x
+
+
+@hottest
+def _along(xs: Floats, ys: Floats, x: float) -> float:
+    right = first_above(xs, integer(1), len(xs) - 1, x)
+    return ys[right - 1] + (x - xs[right - 1]) / (xs[right] - xs[right - 1]) * (ys[right] - ys[right - 1])
