@@ -46,9 +46,7 @@ class PopulationRoute:
         heads, part = distinct_rows(cells.leaf, group)
         first, self.piece = distinct_rows(part, *rows[self.order].T)
         limit = np.inf if exact else small_piece(statistics)
-        large = (group_counts(part, cells.units, len(heads)) > limit)[part] & (
-            cells.units > SMALL_BIN
-        )
+        large = (group_counts(part, cells.units, len(heads)) > limit)[part] & (cells.units > SMALL_BIN)
         large |= cells.mixed
         smooth = all(statistic.smooth for statistic in statistics)
         step, noise = _resolution(layout, smooth=smooth)

@@ -15,6 +15,7 @@ from pysurvdp.arrays import kish_weights
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.inputs.weights import NormalisedWeights
 from pysurvdp.kernels.numerics.message_passing import Nodes
+from pysurvdp.kernels.numerics.warps import UNWARPED
 from pysurvdp.kernels.samplers.random_slopes import RandomSlopes, propose_rescaling
 from pysurvdp.kernels.samplers.replicate_scores import (
     UNCLUSTERED,
@@ -118,6 +119,13 @@ def test_the_concentration_has_the_dirichlet_multinomial_posterior():
     )
 
 
+def pooled_quantiles(starts, columns, model, clustering, shares, out, rng):
+    weights, group = np.ones(starts[-1]), np.zeros(starts[-1], dtype=np.int64)
+    replicate_quantiles(
+        starts, weights, columns, model, clustering, UNWARPED, group, shares[None], out[:, None], rng
+    )
+
+
 def test_replicate_knots_are_order_statistics():
     n, draws, ranks = 25, 20_000, np.array([1, 7, 13, 25])
     # Two leaves that come to N(3, 4) by different means, gains and covariates.
@@ -127,9 +135,7 @@ def test_replicate_knots_are_order_statistics():
         np.empty((draws, 4)),
     )
     model = Leaves(*(np.tile(row, (draws, 1)) for row in ([2.5, 5.0], [4.0, 4.0], [1.0, 2.0], [0.5])))
-    replicate_quantiles(
-        starts, np.ones(n), columns, model, UNCLUSTERED, ranks - 0.5, out, np.random.default_rng(1)
-    )
+    pooled_quantiles(starts, columns, model, UNCLUSTERED, ranks - 0.5, out, np.random.default_rng(1))
     for rank, knots in zip(ranks, out.T, strict=True):
         assert stats.kstest(special.ndtr((knots - 3) / 2), stats.beta(rank, n + 1 - rank).cdf).pvalue > 1e-3
 
@@ -138,9 +144,7 @@ def test_replicate_scores_of_one_cluster_share_its_effect():
     n, draws, out = 3, 20_000, np.empty((20_000, 3))
     model = Leaves(*(np.full((draws, 1), value) for value in (0.0, 4.0, 1.0)), np.zeros((draws, 0)))
     clustering, rng = Clustering(np.array([0, 1, 0]), np.array([0.2, 0.8])), np.random.default_rng(1)
-    replicate_quantiles(
-        np.array([0, n]), np.ones(n), np.zeros((0, n)), model, clustering, np.arange(n) + 0.5, out, rng
-    )
+    pooled_quantiles(np.array([0, n]), np.zeros((0, n)), model, clustering, np.arange(n) + 0.5, out, rng)
     assert out.sum(axis=1).var() == pytest.approx(4 * (3 + 2 * 0.5), rel=4 * np.sqrt(2 / draws))
 
 
@@ -148,7 +152,7 @@ def test_replicate_scores_reach_as_far_as_normal_ones():
     n, draws, out = 50_000, 1000, np.empty((1000, 2))
     model = Leaves(*(np.full((draws, 1), value) for value in (0.0, 1.0, 1.0)), np.zeros((draws, 0)))
     shares, rng = np.array([0.5, n - 0.5]), np.random.default_rng(1)
-    replicate_quantiles(np.array([0, n]), np.ones(n), np.zeros((0, n)), model, UNCLUSTERED, shares, out, rng)
+    pooled_quantiles(np.array([0, n]), np.zeros((0, n)), model, UNCLUSTERED, shares, out, rng)
     for extremes in (-out[:, 0], out[:, 1]):
         assert stats.kstest(special.ndtr(extremes) ** n, "uniform").pvalue > 1e-3
 

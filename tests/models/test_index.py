@@ -1,5 +1,7 @@
 """The index of covariates: its prior, its terms, and what it promises. All data here are simulated."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,14 +22,17 @@ def test_the_learned_prior_passes_simulation_based_calibration():
     starts, kind = np.array([0, 2, 3, 5, 6, 9]), np.array([0, 0, 0, 1, 1])
     counts = np.tile(1 / (1 + 30 * RATIOS), (2, 1))
     x = rng.normal(size=(units, 9)) + 0.5 * rng.normal(size=(units, 1))
-    for start, stop in zip(starts, starts[1:], strict=False):
+    for start, stop in itertools.pairwise(starts):
         x[:, start:stop] = 2 * np.linalg.qr(x[:, start:stop])[0]
     for _ in range(600):
         chances, variance = [rng.dirichlet(row) for row in counts], 1 / rng.chisquare(1)
         ratios = np.repeat([rng.choice(RATIOS, p=chances[each]) for each in kind], np.diff(starts))
         beta = rng.normal(0, np.sqrt(variance * ratios))
         z = rng.normal(x @ beta, np.sqrt(variance))
-        draws, data = np.empty((600, 9)), Blocked(x.T @ x, x.T @ z, z @ z + 1, units + 1.0, starts, kind, counts)
+        draws, data = (
+            np.empty((600, 9)),
+            Blocked(x.T @ x, x.T @ z, z @ z + 1, units + 1.0, starts, kind, counts),
+        )
         run_shrinkage(data, 50, draws, np.zeros(9), np.zeros(5), rng)
         traits = np.vstack([beta, draws[::15]])
         found = [*traits.T[[0, 2, 5, 8]], np.abs(traits).sum(axis=1), ((z - traits @ x.T) ** 2).sum(axis=1)]
@@ -37,7 +42,12 @@ def test_the_learned_prior_passes_simulation_based_calibration():
 
 def test_integrating_the_effects_out_agrees_with_dense_algebra():
     rng = np.random.default_rng(2)
-    x, z, weights, area = rng.normal(size=(30, 3)), rng.normal(size=30), rng.uniform(0.5, 2, 30), np.arange(30) % 4
+    x, z, weights, area = (
+        rng.normal(size=(30, 3)),
+        rng.normal(size=30),
+        rng.uniform(0.5, 2, 30),
+        np.arange(30) % 4,
+    )
     regression = Regression(x, np.arange(3), np.zeros(3, int), weights, area)
     covariance = np.diag(1 / weights) + 0.7 * (area[:, None] == area) + 1e7
     both = np.column_stack([x, z])
@@ -125,4 +135,6 @@ def test_an_area_model_takes_more_columns_than_areas():
     }
     squares = {formula: ((each["estimate"] - truth) ** 2).mean() for formula, each in found.items()}
     assert squares["y ~ ."] < 0.6 * squares["y ~ 1"]
-    assert truth.between(found["y ~ ."]["lower"], found["y ~ ."]["upper"]).sum() >= stats.binom.ppf(0.001, 80, 0.95)
+    assert truth.between(found["y ~ ."]["lower"], found["y ~ ."]["upper"]).sum() >= stats.binom.ppf(
+        0.001, 80, 0.95
+    )

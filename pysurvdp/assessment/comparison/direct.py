@@ -160,7 +160,11 @@ def compare_direct(
         settings |= {"strata": sample.strata and sample.strata.columns}
         settings |= {"clusters": sample.clusters and sample.clusters.columns}
         if sample.replicates is not None and fitted.unit_model is not None:
-            of_data |= {name: value for name, value in fitted.unit_model.survey.options.plain().items() if name in of_data}
+            of_data |= {
+                name: value
+                for name, value in fitted.unit_model.survey.options.plain().items()
+                if name in of_data
+            }
     asked = names
     labels = [*estimates.by, *check_columns(strata, "strata"), *check_columns(clusters, "clusters")]
     if fitted.unit_model is not None and fitted.unit_model.survey.scale.kind != "numbers":

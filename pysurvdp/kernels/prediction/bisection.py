@@ -5,9 +5,9 @@ Cut the line at a point c. If K of a cell's unsampled units lie between two earl
 
     K(a, c] | K ~ Binomial(K, s),   s ~ Beta(ν(a, c], ν(c, b]),             (`_cut`, `_share_below`)
 
-where the cell's offset x'β and any warps are first taken off a, b and c. Cut again on the side that holds the wanted rank
-(`_bisect`), and once few values remain there, draw them. Where the cuts fall may depend on the counts so far, and
-all of a group's statistics share the cuts.
+where the cell's offset x'β and any warps are first taken off a, b and c. Cut again on the side that holds the wanted
+rank (`_bisect`), and once few values remain there, draw them. Where the cuts fall may depend on the counts so far,
+and all of a group's statistics share the cuts.
 
 An urn with several cells is one random distribution G for them all. Given G
 (`kernels.prediction.shared_distribution`), s = G(a, c] / G(a, b].
@@ -25,7 +25,14 @@ from pysurvdp.kernels.numerics.ordering import first_above, select
 from pysurvdp.kernels.numerics.special import normal_cdf, normal_quantile
 from pysurvdp.kernels.numerics.variates import draw_count, draw_share
 from pysurvdp.kernels.numerics.warps import Warps, unwarp, warp
-from pysurvdp.kernels.prediction.baseline import IDENTITY, NORMAL, Baseline, apply_link, error_cdf, invert_link
+from pysurvdp.kernels.prediction.baseline import (
+    IDENTITY,
+    NORMAL,
+    Baseline,
+    apply_link,
+    error_cdf,
+    invert_link,
+)
 from pysurvdp.kernels.prediction.shared_distribution import NODE, NONE, forget, reveal
 from pysurvdp.kernels.prediction.urns import (
     Atoms,
@@ -321,7 +328,9 @@ def _share_below(
         under = alpha * (side.p - left.p) + (before[side.atom] - before[left.atom])
         return draw_share(under, alpha * (right.p - side.p) + (before[right.atom] - before[side.atom]), rng)
     mass = alpha * side.p + (before[side.atom] - before[cell.first_atom])
-    side.g = reveal(work.nodes, cell.root, mass, alpha + (before[cell.last_atom] - before[cell.first_atom]), rng)
+    side.g = reveal(
+        work.nodes, cell.root, mass, alpha + (before[cell.last_atom] - before[cell.first_atom]), rng
+    )
     return (side.g - left.g) / (right.g - left.g)
 
 
@@ -387,7 +396,11 @@ def _draw_between(
                 right.p,
             )
             begin = size
-            size = draw_units(part, atoms, early, right.below - left.below, work.values, work.counts, size, rng)
+            size = draw_units(
+                part, atoms, early, right.below - left.below, work.values, work.counts, size, rng
+            )
             for at in range(begin, size if warped else begin):
-                work.values[at] = apply_link(baseline, warp(work.warps, cell.draw, cell.number, work.values[at]))
+                work.values[at] = apply_link(
+                    baseline, warp(work.warps, cell.draw, cell.number, work.values[at])
+                )
     return size

@@ -1,7 +1,7 @@
 """Draws of whole populations, as values with weighted counts.
 
-A piece is the cells that one urn has in one group, with the same warps. An urn's units are drawn exactly where that takes few steps.
-Otherwise its random distribution is drawn on a grid, and its large cells are counted there (`grid`).
+A piece is the cells that one urn has in one group, with the same warps. An urn's units are drawn exactly where that
+takes few steps. Otherwise its random distribution is drawn on a grid, and its large cells are counted there (`grid`).
 """
 
 import math
@@ -116,7 +116,13 @@ class PopulationWork(NamedTuple):
 
 @kernel
 def draw_populations(
-    urns: Urns, plan: PopulationPlan, offsets: Floats, variances: Floats, warps: Warps, wanted: Bools, rng: Generator
+    urns: Urns,
+    plan: PopulationPlan,
+    offsets: Floats,
+    variances: Floats,
+    warps: Warps,
+    wanted: Bools,
+    rng: Generator,
 ) -> tuple[Floats, Floats, Floats, Ints, Floats]:
     """The arrays of `Entries`, where the entries of each draw's groups begin, and the groups' hidden gaps.
 

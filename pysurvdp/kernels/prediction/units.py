@@ -28,7 +28,13 @@ class Contents(NamedTuple):
 
 @kernel
 def draw_in_turn(
-    urns: Contents, baseline: Baseline, unit_start: Ints, offsets: Floats, warps: Warps, out: Floats, rng: Generator
+    urns: Contents,
+    baseline: Baseline,
+    unit_start: Ints,
+    offsets: Floats,
+    warps: Warps,
+    out: Floats,
+    rng: Generator,
 ) -> None:
     """Fill `out` with units sorted by urn. Each joins its urn before the next is drawn.
 

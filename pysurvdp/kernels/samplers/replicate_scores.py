@@ -61,7 +61,7 @@ def replicate_quantiles(
     out: Floats,
     rng: Generator,
 ) -> None:
-    """In each draw, score the sampled units afresh from the model, and find the warped scores' quantiles in each `group`.
+    """In each draw, score the sampled units afresh from the model, warp them, and find each `group`'s quantiles.
 
     Each leaf's units begin at its entry of `starts`, and `columns` has a row per covariate. `shares` (group, share)
     ascend, and are in units of weight. A fine histogram stands in for sorting.
@@ -95,7 +95,9 @@ def replicate_quantiles(
 
 
 @hot
-def _find_quantiles(scores: Floats, weights: Floats, group: Ints, shares: Floats, cells: Floats, out: Floats) -> None:
+def _find_quantiles(
+    scores: Floats, weights: Floats, group: Ints, shares: Floats, cells: Floats, out: Floats
+) -> None:
     low, high, count = math.inf, -math.inf, cells.shape[1]
     for z in scores:
         low, high = z if z < low else low, z if z > high else high

@@ -62,15 +62,9 @@ def scale_within(
 ) -> Scaled:
     """Scale each cluster's weights to its Kish size, as it would be without the part that the answers explain.
 
-<<<<<<< Updated upstream
-    The weights of an answer add up to an unbiased count, and stay in proportion to one only under a scale that is free
-    of the answers. Kish's own would favour the clusters that drew only light ones, and the clusters would seem to
-    differ far more than they do. `weighted_spread` says whether the sampler weighs them when it fits their spread.
-=======
     A scale that followed the answers would make most of the clusters that drew only light ones, and the clusters
     would seem to differ far more than they do.
     `beyond` is the share of each cluster's weight that stands for unsampled clusters, and `factors` divide its size.
->>>>>>> Stashed changes
     """
     rest = weights / _answers_part(cluster, answers, counts, weights)
     scaled = weights * (np.bincount(cluster, counts * rest) / np.bincount(cluster, counts * rest**2))[cluster]

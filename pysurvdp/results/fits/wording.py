@@ -3,9 +3,9 @@
 import numpy as np
 
 from pysurvdp.inputs.arguments import Sampling
+from pysurvdp.inputs.cluster_sample import AnswersDesign
 from pysurvdp.inputs.formula.agreement import describe_missing
 from pysurvdp.inputs.formula.dot import describe_columns
-from pysurvdp.inputs.cluster_sample import AnswersDesign
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.models.specification import Specification
 from pysurvdp.prediction.estimand import Estimand
@@ -72,7 +72,9 @@ def describe(survey: Survey, specification: Specification, sampling: Sampling) -
 def design_facts(design: Survey | AnswersDesign, icc: float) -> dict[str, str]:
     facts, unnamed = {}, "in the replicates"
     if design.stratum.size:
-        facts[f"Strata ({', '.join(design.strata_columns) or unnamed})"] = f"{len(np.unique(design.stratum)):,}"
+        facts[f"Strata ({', '.join(design.strata_columns) or unnamed})"] = (
+            f"{len(np.unique(design.stratum)):,}"
+        )
     if design.cluster.size:
         facts[f"Clusters ({', '.join(design.cluster_columns) or unnamed})"] = (
             f"{len(np.unique(design.cluster)):,}, with a correlation of {icc:.2g} within them"

@@ -95,7 +95,11 @@ CLUSTER_SAMPLE: dict[str, Form] = {
     "weights": "array",
     "weights_column": "value",
 }
-ANSWERS_DESIGN: dict[str, Form] = {"cluster_columns": "tuple", "strata_columns": "tuple", "correlation": "value"}
+ANSWERS_DESIGN: dict[str, Form] = {
+    "cluster_columns": "tuple",
+    "strata_columns": "tuple",
+    "correlation": "value",
+}
 ANSWERS_DESIGN |= dict.fromkeys(("cluster", "stratum", "factors", "shifts"), "array")
 DIRECT_ESTIMATES: dict[str, Form] = {
     "response": "value",

@@ -33,8 +33,8 @@ from pysurvdp.kernels.samplers.replicate_scores import (
 from pysurvdp.models.chains import Advance, run_chains
 from pysurvdp.models.hierarchy import AreaHierarchy
 from pysurvdp.models.latent.adaptive.crossed import FurtherTerms
-from pysurvdp.models.latent.priors import adaptive_coefficients
 from pysurvdp.models.latent.adaptive.shapes import ShapeGroups
+from pysurvdp.models.latent.priors import adaptive_coefficients
 from pysurvdp.runtime import run_blocks
 
 
@@ -80,7 +80,9 @@ class Latent:
     def replicate(self, shares: Floats, rng: Generator, warps: Warps = UNWARPED) -> Floats:
         """(draw, share): the quantiles of the sampled units' scores, drawn afresh from the hierarchy and warped."""
         weight = self.design.units.weight
-        return self.replicate_groups(np.zeros(len(weight), np.int64), shares[None] * weight.sum(), rng, warps)[:, 0]
+        return self.replicate_groups(
+            np.zeros(len(weight), np.int64), shares[None] * weight.sum(), rng, warps
+        )[:, 0]
 
     def replicate_groups(self, group: Ints, weights: Floats, rng: Generator, warps: Warps) -> Floats:
         """(draw, group, share), at these `weights` below. With `design.shapes`, one seed gives one replicate."""
@@ -100,7 +102,9 @@ class Latent:
                 means, variances, factors = (part.take(further.row_leaf, axis=1) for part in leaves[:3])
                 leaves = Leaves(means + self.further_sums(draws), variances, factors, leaves.slopes)
             own = Warps(warps.sources[draws], warps.targets, rows)
-            replicate_quantiles(starts, weight, columns, leaves, clustering, own, group, weights, out[draws], stream)
+            replicate_quantiles(
+                starts, weight, columns, leaves, clustering, own, group, weights, out[draws], stream
+            )
 
         steps = len(units.leaf) + weights.size if self.design.shapes is None else 5 * len(units.leaf)
         run_blocks(work, len(out), 6.0 * steps + 5000, rng)

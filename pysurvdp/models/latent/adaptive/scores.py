@@ -6,12 +6,12 @@ from numpy.random import Generator
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_sums
 from pysurvdp.inputs.arguments import Sampling
 from pysurvdp.kernels.numerics.warps import Warps
-from pysurvdp.models.posterior import WarpDraws
 from pysurvdp.kernels.samplers.replicate_scores import ScoredUnits
 from pysurvdp.models.latent.adaptive.sampler import Latent, LatentSample, sample_latent
 from pysurvdp.models.latent.adaptive.transform import Ranking
 from pysurvdp.models.latent.index.regression import Regression
 from pysurvdp.models.latent.index.scale import Scales
+from pysurvdp.models.posterior import WarpDraws
 
 _PILOTS = 2
 """More change the scores by less than their Monte Carlo error."""
@@ -31,7 +31,10 @@ def find_scores(design: LatentSample, ranking: Ranking, rng: Generator) -> tuple
     for _ in range(_PILOTS):
         latent = sample_latent(design, low, high, sampling, rng, warmup=25, thin=1)
         scores = replicate_ranks(latent, ranking, scores, ranking.middles, rng)[0].mean(axis=0)
-        scores, spread = _standardised(scores), np.sqrt(latent.draws.variances["within"].mean()) / scores.std()
+        scores, spread = (
+            _standardised(scores),
+            np.sqrt(latent.draws.variances["within"].mean()) / scores.std(),
+        )
         low, high = _intervals(ranking, scores, spread)
         if design.shapes is not None:
             warps = replicate_ranks(latent, ranking, scores, ranking.middles[:1], rng)[1]

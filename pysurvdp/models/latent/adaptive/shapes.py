@@ -58,7 +58,10 @@ class ShapeGroups:
             own = {len(ends) - 2: np.tile(thirds, len(survey.outer[0]))} | own
         if not own:
             return None
-        starts, of_level = np.cumsum([0, *(rows.max() + 1 for rows in own.values())]), np.zeros(ends[-1], np.int64)
+        starts, of_level = (
+            np.cumsum([0, *(rows.max() + 1 for rows in own.values())]),
+            np.zeros(ends[-1], np.int64),
+        )
         for start, (term, rows) in zip(starts, own.items(), strict=False):
             of_level[ends[term] : ends[term + 1]] = start + rows
         terms = np.array(list(own))
@@ -127,5 +130,7 @@ def _trust(drawn: Floats, true: Floats, n: Floats) -> Floats:
         gaps -= np.average(gaps, axis=1, weights=n[seen])[:, None]
         squares = (gaps.mean(axis=0) ** 2 / np.maximum(gaps.var(axis=0), 1e-12)).sum(axis=1)
         factors = 1 + n[seen] / alpha
-        log_p = log_p - (drawn.shape[2] * np.log(factors) + squares / factors).mean(axis=1) * (seen.sum() - 1) / 2
+        log_p = (
+            log_p - (drawn.shape[2] * np.log(factors) + squares / factors).mean(axis=1) * (seen.sum() - 1) / 2
+        )
     return (special.softmax(log_p) @ (n / (n + alpha)))[:, None]
