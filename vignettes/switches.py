@@ -69,8 +69,7 @@ WITHOUT = {
         "add_cluster_errors", lambda add: lambda *arguments, latent: add(*arguments, latent=False)
     ),
     "inflation within clusters": by("inflation", lambda *_: 1.0),
-    "inflation between clusters": after("_between_inflation", lambda found: (1.0, found[1])),
-    "few heavy clusters": by("_few_heavy_clusters", lambda *_: 1.0),
+    "inflation between clusters": by("_between_inflation", lambda *_: 1.0),
     "scale apart from the answers": after("_answers_part", np.ones_like),
     "chance surplus": after("outside", lambda people: (people[0], np.zeros_like(people[1]))),
     "weights apart from covariates": by("apart_from_covariates", lambda weights, _: weights),

@@ -22,7 +22,7 @@ _LEAST_UNITS = 10
 """Kish's effective size below which a weighted mean is too far from normal to test. A judgement."""
 
 
-class Margin:
+class SampleMargin:
     """The levels of one column, or the whole population as one level. A unit whose `level` is −1 is in none."""
 
     def __init__(self, design: SampleDesign, level: Ints, count: int) -> None:
@@ -44,7 +44,7 @@ class Margin:
             estimate, influence = INDICATORS[statistic.kind].linearise(self.distribution(y))
             return influence + (estimate - self.mean(influence))[level]
         y, line = y[self.domains.used], line[self.domains.used]
-        if statistic.kind == "quantile":  # Ties count on whichever side agrees with the model.
+        if statistic.is_quantile:  # Ties count on whichever side agrees with the model.
             below, tied = np.where(y < model[level], 1.0, 0.0), np.where(y == model[level], 1.0, 0.0)
             part = np.nan_to_num((statistic.value - self.mean(below)) / self.mean(tied))
             return below + tied * part.clip(0, 1)[level]

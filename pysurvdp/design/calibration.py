@@ -47,7 +47,9 @@ class Calibration:
     @classmethod
     def of_formula(cls, formula: Formula, table: pd.DataFrame, weights: Floats) -> Self:
         """As survey's svydesign(calibrate.formula=) does, from the final weights alone."""
-        x = np.column_stack([np.ones(len(table)), design_matrices(formula, table, table[:1])[1]])
+        x = np.column_stack(
+            [np.ones(len(table)), design_matrices(formula, table, table[:1], complete=True)[1]]
+        )
         return cls([_Regression(x, weights, weights)])
 
     @classmethod

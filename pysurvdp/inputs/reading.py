@@ -231,7 +231,7 @@ def _load_tables(
         if options.time not in used:
             frame = replace(frame, table=in_order_of_time(frame.table, options.time))
     used += [name for name in shared if name in (census or frame.table).columns]
-    head = frame.table if census is None else census.head(used)
+    head = frame.table if census is None else census.telling_rows(used)
     known = head if census is None else census.labelled_rows(table, used)
     return in_one_case(as_in_population(table, known, used), head, formula.columns), frame, census, head
 

@@ -49,6 +49,10 @@ class Statistic:
         return "populations" if self.reference or self.column else self.definition.route
 
     @property
+    def is_quantile(self) -> bool:
+        return self.definition.route == "cuts" and self.definition.side is None
+
+    @property
     def smooth(self) -> bool:
         return self.definition.smooth and (self.reference is None or self.reference.smooth)
 

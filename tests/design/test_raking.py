@@ -94,7 +94,9 @@ def test_real_cells_hold_their_sample_and_fit_without_a_warning(california):
     exact = sdp.rake(margins, schools).set_index(["county", "stype", "band"]).N
     truth = schools.value_counts(["county", "stype", "band"]).reindex(exact.index, fill_value=0)
     assert (exact - truth).abs().max() < 0.5
-    fit = sdp.fit("awards ~ stype + (1 | band)", sample, area="county", population=cells, draws=100, rng=1)
+    fit = sdp.fit(
+        "awards ~ stype + (1 | band)", sample, area="county", population=cells, weights="pw", draws=100, rng=1
+    )
     assert fit.predict("share:yes").summary().N.tolist() == schools.groupby("county").size().tolist()
 
 

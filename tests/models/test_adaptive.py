@@ -30,6 +30,7 @@ from pysurvdp.models.latent.adaptive.concentration import LOG_ALPHA, concentrati
 from pysurvdp.models.latent.adaptive.model import draw_baselines
 from pysurvdp.models.latent.adaptive.sampler import LatentSample, sample_latent
 from pysurvdp.models.latent.adaptive.transform import TAIL_STEPS, draw_tail, find_lattice
+from pysurvdp.models.latent.priors import adaptive_coefficients
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
 
@@ -86,9 +87,9 @@ def test_the_latent_sampler_is_calibrated(three_levels, replicates):
 
 
 @numba.njit
-def stretch_often(gains, slopes, means, rng):
+def stretch_often(gains, prior, slopes, means, rng):
     for _ in range(20):
-        factor = propose_rescaling(gains, 0.2, slopes, means, 0.5, 2.0, rng)
+        factor = propose_rescaling(gains, prior, 0.2, slopes, means, 0.5, 2.0, rng)
         means += (1 - factor) * gains.pivots[:, 0] * slopes[0]
         gains.factors[:] /= factor
         slopes *= factor
@@ -101,7 +102,13 @@ def test_the_stretch_keeps_the_prior():
     states = [law.rvs((20_000, width), random_state=rng) for law, width in zip(laws, (4, 1, 4), strict=True)]
     first = states[1].copy()
     for values, slopes, means in zip(*states, strict=True):
-        stretch_often(RandomSlopes(pivots, unused, Nodes(np.zeros(4), unused), values), slopes, means, rng)
+        stretch_often(
+            RandomSlopes(pivots, unused, Nodes(np.zeros(4), unused), values),
+            adaptive_coefficients(2),
+            slopes,
+            means,
+            rng,
+        )
     assert np.mean(states[1] != first) > 0.9
     for law, found in zip(laws, states, strict=True):
         assert stats.kstest(found[:, -1], law.cdf).pvalue > 1e-3

@@ -10,7 +10,7 @@ from scipy import special, stats
 import pysurvdp as sdp
 from pysurvdp.kernels.samplers.shrinkage import RATIOS, Blocked, run_shrinkage
 from pysurvdp.models.latent.index.regression import Regression
-from pysurvdp.results.fits.fit import fitted_of
+from pysurvdp.results.fits.fitted import fitted_of
 from tests.models.answer_worlds import assert_calibrated, rank
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.SurveyWarning")
@@ -24,7 +24,7 @@ def test_the_learned_prior_passes_simulation_based_calibration():
     x = rng.normal(size=(units, 9)) + 0.5 * rng.normal(size=(units, 1))
     for start, stop in itertools.pairwise(starts):
         x[:, start:stop] = 2 * np.linalg.qr(x[:, start:stop])[0]
-    for _ in range(600):
+    for _ in range(3000):
         chances, variance = [rng.dirichlet(row) for row in counts], 1 / rng.chisquare(1)
         ratios = np.repeat([rng.choice(RATIOS, p=chances[each]) for each in kind], np.diff(starts))
         beta = rng.normal(0, np.sqrt(variance * ratios))

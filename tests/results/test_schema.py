@@ -3,7 +3,7 @@ from importlib import import_module
 
 import pytest
 
-from pysurvdp.inputs.cluster_sample import ClusterSample
+from pysurvdp.inputs.cluster_sample import AnswersDesign, ClusterSample
 from pysurvdp.inputs.direct_estimates import DirectEstimates
 from pysurvdp.inputs.population.census import Census
 from pysurvdp.inputs.responses.answers import Questions
@@ -27,7 +27,8 @@ from tests.results.test_saving import FIXTURES
         (Cells, [*schema.CELLS, "scatter"]),
         (Scale, schema.SCALE),
         (DesignEffects, schema.DESIGN_EFFECTS),
-        (ClusterSample, [*schema.CLUSTER_SAMPLE, "questions"]),
+        (ClusterSample, [*schema.CLUSTER_SAMPLE, "questions", "design"]),
+        (AnswersDesign, schema.ANSWERS_DESIGN),
         (DirectEstimates, schema.DIRECT_ESTIMATES),
         (Questions, schema.QUESTIONS),
     ],

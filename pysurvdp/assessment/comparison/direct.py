@@ -16,7 +16,6 @@ from pysurvdp.design.fitted_sample import FittedSample
 from pysurvdp.design.measures import check_interval, check_statistics
 from pysurvdp.design.proportions import INTERVALS, critical_value
 from pysurvdp.design.r_survey import require_survey
-from pysurvdp.design.replicates import check_replicates
 from pysurvdp.design.sampled_units import SampledUnits
 from pysurvdp.design.sampling import LONELY_RULES
 from pysurvdp.errors import SurveyError, listing
@@ -30,6 +29,7 @@ from pysurvdp.inputs.arguments import (
     check_not_reserved,
 )
 from pysurvdp.inputs.labels.matching import match_labels
+from pysurvdp.inputs.replicates import check_replicates
 from pysurvdp.inputs.responses.answers import Event
 from pysurvdp.inputs.responses.response import Scale, read_response
 from pysurvdp.inputs.tables import load_table, numeric_column

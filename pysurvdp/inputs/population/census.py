@@ -20,7 +20,7 @@ from pysurvdp.files.file import quoted
 from pysurvdp.files.headers import named_columns, spelled
 from pysurvdp.files.metadata import value_labels
 from pysurvdp.files.parquet_batches import ParquetTable, Stretch, open_parquet, read_batches
-from pysurvdp.files.text_cells import are_codes
+from pysurvdp.files.text_cells import are_codes, are_padded_codes
 from pysurvdp.inputs.formula.agreement import Tally
 from pysurvdp.inputs.formula.columns import Column, with_positions
 from pysurvdp.inputs.formula.extrapolation import SampleRange
@@ -86,6 +86,16 @@ class Census:
         stored = {name: dict(self.names)[name] for name in [*self.keys.columns, *columns]}
         return next(read_batches(self._table().shares()[0], stored, self.path))
 
+    def telling_rows(self, columns: Sequence[str]) -> pd.DataFrame:
+        """The first batch, and later rows whose leading zeros show that a column of digits holds codes."""
+        first = self.head(columns)
+        digits = [name for name in columns if _holds_digits(first[name])]
+        if not (unsure := [name for name in digits if not are_padded_codes(first[name].dropna().unique())]):
+            return first
+        found = (part for parts in self.over_shares(partial(_padded_rows, unsure), columns) for part in parts)
+        rows = pd.concat([first, *found])
+        return rows[~rows.index.duplicated()]
+
     def examples(self, columns: Sequence[str]) -> pd.DataFrame:
         """Some rows, among which are all the values of each of these columns."""
         return pd.concat(
@@ -143,6 +153,14 @@ def _holds_digits(values: pd.Series) -> bool:
 
 def _examples(columns: Sequence[str], batches: Iterator[pd.DataFrame]) -> list[pd.DataFrame]:
     return [batch[~batch[list(columns)].apply(pd.Series.duplicated).all(axis=1)] for batch in batches]
+
+
+def _padded_rows(columns: Sequence[str], batches: Iterator[pd.DataFrame]) -> list[pd.DataFrame]:
+    return [
+        batch[batch[name].astype(str).str.match(r"0\d", na=False)][:1]
+        for batch in batches
+        for name in columns
+    ]
 
 
 def _work_on(

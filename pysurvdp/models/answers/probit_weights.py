@@ -46,11 +46,11 @@ def weigh_people(sample: ClusterSample, x: Floats, *, shared: bool) -> ProbitWei
     rows, raw = np.repeat(sample.informative, counts), np.repeat(represented(sample), counts)
     sampled, cluster = np.unique(sample.clusters[sample.cell[rows]], return_inverse=True)
     weights, answers = apart_from_covariates(raw, x), sample.answers[rows]
+    _, effective, excess = scale_within(cluster, answers, np.ones_like(rows), weights, weighted_spread=True)
     totals, raw_totals = (group_sums(cluster, each, len(sampled)) for each in (weights, raw))
     sizes = group_counts(sample.clusters, sample.sizes, sample.clusters[-1] + 1)
     shares = np.clip(raw @ (answers == 1) / (raw @ (answers != DONT_KNOW)), 0.005, 0.995)
     elsewhere, surplus = outside(raw_totals, sampled, sizes, np.bincount(cluster))
-    _, effective, excess = scale_within(cluster, answers, np.ones_like(rows), weights, elsewhere / raw_totals)
     return ProbitWeights(
         within=weights * (effective / totals)[cluster],
         for_correlations=kish_weights(cluster * (not shared), weights, 1 if shared else len(sampled)),

@@ -68,8 +68,9 @@ def arrange_slots(sample: ClusterSample) -> Slots:
     if sample.weighted:
         stood_for = represented(sample)
         leaf_totals = group_sums(leaf[row], counts * stood_for, len(leaf_cell))
-        beyond = outside(leaf_totals, leaf_cell, sample.sizes, leaf_people)[0] / leaf_totals
-        scaled, effective, excess = scale_within(leaf[row], answers, counts, stood_for, beyond, factors)
+        scaled, effective, excess = scale_within(
+            leaf[row], answers, counts, stood_for, weighted_spread=False, factors=factors
+        )
         totals, squares = (group_sums(row, counts * scaled**power, len(first)) for power in (1, 2))
     elif sample.design.factors.size:
         effective = leaf_totals = effective / factors

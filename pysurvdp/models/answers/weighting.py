@@ -16,8 +16,6 @@ _COMMON = 0.1
 """An answer with a smaller share has too few people to set the effective size of all the others. A judgement."""
 _PRIOR_CASES = 10
 """A variance ratio under 1 is shrunk towards 1 as if by so many cases. A judgement."""
-_STUDENT = (1.96**2 + 1) / 2
-"""Student's 97.5th percentile, squared, is about 1 + this/df times the normal's (Fisher's expansion)."""
 
 
 def represented(sample: ClusterSample) -> Floats:
@@ -58,13 +56,20 @@ class Scaled(NamedTuple):
 
 
 def scale_within(
-    cluster: Ints, answers: Ints, counts: Ints, weights: Floats, beyond: Floats, factors: Floats | float = 1.0
+    cluster: Ints,
+    answers: Ints,
+    counts: Ints,
+    weights: Floats,
+    *,
+    weighted_spread: bool,
+    factors: Floats | float = 1.0,
 ) -> Scaled:
     """Scale each cluster's weights to its Kish size, as it would be without the part that the answers explain.
 
-    A scale that followed the answers would make most of the clusters that drew only light ones, and the clusters
-    would seem to differ far more than they do.
-    `beyond` is the share of each cluster's weight that stands for unsampled clusters, and `factors` divide its size.
+    The weights of an answer add up to an unbiased count, and stay in proportion to one only under a scale that is free
+    of the answers. Kish's own would favour the clusters that drew only light ones, and the clusters would seem to
+    differ far more than they do. `weighted_spread` says whether the sampler weighs them when it fits their spread.
+    `factors` are what the design divides each size by.
     """
     rest = weights / _answers_part(cluster, answers, counts, weights)
     scaled = weights * (np.bincount(cluster, counts * rest) / np.bincount(cluster, counts * rest**2))[cluster]
@@ -72,22 +77,8 @@ def scale_within(
     within, overall = (inflation(answers, counts * each, counts * each**2) for each in (scaled, weights))
     within = max(within, (counts @ scaled) / counts.sum())
     effective = group_sums(cluster, counts * scaled, cluster.max() + 1) / within / factors
-    outlying, rho = _between_inflation(cluster, answers, counts * weights, effective)
-    doubt = _few_heavy_clusters(np.bincount(cluster, counts * weights), beyond, effective, rho)
-    return Scaled(scaled, effective, max(overall / within, outlying, 1.0) * doubt)
-
-
-def _few_heavy_clusters(totals: Floats, beyond: Floats, effective: Floats, rho: float) -> float:
-    """What gives the overall shares Student's intervals, where their variance rests on a few heavy clusters.
-
-    Those may differ more than the light ones, and only they can show it. With v each cluster's term of that variance,
-    as in `kernels.samplers.weighted_shares`, it has (Σv)²/Σv² degrees of freedom (Bell and McCaffrey 2002). Only the
-    part of v that stands for unsampled clusters is in doubt, and κ's posterior allows for one from each cluster.
-    """
-    variances = rho + (1 - rho) / effective
-    terms = (totals / totals.sum() * (1 - (1 - beyond) * rho / variances)) ** 2 * variances + 1e-100
-    doubtful = beyond * terms / terms.sum()
-    return float(1 + _STUDENT * max(doubtful @ doubtful - 1 / len(terms), 0.0))
+    outlying = _between_inflation(cluster, answers, counts * weights, effective, weighted_spread)
+    return Scaled(scaled, effective, max(overall / within, outlying, 1.0))
 
 
 def _answers_part(cluster: Ints, answers: Ints, counts: Ints, weights: Floats) -> Floats:
@@ -126,15 +117,14 @@ def inflation(answers: Ints, totals: Floats, squares: Floats) -> float:
 
 
 def _between_inflation(
-    cluster: Ints, answers: Ints, totals: Floats, effective: Floats
-) -> tuple[float, float]:
+    cluster: Ints, answers: Ints, totals: Floats, effective: Floats, weighted_spread: bool
+) -> float:
     """The clusters' design-based variance over the model's, which is too small if the heavy ones are the outlying ones.
 
     With W a cluster's weight and z = (p̂ − p)²/(p(1 − p)), it is ΣW²z / ΣW²(ρ + (1 − ρ)/n) for the worst of the common
-    answers. ρ is fitted to the z without W, much as the samplers fit it, and is returned too. A heavy cluster
-    draws p towards itself, so each z is divided by what that leaves of its expectation.
+    answers. ρ is fitted to the z with or without W, as the sampler fits it.
     """
-    ratios, everything = [(0.0, 0.0)], np.bincount(cluster, totals)
+    ratios, everything = [0.0], np.bincount(cluster, totals)
     for column in answers.T:
         given = column != DONT_KNOW
         weight = np.bincount(cluster, totals * given)
@@ -145,11 +135,9 @@ def _between_inflation(
             p, rho, slope = shares[code], 0.1, np.maximum(1 - noise, 0.0)
             z = (np.bincount(cluster, totals * (column == code))[seen] / weight - p) ** 2 / (p * (1 - p))
             for _ in range(4):
-                precision = slope / (noise + rho * slope) ** 2
+                precision = weight**weighted_spread * slope / (noise + rho * slope) ** 2
                 rho = float(np.clip(precision @ (z - noise) / (precision @ slope + 1e-300), 0.0, 1.0))
-            share, variances = weight / weight.sum(), noise + rho * slope
-            left = np.maximum(1 - 2 * share + share**2 @ variances / variances, 1e-9)
-            ratios.append((share**2 @ (z / left) / (share**2 @ variances), rho))
+            ratios.append(weight**2 @ z / (weight**2 @ (noise + rho * slope)))
     return max(ratios)
 
 

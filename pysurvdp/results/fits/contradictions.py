@@ -13,7 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pysurvdp.arrays import Bools, Floats, Ints
-from pysurvdp.design.agreement import Margin, unit_lines
+from pysurvdp.design.agreement import SampleMargin, unit_lines
 from pysurvdp.design.indicators import INDICATORS
 from pysurvdp.design.sampling import SampleDesign
 from pysurvdp.errors import listing, warn
@@ -76,7 +76,10 @@ class Witness:
         by, names = [] if column is None else [column], [each.name for each in statistics]
         labels, level = code_labels(self.grouping.labels, by, role="population", quiet=True)
         coarse = self.grouping.merged(labels, level)
-        margin, cells = Margin(self._counting, coarse.unit_group[self._inside], len(labels)), coarse.cells
+        margin, cells = (
+            SampleMargin(self._counting, coarse.unit_group[self._inside], len(labels)),
+            coarse.cells,
+        )
         lacking = column is not None and self._lacks(column, cells.group, coarse.unit_group)
         weight = column is None and self._lacks(self.weights, cells.weight, coarse.unit_weights)
         remedy, suspects = self._remedy(column, coarse), "the whole population"
@@ -118,10 +121,15 @@ class Witness:
             )
 
     def _tests(
-        self, margin: Margin, coarse: Grouping, level: Ints, statistics: Sequence[Statistic], draws: Floats
+        self,
+        margin: SampleMargin,
+        coarse: Grouping,
+        level: Ints,
+        statistics: Sequence[Statistic],
+        draws: Floats,
     ) -> list[_Test]:
         sizes, count, tests = self.grouping.counted, len(coarse.sizes), []
-        others = [each for each in statistics if each.kind == "quantile" or each.kind in INDICATORS]
+        others = [each for each in statistics if each.is_quantile or each.kind in INDICATORS]
         afresh = self.predict(coarse, others)[0] if others and count < len(level) else None
         for index, statistic in enumerate(statistics):
             if statistic.definition.linear:
@@ -138,15 +146,15 @@ class Witness:
             else:
                 continue
             figure = own.mean(axis=0)
-            if statistic.kind == "quantile":  # The draw nearest to the mean lies on a heap if the truth must.
+            if statistic.is_quantile:  # The draw nearest to the mean lies on a heap if the truth must.
                 figure = own[np.abs(own - figure).argmin(axis=0), np.arange(count)]
             variable = self._variable(margin, statistic, self._responses, figure)
             tests.append(_Test(statistic, figure, own.std(axis=0), variable))
         return tests
 
-    def _missed(self, margin: Margin, test: _Test, tests: int) -> Bools:
+    def _missed(self, margin: SampleMargin, test: _Test, tests: int) -> Bools:
         statistic, direct = test.statistic, margin.mean(test.variable)
-        quantile, definition = statistic.kind == "quantile", statistic.definition
+        quantile, definition = statistic.is_quantile, statistic.definition
         expected = statistic.value if quantile else test.model
         if quantile or definition.side or definition.of_answer:
             least = expected * (1 - expected) / margin.effective
@@ -162,13 +170,13 @@ class Witness:
             found &= margin.beyond_chance(test.variable, gaps, least, _CHANCE / tests)
         return found
 
-    def _follows_weight(self, margin: Margin, test: _Test, tests: int) -> Bools:
+    def _follows_weight(self, margin: SampleMargin, test: _Test, tests: int) -> Bools:
         """Whether the residuals' mean moves when units count by their weights: a sharper test than of either mean."""
         times, whole = (
             self.grouping.unit_weights[self._inside],
             np.zeros(len(self._responses), dtype=np.int64),
         )
-        units = Margin(self.design, whole, 1)
+        units = SampleMargin(self.design, whole, 1)
         test = test._replace(variable=self._variable(units, test.statistic, self._responses, test.model))
         residuals, times = self._residuals(units, test), times[units.domains.used]
         moves = (times / units.mean(times) - 1) * (residuals - units.mean(residuals))
@@ -176,22 +184,22 @@ class Witness:
         harmful = gap**2 > _HARMLESS**2 * units.simple_variance(test.variable)
         return harmful & units.beyond_chance(moves, gap, least, _CHANCE_OF_WEIGHT / tests)
 
-    def _variable(self, margin: Margin, statistic: Statistic, y: Floats, model: Floats) -> Floats:
+    def _variable(self, margin: SampleMargin, statistic: Statistic, y: Floats, model: Floats) -> Floats:
         column = None
         if self.parts is not None and statistic.column:
             column = self.parts.lines[statistic.column][self.parts.grouping.unit_group[self._inside]]
         return margin.variable(statistic, y, unit_lines(statistic, y, self._counting.weights, column), model)
 
-    def _residuals(self, margin: Margin, test: _Test) -> Floats:
+    def _residuals(self, margin: SampleMargin, test: _Test) -> Floats:
         replicated = (self._variable(margin, test.statistic, y, test.model) for y in self._replicates)
         return test.variable - sum(replicated) / len(self._replicates)
 
-    def _direct(self, margin: Margin, test: _Test) -> Floats:
-        if test.statistic.kind == "quantile":
+    def _direct(self, margin: SampleMargin, test: _Test) -> Floats:
+        if test.statistic.is_quantile:
             return margin.distribution(self._responses).quantile(test.statistic.value)
         return margin.mean(test.variable)
 
-    def _figures(self, margin: Margin, test: _Test, level: int, size: float) -> str:
+    def _figures(self, margin: SampleMargin, test: _Test, level: int, size: float) -> str:
         definition = test.statistic.definition
         pair = np.array([test.model[level], self._direct(margin, test)[level]])
         pair *= size if definition.extensive else 1
