@@ -117,22 +117,22 @@ def _parameter_intervals(on: Fit, level: float) -> pd.DataFrame:
     return pd.DataFrame({"parameter": list(scalars), "lower": bounds[:, 0], "upper": bounds[:, 1]})
 
 
-def _cpo(on: Fit, **options: Any) -> pd.DataFrame:
+def _with_rows(table: pd.DataFrame) -> pd.DataFrame:
     """With the sample's row names, which are in an index that may have no name, as a column."""
-    table = call_checked(pysurvdp.cpo, {"fit": on} | options)
     table.insert(0, "row", table.index, allow_duplicates=True)
     return table.reset_index(drop=True)
 
 
 _FOR_R: dict[str, Callable[..., Any]] = {
     "axis_limits": interval_axis,
-    "cpo": _cpo,
+    "cpo": lambda on, **options: _with_rows(call_checked(pysurvdp.cpo, {"fit": on} | options)),
     "datasets.load": datasets.load,
     "datasets.names": datasets.names,
     "hyperparameters": _hyperparameters,
     "map": map_tables,
     "parameter_intervals": _parameter_intervals,
     "posterior": _posterior,
+    "residuals": lambda on: _with_rows(on.residuals()),
     "revive": _revive,
     "scalar_draws": _scalar_draws,
     "show": lambda on: repr(on),

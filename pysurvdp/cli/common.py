@@ -102,7 +102,7 @@ def other_input(_context: click.Context, _option: click.Parameter, path: str | N
     return None if path is None else _protected(File(path))
 
 
-def _file_or_size(_context: click.Context, _option: click.Parameter, value: str | None) -> File | int | None:
+def file_or_size(_context: click.Context, _option: click.Parameter, value: str | None) -> File | int | None:
     if value is None:
         return None
     text = value.strip()
@@ -151,7 +151,7 @@ survey_options = options(
     click.option(
         "--population",
         required=True,
-        callback=_file_or_size,
+        callback=file_or_size,
         help="A file of sizes or a census; without areas, the population's size.",
     ),
     click.option("--area", multiple=True, help="The area column; twice, outermost first, for three levels."),

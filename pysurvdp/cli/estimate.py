@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from pysurvdp.results.fits.fit import Fit
 
 
+def _order(_context: click.Context, _option: click.Parameter, given: tuple[str, ...]) -> Sequence[str] | None:
+    return "none" if given == ("none",) else (given[0].split(",") if len(given) == 1 else given) or None
+
+
 guess_option = click.option(
     "--guess/--no-guess", default=True, help="Whether to leave out rows that are totals."
 )
@@ -26,7 +30,7 @@ model_options = common.options(
         "--formula",
         "formula",
         required=True,
-        help="A column, or a formula such as 'y ~ x1 + x2 + (1 | group)'.",
+        help="A column, or a formula such as 'y ~ .' or 'y ~ x1 + x2 + (1 | group)'.",
     ),
     click.option(
         "--baseline",
@@ -37,8 +41,8 @@ model_options = common.options(
     click.option(
         "--order",
         multiple=True,
-        callback=lambda _context, _option, given: (given[0].split(",") if len(given) == 1 else given) or None,
-        help="Ordered answers from the lowest, as in poor,fair,good; or repeat it for each.",
+        callback=_order,
+        help="Ordered answers from the lowest, as in poor,fair,good; or repeat it for each; or none.",
     ),
     common.neighbours_option,
     click.option("--domains", multiple=True, help="A column by which you will publish; repeat for several."),
@@ -52,6 +56,9 @@ model_options = common.options(
     replicate_options,
     click.option("--weighting", default="likelihood", show_default=True, help="Or 'covariate'."),
     click.option("--id", help="A column of both files that links the sample to a census."),
+    click.option(
+        "--linked/--no-linked", default=True, help="Whether the sampled units are part of the population."
+    ),
     click.option("--partial", is_flag=True, help="The population covers only some of the sampled areas."),
     click.option(
         "--prior", nargs=2, type=float, metavar="LOCATION SCALE", help="[default: the sample's mean and sd]"

@@ -9,7 +9,7 @@ from pysurvdp.cli import categorical, common
 from pysurvdp.cli.estimate import fit_and_publish, prediction_options
 from pysurvdp.cli.figures import figure_options
 
-_OF_SOME_FITS = ("statistics", "event", "quantity", "method")
+_OF_SOME_FITS = ("statistics", "event", "quantity", "method", "population")
 """The options that apply only if the fit's `predict` takes them."""
 
 
@@ -17,6 +17,9 @@ _OF_SOME_FITS = ("statistics", "event", "quantity", "method")
 @common.saved_fit_argument
 @click.option(
     "--pool", multiple=True, help="A saved fit of another plausible value or imputation; repeat for each."
+)
+@click.option(
+    "--population", callback=common.file_or_size, help="Another population, all of which is predicted."
 )
 @prediction_options
 @common.grouping_options
@@ -42,5 +45,5 @@ def command(*, saved: Any, pool: tuple[str, ...], **arguments: Any) -> None:
                 raise click.UsageError(f"{option.opts[0]} does not apply to a {fitted.kind} fit.")
         return fit
 
-    more = {name: arguments.pop(name) for name in ("event", "quantity", "rng", "progress")}
+    more = {name: arguments.pop(name) for name in ("event", "quantity", "rng", "progress", "population")}
     fit_and_publish(loaded, arguments, [load(common.input_file(path)) for path in pool], **more)

@@ -109,6 +109,10 @@ def read_direct_estimates(
     partial: bool = False,
 ) -> DirectEstimates:
     parsed, areas = parse_formula(formula, with_groups=True), check_columns(area, "area")
+    if parsed.slopes:
+        raise SurveyError(
+            "Only fit takes a slope that varies, (x | group). Write x:C(group) for a slope in each group."
+        )
     transform = None if transform is None else check_choice(transform, TRANSFORMS, "transform")
     if not areas:
         raise SurveyError("area must name the column of the areas' labels.")

@@ -62,6 +62,7 @@ class FitOptions:
     size: str | None = _plain(_column, None)
     id: str | None = _plain(_column, None)
     partial: bool = _plain(_flag, False)
+    linked: bool = _plain(_flag, True)
     guess: bool = _plain(_flag, True)
     weights: str | None = _plain(_column, None)
     weighting: str = _plain(_weighting, "likelihood")
@@ -90,6 +91,10 @@ class FitOptions:
         for each in fields(self):
             if check := each.metadata.get("check"):
                 object.__setattr__(self, each.name, check(getattr(self, each.name), each.name))
+        if self.id is not None and not self.linked:
+            raise SurveyError(
+                "id links the sample to the census, and linked says that they are apart. Leave one out."
+            )
         if len(self.area) > 2:
             raise SurveyError(f"area takes one column or two, outermost first, not {listing(self.area)}.")
 

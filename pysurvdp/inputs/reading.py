@@ -23,7 +23,7 @@ from pysurvdp.inputs.formula.formulas import (
     parse_formula,
     without_places,
 )
-from pysurvdp.inputs.formula.group_terms import GroupLevels, code_groups
+from pysurvdp.inputs.formula.group_terms import Group, GroupLevels, code_groups, slope_columns
 from pysurvdp.inputs.labels.matching import check_nesting, code_labels, row_codes
 from pysurvdp.inputs.labels.respelling import as_in_population, in_one_case
 from pysurvdp.inputs.options import FitOptions
@@ -45,7 +45,7 @@ _APART = 1024.0
 
 
 @dataclass
-class _SampleRows:
+class SampleRows:
     """The sample's rows that have a response. Later steps fill in the last five fields."""
 
     table: pd.DataFrame
@@ -62,7 +62,7 @@ class _SampleRows:
 
 
 @dataclass
-class _PopulationRows:
+class PopulationRows:
     frame: Population
     census: Census | None
     leaves: pd.DataFrame
@@ -93,10 +93,12 @@ def read_survey(
     units, rows = _match_leaves(table, values, frame, census, options)
     check_domains(units.table, options)
     choice = _choose_columns(formula, units, rows, head, options)
-    coded = _code_covariates(formula, choice.columns, units, rows, options)
+    coded = code_both(formula, choice.columns, units, rows, options)
     dotted = [column.name for column in choice.columns]
     names, sources = [*coded.names, *dotted], (*coded.sources, *((name,) for name in dotted))
-    levels = _code_levels(formula, units, rows, options)
+    varying = slope_columns(formula.slopes, coded.names)
+    levels = _code_levels(formula, [group for _, group in varying], units, rows, options)
+    loaded = (-1,) * (len(levels.groups) - len(varying)) + tuple(at for at, _ in varying)
     units.cluster, units.stratum = design.code(units.table)
     units.factors, replicate_scales = read_factors(table, options, ~np.isnan(values))
     _sort(units)
@@ -119,7 +121,7 @@ def read_survey(
     centres[terms:], scales[terms:] = 0.0, 1.0
     if terms:
         units.x, rows.x = (units.x - centres) / scales, (rows.x - centres) / scales
-    cells = _place_in_cells([*_used_columns(formula), *dotted], units, rows, options)
+    cells = place_in_cells([*_used_columns(formula), *dotted], units, rows, options)
     agreement = compare_covariates(
         rows.tallies,
         sampled,
@@ -160,7 +162,11 @@ def read_survey(
         covariate_centres=centres,
         covariate_scales=scales,
         scale=scale,
-        groups=tuple(":".join(group) for group in levels.groups),
+        groups=tuple(
+            (f"{names[at]} | " if at >= 0 else "") + ":".join(group)
+            for at, group in zip(loaded, levels.groups, strict=True)
+        ),
+        group_covariates=loaded,
         group_levels=levels.labels,
         unit_levels=units.levels,
         leaf_time=place_in_time(rows.leaves, options.time),
@@ -168,7 +174,8 @@ def read_survey(
         neighbour_depth=neighbour_depth,
         **cells,
     )
-    return find_frame_clusters(survey) if census is None and rows.covered[units.leaf].all() else survey
+    within = options.linked and census is None and rows.covered[units.leaf].all()
+    return find_frame_clusters(survey) if within else survey
 
 
 def _check_roles(response: str, options: FitOptions) -> DesignLabels:
@@ -191,7 +198,7 @@ def _load_tables(
 
     Of a census on disk those are the first ones, with the columns that may be covariates.
     """
-    places, size, used = options.places, options.size, _used_columns(formula)
+    places, used = options.places, _used_columns(formula)
     ids, weights = ([] if name is None else [name] for name in (options.id, options.weights))
     weights += options.replicates.names if options.replicates else ()
     table = load_table(
@@ -208,10 +215,19 @@ def _load_tables(
         missing=options.missing,
         guess=options.guess,
     )
+    return load_beside(formula, table, population, options)
+
+
+def load_beside(
+    formula: Formula, table: pd.DataFrame, population: Any, options: FitOptions, also: Sequence[str] = ()
+) -> tuple[pd.DataFrame, Population, Census | None, pd.DataFrame]:
+    """The same for a sample that is loaded. The columns `also` are covariates, if the population has them."""
+    places, size, used = options.places, options.size, _used_columns(formula)
+    ids = [] if options.id is None else [options.id]
     own = (*options.population_area, *places[len(options.area) :]) if options.population_area else ()
     keys, others = list(dict.fromkeys([*places, *formula.group_columns])), [*formula.columns, *ids]
     renamed, whole = dict(zip(places, own, strict=False)), options.weighting == "covariate"
-    shared = candidates(formula, table.columns, reserved_columns(options))
+    shared = [*also, *candidates(formula, table.columns, reserved_columns(options))]
     frame, census = open_census(
         population, keys, others, size, renamed, whole=whole, guess=options.guess, optional=shared
     )
@@ -244,7 +260,7 @@ def reserved_columns(options: FitOptions) -> list[str | None]:
 
 
 def _choose_columns(
-    formula: Formula, units: _SampleRows, rows: _PopulationRows, head: pd.DataFrame, options: FitOptions
+    formula: Formula, units: SampleRows, rows: PopulationRows, head: pd.DataFrame, options: FitOptions
 ) -> Choice:
     shared = candidates(formula, units.table.columns.intersection(head.columns), reserved_columns(options))
     return choose_columns(
@@ -265,7 +281,7 @@ def _used_columns(formula: Formula) -> list[str]:
 
 def _match_leaves(
     table: pd.DataFrame, values: Floats, frame: Population, census: Census | None, options: FitOptions
-) -> tuple[_SampleRows, _PopulationRows]:
+) -> tuple[SampleRows, PopulationRows]:
     """Both tables' rows with their leaves. A row without a response needs no area, but one that it names must exist."""
     named = ~np.isnan(values) | table[list(options.places)].notna().all(axis=1).to_numpy()
     matched = match_places(table[named], frame.table, options.places, options.partial)
@@ -274,17 +290,18 @@ def _match_leaves(
     table, values, leaf = table[named][answered], values[named][answered], matched.sample[answered]
     sizes = group_counts(matched.population, frame.sizes, len(matched.labels))
     covered = np.bincount(matched.population, minlength=len(sizes)) > 0
-    check_sample_fits(matched.labels, np.bincount(leaf, minlength=len(sizes)) * covered, sizes)
+    if options.linked:
+        check_sample_fits(matched.labels, np.bincount(leaf, minlength=len(sizes)) * covered, sizes)
     weights = np.empty(0) if options.weights is None else read_weights(table, options.weights)
-    rows = _PopulationRows(frame, census, matched.labels, matched.population, sizes, covered)
-    return _SampleRows(table, values, leaf, weights, np.arange(len(leaf))), rows
+    rows = PopulationRows(frame, census, matched.labels, matched.population, sizes, covered)
+    return SampleRows(table, values, leaf, weights, np.arange(len(leaf))), rows
 
 
-def _code_covariates(
+def code_both(
     formula: Formula,
     columns: tuple[Column, ...],
-    units: _SampleRows,
-    rows: _PopulationRows,
+    units: SampleRows,
+    rows: PopulationRows,
     options: FitOptions,
 ) -> CodedTerms:
     """Give both tables their design matrices, tally the population, and warn of areas outside the sample's range."""
@@ -335,7 +352,7 @@ def _are_whole(table: pd.DataFrame, columns: list[str]) -> Bools:
     return table[columns].notna().all(axis=1).to_numpy()
 
 
-def _twins(units: _SampleRows, rows: _PopulationRows, unit_row: Ints) -> pd.DataFrame | None:
+def _twins(units: SampleRows, rows: PopulationRows, unit_row: Ints) -> pd.DataFrame | None:
     """The compared columns of each unit's own row of the census, if an id links them; empty where it has none."""
     names = [column.name for column in rows.tallies]
     if rows.census is not None and rows.linked:
@@ -344,7 +361,7 @@ def _twins(units: _SampleRows, rows: _PopulationRows, unit_row: Ints) -> pd.Data
 
 
 def _code_levels(
-    formula: Formula, units: _SampleRows, rows: _PopulationRows, options: FitOptions
+    formula: Formula, sloped: list[Group], units: SampleRows, rows: PopulationRows, options: FitOptions
 ) -> GroupLevels:
     """Give both tables their levels of each (1 | group), and name those. Uncovered areas may have their own."""
     outside = ~rows.covered[units.leaf]
@@ -352,12 +369,12 @@ def _code_levels(
     leaf = np.concatenate([rows.leaf, units.leaf[outside], units.leaf]) if formula.groups else rows.leaf[:0]
     places = own_effects(options.area, options.time)
     settled = [row_codes(rows.leaves, columns)[leaf] for columns in places if columns]
-    levels = code_groups(formula.groups, units.table, known, settled)
+    levels = code_groups(formula.groups, units.table, known, settled, sloped)
     units.levels, rows.levels = levels.sample, levels.population[: len(rows.leaf)]
     return levels
 
 
-def _sort(units: _SampleRows) -> None:
+def _sort(units: SampleRows) -> None:
     """By leaf, and then by all else that a fit sees, so that the order of the user's rows cannot matter."""
     pattern = (units.factors * np.sqrt(2 + np.arange(units.factors.shape[1]))).sum(axis=1)
     design = [keys for keys in (pattern, units.stratum, units.cluster, units.weights) if keys.size]
@@ -367,8 +384,8 @@ def _sort(units: _SampleRows) -> None:
             setattr(units, name, column.iloc[order] if name == "table" else column[order])
 
 
-def _place_in_cells(
-    used: list[str], units: _SampleRows, rows: _PopulationRows, options: FitOptions
+def place_in_cells(
+    used: list[str], units: SampleRows, rows: PopulationRows, options: FitOptions
 ) -> dict[str, Any]:
     """The survey's fields that form the population's cells, and take each sampled unit out of one.
 
@@ -382,7 +399,12 @@ def _place_in_cells(
     if terms:
         row_keys = np.hstack([_APART * rows.levels, row_keys])
     row_leaf, whole = rows.leaf, _are_whole(table, used)
-    if used and not (rows.frame.census or rows.means_only) and (covered := covered & whole).any():
+    if (
+        used
+        and options.linked
+        and not (rows.frame.census or rows.means_only)
+        and (covered := covered & whole).any()
+    ):
         columns = list(dict.fromkeys([*options.places, *used]))
         rows.frame, row_leaf, row_keys = raise_cells(
             table[covered], leaf[covered], unit_keys[covered], rows.frame, row_leaf, row_keys, columns
@@ -395,7 +417,7 @@ def _place_in_cells(
         row_leaf,
         row_keys,
         unit_row,
-        means_only=rows.means_only,
+        by_leaf=rows.means_only or not options.linked,
         whole=whole,
     )
     cell_x = np.ascontiguousarray(cell_keys[:, terms:])
@@ -431,7 +453,7 @@ def _leaf_means(frame_x: Floats, row_size: Ints, row_leaf: Ints) -> Floats:
     return (totals / np.maximum(group_sums(row_leaf[order], sizes, leaves), 1)[:, None])[row_leaf]
 
 
-def _make_weight_a_covariate(units: _SampleRows, rows: _PopulationRows) -> None:
+def _make_weight_a_covariate(units: SampleRows, rows: PopulationRows) -> None:
     """The covariate is each unit's weight over its leaf's mean weight. The population has only its leaves' means.
 
     A unit of relative weight v stands for a number of units proportional to v, so the population's mean

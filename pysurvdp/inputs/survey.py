@@ -1,15 +1,17 @@
 """A checked survey: what every model of `fit` and the predictor start from."""
 
 import dataclasses
+import re
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_sums, kish_weights
 from pysurvdp.inputs.formula.columns import Column
+from pysurvdp.inputs.formula.formulas import Formula, parse_formula
 from pysurvdp.inputs.labels.matching import code_labels
 from pysurvdp.inputs.options import FitOptions
 from pysurvdp.inputs.population.census import Census
@@ -116,7 +118,9 @@ class Survey:
     scale: Scale
     """The answers, if the response is yes/no or ordered."""
     groups: tuple[str, ...]
-    """The terms (1 | group) of the domains and the formula, such as "age:education"."""
+    """The terms (1 | group) of the domains and the formula, such as "age:education"; then slopes, as "x | area"."""
+    group_covariates: tuple[int, ...]
+    """The covariate that each one's effects multiply, or −1."""
     group_levels: tuple[tuple[str, ...], ...]
     """Each one's levels. Those of all terms are numbered end to end."""
     unit_levels: Ints
@@ -158,6 +162,24 @@ class Survey:
     def domain_terms(self) -> tuple[int, ...]:
         """The places in `groups` of the terms whose levels are a domain's whole groups."""
         return tuple(term for term, group in enumerate(self.groups) if group in self.options.domains)
+
+    @property
+    def formula(self) -> Formula:
+        """Its written-out terms, and the groups of all its pooled terms in their order."""
+        fixed = re.split(r"(?:^| \+ )\((?:1|0 \+ [^|]*) \| ", self.terms)[0] or "1"
+        found = parse_formula(f"`~` ~ {fixed}", with_dot=True)
+        names = (
+            name.partition(" | ")[2] if at >= 0 else name
+            for name, at in zip(self.groups, self.group_covariates, strict=True)
+        )
+        known = self.frame.columns
+        groups = tuple((name,) if name in known else tuple(name.split(":")) for name in names)
+        return Formula(self.response, found.terms, found.columns, groups)
+
+    @property
+    def varying(self) -> list[int]:
+        """The covariates whose slopes vary between groups."""
+        return [at for at in self.group_covariates if at >= 0]
 
     @property
     def written_terms(self) -> int:
@@ -224,7 +246,7 @@ class Survey:
             return self.expansion * np.maximum(
                 1 - sizes / np.bincount(unit_part, self.expansion)[unit_part], _LEAST_BEYOND
             )
-        return np.maximum(self.expansion - 1.0, 1e-3)
+        return np.maximum(self.expansion - self.options.linked, 1e-3)
 
     @cached_property
     def frame_parts(self) -> tuple[Ints, Ints, Ints]:
@@ -268,3 +290,9 @@ class Survey:
         names += ["unit_cell", "unit_levels", "unit_row", "sample_row"]
         arrays = {name: getattr(self, name)[keep] for name in names if len(getattr(self, name))}
         return dataclasses.replace(self, units=self.units[keep], **arrays)
+
+    def widened(self, **changes: Any) -> "Survey":
+        """With further leaves, which have no sample, or another population. Its units weigh what they did."""
+        survey = dataclasses.replace(self, **changes)
+        vars(survey)["weights"] = self.weights
+        return survey

@@ -154,6 +154,20 @@ class UrnDraws:
     heavy_tails: str = ""
     """Why means and percentiles have no posterior mean, if they have none."""
     warps: WarpDraws | None = None
+    effect_covariates: tuple[int, ...] = ()
+    """The covariate that each term's `effects` multiply, or −1."""
+    questions: tuple["UrnDraws", ...] = ()
+    """Of unordered answers: the urns of each yes/no question (`models.latent.choices`). The other fields are then the
+    first question's."""
+    answer_order: tuple[int, ...] = ()
+    """The answer that each question asks about, and last the one that is left."""
+
+    def centres(self, draws: slice, leaf: Ints, covariates: Floats, levels: Ints) -> Floats:
+        """(draw, unit): the latent values' means."""
+        location = self.location[draws]
+        return (location if location.shape[1] == 1 else location[:, leaf]) + self.offsets(
+            draws, leaf, covariates, levels
+        )
 
     def warps_of(self, draws: slice, levels: Ints) -> Warps:
         return UNWARPED if self.warps is None else self.warps.block(draws, levels)
@@ -166,6 +180,7 @@ class UrnDraws:
         if self.slope_factors is not None:
             offsets *= self.slope_factors[draws].take(leaf, axis=1)
         if self.effects is not None:
-            for column in levels.T:
-                offsets += self.effects[draws].take(column, axis=1)
+            for column, at in zip(levels.T, self.effect_covariates, strict=True):
+                effects = self.effects[draws].take(column, axis=1)
+                offsets += effects if at < 0 else effects * covariates[:, at]
         return offsets

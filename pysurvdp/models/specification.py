@@ -60,6 +60,10 @@ def sample_posterior(
     survey: Survey, specification: Specification, sampling: Sampling, rng: Generator
 ) -> Posterior:
     check_draws(sampling.draws, len(survey.leaves), "areas")
+    if survey.scale.kind == "unordered":
+        from pysurvdp.models.latent.choices import sample_questions
+
+        return sample_questions(survey, lambda asked: sample_posterior(asked, specification, sampling, rng))
     sample = partial(_module(specification).sample, specification=specification, sampling=sampling, rng=rng)
     entry, latent = specification.entry, specification.entry.covariates == "latent"
     if latent and survey.coefficients and np.ptp(survey.values):
@@ -77,6 +81,10 @@ def posterior_urns(
     survey: Survey, specification: Specification, posterior: Posterior
 ) -> tuple[Survey, UrnDraws]:
     """The urns, after the survey with the covariates and levels that they take."""
+    if survey.scale.kind == "unordered":
+        from pysurvdp.models.latent.choices import question_urns
+
+        return question_urns(survey, posterior, lambda asked, own: posterior_urns(asked, specification, own))
     if specification.entry.covariates == "latent" and survey.coefficients:
         from pysurvdp.models.latent.index.model import as_coded
 
@@ -140,7 +148,7 @@ def _choose_model(survey: Survey, model: object, *, tuned: bool) -> Model:
         return entry
     if entry.effects or (model is None and not tuned):
         return find_model(None, survey.levels, answers=True)
-    if scale.kind in ("yes/no", "words"):
+    if scale.kind == "yes/no" or scale.worded:
         raise SurveyError(
             f"Model {entry.name!r} needs numbers, but {survey.response!r} has the answers {listing(scale.labels)}. "
             "Leave out model, baseline and prior."
@@ -149,7 +157,11 @@ def _choose_model(survey: Survey, model: object, *, tuned: bool) -> Model:
 
 
 def _check_effects(survey: Survey, entry: Model) -> None:
-    terms = ["domains"] if survey.options.domains else [f"(1 | {group})" for group in survey.groups]
+    terms = (
+        ["domains"]
+        if survey.options.domains
+        else [f"({'' if ' | ' in group else '1 | '}{group})" for group in survey.groups]
+    )
     terms += ["neighbours"] * bool(survey.neighbour_depth) + ["time"] * (survey.time is not None)
     if terms and not entry.effects:
         remedy = "Leave out model." if survey.area else "With a continuous response, name an area."

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from scipy import special
 
 from pysurvdp.arrays import Floats, Ints, group_sums
 from pysurvdp.design.sampled_units import SampledUnits
@@ -16,6 +17,7 @@ from pysurvdp.output import drawing
 from pysurvdp.output.drawing import BLUE, GREY, MOST_LABELS, ORANGE, SERIES
 from pysurvdp.results.fits.fit import Fit
 from pysurvdp.results.fits.fitted import Fitted, fitted_of, unit_model_of
+from pysurvdp.results.fits.inspection import area_scores
 
 _NEED = "This plot takes a fitted model"
 _MOST_DOTS = 50_000
@@ -157,6 +159,41 @@ def predictive(fit: Fit | Fitted, *, draws: int = 200, rng: Seed = None, ax: Axe
     key = drawing.key(marker="o", color=BLUE)
     drawing.add_legend(ax, [(bars, "Observed"), (key, "Replicates: median, 95% range")])
     return ax
+
+
+def residuals(fit: Fit | Fitted, *, ax: Any = None) -> np.ndarray:
+    """Normal plots of the units' residuals and of the areas' effects, and the residuals against the fitted values.
+
+    The points of a normal plot should follow its line, and the others form an even band. `fit` comes from `fit` or
+    `fit_areas`. It returns an array of axes, and draws on those of `ax`, if given.
+    """
+    fitted = fitted_of(fit, _NEED)
+    table, model = fitted.residuals().dropna(subset="residual"), fitted.unit_model
+    normal = {"Areas" if model is None else "Units": table["residual"].to_numpy()}
+    if model is not None and len(scores := area_scores(model)):
+        normal["Areas"] = scores
+    count = len(normal) + 1
+    panels = (
+        drawing.new_axes(2.8, columns=count)
+        if ax is None
+        else [drawing.own_or_new(x, 0) for x in np.ravel(ax)]
+    )
+    if len(panels) != count:
+        raise SurveyError(f"ax holds {len(panels)} axes, and this fit has {count} plots.")
+
+    def dots(panel: Axes, x: Any, y: Any) -> None:
+        size = float(np.clip(60 / np.sqrt(max(len(x), 1)), 1.5, 4))
+        panel.plot(x, y, "o", color=BLUE, ms=size, mew=0, alpha=0.6, rasterized=len(x) > 500)
+
+    for panel, (title, values) in zip(panels, normal.items(), strict=False):
+        dots(panel, special.ndtri((np.arange(len(values)) + 0.5) / len(values)), np.sort(values))
+        panel.axline((0, 0), slope=1, color=ORANGE, lw=1)
+        drawing.name_axes(panel, "Normal quantile", "Residual", title)
+    dots(panels[-1], table["fitted"], table["residual"])
+    panels[-1].axhline(0, color=ORANGE, lw=1)
+    panels[-1].locator_params(axis="x", nbins=3)
+    drawing.name_axes(panels[-1], "Fitted value", "Residual", "Against the fitted values")
+    return np.array(panels, dtype=object)
 
 
 def _bin_edges(values: Floats) -> Floats:

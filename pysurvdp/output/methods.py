@@ -9,6 +9,7 @@ import pandas as pd
 from pysurvdp.assessment.check.check import check
 from pysurvdp.assessment.comparison.direct import directly_estimable
 from pysurvdp.errors import SurveyError, listing, recording
+from pysurvdp.inputs.labels.matching import label_names
 from pysurvdp.output import drawing, estimate_plots, fit_plots
 from pysurvdp.output.findings import Gain
 from pysurvdp.output.page import Picture, Section, Table
@@ -22,13 +23,61 @@ _CHECK_COLUMNS = (
     *("statistic", "verdict", "level", "coverage", "coverage_se", "relative_error"),
     *("unsampled_coverage", "unsampled_coverage_se"),
 )
-_MOST_PARAMETERS = 200
+_MOST_PARAMETERS, _MOST_AREAS = 200, 3500
 _MOST_VECTOR_POINTS = 500
 
 
 def model(presentation: Presentation) -> Section:
     description = presentation.fit.describe()
-    return Section("Data, model and assumptions", [presentation.facts(), description.assumptions])
+    blocks = [
+        presentation.facts(),
+        description.assumptions,
+        _covariates(presentation),
+        _shrinkage(presentation),
+    ]
+    return Section("Data, model and assumptions", blocks)
+
+
+def _covariates(presentation: Presentation) -> Section | None:
+    fit = presentation.fit
+    if (fit.unit_model is None and fit.direct_estimates is None) or (table := fit.covariates()).empty:
+        return None
+    names = [
+        presentation.label(name) + f": {level}" * bool(level)
+        for name, level in table[["covariate", "level"]].to_numpy()
+    ]
+    layout = {"survey": ("Survey", "{:,.4g}"), "population": ("Population", "{:,.4g}"), "z": ("z", "{:.1f}")}
+    layout |= {
+        "survey_missing": ("Missing in survey", "{:.0%}"),
+        "population_missing": ("In population", "{:.0%}"),
+    }
+    shown = {name: _fixed(table[column], form) for column, (name, form) in layout.items()}
+    shown |= {"Explains": _fixed(table["explained"], "{:.1%}"), "Note": table["note"]}
+    meaning = (
+        f"Together the covariates explain {table['explained'].sum():.0%} of the variance, on the model's scale. A row "
+        "gives a covariate's mean, or one level's share. A z beyond 3 or so suggests that the tables differ."
+    )
+    doubtful = ((table["note"] != "") & table["explained"].notna()).tolist()
+    return Section(
+        "Covariates", [meaning, Table.of(pd.DataFrame({"Covariate": names, **shown}), doubtful, remark=True)]
+    )
+
+
+def _shrinkage(presentation: Presentation) -> Section | None:
+    if (data := presentation.fit.direct_estimates) is None:
+        return None
+    table = presentation.fit.residuals()[:_MOST_AREAS]
+    shown = {
+        "Area": label_names(table[data.keys]),
+        "Shrinkage": _fixed(table["shrinkage"], "{:.0%}").to_numpy(),
+    }
+    meaning = (
+        "At 0% an area keeps its direct estimate, and at 100% its figure rests on the other areas alone."
+    )
+    meaning += f" These are the first {_MOST_AREAS:,}; Fit.residuals gives all." * (
+        len(table) < len(data.estimates)
+    )
+    return Section("Shrinkage", [meaning, Table.of(pd.DataFrame(shown))])
 
 
 class Comparison:
@@ -177,7 +226,7 @@ class Checked:
         ]
 
     def section(self) -> Section | None:
-        blocks = [*self._trials(), *_sample_plots(self.presentation)]
+        blocks = [*self._trials(), *_sample_plots(self.presentation), *_residual_plots(self.presentation)]
         return Section("Does the model fit the sample?", blocks) if blocks else None
 
     def _trials(self) -> list[Any]:
@@ -232,6 +281,15 @@ def _sample_plots(presentation: Presentation) -> list[Any]:
     if fit.area and fit.sampled_units() is not None and not presentation.least_n:
         return [Picture.of(fit_plots.sample(fit), "How the sampled clusters differ in their answers.")]
     return []
+
+
+def _residual_plots(presentation: Presentation) -> list[Picture]:
+    fit = presentation.fit
+    # The dots are single units, or small areas' own figures.
+    if presentation.least_n or not (fit.direct_estimates or (fit.unit_model and fit.area)):
+        return []
+    caption = "The residuals. Points should follow the line in a normal plot, and form an even band in the last one."
+    return [Picture.of(fit_plots.residuals(fit)[0], caption)]
 
 
 def convergence(fit: Fitted) -> Section:

@@ -10,9 +10,6 @@ Q their shares of those units, their mean effect is N(0, ρΣQ²), which shifts 
 """
 
 import dataclasses
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -25,18 +22,6 @@ from pysurvdp.limits import check_draws
 from pysurvdp.models.design_effects.cluster_errors import shift_urns
 from pysurvdp.models.posterior import UrnDraws
 from pysurvdp.runtime import chunks
-
-
-@dataclass(frozen=True, eq=False)
-class _SplitSurvey(Survey):
-    """A survey whose cells may lie in further leaves, which have no sample. Its units weigh what they did."""
-
-    whole: Survey | None = None
-
-    @cached_property
-    def weights(self) -> Floats:
-        assert self.whole is not None
-        return self.whole.weights
 
 
 def with_cluster_urns(
@@ -109,9 +94,11 @@ def _split(survey: Survey, source: Ints, row_urn: Ints, unit_urn: Ints) -> Surve
         traits = np.column_stack([survey.cell_covariates, 1e3 * survey.cell_levels])
         room = group_counts(row_cell, survey.row_size, len(first))
         unit_cell = nearest_cells(unit_urn, traits[survey.unit_cell], row_urn[first], traits[old], room)[0]
-    fields: dict[str, Any] = {field.name: getattr(survey, field.name) for field in dataclasses.fields(survey)}
-    fields.update(
-        leaves=survey.leaves.iloc[source], row_cell=row_cell, unit_cell=unit_cell, cell_leaf=row_urn[first]
+    return survey.widened(
+        leaves=survey.leaves.iloc[source],
+        row_cell=row_cell,
+        unit_cell=unit_cell,
+        cell_leaf=row_urn[first],
+        cell_covariates=survey.cell_covariates[old],
+        cell_levels=survey.cell_levels[old],
     )
-    fields.update(cell_covariates=survey.cell_covariates[old], cell_levels=survey.cell_levels[old])
-    return _SplitSurvey(whole=survey, **fields)

@@ -32,7 +32,7 @@ class UrnLayout:
         cells = grouping.cells
         self.cells = cells[np.lexsort([np.random.default_rng(0).permutation(len(cells)), cells.group])]
         self.cell_group = np.searchsorted(self.filled, self.cells.group)
-        inside = grouping.unit_weights > 0
+        inside = (grouping.unit_weights > 0) & grouping.linked
         unit_group, values = np.searchsorted(self.filled, grouping.unit_group[inside]), survey.values[inside]
         self._unit_group, self._unit_leaf = unit_group, survey.leaf[inside]
         first, place = distinct_rows(unit_group, values)
@@ -82,8 +82,8 @@ class UrnLayout:
         groups, widest = self.groups, np.diff(self.groups.cell_start).max()
         if self.latent or self.model.donors is not None or widest > 1 or self.shared.any():
             return False
-        if self.parametric:
-            return True
+        if self.parametric or not self.grouping.linked:
+            return self.parametric
         own = np.full(len(self.filled), -1)
         own[self.cell_group] = groups.urn
         group_urn, leaf = own[self._unit_group], self._unit_leaf

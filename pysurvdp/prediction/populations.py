@@ -158,7 +158,15 @@ def binning_of(survey: Survey, model: UrnDraws, small: int = SMALL_PIECE) -> Bin
     within = np.einsum("up,p->u", survey.covariates, slopes)
     within -= (group_sums(survey.leaf, within, leaves) / np.maximum(survey.sampled, 1))[survey.leaf]
     typical = float(np.median(model.scale[:: -(-len(model.scale) // 50)]))
-    return Binning(slopes, centres, max(typical / 8, float(np.abs(within).mean()) / 13, 1e-300), small)
+    others = [each.slopes.mean(axis=0) for each in model.questions[1:] if each.slopes is not None]
+    for urns in model.questions or [model]:
+        for at, levels in zip(urns.effect_covariates, survey.unit_levels.T, strict=True):
+            if at >= 0 and urns.effects is not None:
+                largest = np.sqrt((urns.effects[:200, np.unique(levels)] ** 2).mean(axis=0).max())
+                others.append(largest * (np.arange(len(slopes)) == at))
+    width = max(typical / 8, float(np.abs(within).mean()) / 13, 1e-300)
+    # A band a quarter of an sd wide hides half a percent of the variance.
+    return Binning(slopes, centres, width, small, [4 * each / typical for each in others])
 
 
 def check_exact_work(steps: Floats, affordable: np.ndarray, statistics: list[Statistic]) -> None:

@@ -5,7 +5,7 @@
 | percentiles, shares | cuts of the line (`cuts`), always exact |
 | mean, total | each urn's sum (`sums`) |
 | poverty gap and severity, without covariates | each urn's sum over its poor units (`sums`) |
-| anything of yes/no or ordered answers | each answer's count (`answers`) |
+| anything of answers | each answer's count (`answers`) |
 | the rest, relative or varying lines, weights, and anything of a census | whole populations (`populations`) |
 
 Each route draws a population of its own, given the parameters. Statistics that are to be combined need a `joint` one.
@@ -76,7 +76,7 @@ def predict_draws(
             f"but not {listing(others)}. Give the population as covariate cells or a census."
         )
     routes: list[Route]
-    if parts is not None or joint:
+    if (parts is not None or joint) and not model.questions:
         routes = [_joint_route(survey, model, grouping, statistics, draws, exact, parts)]
     else:
         routes = _choose_routes(survey, model, grouping, statistics, draws, exact)
@@ -123,12 +123,13 @@ def _choose_routes(
     survey: Survey, model: UrnDraws, grouping: Grouping, statistics: list[Statistic], draws: int, exact: bool
 ) -> list[Route]:
     cells = grouping.cells
-    if model.baseline.stepped and not grouping.weighted:
-        from pysurvdp.prediction.answers import AnswerRoute
+    if model.questions or (model.baseline.stepped and not grouping.weighted):
+        from pysurvdp.prediction.answers import AnswerRoute, ChoiceRoute
 
         if not exact and len(cells) > _MANY_CELLS * len(grouping.sizes) and survey.coefficients:
             grouping = grouping.binned(binning_of(survey, model))
-        return [AnswerRoute(UrnLayout(survey, model, grouping, draws), statistics, exact=exact)]
+        route = ChoiceRoute if model.questions else AnswerRoute
+        return [route(UrnLayout(survey, model, grouping, draws), statistics, exact=exact)]
     open_routes = {
         "cuts": True,
         "sums": SumRoute.applies(model, cells),

@@ -37,7 +37,7 @@ def warn_of_shared_lines(statistics: Sequence[Statistic], time: str) -> None:
 
 def _checked(statistic: Statistic, response: str, scale: Scale) -> Statistic:
     if not statistic.definition.of_answer:
-        if scale.kind == "words" and statistic.function is None:
+        if scale.worded and statistic.function is None:
             raise SurveyError(
                 f"The answers of {response!r} are not numbers, so they have no {statistic.name!r}. Ask for an "
                 f"answer's share or count, such as 'share:{scale.labels[-1]}'."

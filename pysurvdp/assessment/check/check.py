@@ -125,7 +125,7 @@ def _plan_units(
     survey = fitted.unit_model.survey
     designed = with_named_design(survey, *design)
     halves = read_halves(designed, doubt_rows=design[1] is None)
-    if statistics == "mean" and survey.scale.kind == "words":  # They have no mean, but have shares.
+    if statistics == "mean" and survey.scale.worded:  # They have no mean, but have shares.
         statistics = None
     with recording(silent=True):
         real = predicted_of(fitted.predict(statistics, progress=False, **asked))

@@ -175,7 +175,9 @@ def _from_fit(fit: UnitModel, response: str, rng: Generator) -> pd.DataFrame:
     table, scale = units.table(values), survey.scale
     if fit.urns.baseline.stepped and scale.kind != "numbers":
         codes = np.searchsorted(scale.values, table[response])
-        table[response] = pd.Categorical.from_codes(codes, list(scale.labels), ordered=True)
+        table[response] = pd.Categorical.from_codes(
+            codes, list(scale.labels), ordered=scale.kind != "unordered"
+        )
     return table
 
 

@@ -18,7 +18,7 @@ from pysurvdp.files.text_cells import in_role
 from pysurvdp.inputs.formula.covariate_coding import CodedCovariate, code_covariate
 from pysurvdp.inputs.formula.expansion import check_coefficients, check_terms
 from pysurvdp.inputs.formula.expressions import MATHS, TRANSFORMS, Call, functions, translate
-from pysurvdp.inputs.formula.group_terms import Group, split_groups
+from pysurvdp.inputs.formula.group_terms import Group, Slope, group_text, split_groups
 
 _SYNONYMS = {"factor": "C", "as.factor": "C", "contr.treatment": "Treatment"}
 _SYNONYMS |= {"pmax": "maximum", "pmin": "minimum"} | {f"np.{name}": name for name in MATHS}
@@ -63,15 +63,22 @@ class Formula:
     """The covariates as the user wrote them, if they hold a "." for all other columns. `terms` are the rest."""
     without: tuple[str, ...] = ()
     """The columns that the dot does not take: those that are subtracted, or are a term by themselves."""
+    slopes: tuple[Slope, ...] = ()
+    """Those that vary. Each is among the `terms` too."""
 
     @property
     def group_columns(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(column for group in self.groups for column in group))
+        groups = (*self.groups, *(group for _, group in self.slopes))
+        return tuple(dict.fromkeys(column for group in groups for column in group))
 
     @property
     def right_side(self) -> str:
         fixed = [self.dot or self.terms] if self.dot or self.columns or not self.groups else []
-        return " + ".join([*fixed, *(f"(1 | {':'.join(group)})" for group in self.groups)])
+        pooled = [
+            *(("1", group) for group in self.groups),
+            *((f"0 + {x}", group) for x, group in self.slopes),
+        ]
+        return " + ".join([*fixed, *(f"({left} | {group_text(group)})" for left, group in pooled)])
 
 
 @dataclass
@@ -108,8 +115,8 @@ def parse_formula(text: str, *, with_groups: bool = False, with_dot: bool = Fals
             f"The left side of {text!r} must be one column. Put an odd name in backticks, and make a "
             "transformed response a column of its own."
         )
-    response, (terms, groups) = sides[1] or sides[2], split_groups(sides[3].strip())
-    if groups and not with_groups:
+    response, (terms, groups, slopes) = sides[1] or sides[2], split_groups(sides[3].strip())
+    if (groups or slopes) and not with_groups:
         raise SurveyError(
             f"Only fit and fit_areas take a term (1 | group), as {text!r} has. Make it a covariate, C(group)."
         )
@@ -126,7 +133,7 @@ def parse_formula(text: str, *, with_groups: bool = False, with_dot: bool = Fals
             column for column, alias in aliases.items() if column not in columns or alias in alone
         )
     without = (*without, *(group[0] for group in groups if len(group) == 1)) if dot else ()
-    formula = Formula(response, terms if columns else "1", columns, groups, dot, without)
+    formula = Formula(response, terms if columns else "1", columns, groups, dot, without, slopes)
     if response in (*columns, *formula.group_columns):
         raise SurveyError(f"{response!r} is on both sides of {text!r}. Take it off the right side.")
     return formula

@@ -127,19 +127,19 @@ def place_units(
     frame_x: Floats,
     unit_row: Ints,
     *,
-    means_only: bool,
+    by_leaf: bool,
     whole: Bools,
 ) -> tuple[Ints, Floats, Ints, Ints]:
     """Each cell's leaf and covariates, each population row's cell, and each sampled unit's cell, or −1.
 
-    A unit that is not `whole` has missing covariates, and need not match any cell.
+    A unit that is not `whole` has missing covariates, and need not match any cell. With `by_leaf` none need.
     """
     first, row_cell = distinct_cells(row_leaf, frame_x)
     covered = np.isin(leaf, row_leaf[first])
     cell_leaf, cell_x = row_leaf[first], frame_x[first]
     if unit_row.size:
         return cell_leaf, cell_x, row_cell, among_all(row_cell[unit_row[covered]], covered)
-    if means_only or not x.shape[1]:
+    if by_leaf or not x.shape[1]:
         return cell_leaf, cell_x, row_cell, among_all(np.searchsorted(cell_leaf, leaf[covered]), covered)
     sample, leaf, x = sample[covered], leaf[covered], x[covered]
     sizes = group_counts(row_cell, frame.sizes, len(first))

@@ -1,7 +1,7 @@
-"""The response of `fit`: numbers, or a yes/no or ordered answer."""
+"""The response of `fit`: numbers, or a yes/no, ordered or unordered answer."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -14,10 +14,12 @@ from pysurvdp.inputs.labels.spelling import label_key, label_text
 from pysurvdp.inputs.tables import numeric_column, rows
 
 MOST_ANSWERS = 30
+_FEW_ANSWERS, _UNITS_TO_AN_ANSWER = 4, 4
+"""Text with more answers than the first, and fewer units to each than the second, is hardly a choice. A judgement."""
 _LARGEST_RESPONSE = 1e100
 _SPELLINGS = (("no", "n", "false", "f", "0"), ("yes", "y", "true", "t", "1"))
 
-Kind = Literal["numbers", "named numbers", "yes/no", "words"]
+Kind = Literal["numbers", "named numbers", "yes/no", "words", "unordered"]
 
 
 @dataclass(frozen=True)
@@ -29,13 +31,17 @@ class Scale:
     """The number that stands for each."""
     kind: Kind = "numbers"
     """Named numbers are true and false, or codes with labels or an order. Yes is 1 and no is 0. Other words have
-    only their places, so that no mean can be taken of them."""
+    only their places, so that no mean can be taken of them. Unordered ones are words too."""
+
+    @property
+    def worded(self) -> bool:
+        return self.kind in ("words", "unordered")
 
     def find(self, answer: str) -> int:
         """The place of the answer with this label, in any letter case, or else with this code; or −1."""
         text = label_text(answer)
         spellings = [(self.labels, text), (_keys(self.labels), label_key(text))]
-        if self.kind != "words":
+        if not self.worded:
             spellings.append((_keys(self.values), label_key(text)))
         for known, wanted in spellings:
             if wanted in known:
@@ -61,26 +67,31 @@ def read_response(
 ) -> tuple[Floats, Scale]:
     """Each row's number, NaN where it is missing, and the scale.
 
-    `order` lists the answers from the lowest. Without it, numbers are answers only if they are 0 and 1, 1 and 2, or
-    two labelled codes; or if the column is an ordered categorical; or with `as_answers`.
+    `order` lists the answers from the lowest, or is "none". Without it, numbers are answers only if they are 0 and 1,
+    1 and 2, or two labelled codes; or if the column is an ordered categorical; or with `as_answers`.
     """
-    given, fault = table[column], None
+    given = table[column]
     try:
         numbers = numeric_column(table, column, role=role) + 0.0  # -0.0 becomes 0.0
-    except SurveyError as error:
+    except SurveyError:
         if not _holds_words(given, declared=order is not None):
             raise
-        numbers, fault = None, error
+        numbers = None
     if numbers is not None and np.isnan(numbers).all():
         raise SurveyError(f"Column {column!r} of the {role} holds no responses.")
     if isinstance(order, Scale):
         scale = order
+    elif isinstance(order, str) and order == "none":
+        names = value_labels(table, column)
+        scale = _scale_of_words(
+            given.map({code: label for label, code in names.items()}).fillna(given) if names else given
+        )
     elif order is not None:
         scale = _declared_scale(table, column, _check_order(order))
     elif isinstance(given.dtype, pd.CategoricalDtype) and given.cat.ordered and _is_short(given, numbers):
         scale = _declared_scale(table, column, [label_text(label) for label in given.cat.categories])
     elif numbers is None:
-        scale = _scale_of_words(given, fault)
+        scale = _scale_of_words(given)
     else:
         scale = _scale_of_numbers(table, column, numbers, as_answers)
     if len(scale.labels) > MOST_ANSWERS:
@@ -88,7 +99,7 @@ def read_response(
             f"Column {column!r} has {len(scale.labels):,} answers ({listing(scale.labels, 3)}), and the limit is "
             f"{MOST_ANSWERS}. Merge some, or fit it as numbers under the default model."
         )
-    if numbers is not None and (not scale.labels or (order is None and scale.kind != "words")):
+    if numbers is not None and (not scale.labels or (order is None and not scale.worded)):
         return _check_size(numbers, column), scale
     return _coded(table, column, scale, role), scale
 
@@ -130,7 +141,7 @@ def _check_order(order: Any) -> list[str]:
     if len(labels) < 2 or len(set(_keys(labels))) < len(labels):
         raise SurveyError(
             f"order must list two or more different answers from the lowest, as in ['poor', 'fair', 'good'], "
-            f"not {order!r}."
+            f"or be 'none', not {order!r}."
         )
     return labels
 
@@ -153,21 +164,22 @@ def _placed(labels: Sequence[str]) -> Scale:
     return Scale(tuple(labels), tuple(map(float, range(len(labels)))), "words")
 
 
-def _scale_of_words(given: pd.Series, fault: Exception | None) -> Scale:
+def _scale_of_words(given: pd.Series) -> Scale:
     spellings: dict[Any, list[str]] = {}
     for text in sorted({label_text(answer) for answer in given.dropna().unique()}):
         spellings.setdefault(label_key(text), []).append(text)
     labels = [spellings[key][-1] for key in sorted(spellings)]
-    if len(labels) > 2:
+    if len(labels) > 2 and isinstance(given.dtype, pd.CategoricalDtype):
+        declared = _keys(given.cat.categories)
+        labels.sort(key=lambda label: declared.index(label_key(label)))
+    if len(labels) > min(max(_FEW_ANSWERS, given.count() / _UNITS_TO_AN_ANSWER), MOST_ANSWERS):
         raise SurveyError(
-            f"Column {given.name!r} has text with {len(labels):,} answers in no order: {listing(labels, 8)}. If they "
-            "are ordered, list them from the lowest in order (--order), or make the column an ordered categorical "
-            "(in R, an ordered factor). If some mean no response, name those in missing. For unordered answers "
-            "use fit_categorical (pysurvdp categorical)."
-        ) from fault
+            f"Column {given.name!r} has {len(labels):,} different answers among {given.count():,} responses "
+            f"({listing(labels, 5)}), too many to estimate. Merge the rare ones, or check that this is the response."
+        )
     if twins := [text for texts in spellings.values() if len(texts) > 1 for text in texts]:
         warn(f"Answers of {given.name!r} that differ only by case or spaces count as one: {listing(twins)}.")
-    return _placed(labels)
+    return replace(_placed(labels), kind="unordered") if len(labels) > 2 else _placed(labels)
 
 
 def _scale_of_numbers(table: pd.DataFrame, column: str, numbers: Floats, as_answers: bool) -> Scale:

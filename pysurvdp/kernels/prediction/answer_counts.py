@@ -1,4 +1,4 @@
-"""How many of a group's unsampled units give each ordered answer: a sum of one multinomial for each cell."""
+"""How many of a group's unsampled units give each answer: a sum of one multinomial for each cell."""
 
 import math
 
@@ -57,6 +57,37 @@ def draw_answer_counts(
                     if left == 0:
                         break
                 counts[top] += left
+
+
+@kernel
+def draw_choice_counts(
+    centres: Floats,
+    sharpness: Floats,
+    order: Ints,
+    cell_start: Ints,
+    units: Ints,
+    weights: Floats,
+    out: Floats,
+    rng: Generator,
+) -> None:
+    """Add weighted counts to out[draw, group, answer]. `centres` are shaped (question, draw, cell).
+
+    A unit that has given no earlier answer gives order[k] with the chance Φ(centre), and else the last. The first
+    question's centre is multiplied by its cell's `sharpness`.
+    """
+    for draw in range(len(out)):
+        for group in range(len(cell_start) - 1):
+            for cell in range(cell_start[group], cell_start[group + 1]):
+                left = units[cell]
+                for question in range(len(centres)):
+                    if left > 0:
+                        chance = tabled_cdf(
+                            centres[question, draw, cell] * (1.0 if question else sharpness[cell])
+                        )
+                        count = draw_count(left, chance, rng)
+                        out[draw, group, order[question]] += count * weights[cell]
+                        left -= count
+                out[draw, group, order[-1]] += left * weights[cell]
 
 
 @hot

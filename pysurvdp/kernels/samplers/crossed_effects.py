@@ -5,7 +5,7 @@
 A sweep draws the heaped scores; the terms' hyperparameters with all effects and coefficients integrated out; all of
 those together, as one field (`kernels.samplers.whitened_field`); and then the leaves' variances and the slope
 factors, as `kernels.samplers.latent_hierarchy` does, from the scores less the further terms. A row is the units of a
-leaf that share all their effects.
+leaf that share all their effects, and the covariates of any slopes that vary.
 """
 
 import math
@@ -212,7 +212,7 @@ def _read_field(crossing: Crossing, chain: HierarchyState, state: FieldChain, va
         state.further[row] = 0.0
         for term in range(1, state.rows.effects.shape[1]):
             if term != crossing.leaf_term:
-                state.further[row] += values[state.rows.effects[row, term]]
+                state.further[row] += values[state.rows.effects[row, term]] * state.rows.loadings[row, term]
 
 
 @hot

@@ -45,7 +45,7 @@ class AnswerCounts(NamedTuple):
     rows: Rows
     by_term: Indices
     by_covariate: Floats
-    """The rows' effects and covariates transposed, which makes the inner loops long."""
+    """The rows' effects and covariates transposed, which makes the inner loops long. Varying slopes are left out."""
     row: Indices
     answer: Ints
     weight: Floats
@@ -217,6 +217,9 @@ def _log_likelihood(counts: AnswerCounts, values: Floats, work: ThresholdWork, g
         thresholds[cut] -= centre
     for row in range(len(slopes)):
         predictors[row] = slopes[row] = 0.0
+    for term in range(len(counts.by_term), counts.rows.effects.shape[1]):
+        for row in range(len(slopes)):
+            predictors[row] += values[counts.rows.effects[row, term]] * counts.rows.loadings[row, term]
     for term in range(len(counts.by_term)):
         effects = counts.by_term[term]
         for row in range(len(effects)):
@@ -228,6 +231,9 @@ def _log_likelihood(counts: AnswerCounts, values: Floats, work: ThresholdWork, g
     height = _weigh_answers(counts, work)
     for at in range(len(gradient)):
         gradient[at] = 0.0
+    for term in range(len(counts.by_term), counts.rows.effects.shape[1]):
+        for row in range(len(slopes)):
+            gradient[counts.rows.effects[row, term]] += slopes[row] * counts.rows.loadings[row, term]
     for term in range(len(counts.by_term)):
         _scatter(slopes, counts.by_term[term], gradient)
     for a in range(len(counts.by_covariate)):

@@ -73,6 +73,8 @@ class Rows(NamedTuple):
     entries: Indices
     """Where L keeps each pair of a row's effects."""
     covariates: Floats
+    loadings: Floats
+    """What multiplies each effect: 1, or the covariate of a slope that varies."""
 
 
 class Factor(NamedTuple):
@@ -127,14 +129,14 @@ def assemble(field: Field, rows: Rows, weights: Floats, linear_terms: Floats) ->
     for row in range(len(weights)):
         weight, pair = weights[row], 0
         for term in range(terms):
-            effect = rows.effects[row, term]
-            precision[start[effect]] += weight
-            linear[effect] += linear_terms[row]
-            for _ in range(term):
-                precision[rows.entries[row, pair]] += weight
+            effect, loading = rows.effects[row, term], rows.loadings[row, term]
+            precision[start[effect]] += weight * loading * loading
+            linear[effect] += linear_terms[row] * loading
+            for other in range(term):
+                precision[rows.entries[row, pair]] += weight * loading * rows.loadings[row, other]
                 pair += 1
             for a in range(count):
-                precision[start[effect + 1] - count + a] += weight * rows.covariates[row, a]
+                precision[start[effect + 1] - count + a] += weight * loading * rows.covariates[row, a]
         for a in range(count):
             column, weighted = len(linear) - count + a, weight * rows.covariates[row, a]
             linear[column] += linear_terms[row] * rows.covariates[row, a]

@@ -70,7 +70,7 @@ def _unsampled_variances(survey: Survey) -> Floats:
     normalised, rho, unsampled = (
         survey.normalised,
         survey.design_effects.correlation,
-        survey.sizes - survey.sampled,
+        survey.sizes - survey.sampled * survey.options.linked,
     )
     excess = (normalised.part_squares - normalised.unit_squares) * survey.sampled / np.maximum(unsampled, 1)
     # At most they are one cluster.

@@ -7,6 +7,7 @@ from scipy import special
 
 from pysurvdp.arrays import Floats, Ints, distinct_rows, group_sums
 from pysurvdp.errors import SurveyError
+from pysurvdp.inputs.responses.response import Scale
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.weights import DesignEffects, NormalisedWeights
 from pysurvdp.models.design_effects.correlation import ClusteredScores
@@ -25,6 +26,12 @@ def with_design_effects(survey: Survey) -> Survey:
     """The survey with the effects of its weights, clusters and strata, as its own sample shows them."""
     if not (survey.design_weights.size or survey.cluster.size or survey.stratum.size):
         return survey
+    if (
+        survey.scale.kind == "unordered"
+    ):  # Their order means nothing, so the commonest answer stands for them.
+        commonest = np.bincount(survey.values.astype(np.int64)).argmax()
+        asked = replace(survey, values=1.0 * (survey.values == commonest), scale=Scale())
+        return replace(survey, design_effects=with_design_effects(asked).design_effects)
     effects = _estimate(survey)
     if survey.replicate_factors.size:
         effects = replace(effects, weighting=effects.weighting * max(_replicate_excess(survey), 1.0))

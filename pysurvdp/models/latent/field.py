@@ -59,7 +59,10 @@ class JointField:
             for group in range(structure.groups.max() + 1)
         ]
         self.rows = Rows(
-            _unsigned(place[effects]), _unsigned(order.entries(place[pairs])), np.array(covariates, order="C")
+            _unsigned(place[effects]),
+            _unsigned(order.entries(place[pairs])),
+            np.array(covariates, order="C"),
+            terms.loadings(covariates),
         )
         self.field = Field(
             order.pattern,

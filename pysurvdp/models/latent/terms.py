@@ -7,6 +7,7 @@
 | trend | a random walk over the periods | `sigma_trend` |
 | change | an autoregression within each innermost area | `sigma_change`, `rho_time` |
 | each `(1 | group)` | independent | an sd of its own |
+| each `(x | group)` | independent, and multiplied by the standardised x | an sd of its own |
 """
 
 from dataclasses import dataclass, field, replace
@@ -33,6 +34,8 @@ class Term:
     share: str | None = None
     complement: bool = False
     persistence: str | None = None
+    covariate: int = -1
+    """The one that its effects multiply, if any."""
 
     def variance(self, values: dict[str, float]) -> float:
         if self.share is None:
@@ -56,6 +59,11 @@ class Terms:
                 start += term.structure.size
         return np.hstack([*columns, start + levels])
 
+    def loadings(self, covariates: Floats) -> Floats:
+        """(row, term): what multiplies each effect in rows with these covariates."""
+        padded = np.column_stack([covariates, np.ones(len(covariates))])
+        return np.array(padded[:, [term.covariate for term in self.terms.values()]], order="C")
+
 
 class _Level(NamedTuple):
     """The areas, or the sub-areas."""
@@ -73,7 +81,10 @@ def survey_terms(survey: Survey, priors: TermPriors) -> Terms:
         levels.append(_Level(area, _relative_sizes(survey, area), pairs))
     groups = {f"group {number}": (len(labels), None) for number, labels in enumerate(survey.group_levels)}
     times = None if survey.time is None else np.unique(survey.leaf_time, return_inverse=True)
-    return effect_terms(levels, times, dict(groups), priors)
+    found = effect_terms(levels, times, dict(groups), priors)
+    for name, covariate in zip(groups, survey.group_covariates, strict=True):
+        found.terms[name] = replace(found.terms[name], covariate=covariate)
+    return found
 
 
 def estimates_terms(data: DirectEstimates, priors: TermPriors) -> Terms:

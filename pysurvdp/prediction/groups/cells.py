@@ -39,6 +39,8 @@ class Binning:
     width: float
     """Of the narrowest bins, in x'β̄."""
     small_piece: int = SMALL_PIECE
+    others: Sequence[Floats] = ()
+    """Any further combinations of the covariates that reach a unit. Each varies by less than 1 within a bin."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +129,8 @@ def _bin(cells: Cells, binning: Binning) -> Cells:
     # The odd constant keeps round numbers, such as an area's one cell at 0, off the bins' edges.
     place = _EVEN_BINS * np.arcsinh(index / (_EVEN_BINS * binning.width)) + 1024.4142135
     piece = stratum = pd.factorize(cells.group * len(binning.centres) + cells.leaf)[0]
-    for column in cells.levels.T:
+    bands = [pd.factorize(np.floor(cells.covariates @ each + 0.4142135))[0] for each in binning.others]
+    for column in (*cells.levels.T, *bands):
         stratum = pd.factorize(stratum * (int(column.max()) + 1) + column)[0]
     key = (stratum << 32) + (np.clip(place, 0, 2048) * 2**_FINE_BITS).astype(np.int64)
     order = np.argsort(key)
@@ -153,7 +156,7 @@ def _bin(cells: Cells, binning: Binning) -> Cells:
     spread = group_sums(member, weights * (cells.spread + gaps**2 * varied[member]), len(starts)) / totals
     squares = np.add.reduceat(cells.units * cells.weight_square, starts)
     # A cell that was only joined by its twins keeps its covariates to the last digit.
-    means = np.where(varied[:, None], means, cells.covariates[starts])
+    means = np.where(varied[:, None] | bool(bands), means, cells.covariates[starts])
 
     scatter = dict(cells.scatter)
     if varied.any():

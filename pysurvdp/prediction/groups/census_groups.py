@@ -24,6 +24,7 @@ from pysurvdp.prediction.groups.grouping import (
     read_counts,
     unit_parts,
     unknown_weights,
+    unlinked_grouping,
     weighted_grouping,
 )
 
@@ -109,6 +110,8 @@ def group_census(survey: Survey, by: Sequence[str], weights: str | None, binning
     sizes = group_counts(cells.group, cells.units, len(labels))
     sizes += group_counts(uncounted[:, 0], uncounted[:, 2], len(labels))
     whole = all(found.whole_weights for found in rest)
+    if not survey.options.linked:
+        return unlinked_grouping(survey, labels, sizes, cells, weights, whole=whole)
     if linked_rows.size:
         linked = pd.concat([found.linked for found in rest]).reindex(linked_rows, fill_value=-1)
         unit_group = np.where(linked_rows > 0, group[linked["group"]], -1)

@@ -8,11 +8,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pysurvdp.arrays import Floats, Ints, distinct_rows, group_counts, group_sums
+from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_sums
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.files.headers import folded, named_columns
 from pysurvdp.files.text_cells import check_values
 from pysurvdp.inputs.labels.matching import code_labels, match_labels
+from pysurvdp.inputs.labels.respelling import in_sample
 from pysurvdp.inputs.population.coverage import among_all
 from pysurvdp.inputs.population.placing import nearest_cells
 from pysurvdp.inputs.population.table import check_sample_fits
@@ -34,6 +35,13 @@ class Grouping:
     """The unsampled units that count at all."""
     weighted: bool = False
     whole_weights: bool = True
+    linked: bool = True
+    """Whether the sampled units are part of the population. If not, the cells hold all of it."""
+
+    @property
+    def incomplete(self) -> Bools:
+        """The groups that have units to predict."""
+        return self.sampled * self.linked < self.sizes
 
     @cached_property
     def counted(self) -> Floats:
@@ -41,7 +49,7 @@ class Grouping:
         if not self.weighted:
             return self.sizes.astype(float)
         group = np.concatenate([self.cells.group, self.unit_group])
-        weights = np.concatenate([self.cells.units * self.cells.weight, self.unit_weights])
+        weights = np.concatenate([self.cells.units * self.cells.weight, self.unit_weights * self.linked])
         totals = group_sums(group[weights > 0], weights[weights > 0], len(self.sizes))
         return totals.round() if self.whole_weights else totals
 
@@ -77,7 +85,9 @@ def group_population(survey: Survey, by: Sequence[str], weights: str | None = No
     labels, row_group = code_labels(survey.frame, by, role="population")
     first, row_part = distinct_rows(row_group, survey.row_cell)
     group, cell = row_group[first], survey.row_cell[first]
-    if survey.unit_row.size:
+    if not (linked := survey.options.linked):
+        unit_part = row_part[:0]
+    elif survey.unit_row.size:
         unit_part = row_part[survey.unit_row]
     else:
         unit_part = unit_parts(survey.units, survey.unit_cell, labels, group, cell, survey.frame.attrs)
@@ -93,7 +103,9 @@ def group_population(survey: Survey, by: Sequence[str], weights: str | None = No
             raise SurveyError(
                 f"Covariate means are known for whole areas only, which {listing(by)} would split."
             )
-        seen = np.column_stack([group_sums(unit_part, x, len(first)) for x in survey.covariates.T])
+        seen = np.column_stack(
+            [group_sums(unit_part, x[: len(unit_part)], len(first)) for x in survey.covariates.T]
+        )
         covariates = (sizes[:, None] * covariates - seen) / np.maximum(unsampled, 1)[:, None]
     levels = survey.cell_levels[cell]
     cells = Cells.of(group, survey.cell_leaf[cell], levels, unsampled, covariates, np.ones(len(cell)))
@@ -105,7 +117,35 @@ def group_population(survey: Survey, by: Sequence[str], weights: str | None = No
     if not (kept := (cells.units > 0) & (cells.weight > 0)).all():
         cells = cells[kept]
     sizes = group_counts(group, sizes, len(labels))
+    if not linked:
+        return unlinked_grouping(survey, labels, sizes, cells, weights, whole=whole)
     return weighted_grouping(labels, sizes, group[unit_part], unit_weights, cells, weights, whole=whole)
+
+
+def unlinked_grouping(
+    survey: Survey, labels: pd.DataFrame, sizes: Ints, cells: Cells, weights: str | None, *, whole: bool
+) -> Grouping:
+    """A sampled unit that is no part of the population joins the one group that its leaf and columns fit, if any."""
+    first, _ = distinct_rows(cells.group, cells.leaf)
+    group, leaf, unit_leaf = cells.group[first], cells.leaf[first], survey.leaf
+    own = [
+        name for name in labels.columns if name in survey.units.columns and name not in survey.leaves.columns
+    ]
+    named = in_sample(labels, survey.units, own)
+    unit_group = np.full(len(unit_leaf), -1)
+    if named.any():
+        matched = match_labels(survey.units[named], labels, own)
+        key = distinct_rows(
+            np.append(leaf, unit_leaf[named]), np.append(matched.population[group], matched.sample)
+        )[1]
+        of_key = np.full(key.max() + 1, -1)
+        of_key[key[: len(leaf)]] = np.where(np.bincount(key[: len(leaf)])[key[: len(leaf)]] == 1, group, -1)
+        unit_group[named] = of_key[key[len(leaf) :]]
+    times = (
+        None if weights is None else own_counts(survey, survey.units, weights, cells.weight.max(initial=0))
+    )
+    times = (unit_group >= 0) * (float(weights is None) if times is None else times)
+    return weighted_grouping(labels, sizes, unit_group, times, cells, weights, whole=whole, linked=False)
 
 
 def weighted_grouping(
@@ -117,11 +157,14 @@ def weighted_grouping(
     weights: str | None,
     *,
     whole: bool,
+    linked: bool = True,
 ) -> Grouping:
     """`whole` says whether the unsampled units' weights are whole numbers."""
     sampled = np.bincount(unit_group[unit_group >= 0], minlength=len(labels)).astype(np.int64)
     whole = whole and not (unit_weights % 1).any()
-    grouping = Grouping(labels, sampled, sizes, unit_group, unit_weights, cells, weights is not None, whole)
+    grouping = Grouping(
+        labels, sampled, sizes, unit_group, unit_weights, cells, weights is not None, whole, linked
+    )
     if not grouping.counted.any():
         raise SurveyError(f"Column {weights!r} of the population is 0 throughout, so no unit would count.")
     return grouping
@@ -168,7 +211,9 @@ def _split_by_weight(
     first, row_cell = distinct_rows(row_part, row_weights)
     part, weights = row_part[first], row_weights[first]
     sizes = group_counts(row_cell, survey.row_size, len(first))
-    if survey.unit_row.size:
+    if not survey.options.linked:
+        unit_cell, own = unit_part, np.zeros(0)
+    elif survey.unit_row.size:
         unit_cell, own = row_cell[survey.unit_row], row_weights[survey.unit_row]
     elif (given := own_counts(survey, survey.units, column, weights.max())) is not None:
         own = given

@@ -32,6 +32,7 @@ from pysurvdp.results.estimates.predicted import check_group_columns, estimate_r
 from pysurvdp.results.fits.area_wording import describe_areas
 from pysurvdp.results.fits.fit import Fit
 from pysurvdp.results.fits.fitted import Axes, Description, Fitted
+from pysurvdp.results.fits.inspection import covariate_table, row_residuals
 from pysurvdp.results.storage.schema import DIRECT_ESTIMATES, State
 
 MODELS = ("normal", "t", "dpm")
@@ -271,6 +272,23 @@ class FittedAreas(Fitted):
         is_rate = self.data.transform in ("logit", "arcsine") and name == self.data.statistic
         title = self.response if name == "mean" and not self._is_total else f"{self.response} ({name})"
         return Estimand(name, title, is_rate or bool(statistic and statistic.definition.share), statistic)
+
+    def covariates(self) -> pd.DataFrame:
+        from pysurvdp.models.latent.areas.sampling_errors import observations
+        from pysurvdp.models.latent.index.between import estimates_index
+
+        data = self.data
+        if data.columns:  # The fit's own index, from the same seed.
+            explained = estimates_index(data, stream(self.seed, "fit"))[1]
+        else:
+            seen = observations(data)
+            x = data.covariates[seen.rows] - data.covariates[seen.rows].mean(axis=0)
+            slopes = self.posterior["beta"].mean(axis=(0, 1))[1:] / seen.unit
+            explained = slopes * (x.T @ (x @ slopes)) / len(x) / seen.values.var()
+        return covariate_table(data.agreement, data.sources, explained, data.left_out)
+
+    def residuals(self) -> pd.DataFrame:
+        return row_residuals(self.data, self.posterior["mu"].reshape(-1, len(self.data.estimates)))
 
     def axes(self) -> Mapping[str, Axes]:
         rows = label_names(self.data.table[self.data.keys])

@@ -1,10 +1,10 @@
-"""A fitted model of one response: continuous, yes/no or ordered."""
+"""A fitted model of one response: continuous, or an answer."""
 
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from pysurvdp.arrays import Floats
 from pysurvdp.design.fitted_sample import FittedSample
 from pysurvdp.design.sampled_units import DesignCodes, Parts, SampledUnits
 from pysurvdp.design.sampling import SampleDesign
-from pysurvdp.errors import SurveyError, recording, unrecorded
+from pysurvdp.errors import SurveyError, listing, recording, unrecorded
 from pysurvdp.files.headers import spelled
 from pysurvdp.inputs.arguments import (
     Columns,
@@ -23,20 +23,24 @@ from pysurvdp.inputs.arguments import (
     check_columns,
     check_names,
     check_seed,
+    stream,
 )
 from pysurvdp.inputs.labels.matching import code_labels, label_names
+from pysurvdp.inputs.other_population import with_population
 from pysurvdp.inputs.responses.answers import Allowed
 from pysurvdp.inputs.responses.response import Scale
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.models.design_effects.estimation import describe_groups
-from pysurvdp.models.posterior import Posterior
+from pysurvdp.models.posterior import Posterior, UrnDraws
 from pysurvdp.prediction.cluster_urns import with_cluster_urns
 from pysurvdp.prediction.estimand import Estimand
-from pysurvdp.prediction.groups.census_groups import group_units
+from pysurvdp.prediction.groups.census_groups import group_census, group_units
 from pysurvdp.prediction.groups.grouping import group_population
 from pysurvdp.prediction.lines import split_by_lines
+from pysurvdp.prediction.populations import binning_of
 from pysurvdp.prediction.predictor import predict_draws
 from pysurvdp.prediction.statistics import Statistic, Statistics
+from pysurvdp.prediction.unseen import extend_urns
 from pysurvdp.prediction.wanted import wanted_statistics, warn_of_shared_lines
 from pysurvdp.results.estimates.estimates import Estimates
 from pysurvdp.results.estimates.predicted import estimate_rows
@@ -44,6 +48,7 @@ from pysurvdp.results.fits.cautions import warn_of_moments, warn_of_zero_widths
 from pysurvdp.results.fits.census_bins import CensusBins
 from pysurvdp.results.fits.contradictions import Witness
 from pysurvdp.results.fits.fitted import Axes, Description, Fitted
+from pysurvdp.results.fits.inspection import covariate_table, unit_residuals
 from pysurvdp.results.fits.unit_model import UnitModel
 from pysurvdp.results.fits.wording import describe, describe_statistic
 from pysurvdp.results.storage.schema import SAMPLING, State, get_survey, put_survey
@@ -88,6 +93,7 @@ class FittedContinuous(Fitted):
         method: str = "auto",
         rng: Seed = None,
         progress: bool | None = None,
+        population: Any = None,
     ) -> Estimates:
         """Posterior draws of each group's statistics.
 
@@ -110,13 +116,33 @@ class FittedContinuous(Fitted):
             A seed or Generator. Without one the draws follow from the fit's seed.
         progress
             Whether to show a progress bar; by default as in the fit.
+        population
+            Another population, given as in `fit`, such as the likely voters or a later census. All its units are
+            predicted, without a refit. An area or a pooled level that the fit has not seen counts as unsampled.
         """
         wanted = self.wanted(statistics)
         exact = check_choice(method, ("auto", "exact"), "method") == "exact"
         check_names(weights=weights)
         columns = self.survey.reported_by if by is None else check_columns(by, "by")
         seed = None if rng is None else check_seed(rng)
-        return self._predict(wanted, columns, weights, seed, exact=exact, progress=progress)
+        if population is None:
+            return self._predict(wanted, columns, weights, seed, exact=exact, progress=progress)
+        model = self.unit_model
+        with recording() as notes:
+            other = with_population(self.survey, population)
+        extended = extend_urns(
+            self.survey,
+            model.coded,
+            model.urns,
+            other,
+            model.sampling.draws,
+            stream(seed or self.seed, "unseen"),
+        )
+        self.remember(self.notes, *self.inputs, population)
+        notes.append("The estimates are of another population than the fit's. All its units are predicted.")
+        return self._predict(
+            wanted, columns, weights, seed, exact=exact, progress=progress, other=extended, said=notes
+        )
 
     def _predict(
         self,
@@ -128,15 +154,22 @@ class FittedContinuous(Fitted):
         exact: bool,
         progress: bool | None,
         joint: bool = False,
+        other: tuple[Survey, UrnDraws] | None = None,
+        said: Sequence[str] = (),
     ) -> Estimates:
-        survey, sampling = self.unit_model.coded, self.unit_model.sampling
-        urns, stream = self.unit_model.urns, self.prediction_stream(seed)
+        """`other` has the survey and urns of another population, and `said` the notes on it."""
+        survey, urns = other or (self.unit_model.coded, self.unit_model.urns)
+        sampling, stream = self.unit_model.sampling, self.prediction_stream(seed)
         if survey.row_cluster.size:
             every = any(spelled(column, columns) in columns for column in survey.cluster_columns)
             icc = self.unit_model.posterior.parameters["icc"]
             survey, urns = with_cluster_urns(survey, urns, icc, stream, every=every)
         if survey.census is None:
             divide = partial(group_population, survey, weights=weights)
+        elif other is not None:
+            divide = partial(
+                group_census, survey, weights=weights, binning=None if exact else binning_of(survey, urns)
+            )
         else:
             divide = partial(self.bins.grouping, weights=weights, exact=exact)
         grouping = divide(columns)
@@ -167,7 +200,7 @@ class FittedContinuous(Fitted):
             if self.time is not None:
                 warn_of_shared_lines(wanted, self.time)
             heavy = warn_of_moments(wanted, draws, grouping, urns.heavy_tails)
-            warn_of_zero_widths(names, draws, grouping.labels, grouping.sampled < grouping.sizes)
+            warn_of_zero_widths(names, draws, grouping.labels, grouping.incomplete)
             objections = [""] * len(wanted)
             if inside.any():
                 again = partial(
@@ -182,20 +215,30 @@ class FittedContinuous(Fitted):
                 )
                 witness = Witness(self.unit_model, self._design, grouping, parts, weights, again, stream)
                 objections = witness.objections(wanted, draws)
+        notes[:0] = said
         if weights is not None:
             notes.append(f"Each unit counts {weights!r} times, in the statistics and in N.")
-        if left_out := int((~self.survey.covered).sum()):
+        if other is None and (left_out := int((~self.survey.covered).sum())):
             notes.append(
                 f"The population leaves out {left_out:,} of the sampled areas. They inform the model, but no "
                 "estimate or relative line counts them."
             )
         flat = draws.reshape(sampling.draws, -1)
         jointly = partial(
-            self._predict, wanted, columns, weights, seed, exact=exact, progress=progress, joint=True
+            self._predict,
+            wanted,
+            columns,
+            weights,
+            seed,
+            exact=exact,
+            progress=progress,
+            joint=True,
+            other=other,
+            said=said,
         )
         estimands = [
-            replace(describe_statistic(each, self.survey), source=at, objections=said)
-            for each, at, said in zip(wanted, sources, objections, strict=True)
+            replace(describe_statistic(each, self.survey), source=at, objections=text, of_fit=other is None)
+            for each, at, text in zip(wanted, sources, objections, strict=True)
         ]
         return Estimates(
             rows,
@@ -231,16 +274,20 @@ class FittedContinuous(Fitted):
 
         def divide(by: Sequence[str]) -> Parts:
             if not by:
-                sizes = survey.sizes[survey.covered]
+                sizes = np.maximum(survey.sizes, survey.sampled)[survey.covered]
                 return Parts(np.arange(len(sizes)), sizes, np.zeros_like(sizes), np.zeros_like(survey.leaf))
             grouping = group_units(survey, by)
+            if (grouping.unit_group < 0).any():
+                raise SurveyError(
+                    f"Some sampled units fit no group of {listing(by)} in their area of the population."
+                )
             if set(by) <= set(survey.frame.columns) or survey.census is None:
                 group = code_labels(survey.frame, by, role="population", quiet=True)[1]
                 return Parts(
                     place[survey.cell_leaf[survey.row_cell]], survey.row_size, group, grouping.unit_group
                 )
             cells, unit_group = grouping.cells, grouping.unit_group
-            sizes = np.append(cells.units, np.ones_like(unit_group))
+            sizes = np.append(cells.units, np.full_like(unit_group, grouping.linked))
             return Parts(
                 place[np.append(cells.leaf, survey.leaf)],
                 sizes,
@@ -274,6 +321,13 @@ class FittedContinuous(Fitted):
             return group_population(survey, by, weights).unit_weights[survey.unit_cell >= 0]
         return self.bins.grouping(by, weights, exact=False).unit_weights[survey.unit_cell >= 0]
 
+    def covariates(self) -> pd.DataFrame:
+        survey = self.survey
+        return covariate_table(survey.agreement, survey.sources, self.unit_model.explained(), survey.left_out)
+
+    def residuals(self) -> pd.DataFrame:
+        return unit_residuals(self.unit_model, stream(self.seed, "residuals"))
+
     def axes(self) -> Mapping[str, Axes]:
         survey = self.survey
         leaves = {"sub_area" if survey.levels == 3 else "area": label_names(survey.leaves)}
@@ -290,6 +344,12 @@ class FittedContinuous(Fitted):
         ]
         axes |= {"sigma_group": {"group": survey.groups}, "group_effect": {"group_level": levels}}
         axes |= {"thresholds": {"threshold": [" | ".join(pair) for pair in itertools.pairwise(self.answers)]}}
+        if (order := self.unit_model.posterior.extras.get("answer_order")) is not None:
+            asked = {"answer": [self.answers[answer] for answer in order[:-1]]}
+            axes = {
+                name: {**(axes.get(name, {}) if x.ndim > 3 else {}), **asked}
+                for name, x in self.posterior.items()
+            }
         return {
             name: labels
             for name, labels in axes.items()

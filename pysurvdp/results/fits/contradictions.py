@@ -18,7 +18,6 @@ from pysurvdp.design.indicators import INDICATORS
 from pysurvdp.design.sampling import SampleDesign
 from pysurvdp.errors import listing, warn
 from pysurvdp.files.headers import folded
-from pysurvdp.inputs.formula.formulas import parse_formula
 from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.prediction.estimand import EVIDENCE
 from pysurvdp.prediction.groups.grouping import Grouping
@@ -106,7 +105,7 @@ class Witness:
                 f"{test.statistic.name!r}{place}, {self._figures(margin, test, worst, coarse.counted[worst])}.",
             )
             return
-        blind = (~margin.testable | (not tests)) & (coarse.sampled < coarse.sizes) & (coarse.counted > 0)
+        blind = (~margin.testable | (not tests)) & coarse.incomplete & (coarse.counted > 0)
         if lacking and blind.any():
             yield (
                 names,
@@ -211,7 +210,7 @@ class Witness:
     def _lacks(self, column: str | None, of_cells: np.ndarray, of_units: np.ndarray) -> bool:
         """Whether a column varies within areas, and plays no part in the model."""
         survey = self.model.survey
-        formula = parse_formula(f"`~` ~ {survey.terms}", with_groups=True)
+        formula = survey.formula
         used = [*formula.columns, *formula.group_columns, *survey.options.domains, *survey.cluster_columns]
         used += [*survey.options.places, *(each.name for each in survey.columns)]
         return (
@@ -244,7 +243,7 @@ class Witness:
         """Whether the weighted sample stands for this population: all its areas, and its size to a tenth."""
         survey = self.model.survey
         whole = abs(survey.design_weights.sum() / survey.sizes.sum() - 1) < 0.1
-        return bool(whole and survey.sampled.all() and survey.covered.all())
+        return bool(whole and self.grouping.linked and survey.sampled.all() and survey.covered.all())
 
     @cached_property
     def _inside(self) -> Bools:

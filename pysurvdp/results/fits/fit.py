@@ -42,6 +42,24 @@ class Fit:
         """
         return self._fitted.parameters(names, geweke=geweke)
 
+    def covariates(self) -> pd.DataFrame:
+        """A row for each `covariate` of `fit` or `fit_areas`, the most useful first.
+
+        `survey` is its weighted mean, or the share of the `level` that agrees least, and `population` the same there.
+        `z` tests their difference within areas. Then come the shares missing, the share of the variance that it
+        `explained` on the model's scale, and a `note` if the tables disagree or it was left out.
+        """
+        return self._fitted.covariates()
+
+    def residuals(self) -> pd.DataFrame:
+        """A row for each sampled unit with a response, in the sample's order and with its index.
+
+        `fitted` is the mean of the model's replicates of the unit; for words, the chance of its own answer. The
+        quantile `residual` is standard normal if the model is true. `fit_areas` has a row for each of its table's,
+        with its `shrinkage` too: 0 keeps the direct estimate, and 1 rests on the other areas alone.
+        """
+        return self._fitted.residuals()
+
     def to_arviz(self) -> Any:
         """The posterior for ArviZ: an `xarray.DataTree`, or the `InferenceData` that ArviZ before 1.0 needs."""
         try:

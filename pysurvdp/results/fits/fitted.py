@@ -104,6 +104,14 @@ class Fitted(ABC):
         """The sample, for direct estimates and plots; None if the fit never saw single units."""
         return None
 
+    def covariates(self) -> pd.DataFrame:
+        raise SurveyError(
+            f"Only the results of fit and fit_areas list their covariates, not a {self.kind} fit."
+        )
+
+    def residuals(self) -> pd.DataFrame:
+        raise SurveyError(f"Only the results of fit and fit_areas have residuals, not a {self.kind} fit.")
+
     def counting(self, population_weights: str | None) -> dict[str, Any]:
         """The arguments with which `predict` counts each unit by that column of the population, if one is named."""
         if population_weights is not None and "weights" not in self.predict_options:

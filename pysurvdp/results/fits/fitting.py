@@ -54,13 +54,15 @@ def fit(
     replicate_scale: float | Sequence[float] | None = None,
     fay: float | None = None,
     mse: bool | None = None,
+    linked: bool = True,
 ) -> Fit:
-    """Fit a model of a continuous, yes/no or ordered response to a sample from a finite population.
+    """Fit a model of a continuous, yes/no, ordered or unordered response to a sample from a finite population.
 
     Parameters
     ----------
     formula
-        A column's name, or "y ~ x1 + x2". Terms such as (1 | age) and (1 | age:education) add pooled effects.
+        A column's name, "y ~ x1 + x2", or "y ~ ." for all the other columns that both tables have. Terms such as
+        (1 | age) and (1 | age:education) add pooled effects, and (x | area) a slope that varies.
     data
         The sample: a DataFrame, anything pandas converts, or a file.
     population
@@ -74,7 +76,7 @@ def fit(
     model
         "adaptive" (the default with areas), "bootstrap" or "normal"; without areas "dp" (the default); with one
         area column "dpm", "dpnormal" or "dpdp"; with two, "nnn" to "dpdpdp", responses first.
-        "threshold" is the default for yes/no and ordered answers; name it to read numeric codes as such.
+        "threshold" is the default for answers; name it to read numeric codes as such.
     baseline
         "normal", "lognormal" or "gamma"; without areas also "inverse_gaussian", "mixture", "skew_normal" or "kernel".
     weights
@@ -108,6 +110,7 @@ def fit(
         A column of both tables that names the period. Estimates are then by area and period.
     order
         The answers from the lowest to the highest, if the response is not an ordered categorical already.
+        Text without one is unordered, and "none" makes numeric codes so.
     log_size
         Whether the log of each area's size is a covariate. By default it is in the adaptive model, and is not in
         the threshold model. The other models refuse it.
@@ -118,10 +121,13 @@ def fit(
         False takes the tables as they are: no row is left out as a total, no label filled down, no size rescaled.
     domains
         Columns of both tables by which results will be published, such as sex or age group. Each of their groups
-        gets its own effect, overall and in each area.
+        gets its own level, spread and shape, and its own effect in each area.
     replicate_weights, replicate_method, replicate_scale, fay, mse
         In place of `clusters` and `strata`, as in `direct`. The fit finds in them the clusters and strata that they
         resample.
+    linked
+        False if the sampled units are not part of the population, as when a census is from another year. Every unit
+        of the population is then predicted.
     """
     options = FitOptions.among(locals())
     sampling, seed = check_sampling(draws, chains, progress), check_seed(rng)

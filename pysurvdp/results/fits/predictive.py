@@ -21,10 +21,8 @@ def replicate_units(fit: UnitModel, draws: int, rng: Generator) -> Floats:
     """
     total = fit.sampling.draws
     count = min(draws, total)
-    survey = fit.survey
-    return new_units(
-        fit, survey.leaf, survey.covariates, survey.unit_levels, np.arange(count) * total // count, rng
-    )
+    survey, chosen = fit.coded, np.arange(count) * total // count
+    return _coded_units(fit, survey.leaf, survey.covariates, survey.unit_levels, chosen, rng)
 
 
 def new_units(
@@ -34,9 +32,22 @@ def new_units(
 
     `leaf` is ascending, and `covariates` are as those of `fit.survey` are.
     """
+    if (coding := fit.coded.coding) is not None:
+        covariates, levels = coding.of_rows(covariates, leaf, levels)
+    return _coded_units(fit, leaf, covariates, levels, draws, rng)
+
+
+def _coded_units(
+    fit: UnitModel, leaf: Ints, covariates: Floats, levels: Ints, draws: Sequence[int] | Ints, rng: Generator
+) -> Floats:
     survey, model, leaves = fit.coded, fit.urns, len(fit.survey.leaves)
-    if survey.coding is not None:
-        covariates, levels = survey.coding.of_rows(covariates, leaf, levels)
+    if model.questions:
+        answers = np.full((len(draws), len(leaf)), float(model.answer_order[-1]))
+        for row, draw in zip(answers, draws, strict=True):
+            for answer, question in zip(model.answer_order[-2::-1], model.questions[::-1], strict=True):
+                centres = question.centres(slice(draw, draw + 1), leaf, covariates, levels)[0]
+                row[rng.standard_normal(len(leaf)) < centres] = answer
+        return answers
     first, place = survey.ties
     latent = model.slopes is not None
     atoms = (model.scores if latent and model.scores is not None else survey.values)[first]

@@ -52,6 +52,18 @@ class UnitModel:
 
     def explained(self) -> Floats:
         """Each covariate's share of the variance of the sample's responses, on the model's scale."""
+        if self.survey.scale.kind == "unordered":
+            from pysurvdp.models.latent.choices import questions_of
+
+            asked = [
+                replace(self, survey=own, posterior=draws)
+                for own, draws in questions_of(self.survey, self.posterior)
+            ]
+            return np.average(
+                [each.explained() for each in asked],
+                axis=0,
+                weights=[len(each.survey.leaf) for each in asked],
+            )
         if "explained" in self.posterior.extras:
             return self.posterior.extras["explained"]
         survey, urns = self.survey, self.urns

@@ -93,6 +93,10 @@ def _assumptions(survey: Survey, specification: Specification) -> list[str]:
         f"{within}, the sampled units are like the unsampled ones"
         + (f", once {' and '.join(allowing)} are allowed for." if allowing else ".")
     ]
+    if not survey.options.linked:
+        sentences.append(
+            "The sampled units are not part of the population, all of whose units are predicted."
+        )
     if survey.cluster.size:
         sentences.append(
             "The units of a cluster are alike to the same degree in every area, and the sample counts for less "
@@ -106,6 +110,11 @@ def _assumptions(survey: Survey, specification: Specification) -> list[str]:
     curve = _CURVES[specification.baseline]
     entry = specification.entry
     sentences += [sentence.format(within=within, curve=curve) for sentence in entry.assumptions]
+    if survey.scale.kind == "unordered":
+        sentences.append(
+            "The answers have no order. They are modelled as a series of yes/no questions: the commonest or not, "
+            "then the next among the rest, and so on. Each question has its own effects."
+        )
     if survey.coefficients and entry.covariates != "latent":
         sentences.append("The covariates have the same linear effect in every area.")
     elif survey.coefficients:
@@ -126,6 +135,8 @@ def _assumptions(survey: Survey, specification: Specification) -> list[str]:
 
 def _latent_terms(survey: Survey, specification: Specification) -> list[str]:
     sentences = []
+    if survey.varying:
+        sentences.append("A slope that varies between groups is pooled too, independently of their levels.")
     if survey.groups:
         sentences.append(
             f"The effects of the levels of {', '.join(survey.groups)} are pooled, so a level with few sampled units, "

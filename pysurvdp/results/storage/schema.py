@@ -66,6 +66,7 @@ SURVEY: dict[str, Form] = {
     "covariate_scales": "array",
     "groups": "tuple",
     "group_levels": "tuple",
+    "group_covariates": "tuple",
     "unit_levels": "array",
     "cell_levels": "array",
     "leaf_time": "array",
@@ -145,6 +146,7 @@ GROUPING: dict[str, Form] = {
     "unit_weights": "array",
     "weighted": "value",
     "whole_weights": "value",
+    "linked": "value",
 }
 CELLS: dict[str, Form] = dict.fromkeys(
     ("group", "leaf", "levels", "units", "covariates", "weight", "weight_square", "spread"), "array"
@@ -288,6 +290,8 @@ def _from_2(kind: str, state: State) -> None:
         settings.update(columns=(), left_out=(), sources=())
         state.tables["agreement"] = pd.DataFrame(columns=FIELDS)
     if kind == "continuous":
+        settings |= {f"bins/{index}/linked": True for index in range(len(settings["bins"]))}
+        settings["group_covariates"] = (-1,) * len(settings["groups"])
         arrays["sample_row"] = np.zeros(0, dtype=np.int64)
         arrays["leaf_slots"] = np.zeros((len(state.tables["leaves"]), 0))
         settings |= {"census/positioned": ()} if settings["census"] else {}

@@ -25,19 +25,25 @@ class FurtherTerms:
 
     def __init__(self, survey: Survey, hierarchy: AreaHierarchy, slopes: int) -> None:
         terms = survey_terms(survey, priors.ADAPTIVE)
-        first, self.unit_row = distinct_rows(survey.leaf, *survey.unit_levels.T)
+        first, self.unit_row = distinct_rows(
+            survey.leaf, *survey.unit_levels.T, *survey.covariates.T[survey.varying]
+        )
         self.row_leaf: Ints = np.searchsorted(hierarchy.leaves, survey.leaf[first])
         effects = terms.effects_of(survey.leaf[first], survey.unit_levels[first])
-        self.joint = JointField(terms, effects, np.ones((len(first), slopes + 1)), np.ones(slopes + 1))
+        covariates = np.ones((len(first), slopes + 1))
+        covariates[:, survey.varying] = survey.covariates[first][:, survey.varying]
+        self.joint = JointField(terms, effects, covariates, np.ones(slopes + 1))
         self._own = ("area", "area_period" if survey.time else "sub_area")
         self._hierarchy, self._leaves = hierarchy, len(survey.leaves)
         self._proposal = prior_proposal(self.joint.field)
 
     def row_sums(self, values: Floats) -> Floats:
         """(draw, row): the further terms' sum, from draws of the field."""
-        columns = zip(self.joint.terms.terms, self.joint.rows.effects.T, strict=True)
+        columns = zip(
+            self.joint.terms.terms, self.joint.rows.effects.T, self.joint.rows.loadings.T, strict=True
+        )
         return np.sum(
-            [values.take(places, axis=1) for name, places in columns if name not in self._own], axis=0
+            [values.take(at, axis=1) * x for name, at, x in columns if name not in self._own], axis=0
         )
 
     def leaf_sums(self, values: Floats) -> Floats:

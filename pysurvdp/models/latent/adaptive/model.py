@@ -108,6 +108,7 @@ def urns(survey: Survey, specification: Specification, posterior: Posterior) -> 
         slopes=slopes,
         slope_factors=factors,
         effects=parameters.get("group_effect"),
+        effect_covariates=survey.group_covariates,
         scores=extras["scores"],
         warps=WarpDraws(**warps) if warps else None,
     )

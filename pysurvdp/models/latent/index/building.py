@@ -15,6 +15,7 @@ from numpy.random import Generator
 from scipy import special
 
 from pysurvdp.arrays import Floats, group_sums
+from pysurvdp.errors import SurveyError
 from pysurvdp.inputs.formula.columns import MOST_LEVELS, Column
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.models.latent.adaptive.transform import Ranking
@@ -47,10 +48,15 @@ class Built:
 def own_slopes(survey: Survey, most: int) -> int:
     """How many written-out terms keep their own slopes: all or none."""
     terms = survey.written_terms
+    if survey.varying and terms > most:
+        raise SurveyError(
+            f"A slope that varies can stand beside {most} written-out terms at most, and the formula has {terms:,}. "
+            "Let a '.' stand for the others."
+        )
     steps = np.abs(np.diff(survey.covariates[:, :terms], axis=0))[np.diff(survey.leaf) == 0]
     between, areas = (~(steps > 1e-9).any(axis=0)).sum(), len(np.unique(survey.parent[survey.leaf]))
     few = terms <= min(most, len(survey.leaf) / _UNITS_TO_A_TERM) and between <= areas / AREAS_TO_A_TERM
-    return terms if few or terms <= _FEW_TERMS else 0
+    return terms if few or terms <= _FEW_TERMS or survey.varying else 0
 
 
 def build_index(survey: Survey, kept: int, rng: Generator, *, bands: bool) -> Built:
@@ -108,9 +114,9 @@ def build_index(survey: Survey, kept: int, rng: Generator, *, bands: bool) -> Bu
 def _small_groups(survey: Survey) -> tuple[tuple[Column, ...], Floats]:
     """The terms (1 | group) that cut across the areas, as columns of text; and the sampled units' positions."""
     columns, positions = [], [np.empty((len(survey.leaf), 0))]
-    for name, levels in zip(survey.groups, survey.unit_levels.T, strict=True):
+    for name, at, levels in zip(survey.groups, survey.group_covariates, survey.unit_levels.T, strict=True):
         seen, position = np.unique(levels, return_inverse=True)
-        if 1 < len(seen) <= MOST_LEVELS and not set(name.split(":")) & set(survey.area):
+        if at < 0 and 1 < len(seen) <= MOST_LEVELS and not set(name.split(":")) & set(survey.area):
             columns.append(Column(name, levels=("",) * len(seen)))
             positions.append(position[:, None].astype(float))
     return tuple(columns), np.hstack(positions)

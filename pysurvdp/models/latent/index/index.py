@@ -165,6 +165,7 @@ def coded_survey(survey: Survey, index: Index) -> Survey:
         covariate_centres=np.pad(survey.covariate_centres[:kept], (0, added)),
         covariate_scales=np.append(survey.covariate_scales[:kept], np.ones(added)),
         groups=survey.groups + (BANDS,) * banded,
+        group_covariates=survey.group_covariates + (-1,) * banded,
         group_levels=survey.group_levels + (("",) * (bands * len(survey.outer[0])),) * banded,
         unit_levels=unit_levels,
         cell_levels=cell_levels,

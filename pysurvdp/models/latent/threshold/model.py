@@ -52,7 +52,7 @@ def sample(survey: Survey, specification: Specification, sampling: Sampling, rng
     weight = group_sums(place, survey.weights, len(one))
     counts = AnswerCounts(
         joint.rows,
-        joint.rows.effects.T.copy(),
+        joint.rows.effects.T[: len(terms.terms) - len(survey.varying)].copy(),
         covariates.T.copy(),
         row[one].astype(np.uint32),
         answer[one],
@@ -105,4 +105,5 @@ def urns(survey: Survey, specification: Specification, posterior: Posterior) -> 
         BaselineDraws(link=TABLE, knots=knots, levels=levels, grain=np.inf, stepped=True),
         slopes=slopes if survey.coefficients or survey.groups else None,
         effects=parameters.get("group_effect"),
+        effect_covariates=survey.group_covariates,
     )

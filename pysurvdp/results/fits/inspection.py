@@ -1,0 +1,89 @@
+"""The tables by which a fit is inspected: its covariates, and its residuals."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+from scipy import special
+
+from pysurvdp.arrays import Floats
+from pysurvdp.inputs.direct_estimates import DirectEstimates
+from pysurvdp.results.fits.predictive import replicate_units
+from pysurvdp.results.fits.unit_model import UnitModel
+
+_LEAST_REPLICATES, _MOST_REPLICATES, _MOST_VALUES = 100, 2000, 10_000_000
+"""They bound the time. With 2,000 replicates a residual can reach 3.5."""
+
+
+def covariate_table(
+    agreement: pd.DataFrame,
+    sources: Sequence[Sequence[str]],
+    explained: Floats,
+    left_out: Sequence[tuple[str, str]],
+) -> pd.DataFrame:
+    """A term's share of the variance is divided equally among the columns that it comes from."""
+    shares: dict[str, float] = Counter()  # type: ignore[assignment]
+    for columns, share in zip(sources, explained, strict=False):
+        for column in columns:
+            shares[column] += share / len(columns)
+    table = agreement.rename(columns={"doubt": "note"})
+    table.insert(table.shape[1] - 1, "explained", [float(shares[name]) for name in table["covariate"]])
+    rows = table.sort_values("explained", ascending=False, kind="stable").to_dict("records")
+    rows += [{"covariate": name, "level": "", "note": f"left out: {reason}"} for name, reason in left_out]
+    return pd.DataFrame(rows, columns=table.columns)
+
+
+def unit_residuals(model: UnitModel, rng: Generator) -> pd.DataFrame:
+    """Randomised quantile residuals (Dunn and Smyth 1996), from each response's rank among its own replicates."""
+    survey = model.survey
+    count = int(np.clip(_MOST_VALUES // len(survey.values), _LEAST_REPLICATES, _MOST_REPLICATES))
+    drawn = replicate_units(model, count, rng)
+    tied = np.isclose(drawn, survey.values, rtol=1e-9, atol=0)
+    ranks = ((drawn < survey.values) & ~tied).sum(axis=0) + rng.random(len(survey.values)) * (
+        tied.sum(axis=0) + 1
+    )
+    fitted = (
+        np.median(drawn, axis=0)
+        if model.urns.heavy_tails
+        else (tied if survey.scale.worded else drawn).mean(axis=0)
+    )
+    table = pd.DataFrame(
+        {"fitted": fitted, "residual": special.ndtri(ranks / (len(drawn) + 1))}, survey.units.index
+    )
+    return (
+        table.iloc[np.argsort(survey.sample_row)]
+        if survey.sample_row.size
+        else table.sort_index(kind="stable")
+    )
+
+
+def area_scores(model: UnitModel) -> Floats:
+    """The sampled areas' estimated effects over their sds in repeated samples; empty if the model has no such effects."""
+    survey, parameters = model.survey, model.posterior.parameters
+    if not survey.area or (draws := parameters.get("mu")) is None:
+        return np.zeros(0)
+    draws = draws.reshape(len(draws), len(survey.leaves), -1)[:, survey.sampled > 0, 0]
+    draws = draws - draws.mean(axis=1, keepdims=True)
+    total = (draws**2).mean()
+    return draws.mean(axis=0) / np.sqrt(np.maximum(total - draws.var(axis=0), 0.05 * total + 1e-300))
+
+
+def row_residuals(data: DirectEstimates, draws: Floats) -> pd.DataFrame:
+    """From draws of the rows' true values. With normal errors of variance v, a row's estimate follows its direct one
+    at the rate Var(μ | data)/v. The rest is its shrinkage B, and y − μ̂ has the variance Bv."""
+    from pysurvdp.models.latent.areas.sampling_errors import observations
+    from pysurvdp.models.latent.areas.scales import SCALES
+
+    seen, (residual, shrinkage) = observations(data), np.full((2, draws.shape[1]), np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        scaled = (SCALES[data.transform].forward(draws[:, seen.rows].astype(float)) - seen.centre) / seen.unit
+        noise = 1 / seen.precisions(seen.unit_variances)
+        shrinkage[~data.observed], own = 1.0, np.clip(1 - scaled.var(axis=0) / noise, 0, 1) * ~seen.exact
+        shrinkage[seen.rows] = own
+        residual[seen.rows] = np.where(
+            own > 0, (seen.values - scaled.mean(axis=0)) / np.sqrt(own * noise), np.nan
+        )
+    found = {"fitted": draws.mean(axis=0), "residual": residual, "shrinkage": shrinkage}
+    return data.table[data.keys].assign(**found)

@@ -1,0 +1,180 @@
+"""`linked=False`, `predict(population=)`, `covariates` and `residuals`. All data here are simulated."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from scipy import stats
+
+import pysurvdp as sdp
+from pysurvdp.cli import main
+from pysurvdp.inputs.population import census as on_disk
+
+pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
+QUICK = {"area": "area", "draws": 1000, "chains": 1, "rng": 1}
+
+
+@pytest.fixture(scope="module")
+def tables():
+    """The areas 28 and 29, and the job 9, have no sample."""
+    rng, size = np.random.default_rng(1), 60_000
+    census = pd.DataFrame({"area": rng.integers(30, size=size), "x": rng.normal(size=size).round(1)})
+    census = census.assign(
+        job=rng.integers(10, size=size), sex=rng.choice(["f", "m"], size), people=rng.integers(1, 4, size)
+    )
+    y = (
+        rng.normal(0, 0.5, 30)[census["area"]]
+        + rng.normal(0, 0.5, 10)[census["job"]]
+        + census["x"]
+        + rng.normal(size=size)
+    )
+    sample = census.assign(y=y, yes=y > 0, vote=np.where(y > 0, "a", rng.choice(["b", "c"], size)))
+    return sample.query("area < 28 and job < 9").sample(700, random_state=1), census
+
+
+def assert_alike(found, expected, shift=0.2, spread=0.12):
+    """1,000 draws give a mean an error of 0.03 sds, and an sd one of 2%."""
+    assert np.abs((found.draws - expected.draws).mean(axis=0) / expected.draws.std(axis=0)).max() < shift
+    np.testing.assert_allclose(found.draws.std(axis=0), expected.draws.std(axis=0), rtol=spread)
+
+
+CASES = [
+    ("y ~ x + (1 | job)", {"domains": "sex"}),
+    ("y ~ . + (1 | job)", {}),
+    ("y ~ x", {"model": "dpnormal"}),
+    ("y", {"model": "bootstrap"}),
+    ("yes ~ (x | area)", {}),
+    ("vote ~ . + (1 | job)", {}),
+]
+
+
+@pytest.mark.filterwarnings("ignore::pysurvdp.DataWarning")
+@pytest.mark.parametrize(("formula", "options"), CASES)
+def test_the_fits_own_population_gives_the_same_estimates(tables, formula, options, tmp_path, monkeypatch):
+    sample, census = tables
+    fit = sdp.fit(formula, sample, population=census, **QUICK | options)
+    fit.save(tmp_path / "fit.sdp")
+    again = sdp.load(tmp_path / "fit.sdp").predict(population=census.sample(frac=1, random_state=1))
+    assert_alike(again, fit.predict())
+    pd.testing.assert_frame_equal(
+        again.summary()[["area", "n", "N"]], fit.predict().summary()[["area", "n", "N"]]
+    )
+    census.to_parquet(tmp_path / "census.parquet")
+    monkeypatch.setattr(on_disk, "MOST_HELD_ROWS", 100)
+    assert_alike(
+        fit.predict(population=tmp_path / "census.parquet", weights="people"), fit.predict(weights="people")
+    )
+
+
+@pytest.mark.filterwarnings("ignore::pysurvdp.DataWarning")
+@pytest.mark.parametrize(("formula", "options"), CASES)
+def test_unseen_areas_and_levels_are_predicted_as_unsampled(tables, formula, options, tmp_path, monkeypatch):
+    sample, census = tables
+    knowing = sdp.fit(formula, sample, population=census, **QUICK | options)
+    fit = sdp.fit(formula, sample, population=census.query("area < 28 and job < 9"), **QUICK | options)
+    assert_alike(fit.predict(population=census), knowing.predict(), 0.45, 0.3)
+    census.to_parquet(tmp_path / "census.parquet")
+    monkeypatch.setattr(on_disk, "MOST_HELD_ROWS", 100)
+    assert_alike(fit.predict(population=tmp_path / "census.parquet"), fit.predict(population=census))
+    if "job" in formula:
+        assert_alike(fit.predict(population=census, by="job"), knowing.predict(by="job"), 0.5, 0.35)
+
+
+def test_an_unlinked_sample_is_neither_counted_nor_limited(tmp_path):
+    sample = pd.DataFrame({"y": np.arange(40.0)})
+    fit = sdp.fit("y", sample, population=1, model="bootstrap", linked=False, rng=1)
+    found = fit.predict(["mean", "median"])
+    for draws in found.draws.T:  # One new unit of a Pólya urn is any sampled value, with equal chances.
+        assert stats.chisquare(np.bincount(draws.round().astype(int), minlength=40)).pvalue > 1e-3
+    assert found.summary()[["n", "N"]].to_numpy().tolist() == [[40, 1]] * 2
+    with pytest.raises(sdp.SurveyError, match="id links"):
+        sdp.fit("y", sample, population=50, id="y", linked=False)
+
+
+def test_a_census_of_another_year_draws_no_warning(tables, tmp_path):
+    sample, census = tables
+    later = census.assign(x=census["x"] + 0.001)
+    fit = sdp.fit("y ~ x + sex", sample, population=later, linked=False, **QUICK)
+    with pytest.warns(sdp.DataWarning, match="match no remaining"):
+        linked = sdp.fit("y ~ x + sex", sample, population=later, **QUICK)
+    found = fit.predict(["mean", "q90"], by=["area", "sex"])
+    assert_alike(found, linked.predict(["mean", "q90"], by=["area", "sex"]), 0.3, 0.2)
+    assert found.summary()["n"].sum() == 2 * 700
+    found.report(tmp_path / "report.html")
+    assert len(sdp.check(fit, trials=4, rng=1)) == 1
+
+
+def test_a_scenario_reweights_the_cells(tables, tmp_path):
+    sample, census = tables
+    cells = census.groupby(["area", "sex"]).size().reset_index(name="N").assign(N=lambda t: 1000 * t["N"])
+    fit = sdp.fit("vote ~ sex", sample, population=cells, **QUICK)
+    women = cells.assign(N=cells["N"] * (cells["sex"] == "f"))
+    found = fit.predict(by=[], population=women)
+    np.testing.assert_allclose(found.draws, fit.predict(by="sex").draws[:, :3], atol=0.002)
+    found.report(tmp_path / "report.html")
+    assert (
+        "another population" in (page := (tmp_path / "report.html").read_text()) and "with direct" not in page
+    )
+    fit.save(tmp_path / "fit.sdp")
+    women.to_csv(tmp_path / "women.csv", index=False)
+    arguments = [
+        "predict",
+        tmp_path / "fit.sdp",
+        "--overall",
+        "--population",
+        tmp_path / "women.csv",
+        "--out",
+        tmp_path / "out.csv",
+    ]
+    assert CliRunner().invoke(main, list(map(str, arguments))).exit_code == 0
+    np.testing.assert_allclose(
+        pd.read_csv(tmp_path / "out.csv")["estimate"], found.summary()["estimate"], rtol=1e-5
+    )
+
+
+def test_a_bad_population_is_named(tables):
+    sample, census = tables
+    for formula in ("y ~ .", "y ~ x"):
+        fit = sdp.fit(formula, sample.drop(columns="job"), population=census, **QUICK | {"draws": 20})
+        with pytest.raises(sdp.SurveyError, match="no column 'x'"):
+            fit.predict(population=census.drop(columns="x"))
+    fit = sdp.fit("y", sample, population=census, time="people", **QUICK | {"draws": 20})
+    with pytest.raises(sdp.SurveyError, match="no period 4"):
+        fit.predict(population=census.assign(people=census["people"] + 1))
+    assert len(fit.predict(population=census.assign(area=census["area"] + 1)).summary()) == 90
+
+
+@pytest.mark.parametrize("response", ["y", "yes", "vote"])
+def test_residuals_are_normal_under_the_true_model_and_keep_the_samples_order(tables, response):
+    sample, census = tables
+    fit = sdp.fit(f"{response} ~ x + (1 | job)", sample, population=census, **QUICK)
+    table = fit.residuals()
+    assert table.index.equals(sample.index) and stats.kstest(table["residual"], "norm").pvalue > 0.01
+    assert response == "vote" or np.corrcoef(table["fitted"], sample["x"])[0, 1] > 0.7
+    assert len(sdp.plots.residuals(fit)) == 3
+
+
+def test_covariates_say_what_each_explains(tables):
+    sample, census = (table.assign(constant=1).drop(columns="job") for table in tables)
+    table = sdp.fit("y ~ .", sample, population=census, **QUICK).covariates().set_index("covariate")
+    assert table.index[0] == "x" and table.loc["constant", "note"] == "left out: constant in the sample"
+    assert table.loc["x", "explained"] == pytest.approx(sample["x"].corr(sample["y"]) ** 2, abs=0.05)
+    assert table.loc["x", ["survey", "population"]].tolist() == pytest.approx(
+        [sample["x"].mean(), census["x"].mean()]
+    )
+    assert abs(table.loc["sex", "explained"]) < 0.01
+
+
+def test_areas_have_the_shrinkage_of_fay_and_herriot():
+    rng, sd = np.random.default_rng(1), np.repeat([0.5, 2.0], 300)
+    x = rng.normal(size=600)
+    table = pd.DataFrame(
+        {"area": range(600), "x": x, "sd": sd, "estimate": rng.normal(2 * x, np.hypot(1, sd))}
+    )
+    for formula in ("estimate ~ x", "estimate ~ ."):
+        fit = sdp.fit_areas(formula, table, area="area", sd="sd", rng=1)
+        found, variance = fit.residuals(), (fit.posterior["sigma"] ** 2).mean()
+        means = found.groupby(sd)["shrinkage"].mean()
+        np.testing.assert_allclose(means, means.index**2 / (variance + means.index**2), atol=0.02)
+        assert found["residual"].std() == pytest.approx(1, abs=0.1)
+        assert fit.covariates()["explained"].item() == pytest.approx(4 / table["estimate"].var(), abs=0.08)
