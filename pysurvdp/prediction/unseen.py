@@ -2,7 +2,7 @@
 
 Given A areas' effects from one normal law with a vague prior, a new one is their mean plus s √(1 + 1/A) times Student's
 t with A − 1 degrees of freedom. That holds in each draw, whatever the model. A new leaf adds such an effect of its
-area, unless the fit has that area, and one within areas. Its spread, slope factor and concentration are those of a
+area, unless the fit has that area, and one within areas. Its spread and slope factor are those of a
 leaf drawn at random, from its own area if it can be. A new level's effect comes from its term's normal law.
 """
 
@@ -14,6 +14,7 @@ from numpy.random import Generator
 from pysurvdp.arrays import Floats, Ints, group_starts
 from pysurvdp.inputs.labels.matching import row_codes
 from pysurvdp.inputs.survey import Coding, Survey
+from pysurvdp.models.chains import concentrations
 from pysurvdp.models.posterior import UrnDraws, WarpDraws
 
 _LEAST_DF = 3
@@ -135,7 +136,11 @@ def _with_leaves(
         [effects, np.sqrt(1 + 1 / areas) * student(effects**2, areas - 1, area.max() + 1 - areas)]
     )
     fresh = trend[:, period[old:]] + effects[:, new_area] + student(within**2, old - areas, len(new_area))
-    donors = urns.donors
+    concentration, donors, none = borrowed(urns.concentration), urns.donors, np.zeros_like(new_area)
+    if (
+        urns.concentration.shape[1] > 1
+    ):  # In the papers' models each leaf has its own, and a new one the prior's.
+        concentration[:, old:] = concentrations(none, none, draws, rng)
     if donors is not None or not np.any(
         urns.concentration
     ):  # Under the bootstrap an urn is some leaf's sample.
@@ -145,7 +150,7 @@ def _with_leaves(
         urns,
         location=np.hstack([np.broadcast_to(urns.location, (draws, old)), fresh - parts[:, old:]]),
         scale=borrowed(urns.scale) if urns.scale.size > 1 else urns.scale,
-        concentration=borrowed(urns.concentration),
+        concentration=concentration,
         slope_factors=factors,
         donors=donors,
         tilts=None if urns.tilts is None else np.pad(urns.tilts, [(0, 0), (0, len(new_area))]),

@@ -177,4 +177,6 @@ def test_areas_have_the_shrinkage_of_fay_and_herriot():
         means = found.groupby(sd)["shrinkage"].mean()
         np.testing.assert_allclose(means, means.index**2 / (variance + means.index**2), atol=0.02)
         assert found["residual"].std() == pytest.approx(1, abs=0.1)
-        assert fit.covariates()["explained"].item() == pytest.approx(4 / table["estimate"].var(), abs=0.08)
+        assert fit.covariates()["explained"].item() == pytest.approx(
+            table["x"].corr(table["estimate"]) ** 2, abs=0.05
+        )

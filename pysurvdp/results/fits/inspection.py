@@ -60,7 +60,7 @@ def unit_residuals(model: UnitModel, rng: Generator) -> pd.DataFrame:
 
 
 def area_scores(model: UnitModel) -> Floats:
-    """The sampled areas' estimated effects over their sds in repeated samples; empty if the model has no such effects."""
+    """The sampled areas' estimated effects over their sds in repeated samples; empty if the model has none."""
     survey, parameters = model.survey, model.posterior.parameters
     if not survey.area or (draws := parameters.get("mu")) is None:
         return np.zeros(0)
