@@ -43,7 +43,7 @@ def extend_urns(
             sum(sizes) + len(term_of) + bands * (area - areas - own.parent[0]) - first
         )
         added = np.tile(first + np.arange(bands), area.max() + 1 - areas)
-        term_of, like = np.append(term_of, np.full(len(added), terms)), np.append(like, added)
+        term_of, like = np.append(term_of, np.full(len(added), len(sizes) - 1)), np.append(like, added)
     coding, x = (
         None if coded.coding is None else _Borrowed(coded.coding, source, shifts),
         other.cell_covariates,

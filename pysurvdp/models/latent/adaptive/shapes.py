@@ -11,7 +11,6 @@ which is learned from all the domain's groups. The level is left to the hierarch
 what the earlier ones left of the same replicate.
 """
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
@@ -50,11 +49,9 @@ class ShapeGroups:
     def of(cls, survey: Survey) -> Self | None:
         ends = np.cumsum([0, *map(len, survey.group_levels)])
         own = {term: np.arange(ends[term + 1] - ends[term]) for term in survey.domain_terms}
-        if os.environ.get("NOWARP"):
-            own = {}
-        if survey.groups[-1:] == (BANDS,) and (parts := int(os.environ.get("THIRDS", 3))):
+        if survey.groups[-1:] == (BANDS,):
             bands = len(survey.group_levels[-1]) // len(survey.outer[0])
-            thirds = np.unique((np.arange(bands) + 0.5) * parts // bands, return_inverse=True)[1]
+            thirds = np.unique((np.arange(bands) + 0.5) * 3 // bands, return_inverse=True)[1]
             own = {len(ends) - 2: np.tile(thirds, len(survey.outer[0]))} | own
         if not own:
             return None

@@ -34,6 +34,8 @@ _CURVE_SCALE = 0.1
 """A curve's sd, and so the scale of the prior on its effect. A judgement: most lines bend little."""
 _BANDS = 8
 """A judgement: enough to follow an area's own curve, and few enough that a census's bins stay whole."""
+_STEPS_TO_AN_SD, _UNITS_TO_A_STEP, _MOST_STEPS = 4, 15, 60
+"""A line spans about four of its sds, and a step is about one residual sd wide. The limits are judgements."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,11 +103,13 @@ def build_index(survey: Survey, kept: int, rng: Generator, *, bands: bool) -> Bu
         curves=none,
         of_leaf=of_leaf,
         edges=none,
+        steps=none,
     )
     area_slopes = area_slopes[rng.integers(len(area_slopes), size=len(errors))]
-    parts = coefficients * (features.T @ (weights * (features @ coefficients))) / weights.sum()
+    line = features @ coefficients
+    parts = coefficients * (features.T @ (weights * line)) / weights.sum() / (line.var() + (z - line).var())
     return Built(
-        _with_curves(index, survey, _BANDS if bands else 1),
+        _with_curves(index, survey, _BANDS if bands else 1, float(np.std(residuals - leaves[2][leaf]))),
         np.stack([coefficients + errors, area_slopes], axis=1)[:, :, :terms] * own.diagonal()[:terms],
         group_sums(basis.covariate[basis.block], parts, count + len(groups))[:count],
     )
@@ -140,7 +144,7 @@ def _find_scale(survey: Survey, regression: Regression, rng: Generator) -> tuple
     return z, ratio, means
 
 
-def _with_curves(index: Index, survey: Survey, bands: int) -> Index:
+def _with_curves(index: Index, survey: Survey, bands: int, residual_sd: float) -> Index:
     """The curves are uncorrelated in the sample with the other columns, whose slopes so keep their meaning."""
     own, line = index.straight(survey.covariates, index.held_out)
     size, straight = len(line), np.column_stack([np.ones(len(line)), own])
@@ -155,8 +159,14 @@ def _with_curves(index: Index, survey: Survey, bands: int) -> Index:
     bent = sds > 1e-3 * line.std() + 1e-12
     curves = np.vstack([-lines, np.eye(len(knots))]) @ axes[bent].T * (_CURVE_SCALE / sds[bent])
     values, counts = np.unique(line.round(9), return_counts=True)
-    after = np.unique(np.searchsorted(np.cumsum(counts), np.arange(1, bands) / bands * size))
-    after = after[(after < len(values) - 1) & (len(values) > 2)]
-    return dataclasses.replace(
-        index, knots=knots, curves=curves, edges=(values[after] + values[after + 1]) / 2
+
+    def edges(parts: int) -> Floats:
+        after = np.unique(np.searchsorted(np.cumsum(counts), np.arange(1, parts) / parts * size))
+        after = after[(after < len(values) - 1) & (len(values) > 2)]
+        return (values[after] + values[after + 1]) / 2
+
+    steps = int(
+        min(_STEPS_TO_AN_SD * line.std() / max(residual_sd, 1e-9), size / _UNITS_TO_A_STEP, _MOST_STEPS)
     )
+    fine = edges(steps if steps > bands and edges(bands).size else 1)
+    return dataclasses.replace(index, knots=knots, curves=curves, edges=edges(bands), steps=fine)

@@ -7,7 +7,8 @@
 | Curves | Bends of the line, which is the index plus the written-out terms' fitted sum |
 | The areas' index | What the population's means of the covariates say of a leaf, from a fit that left its area out |
 
-Under the adaptive model a unit also gets a band of the line, and each area has an effect for each band.
+Under the adaptive model a unit also gets a band of the line, and each area has an effect for each band. Where the
+line explains nearly everything, its small kinks matter too, so it also has narrow steps whose effects all areas share.
 """
 
 import dataclasses
@@ -20,7 +21,7 @@ from pysurvdp.arrays import Floats, Ints, group_sums
 from pysurvdp.inputs.formula.columns import Column, slot_shares
 from pysurvdp.inputs.survey import Survey
 
-BANDS = "area:band"
+STEPS, BANDS = "step", "area:band"
 _CHUNK = 2**15
 
 
@@ -46,6 +47,13 @@ class Index:
     """(leaf, 0 or 1): the areas' index."""
     edges: Floats
     """Between the bands."""
+    steps: Floats
+    """Between the steps; empty without bands."""
+
+    @property
+    def terms(self) -> int:
+        """How many terms (1 | group) it adds."""
+        return bool(self.steps.size) + bool(self.edges.size)
 
     @classmethod
     def among(cls, extras: dict[str, np.ndarray]) -> Self | None:
@@ -77,13 +85,13 @@ class Index:
         own = np.hstack([self.written(x) if len(self.slopes) else x[:, :0], index])
         return own, own @ np.append(self.slopes, np.ones(index.shape[1]))
 
-    def code(self, x: Floats, index: Floats, leaf: Ints) -> tuple[Floats, Ints]:
-        """The rows' columns, and their bands."""
+    def code(self, x: Floats, index: Floats, leaf: Ints) -> tuple[Floats, Floats]:
+        """The rows' columns, and their line."""
         own, line = self.straight(x, index)
         width = own.shape[1] + 1
         curves = self.curves[0] + own @ self.curves[1:width]
         curves += np.maximum(line[:, None] - self.knots, 0) @ self.curves[width:]
-        return np.hstack([own, curves, self.of_leaf[leaf]]), np.searchsorted(self.edges, line)
+        return np.hstack([own, curves, self.of_leaf[leaf]]), line
 
 
 def drawn_in(x: Floats, low: Floats, high: Floats, sd: float = 1.0) -> Floats:
@@ -115,46 +123,51 @@ class IndexCoding:
     columns: tuple[Column, ...]
     centres: Floats
     scales: Floats
+    first_step: int
     first_band: Ints
     """Each leaf's level of its area's first band."""
     leaf_means: Floats
 
     def of_batch(self, x: Floats, leaf: Ints, levels: Ints) -> tuple[Floats, Ints]:
-        """The keys' `levels` end with a band, which each row's own replaces."""
+        """The keys' `levels` end with a step and a band, which each row's own replace."""
         return self.of_rows(
-            (x - self.centres) / self.scales, leaf, levels[:, : -1 if self.index.edges.size else None]
+            (x - self.centres) / self.scales, leaf, levels[:, : levels.shape[1] - self.index.terms]
         )
 
     def of_rows(
         self, x: Floats, leaf: Ints, levels: Ints, index: Floats | None = None
     ) -> tuple[Floats, Ints]:
-        coded, band = self.index.code(
+        coded, line = self.index.code(
             x, self.index.of_rows(self.columns, x) if index is None else index, leaf
         )
+        added = ((self.first_step, self.index.steps), (self.first_band[leaf], self.index.edges))
         return coded, np.column_stack(
-            [levels, self.first_band[leaf] + band]
-        ) if self.index.edges.size else levels
+            [levels, *(first + np.searchsorted(at, line) for first, at in added if at.size)]
+        )
 
 
 def coded_survey(survey: Survey, index: Index) -> Survey:
-    """The survey with the index's columns for its covariates, and its bands as a last term (1 | group)."""
+    """The survey with the index's columns for its covariates, and its steps and bands as last terms (1 | group)."""
     means, kept, bands = leaf_means(survey), len(index.slopes), len(index.edges) + 1
     mean_index = (
         (means @ index.effects[:-1] + index.effects[-1])[:, None] if index.effects.size else means[:, :0]
     )
+    first, steps = sum(map(len, survey.group_levels)), len(index.steps) + bool(index.steps.size)
     coding = IndexCoding(
         index,
         survey.columns,
         survey.covariate_centres,
         survey.covariate_scales,
-        sum(map(len, survey.group_levels)) + bands * survey.parent,
+        first,
+        first + steps + bands * survey.parent,
         index.code(means, mean_index, np.arange(len(means)))[0],
     )
     x, unit_levels = coding.of_rows(survey.covariates, survey.leaf, survey.unit_levels, index.held_out)
     # The cells of a census on disk hold only means, which serve to centre its bins.
     known = None if survey.census is None else mean_index[survey.cell_leaf]
     cell_x, cell_levels = coding.of_rows(survey.cell_covariates, survey.cell_leaf, survey.cell_levels, known)
-    added, banded = x.shape[1] - kept, bands > 1
+    added = x.shape[1] - kept
+    terms = dict([(STEPS, steps), (BANDS, bands * len(survey.outer[0]))][2 - index.terms :])
     return dataclasses.replace(
         survey,
         coding=coding,
@@ -164,9 +177,9 @@ def coded_survey(survey: Survey, index: Index) -> Survey:
         cell_covariates=cell_x,
         covariate_centres=np.pad(survey.covariate_centres[:kept], (0, added)),
         covariate_scales=np.append(survey.covariate_scales[:kept], np.ones(added)),
-        groups=survey.groups + (BANDS,) * banded,
-        group_covariates=survey.group_covariates + (-1,) * banded,
-        group_levels=survey.group_levels + (("",) * (bands * len(survey.outer[0])),) * banded,
+        groups=survey.groups + tuple(terms),
+        group_covariates=survey.group_covariates + (-1,) * len(terms),
+        group_levels=survey.group_levels + tuple(("",) * size for size in terms.values()),
         unit_levels=unit_levels,
         cell_levels=cell_levels,
     )

@@ -39,7 +39,8 @@ def sample_indexed(
     if index.edges.size:
         sds, levels = parameters["sigma_group"], sum(map(len, survey.group_levels))
         parameters["group_effect"], bands = np.hsplit(parameters["group_effect"], [levels])
-        parameters |= {"sigma_group": sds[:, :-1], "sigma_curve": sds[:, -1]}
+        parameters |= {"sigma_group": sds[:, : -index.terms], "sigma_curve": sds[:, -1]}
+        parameters |= {"sigma_step": sds[:, -2]} if index.steps.size else {}
         extras["band_effect"] = bands.astype(np.float32)
     return Posterior({name: draws for name, draws in parameters.items() if draws.size}, extras)
 
