@@ -32,6 +32,7 @@ BENCHMARKS = (
     "figures",
     "rates",
     "clusters",
+    "whole_jobs",
 )
 STANDALONE = ("categorical", "models", "r_overhead")
 """These take none of our options, and exit with status 1 for a missed target too."""

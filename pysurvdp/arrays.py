@@ -1,11 +1,14 @@
 """Type names for arrays, and the grouped operations that several layers use."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
+_MANY = 10_000
 
 
 def group_starts(group: Ints, groups: int) -> Ints:
@@ -27,6 +30,10 @@ def group_sums(group: Ints, values: Floats, groups: int) -> Floats:
 
 def distinct_rows(*columns: np.ndarray) -> tuple[Ints, Ints]:
     """One row of each distinct combination, in ascending order of the columns, and each row's place among them."""
+    if len(columns[0]) > _MANY and all(column.dtype.kind == "i" and column.min() >= 0 for column in columns):
+        sizes = [int(column.max()) + 1 for column in columns]
+        if math.prod(sizes) < 2**62:  # One key sorts much faster than several, and a stable sort keeps runs.
+            columns = (np.ravel_multi_index(columns, sizes),)
     order = np.lexsort(columns[::-1])
     new = np.zeros(len(order), dtype=bool)
     new[:1] = True

@@ -12,7 +12,18 @@ import click
 from pysurvdp._version import __version__
 from pysurvdp.errors import SurveyError
 
-_COMMANDS = ["estimate", "areas", "categorical", "probit", "direct", "compare", "predict", "check", "rake"]
+_COMMANDS = [
+    "estimate",
+    "areas",
+    "categorical",
+    "probit",
+    "direct",
+    "compare",
+    "predict",
+    "check",
+    "rake",
+    "compile",
+]
 
 
 class _Commands(click.Group):

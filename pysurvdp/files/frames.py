@@ -23,6 +23,9 @@ from pysurvdp.files.text_cells import rows, type_cells
 from pysurvdp.limits import check_rows
 
 _FIRST_ROWS = 40
+_CHUNK = 2**15
+_POWERS = np.array([float(10**power) for power in range(23)])
+"""Those that a double holds exactly."""
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 
 
@@ -169,7 +172,18 @@ def _plain(values: pd.Series) -> pd.Series:
 
 def widened(values: pd.Series) -> pd.Series:
     """Single-precision numbers as the doubles that they print as, so that Stata's 0.1 equals a CSV's."""
-    codes, distinct = pd.factorize(values.to_numpy(dtype=np.float32, na_value=np.nan))
-    whole = (distinct == np.floor(distinct)) & (np.abs(distinct) < 2.0**53)
-    doubles = np.where(whole, distinct, distinct.astype(str).astype(float))
-    return pd.Series(np.append(doubles, np.nan)[codes], index=values.index)
+    single = values.to_numpy(dtype=np.float32, na_value=np.nan)
+    doubles = single.astype(float)
+    for start in range(0, len(single), _CHUNK):
+        own, given = doubles[start : start + _CHUNK], single[start : start + _CHUNK]
+        left = np.flatnonzero(np.isfinite(own) & ((own != np.floor(own)) | (np.abs(own) >= 2.0**53)))
+        places = 5 - np.floor(np.log10(np.abs(own[left]))).astype(np.int64)
+        usual = (places >= 0) & (places < len(_POWERS) - 3)
+        own[left[~usual]] = given[left[~usual]].astype(str).astype(float)
+        left, places = left[usual], places[usual]
+        for more in range(4):  # The fewest digits, from six to nine, that give the number back.
+            rounded = np.rint(own[left] * _POWERS[places + more]) / _POWERS[places + more]
+            found = rounded.astype(np.float32) == given[left]
+            own[left[found]] = rounded[found]
+            left, places = left[~found], places[~found]
+    return pd.Series(doubles, index=values.index)

@@ -120,7 +120,8 @@ def read_survey(
     terms = len(names) - len(choice.columns)
     centres[terms:], scales[terms:] = 0.0, 1.0
     if terms:
-        units.x, rows.x = (units.x - centres) / scales, (rows.x - centres) / scales
+        units.x, rows.x = (units.x - centres) / scales, rows.x - centres
+        rows.x /= scales
     cells = place_in_cells([*_used_columns(formula), *dotted], units, rows, options)
     agreement = compare_covariates(
         rows.tallies,

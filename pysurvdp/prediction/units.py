@@ -16,8 +16,8 @@ Side = Literal["below", "above"]
 PERIOD = "(period)"
 """The key of the units' periods among their `lines`."""
 
-_LONG_GROUP = 2000
-"""Beyond so many entries, selecting a quantile is much quicker than sorting."""
+_MOST_SELECTED = 3
+"""A sort costs about as much as selecting so many percentiles."""
 
 
 def rank(probability: Fraction, size: int) -> int:
@@ -145,11 +145,11 @@ class Units:
 
         if probability not in self._quantiles:
             ranks = np.tile(self._sizes.ranks(probability), self._draws)
-            if "_ordered" in vars(self) or len(self.values) <= _LONG_GROUP * len(ranks):
+            if "_ordered" in vars(self) or len(self._quantiles) >= _MOST_SELECTED:
                 before = self._add(self._ordered.running < self.each(ranks), dtype=np.int64)
                 found = self._ordered.values[np.minimum(self.starts[:-1] + before, self.starts[1:] - 1)]
             else:
-                found = values_at_ranks(self.values.copy(), self.counts.copy(), self.starts, ranks)
+                found = values_at_ranks(self.values, self.counts, self.starts, ranks)
             self._quantiles[probability] = found
         return self._quantiles[probability]
 

@@ -39,6 +39,7 @@ _KEYWORDS = (
 )
 _CONSTANTS = {"True": "True", "False": "False", "TRUE": "True", "FALSE": "False"}
 
+_CHUNK = 2**12
 _NAME = r"[^\W\d][\w.]*"
 _SIDES = re.compile(rf"\s*(?:`([^`]+)`|({_NAME}))\s*~(.*)", re.DOTALL)
 _TOKEN = re.compile(
@@ -207,7 +208,7 @@ def design_matrices(
                     f"Covariate {column!r} is missing, or has a level that the sample lacks, in "
                     f"{in_role(table, unknown, role)}. Give each a sampled value, or leave it out of the formula."
                 )
-    frames = {role: pd.DataFrame(columns) for role, columns in coded.items()}
+    frames = {role: pd.DataFrame(columns, copy=False) for role, columns in coded.items()}
     code = _checked_code(rewritten, formula.terms, sample, frames)
     context: dict[str, Any] = functions()
     context |= {f"_s{i}_": string for i, string in enumerate(rewritten.strings)}
@@ -216,10 +217,7 @@ def design_matrices(
     try:
         with np.errstate(all="ignore"):
             spec = model_matrix(code, ordered, context=context, na_action="ignore").model_spec
-            matrices = {
-                role: spec.get_model_matrix(frame, context=context).to_numpy(dtype=float)[:, 1:]
-                for role, frame in frames.items()
-            }
+            matrices = {role: _matrix(spec, frame, context) for role, frame in frames.items()}
     except Exception as error:  # A transform may raise anything at the arguments that a user gives it.
         if "extrapolation" in str(error) and "beyond" in str(error):
             raise SurveyError(
@@ -237,7 +235,7 @@ def design_matrices(
         single += [(rewritten.restore(str(term)), "constant in the sample")] * (not places)
     matrices = dict(zip(tables, _at_means(list(matrices.values()), sources, found), strict=True))
     for role, matrix in matrices.items():
-        for name, values in zip(names, matrix.T, strict=True):
+        for name, values in () if np.isfinite(matrix).all() else zip(names, matrix.T, strict=True):
             if (bad := ~np.isfinite(values)).any():
                 raise SurveyError(
                     f"The term {name!r} is undefined or infinite in {in_role(tables[role], bad, role)}. "
@@ -261,6 +259,17 @@ def design_matrices(
     return CodedTerms(
         [names[at] for at in kept], own, theirs, tuple(sources[at] for at in kept), dropped, factors
     )
+
+
+def _matrix(spec: Any, frame: pd.DataFrame, context: dict[str, Any]) -> Floats:
+    """The terms without the intercept. Plain columns of numbers are their own terms, and need no formulaic."""
+    names = list(spec.column_names[1:])
+    if not all(name in frame and frame[name].dtype == float for name in names):
+        return spec.get_model_matrix(frame, context=context).to_numpy(dtype=float)[:, 1:]
+    columns, matrix = [frame[name].to_numpy() for name in names], np.empty((len(frame), len(names)))
+    for start in range(0, len(frame) if names else 0, _CHUNK):
+        matrix[start : start + _CHUNK] = np.array([column[start : start + _CHUNK] for column in columns]).T
+    return matrix
 
 
 def _at_means(

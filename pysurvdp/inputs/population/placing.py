@@ -97,19 +97,26 @@ def link_units(
     sample, leaf = sample[covered], leaf[covered]
     if not len(sample):
         return among_all(leaf, covered)
-    matched = match_labels(sample, frame.table, [id])
+    table, rows = frame.table, np.arange(len(row_leaf))
+    if (
+        table[id].dtype.kind == sample[id].dtype.kind == "i" and table[id].is_unique
+    ):  # The others cannot matter.
+        own = np.flatnonzero(table[id].isin(sample[id]))
+        if len(own) == len(sample):
+            table, rows, row_leaf = table.iloc[own], own, row_leaf[own]
+    matched = match_labels(sample, table, [id])
     # Ids need only be unique within an area.
     first, place = distinct_rows(
         np.concatenate([row_leaf, leaf]), np.concatenate([matched.population, matched.sample])
     )
     in_census, in_sample = place[: len(row_leaf)], place[len(row_leaf) :]
-    for role, table, codes in (("population", frame.table, in_census), ("sample", sample, in_sample)):
+    for role, side, codes in (("population", table, in_census), ("sample", sample, in_sample)):
         if (repeated := np.bincount(codes)[codes] > 1).any():
             raise SurveyError(
-                f"The id {id!r} repeats in the {role}: {listing(table[id][repeated].unique(), 5)}."
+                f"The id {id!r} repeats in the {role}: {listing(side[id][repeated].unique(), 5)}."
             )
     row = np.full(len(first), -1, dtype=np.int64)
-    row[in_census] = np.arange(len(in_census))
+    row[in_census] = rows
     if (elsewhere := row[in_sample] < 0).any():
         raise SurveyError(
             f"The units with {id!r} {listing(sample[id][elsewhere], 5)} lie in one area in the sample and "
@@ -136,7 +143,7 @@ def place_units(
     """
     first, row_cell = distinct_cells(row_leaf, frame_x)
     covered = np.isin(leaf, row_leaf[first])
-    cell_leaf, cell_x = row_leaf[first], frame_x[first]
+    cell_leaf, cell_x = row_leaf[first], frame_x.take(first, axis=0)
     if unit_row.size:
         return cell_leaf, cell_x, row_cell, among_all(row_cell[unit_row[covered]], covered)
     if by_leaf or not x.shape[1]:

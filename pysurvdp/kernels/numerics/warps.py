@@ -32,6 +32,17 @@ def warp(warps: Warps, draw: int, item: int, x: float) -> float:
 
 
 @hottest
+def warp_all(warps: Warps, draw: int, item: int, values: Floats) -> None:
+    for stage in range(warps.rows.shape[1]):
+        sources, targets = (
+            warps.sources[draw, warps.rows[item, stage]],
+            warps.targets[warps.rows[item, stage]],
+        )
+        for at in range(len(values)):
+            values[at] = _along(sources, targets, values[at])
+
+
+@hottest
 def unwarp(warps: Warps, draw: int, item: int, x: float) -> float:
     for stage in range(warps.rows.shape[1] - 1, -1, -1):
         row = warps.rows[item, stage]
@@ -41,5 +52,6 @@ def unwarp(warps: Warps, draw: int, item: int, x: float) -> float:
 
 @hottest
 def _along(xs: Floats, ys: Floats, x: float) -> float:
-    right = first_above(xs, integer(1), len(xs) - 1, x)
-    return ys[right - 1] + (x - xs[right - 1]) / (xs[right] - xs[right - 1]) * (ys[right] - ys[right - 1])
+    above = first_above(xs, integer(1), len(xs) - 1, x)
+    left, right = np.uint64(above - 1), np.uint64(above)
+    return ys[left] + (x - xs[left]) / (xs[right] - xs[left]) * (ys[right] - ys[left])

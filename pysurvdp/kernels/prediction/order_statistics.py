@@ -5,7 +5,6 @@ import numpy as np
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import hot, integer, kernel
 from pysurvdp.kernels.numerics.matrices import copy
-from pysurvdp.kernels.numerics.ordering import select
 
 _SHORTEST_RUN = 8
 
@@ -13,11 +12,37 @@ _SHORTEST_RUN = 8
 @kernel
 def values_at_ranks(values: Floats, counts: Floats, starts: Ints, ranks: Floats) -> Floats:
     """Each group's smallest value with at least `ranks[group]` of the counts at or below it."""
-    out = np.empty(len(ranks))
+    widest = 0
+    for group in range(len(ranks)):
+        widest = max(widest, starts[group + 1] - starts[group])
+    out, keys, loads = np.empty(len(ranks)), np.empty((3, widest + 1)), np.empty((3, widest + 1))
     for group in range(len(out)):
-        # numba compiles it for fractional counts too.
-        out[group] = select(values, counts, starts[group], starts[group + 1], ranks[group])  # type: ignore[arg-type]
+        start, stop = starts[group], starts[group + 1]
+        out[group] = _select(values[start:stop], counts[start:stop], ranks[group], keys, loads)
     return out
+
+
+@hot
+def _select(values: Floats, counts: Floats, rank: float, keys: Floats, loads: Floats) -> float:
+    """Quickselect between three rows of scratch, without a branch that the processor would have to guess."""
+    low, high = integer(0), integer(1)
+    while len(values) > 1:
+        third = len(values) // 3
+        a, b, c = values[third >> 1], values[third + (third >> 1)], values[len(values) - 1 - third]
+        pivot, under, over, smaller, reached = max(min(a, b), min(max(a, b), c)), 0, 0, 0.0, 0.0
+        for at in range(len(values)):
+            value, count = values[at], counts[at]
+            keys[low, np.uint64(under)], loads[low, np.uint64(under)] = value, count
+            keys[high, np.uint64(over)], loads[high, np.uint64(over)] = value, count
+            under, over = under + (value < pivot), over + (value > pivot)
+            smaller, reached = smaller + count * (value < pivot), reached + count * (value <= pivot)
+        if rank <= smaller and under:
+            values, counts, low = keys[low, :under], loads[low, :under], 3 - low - high
+        elif rank <= reached or not over:
+            return pivot
+        else:
+            values, counts, high, rank = keys[high, :over], loads[high, :over], 3 - low - high, rank - reached
+    return values[0]
 
 
 @kernel

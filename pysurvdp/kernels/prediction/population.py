@@ -14,7 +14,7 @@ from pysurvdp.arrays import Bools, Floats, Ints
 from pysurvdp.kernels.jit import helper, hot, hottest, integer, kernel
 from pysurvdp.kernels.numerics.matrices import copy
 from pysurvdp.kernels.numerics.special import normal_cdf
-from pysurvdp.kernels.numerics.warps import Warps, warp
+from pysurvdp.kernels.numerics.warps import Warps, warp, warp_all
 from pysurvdp.kernels.prediction.baseline import (
     IDENTITY,
     MIXTURE,
@@ -238,8 +238,9 @@ def _draw_exactly(
         for cell in range(plan.piece_start[piece], plan.piece_start[piece + 1]):
             for index in range(size if plan.alike[urn] else cells.units[cell]):
                 if atoms.latent:
-                    out.values[at] = _respond(this, cell, out.values[at] + this.offsets[cell])
+                    out.values[at] += this.offsets[cell]
                 out.counts[at], out.tied[at], at = batches[index] * cells.weight[cell], 1.0, at + 1
+        _respond_all(this, plan.piece_start[piece], out.values[ends[piece] : at])
         ends[piece + 1] = at
 
 
@@ -265,8 +266,9 @@ def _draw_piece(
             continue
         for _ in range(cells.units[cell]):
             value = g.places[draw_place(g, size, rng)]
-            out.values[at] = _respond(this, cell, value + offsets[cell]) if atoms.latent else value
+            out.values[at] = value + offsets[cell] if atoms.latent else value
             out.counts[at], out.tied[at], at = cells.weight[cell], 1.0, at + 1
+    _respond_all(this, first, out.values[work.ends[piece] : at])
     hidden = 0.0
     convolved, lattice = plan.convolved[piece], baseline.lattice[1] / baseline.lattice[2]
     for cell in range(first, last):
@@ -307,6 +309,15 @@ def _draw_piece(
             break
     this.hidden[plan.piece_group[piece]] += hidden / 12.0
     return at
+
+
+@hot
+def _respond_all(this: Draw, cell: int, values: Floats) -> None:
+    """Turn any latent values of one piece into responses. Short loops let the processor overlap their searches."""
+    if this.atoms.latent:
+        warp_all(this.warps, this.row, cell, values)
+        for at in range(len(values)):
+            values[at] = apply_link(this.baseline, values[at])
 
 
 @hottest

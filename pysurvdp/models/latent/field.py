@@ -22,6 +22,8 @@ from pysurvdp.models.latent.elimination import Elimination
 from pysurvdp.models.latent.structures import Autoregression, Structure, independent
 from pysurvdp.models.latent.terms import Terms
 
+_DIFFERENCE = 0.05
+"""The spacing of the hyperparameters' tables, within which they are straight."""
 _PIN = 1e-4
 """The precision that ties down one effect of a group that adds up to 0, so that the prior can be factorised."""
 
@@ -169,12 +171,15 @@ def field_mean(field: Field, normal_scores: Floats) -> Floats:
 def fit_proposal(field: Field, proposal: Proposal, rng: Generator) -> Proposal:
     """The moments of p(h | data) under the field's Gaussian likelihood, by adaptive importance sampling.
 
-    Each round samples Student's t with 6 degrees of freedom about the last guess, and tempers the weights until a
-    quarter of the points count. These numbers are judgements; a poor proposal costs time, never correctness.
+    A first guess is Laplace's. Each round samples Student's t with 6 degrees of freedom about the last guess, and
+    tempers the weights until a quarter of the points count. These numbers are judgements; a poor proposal costs time,
+    never correctness.
     """
     count = len(proposal.centre)
     points, powers = 40 + 20 * count, 0.7 ** np.arange(60)
     heights, scratch = np.empty(points), np.empty(len(field.linear))
+    if count and not proposal.centre.any():
+        proposal = _laplace(field, proposal)
     for _ in range(20 if count else 0):
         standard = rng.standard_t(6, (points, count))
         normal_scores = proposal.centre + standard @ proposal.root.T
@@ -189,6 +194,34 @@ def fit_proposal(field: Field, proposal: Proposal, rng: Generator) -> Proposal:
         if first == 0:
             break
     return proposal
+
+
+def _laplace(field: Field, start: Proposal) -> Proposal:
+    """The normal curve at the mode of p(h | data), by Newton's method with finite differences and a line search."""
+    count, found, scratch = len(start.centre), start, np.empty(len(field.linear))
+    first, second = np.triu_indices(count)
+    moves = _DIFFERENCE * np.eye(count)
+    around = np.vstack([0 * moves[:1], moves, -moves, moves[first] + moves[second]])
+
+    def heights(points: Floats) -> Floats:
+        log_marginals(field, points, out := np.empty(len(points)), scratch)
+        return out
+
+    for _ in range(20):
+        if not np.isfinite(near := heights(found.centre + around)).all():
+            break
+        up, down, both = np.split(near[1:] - near[0], [count, 2 * count])
+        curvature = np.zeros((count, count))
+        curvature[second, first] = (up[first] + up[second] - both) / _DIFFERENCE**2
+        sizes, axes = np.linalg.eigh(curvature)
+        covariance = axes / np.maximum(np.abs(sizes), 1) @ axes.T  # No wider than the prior.
+        step = covariance @ (up - down) / (2 * _DIFFERENCE)
+        trials = found.centre + 0.5 ** np.arange(-1, 6)[:, None] * step / max(np.abs(step).max(), 1)
+        gains = heights(trials) - near[0]
+        found = proposal_of(trials[gains.argmax()] if gains.max() > 0 else found.centre, covariance)
+        if gains.max() < 0.3:
+            break
+    return found
 
 
 def blend(proposal: Proposal, normal_scores: Floats, weights: Floats, share: float) -> Proposal:

@@ -83,7 +83,11 @@ class Cells:
 
     def __getitem__(self, index: Ints | Bools | slice) -> Self:
         """Some of the cells, which must include every bin."""
-        return dataclasses.replace(self, **{name: getattr(self, name)[index] for name in _ARRAYS})
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        if isinstance(index, slice):
+            return dataclasses.replace(self, **{name: own[index] for name, own in arrays.items()})
+        rows = np.flatnonzero(index) if index.dtype == bool else index
+        return dataclasses.replace(self, **{name: own.take(rows, axis=0) for name, own in arrays.items()})
 
     @property
     def mixed(self) -> Bools:
@@ -107,16 +111,20 @@ def bin_cells(cells: Cells, binning: Binning) -> Cells:
     """The bins of any number of cells, taken a chunk at a time."""
     if len(cells) <= _CHUNK:
         return _bin(cells, binning)
-    bare = dataclasses.replace(cells, scatter={})
-    chunks = (_bin(bare[start : start + _CHUNK], binning) for start in range(0, len(cells), _CHUNK))
-    return Cells.join([cells[:0], fold(chunks, binning)])
+    return Cells.join(
+        [cells[:0], fold(chunks_of(dataclasses.replace(cells, scatter={})), binning, binned=False)]
+    )
 
 
-def fold(parts: Iterable[Cells], binning: Binning) -> Cells:
+def chunks_of(cells: Cells) -> Iterable[Cells]:
+    return (cells[start : start + _CHUNK] for start in range(0, max(len(cells), 1), _CHUNK))
+
+
+def fold(parts: Iterable[Cells], binning: Binning, *, binned: bool = True) -> Cells:
     """The bins of all the parts together. Those that are waiting are binned whenever they have doubled."""
     waiting: list[Cells] = []
     for part in parts:
-        waiting.append(part)
+        waiting.append(part if binned else _bin(part, binning))
         if sum(map(len, waiting)) > max(2 * len(waiting[0]), _CHUNK):
             waiting = [_bin(Cells.join(waiting), binning)]
     return _bin(Cells.join(waiting), binning)

@@ -19,7 +19,7 @@ from pysurvdp.inputs.population.placing import nearest_cells
 from pysurvdp.inputs.population.table import check_sample_fits
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import numeric_column
-from pysurvdp.prediction.groups.cells import Binning, Cells, bin_cells
+from pysurvdp.prediction.groups.cells import Binning, Cells, bin_cells, chunks_of, fold
 
 
 @dataclass(frozen=True)
@@ -73,10 +73,18 @@ class Grouping:
         return replace(self, cells=bin_cells(self.cells, binning).in_order())
 
 
-def group_population(survey: Survey, by: Sequence[str], weights: str | None = None) -> Grouping:
-    """`weights` names a column of the population, which says how many times each unit counts."""
+def group_population(
+    survey: Survey, by: Sequence[str], weights: str | None = None, binning: Binning | None = None
+) -> Grouping:
+    """`weights` names a column of the population, which says how many times each unit counts.
+
+    With a `binning` the cells are binned as they are made, which spares a large census a copy.
+    """
     if not (covered := survey.unit_cell >= 0).all():
-        grouping, unit_weights = group_population(survey.subset(covered), by, weights), np.zeros(len(covered))
+        grouping, unit_weights = (
+            group_population(survey.subset(covered), by, weights, binning),
+            np.zeros(len(covered)),
+        )
         unit_weights[covered] = grouping.unit_weights
         return replace(
             grouping, unit_group=among_all(grouping.unit_group, covered), unit_weights=unit_weights
@@ -97,7 +105,7 @@ def group_population(survey: Survey, by: Sequence[str], weights: str | None = No
         check_sample_fits(
             survey.frame.iloc[first][list(dict.fromkeys([*survey.leaves.columns, *by]))], sampled, sizes
         )
-    unsampled, covariates = sizes - sampled, survey.cell_covariates[cell]
+    unsampled, covariates = sizes - sampled, survey.cell_covariates
     if survey.means_only:
         if len(first) > len(survey.cell_leaf):
             raise SurveyError(
@@ -106,9 +114,10 @@ def group_population(survey: Survey, by: Sequence[str], weights: str | None = No
         seen = np.column_stack(
             [group_sums(unit_part, x[: len(unit_part)], len(first)) for x in survey.covariates.T]
         )
-        covariates = (sizes[:, None] * covariates - seen) / np.maximum(unsampled, 1)[:, None]
-    levels = survey.cell_levels[cell]
-    cells = Cells.of(group, survey.cell_leaf[cell], levels, unsampled, covariates, np.ones(len(cell)))
+        covariates = (sizes[:, None] * covariates[cell] - seen) / np.maximum(unsampled, 1)[:, None]
+    levels = survey.cell_levels.take(cell, axis=0)
+    numbers: np.ndarray = np.arange(len(cell))[:, None]
+    cells = Cells.of(group, survey.cell_leaf[cell], levels, unsampled, numbers, np.ones(len(cell)))
     unit_weights = np.ones(len(unit_part))
     if weights is not None:
         (weights,) = named_columns(survey.frame.columns, [weights], "to weight by")
@@ -116,6 +125,17 @@ def group_population(survey: Survey, by: Sequence[str], weights: str | None = No
     whole = not (cells.weight % 1).any()
     if not (kept := (cells.units > 0) & (cells.weight > 0)).all():
         cells = cells[kept]
+
+    def filled(own: Cells) -> Cells:
+        """The covariates are the bulk, so they are fetched last. Till then a cell holds its part's number."""
+        part = own.covariates[:, 0].astype(np.int64)
+        return replace(own, covariates=covariates.take(part if survey.means_only else cell[part], axis=0))
+
+    cells = (
+        filled(cells)
+        if binning is None
+        else fold(map(filled, chunks_of(cells)), binning, binned=False).in_order()
+    )
     sizes = group_counts(group, sizes, len(labels))
     if not linked:
         return unlinked_grouping(survey, labels, sizes, cells, weights, whole=whole)

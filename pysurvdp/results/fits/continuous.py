@@ -27,6 +27,7 @@ from pysurvdp.inputs.arguments import (
 )
 from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.other_population import with_population
+from pysurvdp.inputs.population.census import MOST_HELD_ROWS
 from pysurvdp.inputs.responses.answers import Allowed
 from pysurvdp.inputs.responses.response import Scale
 from pysurvdp.inputs.survey import Survey
@@ -37,7 +38,7 @@ from pysurvdp.prediction.estimand import Estimand
 from pysurvdp.prediction.groups.census_groups import group_census, group_units
 from pysurvdp.prediction.groups.grouping import group_population
 from pysurvdp.prediction.lines import split_by_lines
-from pysurvdp.prediction.populations import binning_of
+from pysurvdp.prediction.populations import binning_of, small_piece
 from pysurvdp.prediction.predictor import predict_draws
 from pysurvdp.prediction.statistics import Statistic, Statistics
 from pysurvdp.prediction.unseen import extend_urns
@@ -165,7 +166,9 @@ class FittedContinuous(Fitted):
             icc = self.unit_model.posterior.parameters["icc"]
             survey, urns = with_cluster_urns(survey, urns, icc, stream, every=every)
         if survey.census is None:
-            divide = partial(group_population, survey, weights=weights)
+            large = len(survey.cell_leaf) > MOST_HELD_ROWS and not exact
+            binning = binning_of(survey, urns, small_piece(wanted)) if large else None
+            divide = partial(group_population, survey, weights=weights, binning=binning)
         elif other is not None:
             divide = partial(
                 group_census, survey, weights=weights, binning=None if exact else binning_of(survey, urns)

@@ -36,6 +36,8 @@ class FurtherTerms:
         self._own = ("area", "area_period" if survey.time else "sub_area")
         self._hierarchy, self._leaves = hierarchy, len(survey.leaves)
         self._proposal = prior_proposal(self.joint.field)
+        self._tunings = iter([(5,), (), (15,)])
+        """The sweeps before each fit of the proposal: for the scores' two pilots, and for the draws that are kept."""
 
     def row_sums(self, values: Floats) -> Floats:
         """(draw, row): the further terms' sum, from draws of the field."""
@@ -100,7 +102,7 @@ class FurtherTerms:
             )
 
         chain, state = new_chain(rng), new_state(rng)
-        for sweeps in (5, 15):
+        for sweeps in next(self._tunings, ()):
             run_crossed_chain(scores, crossing, self._proposal, chain, state, 0, 1, sweeps, draws, out, rng)
             self._proposal = fit_proposal(state.field, self._proposal, rng)
         return start_chain, out

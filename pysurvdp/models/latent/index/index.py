@@ -22,7 +22,7 @@ from pysurvdp.inputs.formula.columns import Column, slot_shares
 from pysurvdp.inputs.survey import Survey
 
 STEPS, BANDS = "step", "area:band"
-_CHUNK = 2**15
+_CHUNK = 2**12
 
 
 @dataclass(frozen=True)
@@ -68,15 +68,13 @@ class Index:
 
     def of_rows(self, columns: tuple[Column, ...], x: Floats) -> Floats:
         """(row, 0 or 1): the index of rows with a survey's covariates."""
-        terms, found = self.ranges.shape[1], np.empty((len(x), min(len(self.effects), 1)))
-        for start in range(0, len(x) * found.shape[1], _CHUNK):
-            part = x[start : start + _CHUNK]
-            found[start : start + _CHUNK, 0] = self.written(part) @ self.effects[:terms] + self.effects[-1]
-            if columns:
-                found[start : start + _CHUNK, 0] += (
-                    slot_shares(columns, part[:, terms:]) @ self.effects[terms:-1]
-                )
-        return found
+        if not self.effects.size:
+            return x[:, :0]
+        terms = self.ranges.shape[1]
+        found = self.written(x) @ self.effects[:terms] + self.effects[-1]
+        return (found + slot_shares(columns, x[:, terms:]) @ self.effects[terms:-1] if columns else found)[
+            :, None
+        ]
 
     def straight(self, x: Floats, index: Floats) -> tuple[Floats, Floats]:
         """The columns before the curves, and the line."""
@@ -97,19 +95,23 @@ class Index:
 def drawn_in(x: Floats, low: Floats, high: Floats, sd: float = 1.0) -> Floats:
     """A value that lies d sds beyond the sample's range counts as log(1 + d) beyond it."""
     inside = np.clip(x, low, high)
-    if (beyond := np.nonzero(inside != x))[0].size:
-        gaps = (x[beyond] - inside[beyond]) / sd
-        inside[beyond] += sd * np.copysign(np.log1p(np.abs(gaps)), gaps)
+    if (beyond := np.flatnonzero(inside != x)).size:
+        gaps = (x.flat[beyond] - inside.flat[beyond]) / sd
+        inside.flat[beyond] += sd * np.copysign(np.log1p(np.abs(gaps)), gaps)
     return inside
 
 
 def leaf_means(survey: Survey) -> Floats:
     """(leaf, slot): the population's means of the written-out terms, and its shares of the columns' slots."""
+    from scipy import sparse
+
     leaves, terms = len(survey.leaves), survey.written_terms
     sizes, alone = np.bincount(survey.row_cell, survey.row_size), ~survey.covered[survey.leaf]
-    means = np.empty((leaves, terms))
+    adding = sparse.csc_array(
+        (sizes, survey.cell_leaf, np.arange(len(sizes) + 1)), shape=(leaves, len(sizes))
+    )
+    means = adding @ survey.cell_covariates[:, :terms]
     for term in range(terms):
-        means[:, term] = group_sums(survey.cell_leaf, sizes * survey.cell_covariates[:, term], leaves)
         means[:, term] += group_sums(survey.leaf[alone], survey.covariates[alone, term], leaves)
     means /= np.maximum(np.where(survey.covered, survey.sizes, survey.sampled), 1)[:, None]
     return np.hstack([means, survey.leaf_slots])
@@ -137,6 +139,19 @@ class IndexCoding:
     def of_rows(
         self, x: Floats, leaf: Ints, levels: Ints, index: Floats | None = None
     ) -> tuple[Floats, Ints]:
+        if len(x) > _CHUNK:  # Its steps then stay in the processor's cache.
+            parts = [slice(start, start + _CHUNK) for start in range(0, len(x), _CHUNK)]
+            found = (
+                self.of_rows(x[at], leaf[at], levels[at], None if index is None else index[at])
+                for at in parts
+            )
+            out = (
+                np.empty((len(x), self.leaf_means.shape[1])),
+                np.empty((len(x), levels.shape[1] + self.index.terms), np.int64),
+            )
+            for at, own in zip(parts, found, strict=True):
+                out[0][at], out[1][at] = own
+            return out
         coded, line = self.index.code(
             x, self.index.of_rows(self.columns, x) if index is None else index, leaf
         )
@@ -146,8 +161,11 @@ class IndexCoding:
         )
 
 
-def coded_survey(survey: Survey, index: Index) -> Survey:
-    """The survey with the index's columns for its covariates, and its steps and bands as last terms (1 | group)."""
+def coded_survey(survey: Survey, index: Index, *, cells: bool = True) -> Survey:
+    """The survey with the index's columns for its covariates, and its steps and bands as last terms (1 | group).
+
+    A fit needs no `cells`, which are most of the work.
+    """
     means, kept, bands = leaf_means(survey), len(index.slopes), len(index.edges) + 1
     mean_index = (
         (means @ index.effects[:-1] + index.effects[-1])[:, None] if index.effects.size else means[:, :0]
@@ -165,7 +183,11 @@ def coded_survey(survey: Survey, index: Index) -> Survey:
     x, unit_levels = coding.of_rows(survey.covariates, survey.leaf, survey.unit_levels, index.held_out)
     # The cells of a census on disk hold only means, which serve to centre its bins.
     known = None if survey.census is None else mean_index[survey.cell_leaf]
-    cell_x, cell_levels = coding.of_rows(survey.cell_covariates, survey.cell_leaf, survey.cell_levels, known)
+    cell_x, cell_levels = x[:0], unit_levels[:0]
+    if cells:
+        cell_x, cell_levels = coding.of_rows(
+            survey.cell_covariates, survey.cell_leaf, survey.cell_levels, known
+        )
     added = x.shape[1] - kept
     terms = dict([(STEPS, steps), (BANDS, bands * len(survey.outer[0]))][2 - index.terms :])
     return dataclasses.replace(

@@ -23,7 +23,7 @@ def sample_indexed(
         return sample(survey)
     built = build_index(survey, kept, rng, bands=not answers)
     index, terms = built.index, survey.written_terms
-    inner = sample(coded_survey(survey, index))
+    inner = sample(coded_survey(survey, index, cells=False))
     parameters = dict(inner.parameters)
     slopes = parameters["beta"]
     extras = inner.extras | index.extras() | {"coded_beta": slopes, "explained": built.explained}
