@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Checks the R package against the pysurvdp of one Python, and renders the R vignettes into vignettes/out/.
+# Checks the R package against the pysurvdp of one Python, and puts its vignettes into vignettes/out/.
 # Usage: rpkg/check.sh PYTHON. Under PYSURVDP_REQUIRE_R=1, whatever would be skipped is a failure.
 set -euo pipefail
 
@@ -16,7 +16,7 @@ skip() {
 command -v Rscript >/dev/null || skip "R is not installed"
 command -v pandoc >/dev/null || skip "pandoc is not installed"
 absent=$(Rscript -e 'cat(Filter(function(name) !nzchar(system.file(package = name)), commandArgs(TRUE)))' \
-  reticulate survey posterior tibble testthat roxygen2 lintr rmarkdown rjags)
+  reticulate survey posterior tibble testthat roxygen2 lintr rmarkdown rjags generics ggplot2 dplyr)
 [ -z "$absent" ] || skip "R lacks the packages $absent"
 
 work=$(mktemp -d)
@@ -25,8 +25,7 @@ cd "$work"
 export RETICULATE_PYTHON R_LIBS="$work/library${R_LIBS:+:$R_LIBS}"
 mkdir library check
 cp -R "$root/rpkg" source
-cp "$root"/vignettes/*.Rmd .
-R CMD build --no-manual source >/dev/null
+R CMD build --no-manual source >build.log 2>&1 || { cat build.log; exit 1; }
 R CMD INSTALL --library=library survdp_*.tar.gz 2>install.log || { cat install.log; exit 1; }
 
 check_package() {
@@ -35,7 +34,7 @@ check_package() {
   touch repository/src/contrib/PACKAGES
   echo 'options(repos = c(CRAN = paste0("file://", Sys.getenv("EMPTY_REPOSITORY"))))' >profile.R
   EMPTY_REPOSITORY="$work/repository" R_PROFILE_USER="$work/profile.R" _R_CHECK_TESTS_NLINES_=0 \
-    R CMD check --no-manual --output=check survdp_*.tar.gz
+    _R_CHECK_CRAN_INCOMING_=false _R_CHECK_SYSTEM_CLOCK_=false R CMD check --as-cran --no-manual --no-vignettes --output=check survdp_*.tar.gz
   grep -h '^\[ FAIL' check/survdp.Rcheck/tests/testthat.Rout | tail -n 1
   grep -Eq '^Status: (OK|[0-9]+ NOTEs?)$' check/survdp.Rcheck/00check.log
 }
@@ -51,11 +50,8 @@ check_sources() {
   fi
   echo "The help pages are in step with roxygen."
   mkdir -p "$root/vignettes/out"
+  cp library/survdp/doc/*.html "$root/vignettes/out"
   Rscript -e 'root <- commandArgs(TRUE)
-  for (file in Sys.glob("*.Rmd")) {
-    rmarkdown::render(file, output_dir = file.path(root, "vignettes/out"), envir = new.env(), quiet = TRUE)
-    cat("Rendered", file, fill = TRUE)
-  }
   invisible(capture.output(source("source/demo/counties.R", new.env())))
   cat("Ran the demo.", fill = TRUE)
   source(file.path(root, "tests/documents.R"))

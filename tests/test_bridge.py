@@ -1,5 +1,6 @@
 """The Python end of the bridge, with requests laid out byte by byte as R lays them out. No R is needed."""
 
+import inspect
 import re
 import struct
 import warnings
@@ -132,7 +133,7 @@ def test_new_arguments_and_repeated_warnings_pass_through(monkeypatch):
     monkeypatch.setattr(sdp, "direct", direct)
     with warnings.catch_warnings(action="ignore"):
         reply = bridge.call(request("direct", novelty=[4000.0, 0.5]))
-    assert failure(reply)["message"] == "[4000, 0.5]"
+    assert failure(reply)["message"] == "c(4000, 0.5)"
     found = [from_r(node) for node in reply["warnings"]]
     assert [(each["message"], each["classes"][0]) for each in found] == [("Mind this.", "MomentWarning")] * 2
 
@@ -178,3 +179,45 @@ def test_a_fit_keeps_the_warnings_of_r_and_of_python(tmp_path):
     (own,) = (found["message"] for found in reply["warnings"])
     printed = repr(sdp.load(tmp_path / "fit.sdp"))
     assert "Said by R." in printed and own in printed
+
+
+@pytest.mark.parametrize(
+    ("python", "r"),
+    [
+        (
+            "Give missing=[7, 9] (--missing 7), or missing=[] if none.",
+            "Give missing = c(7, 9), or missing = character() if none.",
+        ),
+        (
+            "The model's 'a=[1] None' needs domains=['it', \"it's\"].",
+            "The model's 'a=[1] None' needs domains = c('it', \"it's\").",
+        ),
+        (
+            "Give a DataFrame for mu[Alameda], or partial=True.",
+            "Give a data frame for mu[Alameda], or partial = TRUE.",
+        ),
+    ],
+)
+def test_messages_reach_r_in_its_own_words(python, r):
+    from pysurvdp.bridge.messages import in_r_words
+
+    assert in_r_words(python) == r
+
+
+@pytest.mark.parametrize(
+    "name", ["fit", "fit_areas", "fit_categorical", "direct", "compare_direct", "check", "compare", "study"]
+)
+def test_every_argument_is_in_its_r_help_page(name):
+    page = (
+        (RPKG / "man" / f"{'survdp' if name == 'fit' else name}.Rd").read_text().partition("\\arguments")[2]
+    )
+    wanted = set(inspect.signature(getattr(sdp, name)).parameters) - {
+        "engine",
+        "design",
+    }  # These are Python's alone.
+    assert (
+        wanted
+        - set(re.findall(r"\\(?:code|item)\{(?:\w+, )?(\w+)", page))
+        - set(re.findall(r"\\item\{(\w+),", page))
+        == set()
+    )

@@ -17,13 +17,16 @@ import pysurvdp
 from pysurvdp import datasets
 from pysurvdp.bridge.columns import Node
 from pysurvdp.bridge.maps import interval_axis, map_tables
+from pysurvdp.bridge.messages import in_r_words
 from pysurvdp.bridge.values import Handle, call_checked, from_r, to_r
 from pysurvdp.errors import SurveyError, SurveyWarning
 from pysurvdp.inputs.arguments import check_level
+from pysurvdp.results.estimates.estimates import estimates_of
+from pysurvdp.results.estimates.predicted import predicted_of
 from pysurvdp.results.fits.fit import Fit
-from pysurvdp.results.fits.fitted import fitted_of
+from pysurvdp.results.fits.fitted import fitted_of, unit_model_of
 
-PROTOCOL = 1
+PROTOCOL = 2
 """Raised with any change that the R package must follow. `rpkg/R/core.R` holds the same number."""
 
 
@@ -80,7 +83,11 @@ def _in_this_process() -> Any:
 
 
 def _condition(problem: object) -> dict[str, Any]:
-    return {"message": str(problem), "classes": [kind.__name__ for kind in type(problem).__mro__]}
+    ours = isinstance(problem, SurveyError | SurveyWarning)
+    return {
+        "message": in_r_words(str(problem)) if ours else str(problem),
+        "classes": [kind.__name__ for kind in type(problem).__mro__],
+    }
 
 
 def _revive(saved: Any) -> Handle:
@@ -123,6 +130,49 @@ def _with_rows(table: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index(drop=True)
 
 
+def _model_frame(on: Fit) -> pd.DataFrame:
+    """The response and the columns of the model, with the rows of `residuals`."""
+    fitted = fitted_of(on)
+    if (data := fitted.direct_estimates) is not None:
+        return _with_rows(data.table.assign(**{data.response: data.estimates}))
+    survey = unit_model_of(on, "model.frame takes the result of survdp or fit_areas").survey
+    formula, scale, values = survey.formula, survey.scale, pd.Series(survey.values).array
+    if scale.kind == "yes/no" or scale.worded:
+        values = pd.Categorical.from_codes(survey.values.astype(int), pd.Index(scale.labels))
+    used = [*formula.columns, *(column.name for column in survey.columns), *formula.group_columns]
+    columns = {name: survey.units[name].array for name in used if name in survey.units}
+    columns |= {name: survey.leaves[name].iloc[survey.leaf].array for name in survey.leaves}
+    return _with_rows(
+        survey.in_given_order(pd.DataFrame({survey.response: values, **columns}, survey.units.index))
+    )
+
+
+def _observations(on: Fit) -> int:
+    fitted = fitted_of(on)
+    if fitted.direct_estimates is not None:
+        return int(fitted.direct_estimates.observed.sum())
+    if fitted.unit_model is not None:
+        return len(fitted.unit_model.survey.values)
+    units = fitted.sampled_units()
+    return 0 if units is None else int(units.counts.sum())
+
+
+def _sides(on: Fit) -> list[str]:
+    """Those of its formula."""
+    data = (
+        fitted_of(on).direct_estimates
+        or unit_model_of(on, "formula takes the result of survdp or fit_areas").survey
+    )
+    return [data.response, data.terms]
+
+
+def _some(on: Any, groups: Any, statistics: Any) -> Any:
+    """The estimates of these groups and statistics, counted from 1."""
+    return estimates_of(
+        predicted_of(on).some(np.atleast_1d(groups) - 1, (np.atleast_1d(statistics) - 1).tolist())
+    )
+
+
 _FOR_R: dict[str, Callable[..., Any]] = {
     "axis_limits": interval_axis,
     "cpo": lambda on, **options: _with_rows(call_checked(pysurvdp.cpo, {"fit": on} | options)),
@@ -130,10 +180,14 @@ _FOR_R: dict[str, Callable[..., Any]] = {
     "datasets.names": datasets.names,
     "hyperparameters": _hyperparameters,
     "map": map_tables,
+    "model_frame": _model_frame,
+    "nobs": _observations,
     "parameter_intervals": _parameter_intervals,
     "posterior": _posterior,
     "residuals": lambda on: _with_rows(on.residuals()),
     "revive": _revive,
     "scalar_draws": _scalar_draws,
+    "sides": _sides,
+    "some": _some,
     "show": lambda on: repr(on),
 }

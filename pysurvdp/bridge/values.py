@@ -22,6 +22,7 @@ from pysurvdp.bridge.columns import (
     write_texts,
 )
 from pysurvdp.bridge.events import read_estimands, write_details, write_events
+from pysurvdp.bridge.messages import in_r_words
 from pysurvdp.design.calibration import Calibration
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.results.estimates.estimates import Estimates
@@ -156,7 +157,7 @@ def _fit_fields(fit: Fit) -> dict[str, Any]:
     fitted = fitted_of(fit)
     public = {name: getattr(fit, name) for name in dir(fit) if name[0] != "_" and name != "posterior"}
     return {name: value for name, value in public.items() if not callable(value)} | {
-        "description": dataclasses.asdict(fitted.describe()) | {"notes": fitted.notes},
+        "description": dataclasses.asdict(fitted.describe()) | {"notes": list(map(in_r_words, fitted.notes))},
         "chains": next(map(len, fit.posterior.values()), 1),
         "bytes": dumps(fit),
         "live": Handle(fit),

@@ -53,7 +53,7 @@ def _papers() -> None:
     sdp.compare([fit, _fit("y", model="normal")], measures=["marginal", "dic", "cpo"], n_jobs=1)
     _fit("y", model="dpnormal", baseline="gamma")
     for baseline in ("mixture", "kernel"):
-        _fit("y", area=None, baseline=baseline)
+        _fit("y", area=None, population=500, baseline=baseline)
 
 
 def _answers() -> None:
@@ -62,7 +62,8 @@ def _answers() -> None:
 
 
 def _categorical() -> None:
-    for area in (None, "area", ["area", "part"]):
+    _job(sdp.fit_categorical, "choice", area=None, population=500).predict()
+    for area in ("area", ["area", "part"]):
         _job(sdp.fit_categorical, "choice", area=area, weights="w").predict()
     _job(sdp.fit_probit, "yes ~ x", weights="w").predict()
 

@@ -151,7 +151,9 @@ class Survey:
     def replicates(self) -> Replicates | None:
         """As factors of the weights."""
         own = self.options.replicates
-        return own and Replicates(self.replicate_factors.T, self.replicate_scales, own.mse, own.jackknife)
+        if own is None:
+            return None
+        return Replicates(self.replicate_factors.T, self.replicate_scales, own.mse, own.jackknife)
 
     @property
     def reported_by(self) -> tuple[str, ...]:
@@ -283,6 +285,14 @@ class Survey:
             variances = self.normalised.variances(effects, shared=False) + np.maximum(ties, 0)
             weights = weights / (kish * variances)[self.leaf[first]]
         return Observations(self.leaf[first], self.values[first], self.covariates[first], weights)
+
+    def in_given_order(self, table: pd.DataFrame) -> pd.DataFrame:
+        """A table of the sampled units, in the order of the user's rows."""
+        return (
+            table.iloc[np.argsort(self.sample_row)]
+            if self.sample_row.size
+            else table.sort_index(kind="stable")
+        )
 
     def subset(self, keep: Bools) -> Self:
         """The same survey if only some of its units had been sampled. It keeps the design's effects."""

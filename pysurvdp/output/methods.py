@@ -29,13 +29,13 @@ _MOST_VECTOR_POINTS = 500
 
 def model(presentation: Presentation) -> Section:
     description = presentation.fit.describe()
-    blocks = [
+    blocks: list[Any] = [
         presentation.facts(),
         description.assumptions,
         _covariates(presentation),
         _shrinkage(presentation),
     ]
-    return Section("Data, model and assumptions", blocks)
+    return Section("Data, model and assumptions", [*filter(None, blocks)])
 
 
 def _covariates(presentation: Presentation) -> Section | None:

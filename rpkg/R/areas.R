@@ -9,7 +9,7 @@
 #'   returns. A row without an estimate is predicted.
 #' @param area The column of the areas' labels, or several that name an area together.
 #' @param sd The column of standard errors. One that is zero or missing is smoothed.
-#' @param ... Any other argument of `pysurvdp.fit_areas`, by name:
+#' @param ... By name:
 #'   * in place of `sd`, `margin` (a margin of error) or `limits` (one or two columns), with their `margin_level`;
 #'   * `exact = TRUE`, to hold the rows whose error is 0 at their own figures;
 #'   * `size`, the column of population sizes, for totals and groups of areas;
@@ -27,10 +27,12 @@
 #' head(predict(fit))
 #' @export
 fit_areas <- function(formula, data, area, sd = NULL, ..., rng = NULL) {
+  given <- list(formula = formula, data = data, area = area, sd = sd, ...)
+  arguments <- formula_first(given)
+  data <- arguments[["data"]]
   if (is_design(data)) refuse("fit_areas() takes direct estimates. Make them from the design with direct().")
-  arguments <- list(formula = formula, data = data, area = area, sd = sd, ...)
   arguments["data"] <- list(with_neutral_levels(data, c(as_columns(area), as_columns(arguments[["time"]]))))
-  call_seeded("fit_areas", arguments, rng)
+  with_call(call_seeded("fit_areas", arguments, rng), match.call(), is_piped(given))
 }
 
 # nolint start: object_name_linter.

@@ -4,12 +4,12 @@
 #'
 #' @inheritParams survdp
 #' @param population A data frame or file with one row per unit.
-#' @param ... For `study()`, any other argument of `pysurvdp.study`, by name. The design is `n` (one number, or
+#' @param ... For `study()`, options by name. The design is `n` (one number, or
 #'   a named vector by area) or `fraction`, with `clusters` for two stages: a number of areas or,
 #'   if `psu` names a column, of its clusters in each area, drawn by `selection` (`"equal"` or `"size"`).
 #'   `models` holds names, or is a named
 #'   list of lists of arguments of [survdp()]. There are also `statistics`, `by`, `replicates`, `level`, `draws`,
-#'   `chains`, `n_jobs` and `progress`. R functions cannot be passed.
+#'   `chains`, `order`, `population_weights`, `n_jobs` and `progress`.
 #' @param object A study.
 #' @param by The columns of `rows` by which to average, such as `"statistic"`; `~1` pools them all.
 #' @return A list with the data frames `rows`, `refusals` and `warnings`. `summary()` gives a data frame of each
@@ -44,9 +44,9 @@ print.survdp_study <- function(x, ...) {
 #'
 #' `cpo()` predicts each sampled unit from all the others, under a two- or three-level model, and marks outliers.
 #'
-#' @param fits A list of fits. Any names label them.
+#' @param fits A list of fits, or the first of several, as in `compare(a, b)`. Any names label them.
 #' @param fit A fit.
-#' @param ... Any other argument of the Python function, by name. `compare()` takes `measures` (any of `"crps"`,
+#' @param ... More fits, and options by name. `compare()` takes `measures` (any of `"crps"`,
 #'   `"marginal"`, `"dic"` and `"cpo"`), `folds`, `reference`, `draws`, `n_jobs` and `progress`; `cpo()` takes
 #'   `cutoff`. Without `rng` the result follows from the fits' seeds.
 #' @return A data frame with a row for each `model`, or for each `row` of the sample.
@@ -58,7 +58,16 @@ print.survdp_study <- function(x, ...) {
 #' compare(fits, measures = "crps", folds = 2, n_jobs = 1)
 #' subset(cpo(fits[[1]]), outlier)
 #' @export
-compare <- function(fits, ...) call_core("compare", list(fits = fits, ...))
+compare <- function(fits, ...) {
+  arguments <- c(if (!missing(fits)) list(fits), list(...))
+  one_by_one <- vapply(arguments, inherits, NA, "survdp_fit")
+  if (!any(one_by_one)) return(call_core("compare", list(fits = fits, ...)))
+  # A fit without a name is labelled as it was written.
+  written <- vapply(c(if (!missing(fits)) list(substitute(fits)), as.list(substitute(list(...)))[-1]), deparse1, "")
+  labels <- if (is.null(names(arguments))) written else ifelse(nzchar(names(arguments)), names(arguments), written)
+  fits <- stats::setNames(arguments[one_by_one], make.unique(strtrim(labels[one_by_one], 60)))
+  call_core("compare", c(list(fits = fits), arguments[!one_by_one]))
+}
 
 #' @rdname compare
 #' @export
@@ -72,7 +81,7 @@ cpo <- function(fit, ...) call_core("cpo", list(...), on = check_fit(fit))
 #' @inheritParams survdp
 #' @param model A model's name, as in [survdp()], or a fit.
 #' @param population As in [survdp()]. A fit has its own.
-#' @param ... Any other argument of the Python function, by name: `parameters` (a named list), `size`,
+#' @param ... By name: `parameters` (a named list), `size`,
 #'   `baseline` and `response` (the new column's name).
 #' @return A data frame with a row for each unit.
 #' @examplesIf survdp_available()

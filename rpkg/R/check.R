@@ -5,7 +5,7 @@
 #'
 #' @param fit The result of [survdp()] or `fit_areas()`.
 #' @param statistics As in [predict()][predict.survdp_fit].
-#' @param ... Any other argument of `pysurvdp.check`, by name: `level`, `by`, `trials`, `rng`, `n_jobs`,
+#' @param ... By name: `level`, `by`, `trials`, `rng`, `n_jobs`,
 #'   `population_weights` and `progress`.
 #'   To try a fit that ignored its design, name `clusters` or `strata`, and give the sample as `data`.
 #' @return A data frame with a row for each `statistic`: the `verdict`, the `coverage` to expect in sampled groups,

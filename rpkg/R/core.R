@@ -1,6 +1,6 @@
 # Starts Python on first use, sends it requests, and turns its replies into values and conditions.
 
-protocol <- 1L # pysurvdp.bridge.PROTOCOL
+protocol <- 2L # pysurvdp.bridge.PROTOCOL
 session <- new.env(parent = emptyenv())
 
 .onLoad <- function(libname, pkgname) { # nolint: object_name_linter.

@@ -15,7 +15,7 @@
 #' @param response A column's name, or a formula such as `~api00`. A factor gives each level's proportion. Several
 #'   columns are plausible values of one variable, and are pooled by Rubin's rules.
 #' @param by The columns whose combinations are the domains.
-#' @param ... Any other argument of `pysurvdp.direct`, by name: `statistics`, `level`, `interval`, `df`, `missing`,
+#' @param ... By name: `statistics`, `level`, `interval`, `df`, `missing`,
 #'   `categorical` and `lonely_psu`; `where`, a condition such as `~age >= 18`; `reference` and `ratio`, to compare
 #'   domains; and unless `data` is a design, the columns `strata`, `clusters`, `weights`, `fpc`, `calibration` and
 #'   `replicate_weights`, with `replicate_method`, `replicate_scale`, `fay` and `mse`.
@@ -26,7 +26,8 @@
 #'        statistics = c("mean", "median", "gini"))
 #' @export
 direct <- function(response, data, by = NULL, ...) {
-  arguments <- list(response = response, data = data, by = by, ...)
+  arguments <- formula_first(list(response = response, data = data, by = by, ...))
+  data <- arguments[["data"]]
   if (any(nzchar(names(arguments[["reference"]])))) {
     by_column <- all(names(arguments$reference) %in% c(names(grouping_columns(data)), as_columns(by)))
     arguments$reference <- if (by_column) as.list(arguments$reference) else unname(arguments$reference)
@@ -47,10 +48,11 @@ direct <- function(response, data, by = NULL, ...) {
 #' @param statistics For a continuous fit, those that [direct()] estimates; by default the mean.
 #' @param data For another design, a [survey::svydesign()] or [survey::svrepdesign()] of the same sample, or its
 #'   data frame.
-#' @param ... Any other argument of `pysurvdp.compare_direct`, by name: `level`, `event`, `rng`,
+#' @param ... By name: `level`, `event`, `rng`,
 #'   `population_weights` (so that both sides count people), and as in
-#'   [direct()], `strata`, `clusters`, `weights`, `fpc`, `where`, `calibration`, `df`, `interval` and the replicate
-#'   weights. The default of `lonely_psu` is `"adjust"`, or for a design the option `survey.lonely.psu`.
+#'   [direct()], `strata`, `clusters`, `weights`, `fpc`, `where`, `calibration`, `df`, `interval`, `missing`,
+#'   `replicate_weights`, `replicate_method`, `replicate_scale`, `fay` and `mse`. The default of `lonely_psu` is
+#'   `"adjust"`, or for a design the option `survey.lonely.psu`.
 #' @return A data frame with the columns of [predict()][predict.survdp_fit], the direct figures, Cochran's
 #'   `deff`, and `gain`: the direct variance over the posterior's.
 #' @examplesIf survdp_available()

@@ -17,8 +17,8 @@ draws <- function(x) {
       structure(parameter$draws, dimnames = c(list(iteration = NULL, chain = NULL), parameter$axes))
     }))
   }
-  state <- state_of(x)
-  structure(state$draws, dimnames = list(NULL, row_labels(state)))
+  state <- whole_state(x)
+  structure(state$draws, dimnames = list(NULL, row_labels(state)))[, rows_of(x), drop = FALSE]
 }
 
 scalar_draws <- function(fit) {
@@ -34,7 +34,7 @@ as_draws.survdp_fit <- function(x, ...) posterior::as_draws_array(scalar_draws(x
 #' @exportS3Method posterior::as_draws
 as_draws.survdp_estimates <- function(x, ...) {
   found <- draws(x)
-  chains <- state_of(x)$fit$chains
+  chains <- whole_state(x)$fit$chains
   posterior::as_draws_array(
     array(found, c(nrow(found) / chains, chains, ncol(found)), list(NULL, NULL, colnames(found)))
   )

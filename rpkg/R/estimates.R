@@ -7,15 +7,18 @@
 #'   percentile such as `"q85"`, `"below:500"`, `"above:30"`, `"at_least:30"`, `"at_most:30"`, `"count_below:500"`,
 #'   `"poverty_gap:500"`, `"poverty_severity:500"`, `"gini"`, `"quintile_share"`, `"theil"`, `"mld"` or `"sd"`. A line
 #'   may be a column of the population, as in `"below:poverty_line"`, or relative to the whole population or to each
-#'   period, as in `"below:60%median"` and `"below:60%period_median"`. For a yes/no or
-#'   ordered response, `"share:yes"` or `"count:yes"`; by default every answer's share. For categorical
+#'   period, as in `"below:60%median"` and `"below:60%period_median"`. For a yes/no,
+#'   ordered or unordered response, `"share:yes"` or `"count:yes"`; by default every answer's share. For categorical
 #'   answers, an event such as `list(attendance = "yes")`; by default every cell.
 #' @param by Columns of the population table. The default is the outermost area and any period; `~1` or
 #'   `character()` is the whole population.
 #' @param level The intervals' probability. `summary()`, `confint()` and `plot()` default to that of `predict()`.
+#' @param newdata Another population for a fit of [survdp()], such as the likely voters. All its units are predicted.
+#'   `population` is another name for it.
 #' @param parm Rows, by position or by a name such as `"mean"` or `"mean[Alameda]"`.
-#' @param ... For `predict()`, any other argument of the Python method, by name: `weights` (a column of the
-#'   population, such as household size: each unit counts that many times), `method`, `quantity` or `rng`.
+#' @param ... For `predict()`, by name: `weights` (a column of the population, such as household size: each unit
+#'   counts that many times); `method` (`"exact"` forbids approximations); for categorical answers `quantity`
+#'   (`"population"`, `"probability"`, `"expected"` or `"superpopulation"`); `progress`; and `rng`.
 #'   Without `rng` the draws follow from the fit's seed. For `summary()`, `subtotals = TRUE` adds the coarser
 #'   groups' rows. For `plot()`, graphical parameters; or with `shapes`, the
 #'   map's `statistic`, `show` (`"estimate"`, `"sd"`, `"cv"`, `"width"`, `"lower"`, `"upper"` or `"exceedance"`),
@@ -24,7 +27,8 @@
 #'   without a sample are hatched. It needs pysurvdp's `geo` extra.
 #' @return `predict()` gives a data frame with the `by` columns, `statistic`, `n`, `N`, `estimate`, `sd`, `cv`,
 #'   `lower` and `upper`. It also carries the draws, for [ranks()], [report()], [draws()] and the methods here.
-#'   A subset of it is a plain data frame, as is its `summary()`. `confint()` gives a matrix.
+#'   They stay through `[`, `filter()`, `arrange()` and `mutate()`, while those columns are unchanged. `summary()` gives
+#'   a plain data frame. `confint()` gives a matrix.
 #' @examplesIf survdp_available()
 #' fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county, "normal", rng = 1)
 #' predict(fit, c("mean", "below:500"), by = ~1)
@@ -33,9 +37,10 @@
 #' plot(estimates)
 #' @importFrom stats predict
 #' @export
-predict.survdp_fit <- function(object, what = NULL, by = NULL, level = 0.95, ...) {
+predict.survdp_fit <- function(object, what = NULL, by = NULL, level = 0.95, ..., newdata = NULL) {
+  if (is.data.frame(what)) refuse("Give another population by name, as in predict(fit, newdata = census).")
   first <- structure(list(what), names = if (is.null(object[["questions"]])) "statistics" else "event")
-  new_estimates(call_core("predict", c(first, list(by = by, ...)), on = object), object, level)
+  new_estimates(call_core("predict", c(first, list(by = by, ...), if (!is.null(newdata)) list(population = newdata)), on = object), object, level)
 }
 
 new_estimates <- function(state, fit, level) {
@@ -45,19 +50,6 @@ new_estimates <- function(state, fit, level) {
   # In an environment, the draws stay out of what str() and dput() show.
   structure(state$summary, survdp = list2env(list(state = state), parent = emptyenv()),
             class = c("survdp_estimates", "data.frame"))
-}
-
-# The draws belong to the rows as predicted, whatever has been done to the data frame since.
-state_of <- function(x) {
-  if (!is_intact(x)) {
-    refuse("This needs the result of predict(), with its rows and columns unchanged. Take subsets afterwards.")
-  }
-  attr(x, "survdp")$state
-}
-
-is_intact <- function(x) {
-  original <- attr(x, "survdp")$state$summary
-  !is.null(original) && identical(as.list(x)[names(original)], as.list(original)[names(original)])
 }
 
 call_on_estimates <- function(x, name, arguments) {
@@ -81,21 +73,21 @@ as.data.frame.survdp_estimates <- function(x, ...) {
   as.data.frame(structure(x, survdp = NULL, class = "data.frame"), ...)
 }
 
-#' @export
-`[.survdp_estimates` <- function(x, ...) as.data.frame(x)[...]
-
 #' @rdname predict.survdp_fit
 #' @export
 summary.survdp_estimates <- function(object, level = NULL, ...) {
-  call_on_estimates(object, "summary", list(level = level, ...))
+  if (...length()) return(call_on_estimates(object, "summary", list(level = level, ...)))
+  state <- whole_state(object)
+  table <- call_core("summary", list(level = if (is.null(level)) state$level else level), on = state)
+  `row.names<-`(table[rows_of(object), , drop = FALSE], NULL)
 }
 
 #' @rdname predict.survdp_fit
 #' @export
 confint.survdp_estimates <- function(object, parm, level = NULL, ...) {
-  state <- state_of(object)
+  state <- whole_state(object)
   if (is.null(level)) level <- state$level
-  interval_matrix(summary(object, level, ...), row_labels(state), if (!missing(parm)) parm, level)
+  interval_matrix(summary(object, level, ...), row_labels(state)[rows_of(object)], if (!missing(parm)) parm, level)
 }
 
 #' Compare the groups' estimates
@@ -157,7 +149,7 @@ exceedance <- function(estimates, threshold, ...) {
 #'
 #' @inheritParams ranks
 #' @param path The file to write.
-#' @param ... Any other argument of the Python method, by name. All take `least_n`, the sample size below which a
+#' @param ... By name. All take `least_n`, the sample size below which a
 #'   group is withheld. `workbook()` and `write_estimates()` take `subtotals`: `TRUE` adds the coarser groups' rows,
 #'   or give a list of groupings such as `list(~region, ~1)`.
 #'   `report()` and `workbook()` take `title`; `labels`, such as `c(income = "Household income")`;

@@ -12,6 +12,7 @@
 #'   [reticulate::use_virtualenv()] in each session.
 #' @param extras pysurvdp's optional parts, such as `"io"` to read Excel, SPSS, Stata, SAS and Parquet files.
 #' @param python The Python, 3.11 or later, from which to make the environment.
+#' @param compile Whether to compile the samplers now, so that no fit has to wait for that.
 #' @return `install_survdp()` invisibly returns the path of the environment's Python.
 #'   `survdp_available()` returns `TRUE` or `FALSE`.
 #' @examples
@@ -20,15 +21,19 @@
 #' }
 #' survdp_available()
 #' @export
-install_survdp <- function(source, envname = "r-survdp", extras = character(), python = NULL) {
+install_survdp <- function(source, envname = "r-survdp", extras = character(), python = NULL, compile = TRUE) {
   requirement <- pip_requirement(if (!missing(source)) source, extras)
-  if (!reticulate::virtualenv_exists(envname)) {
-    with_own_libpython(reticulate::virtualenv_create(envname, python = base_python(python), packages = FALSE))
-  }
+  if (!reticulate::virtualenv_exists(envname)) make_environment(envname, base_python(python))
   target <- reticulate::virtualenv_python(envname)
   if (with_own_libpython(system2(target, c("-m", "pip", "install", "--upgrade", shQuote(requirement)))) != 0) {
     refuse("pip could not install pysurvdp from ", quoted(source), ". Its messages are above.",
            class = "survdp_setup_error")
+  }
+  if (compile) {
+    message("Compiling, which takes a minute or two.")
+    if (with_own_libpython(system2(target, c("-m", "pysurvdp", "compile"))) != 0) {
+      caution("The kernels could not be compiled now. Each will be when it is first needed.")
+    }
   }
   chooser <- python_chooser()
   message("pysurvdp is installed for ", target, ".", if (reticulate::py_available()) " Restart R to use it.",
@@ -69,12 +74,24 @@ reticulate_starts <- function(python) {
   !nzchar(probe) || with_own_libpython(system2(python, shQuote(probe), stdout = FALSE, stderr = FALSE)) == 0
 }
 
+# reticulate::virtualenv_create() refuses a conda Python, whose own venv module works.
+make_environment <- function(envname, python) {
+  folder <- path.expand(if (grepl("[/\\\\]", envname)) envname else file.path(reticulate::virtualenv_root(), envname))
+  fresh <- !file.exists(folder)
+  if (with_own_libpython(system2(python, c("-m", "venv", shQuote(folder)))) != 0) {
+    if (fresh) unlink(folder, recursive = TRUE)
+    refuse(python, " could not make an environment. On Debian and Ubuntu, install python3-venv; or give another ",
+           "Python as python.", class = "survdp_setup_error")
+  }
+}
+
 base_python <- function(python) {
-  candidates <- if (is.null(python)) c("python3", "python3.13", "python3.12", "python3.11", "python") else python
+  candidates <- if (is.null(python)) c("python3", paste0("python3.", 14:11), "python") else python
   test <- c("-c", shQuote("import sys; sys.exit(sys.version_info < (3, 11))"))
   for (path in Filter(nzchar, Sys.which(path.expand(candidates)))) {
     if (system2(path, test, stdout = FALSE, stderr = FALSE) == 0 && reticulate_starts(path)) return(path)
   }
   refuse("pysurvdp needs Python 3.11 or later, and none of ", quoted(candidates), " is one that reticulate can ",
-         "start. Install one, and give its path as python. ", old_reticulate, class = "survdp_setup_error")
+         "start. Run python <- reticulate::install_python(\"3.11:latest\"), or install one from python.org. Then ",
+         "give its path to install_survdp() as python. ", old_reticulate, class = "survdp_setup_error")
 }

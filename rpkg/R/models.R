@@ -1,4 +1,4 @@
-#' Fit a model of a continuous, yes/no or ordered response
+#' Fit a model of a continuous, yes/no, ordered or unordered response
 #'
 #' Fits a sample from a finite population. [predict()][predict.survdp_fit] then estimates any statistic for
 #' every area, sampled or not.
@@ -10,9 +10,10 @@
 #' replicate weights, unless `weights`, `clusters`, `strata` or `replicate_weights` is given. For a data frame,
 #' `replicate_weights`, `replicate_method`, `replicate_scale`, `fay` and `mse` are as in [direct()].
 #'
-#' @param formula A formula such as `y ~ 1` or `y ~ x1 + log(x2)`, or a column's name. Its variables are
-#'   columns of the tables, never objects of the workspace. Terms such as `(1 | age)` add pooled effects. The
-#'   response may be numeric, logical, a factor of two levels or an ordered factor.
+#' @param formula A formula such as `y ~ .` or `y ~ x1 + log(x2)`, or a column's name. The dot is every other column
+#'   that both tables have. Variables are columns of the tables, never objects of the workspace. `(1 | age)` adds
+#'   pooled effects, and `(x | area)` a slope that varies. The response may be numeric, logical or a factor. The
+#'   data may also come first, as in `sample |> survdp(y ~ ., census, ~area)`.
 #' @param data The sample: a data frame, a [survey::svydesign()], a file's path or a [File()].
 #' @param population The population's size; a named vector or [table()] of each area's size; or a data frame
 #'   or file with the area and covariate columns and the sizes `N`. One without sizes is a census. Sizes
@@ -20,14 +21,22 @@
 #' @param area No column, one, or two with the outermost first: names, or a formula such as `~county`.
 #' @param model `"adaptive"` (the default with areas), `"bootstrap"` or `"normal"`; without areas `"dp"` (the
 #'   default); with one area column `"dpm"`, `"dpnormal"` or `"dpdp"`; with two, `"nnn"` to `"dpdpdp"`.
-#'   `"threshold"` is the default for yes/no and ordered answers.
-#' @param ... Any other argument of `pysurvdp.fit`, by name: `size` (the population's size column),
-#'   `population_area` (its names for the area columns), `missing` (codes for no response, such as `97:99`),
-#'   `domains` (the columns by which you will publish, whose groups get effects of their own),
-#'   `baseline`, `weights` (a column), `clusters` and `strata` (columns of the sample), `weighting`, `neighbours`
-#'   and `time` (as in [fit_areas()]), `order` (the answers from the lowest), `log_size`, `partial` (`TRUE` if the
-#'   population lacks some sampled areas), `prior` (a [Prior()]), `bounds`, `id`, `draws` (4000 over all chains),
-#'   `chains` (4), `guess` (`FALSE` leaves out no row as a total) and `progress`.
+#'   `"threshold"` is the default for answers.
+#' @param ... By name:
+#'   * `domains`: the columns by which you will publish. Their groups get their own level, spread and shape.
+#'   * `weights`, `clusters`, `strata`: the sample's columns of the design. `weighting = "covariate"` makes the weight
+#'     a covariate instead.
+#'   * `replicate_weights`, `replicate_method`, `replicate_scale`, `fay`, `mse`: in place of clusters and strata, as
+#'     in [direct()].
+#'   * `size`, `population_area`: the population's column of sizes, and its names for the area columns.
+#'   * `id`: a column that links the sample to a census. `linked = FALSE` says that the sample is no part of it.
+#'   * `partial`: `TRUE` if the population lacks some sampled areas.
+#'   * `missing`: the codes for no response, such as `97:99`. `guess = FALSE` leaves out no row as a total.
+#'   * `order`: the answers from the lowest; or `"none"`, which makes numeric codes unordered.
+#'   * `neighbours`, `time`: as in [fit_areas()]. `log_size`: whether an area's log size is a covariate.
+#'   * `bounds`: the response's lower and upper limits, with `NA` for none.
+#'   * `baseline`, `prior`: for the papers' models, a law such as `"lognormal"`, and a [Prior()].
+#'   * `draws` (4000 over all chains), `chains` (4), and `progress` (whether to show a bar).
 #' @param rng A seed, which gives the same numbers as in Python. By default it is drawn from R's generator,
 #'   so that [set.seed()] repeats the fit.
 #' @return A [survdp_fit].
@@ -40,7 +49,29 @@
 #' @export
 survdp <- function(formula, data, population, area = NULL, model = NULL, ..., rng = NULL) {
   arguments <- list(formula = formula, data = data, population = population, area = area, model = model, ...)
-  call_seeded("fit", model_arguments(arguments, clustered = TRUE, replicated = TRUE), rng)
+  if ("family" %in% names(arguments)) {
+    refuse("survdp() takes no family: it finds the model from the response. For family = binomial, give a logical, ",
+           "a factor or zeros and ones, and it fits a probit model. Counts and skewed numbers need nothing more.")
+  }
+  fit <- call_seeded("fit", model_arguments(formula_first(arguments), clustered = TRUE, replicated = TRUE), rng)
+  with_call(fit, match.call(), is_piped(arguments))
+}
+
+# In `data |> f(y ~ x)` the first two arguments have each other's places.
+is_piped <- function(arguments) {
+  is_data <- function(x) is.data.frame(x) || is_design(x) || inherits(x, "survdp_record")
+  is_data(arguments[[1]]) && !is_data(arguments[[2]])
+}
+
+formula_first <- function(arguments) {
+  if (is_piped(arguments)) arguments[1:2] <- unname(arguments[2:1])
+  arguments
+}
+
+with_call <- function(fit, call, piped) {
+  if (piped) names(call)[2:3] <- names(call)[3:2]
+  fit$call <- call
+  fit
 }
 
 call_seeded <- function(name, arguments, rng) call_core(name, c(arguments, list(rng = seed_from(rng))))
@@ -56,7 +87,7 @@ call_seeded <- function(name, arguments, rng) call_core(name, c(arguments, list(
 #' @param questions The columns of answers: names, or a formula such as `~attendance + independence`.
 #' @param formulas A formula for each question, in a list. The coefficients raise the chance of the second level.
 #' @param area The cluster's column, or for `fit_categorical()` none, or those of the PSU and the SSU.
-#' @param ... Any other argument of the Python function, by name: `size`, `population_area`, `count` (a column
+#' @param ... By name: `size`, `population_area`, `count` (a column
 #'   of frequencies), `weights`, `missing` (other answers that mean "don't know"), `categories`, `complete_cases`,
 #'   `prior` (see [Prior()]), `draws`, `chains`, `progress`, and either `clusters` and `strata` or, for the probit,
 #'   `correlation`.
@@ -70,13 +101,15 @@ call_seeded <- function(name, arguments, rng) call_core(name, c(arguments, list(
 #' @export
 fit_categorical <- function(questions, data, population, area = NULL, ..., rng = NULL) {
   arguments <- list(questions = questions, data = data, population = population, area = area, ...)
-  call_seeded("fit_categorical", model_arguments(arguments, clustered = TRUE), rng)
+  call_seeded("fit_categorical", model_arguments(formula_first(arguments), clustered = TRUE), rng)
 }
 
 #' @rdname fit_categorical
 #' @export
 fit_probit <- function(formulas, data, population, area, ..., rng = NULL) {
-  arguments <- list(formulas = unname(formulas), data = data, population = population, area = area, ...)
+  arguments <- list(formulas = formulas, data = data, population = population, area = area, ...)
+  arguments <- formula_first(arguments)
+  arguments$formulas <- unname(arguments$formulas)
   call_seeded("fit_probit", model_arguments(arguments, clustered = FALSE), rng)
 }
 

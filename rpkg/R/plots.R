@@ -17,14 +17,14 @@ plot.survdp_fit <- function(x, names = NULL, ...) {
 #' @rdname predict.survdp_fit
 #' @export
 plot.survdp_estimates <- function(x, level = NULL, ..., shapes = NULL) {
-  state <- state_of(x)
+  state <- whole_state(x)
   if (is.null(level)) level <- state$level
   if (!is.null(shapes)) {
-    plot_map(state, shapes, list(level = level, ...))
+    plot_map(state_of(x), shapes, list(level = level, ...))
     return(invisible(x))
   }
   table <- summary(x, level)
-  labels <- if (length(state$by)) group_labels(state) else rep("All", nrow(table))
+  labels <- if (length(state$by)) group_labels(state)[rows_of(x)] else rep("All", nrow(table))
   statistics <- unique(table$statistic)
   panels <- min(length(statistics), 3)
   before <- graphics::par(mfrow = c(1, panels), mar = c(4, 1, 2, 1), cex = 1)

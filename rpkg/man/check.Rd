@@ -11,7 +11,7 @@ check(fit, statistics = NULL, ...)
 
 \item{statistics}{As in \link[=predict.survdp_fit]{predict()}.}
 
-\item{...}{Any other argument of \code{pysurvdp.check}, by name: \code{level}, \code{by}, \code{trials}, \code{rng}, \code{n_jobs},
+\item{...}{By name: \code{level}, \code{by}, \code{trials}, \code{rng}, \code{n_jobs},
 \code{population_weights} and \code{progress}.
 To try a fit that ignored its design, name \code{clusters} or \code{strata}, and give the sample as \code{data}.}
 }

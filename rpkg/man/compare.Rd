@@ -10,9 +10,9 @@ compare(fits, ...)
 cpo(fit, ...)
 }
 \arguments{
-\item{fits}{A list of fits. Any names label them.}
+\item{fits}{A list of fits, or the first of several, as in \code{compare(a, b)}. Any names label them.}
 
-\item{...}{Any other argument of the Python function, by name. \code{compare()} takes \code{measures} (any of \code{"crps"},
+\item{...}{More fits, and options by name. \code{compare()} takes \code{measures} (any of \code{"crps"},
 \code{"marginal"}, \code{"dic"} and \code{"cpo"}), \code{folds}, \code{reference}, \code{draws}, \code{n_jobs} and \code{progress}; \code{cpo()} takes
 \code{cutoff}. Without \code{rng} the result follows from the fits' seeds.}
 

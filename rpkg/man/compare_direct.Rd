@@ -17,10 +17,11 @@ compare_direct(fit, statistics = NULL, by = NULL, data = NULL, ...)
 \item{data}{For another design, a \code{\link[survey:svydesign]{survey::svydesign()}} or \code{\link[survey:svrepdesign]{survey::svrepdesign()}} of the same sample, or its
 data frame.}
 
-\item{...}{Any other argument of \code{pysurvdp.compare_direct}, by name: \code{level}, \code{event}, \code{rng},
+\item{...}{By name: \code{level}, \code{event}, \code{rng},
 \code{population_weights} (so that both sides count people), and as in
-\code{\link[=direct]{direct()}}, \code{strata}, \code{clusters}, \code{weights}, \code{fpc}, \code{where}, \code{calibration}, \code{df}, \code{interval} and the replicate
-weights. The default of \code{lonely_psu} is \code{"adjust"}, or for a design the option \code{survey.lonely.psu}.}
+\code{\link[=direct]{direct()}}, \code{strata}, \code{clusters}, \code{weights}, \code{fpc}, \code{where}, \code{calibration}, \code{df}, \code{interval}, \code{missing},
+\code{replicate_weights}, \code{replicate_method}, \code{replicate_scale}, \code{fay} and \code{mse}. The default of \code{lonely_psu} is
+\code{"adjust"}, or for a design the option \code{survey.lonely.psu}.}
 }
 \value{
 A data frame with the columns of \link[=predict.survdp_fit]{predict()}, the direct figures, Cochran's

@@ -14,7 +14,7 @@ columns are plausible values of one variable, and are pooled by Rubin's rules.}
 
 \item{by}{The columns whose combinations are the domains.}
 
-\item{...}{Any other argument of \code{pysurvdp.direct}, by name: \code{statistics}, \code{level}, \code{interval}, \code{df}, \code{missing},
+\item{...}{By name: \code{statistics}, \code{level}, \code{interval}, \code{df}, \code{missing},
 \code{categorical} and \code{lonely_psu}; \code{where}, a condition such as \code{~age >= 18}; \code{reference} and \code{ratio}, to compare
 domains; and unless \code{data} is a design, the columns \code{strata}, \code{clusters}, \code{weights}, \code{fpc}, \code{calibration} and
 \code{replicate_weights}, with \code{replicate_method}, \code{replicate_scale}, \code{fay} and \code{mse}.}

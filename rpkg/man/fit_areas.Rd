@@ -16,7 +16,7 @@ returns. A row without an estimate is predicted.}
 
 \item{sd}{The column of standard errors. One that is zero or missing is smoothed.}
 
-\item{...}{Any other argument of \code{pysurvdp.fit_areas}, by name:
+\item{...}{By name:
 \itemize{
 \item in place of \code{sd}, \code{margin} (a margin of error) or \code{limits} (one or two columns), with their \code{margin_level};
 \item \code{exact = TRUE}, to hold the rows whose error is 0 at their own figures;

@@ -20,9 +20,10 @@ include the sampled units.}
 
 \item{area}{The cluster's column, or for \code{fit_categorical()} none, or those of the PSU and the SSU.}
 
-\item{...}{Any other argument of the Python function, by name: \code{size}, \code{population_area}, \code{count} (a column
+\item{...}{By name: \code{size}, \code{population_area}, \code{count} (a column
 of frequencies), \code{weights}, \code{missing} (other answers that mean "don't know"), \code{categories}, \code{complete_cases},
-\code{prior} (see \code{\link[=Prior]{Prior()}}), \code{draws}, \code{chains}, \code{progress}, and for the probit \code{correlation}.}
+\code{prior} (see \code{\link[=Prior]{Prior()}}), \code{draws}, \code{chains}, \code{progress}, and either \code{clusters} and \code{strata} or, for the probit,
+\code{correlation}.}
 
 \item{rng}{A seed, which gives the same numbers as in Python. By default it is drawn from R's generator,
 so that \code{\link[=set.seed]{set.seed()}} repeats the fit.}
@@ -35,8 +36,8 @@ A \link{survdp_fit}.
 \description{
 \code{fit_categorical()} fits the Dirichlet-multinomial model of a one-, two- or three-stage sample.
 \code{fit_probit()} fits yes/no answers with covariates, from a two-stage sample. In both, \code{NA} is "don't know",
-and a factor's levels are the answers, in their order. A \code{\link[survey:svydesign]{survey::svydesign()}} gives its weights; clusters
-that are not a level of \code{area} draw a warning.
+and a factor's levels are the answers, in their order. A \code{\link[survey:svydesign]{survey::svydesign()}} gives its weights, and to
+\code{fit_categorical()} its clusters and strata. In the probit, clusters that are not the \code{area} draw a warning.
 }
 \examples{
 \dontshow{if (survdp_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

@@ -9,7 +9,8 @@ install_survdp(
   source,
   envname = "r-survdp",
   extras = character(),
-  python = NULL
+  python = NULL,
+  compile = TRUE
 )
 
 survdp_available()
@@ -23,6 +24,8 @@ survdp_available()
 \item{extras}{pysurvdp's optional parts, such as \code{"io"} to read Excel, SPSS, Stata, SAS and Parquet files.}
 
 \item{python}{The Python, 3.11 or later, from which to make the environment.}
+
+\item{compile}{Whether to compile the samplers now, so that no fit has to wait for that.}
 }
 \value{
 \code{install_survdp()} invisibly returns the path of the environment's Python.

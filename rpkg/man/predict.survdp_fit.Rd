@@ -7,7 +7,7 @@
 \alias{plot.survdp_estimates}
 \title{Estimate population statistics}
 \usage{
-\method{predict}{survdp_fit}(object, what = NULL, by = NULL, level = 0.95, ...)
+\method{predict}{survdp_fit}(object, what = NULL, by = NULL, level = 0.95, ..., newdata = NULL)
 
 \method{summary}{survdp_estimates}(object, level = NULL, ...)
 
@@ -22,8 +22,8 @@
 percentile such as \code{"q85"}, \code{"below:500"}, \code{"above:30"}, \code{"at_least:30"}, \code{"at_most:30"}, \code{"count_below:500"},
 \code{"poverty_gap:500"}, \code{"poverty_severity:500"}, \code{"gini"}, \code{"quintile_share"}, \code{"theil"}, \code{"mld"} or \code{"sd"}. A line
 may be a column of the population, as in \code{"below:poverty_line"}, or relative to the whole population or to each
-period, as in \code{"below:60\%median"} and \code{"below:60\%period_median"}. For a yes/no or
-ordered response, \code{"share:yes"} or \code{"count:yes"}; by default every answer's share. For categorical
+period, as in \code{"below:60\%median"} and \code{"below:60\%period_median"}. For a yes/no,
+ordered or unordered response, \code{"share:yes"} or \code{"count:yes"}; by default every answer's share. For categorical
 answers, an event such as \code{list(attendance = "yes")}; by default every cell.}
 
 \item{by}{Columns of the population table. The default is the outermost area and any period; \code{~1} or
@@ -31,12 +31,16 @@ answers, an event such as \code{list(attendance = "yes")}; by default every cell
 
 \item{level}{The intervals' probability. \code{summary()}, \code{confint()} and \code{plot()} default to that of \code{predict()}.}
 
-\item{...}{For \code{predict()}, any other argument of the Python method, by name: \code{weights} (a column of the
-population, such as household size: each unit counts that many times), \code{method}, \code{quantity} or \code{rng}.
+\item{...}{For \code{predict()}, by name: \code{weights} (a column of the population, such as household size: each unit
+counts that many times); \code{method} (\code{"exact"} forbids approximations); for categorical answers \code{quantity}
+(\code{"population"}, \code{"probability"}, \code{"expected"} or \code{"superpopulation"}); \code{progress}; and \code{rng}.
 Without \code{rng} the draws follow from the fit's seed. For \code{summary()}, \code{subtotals = TRUE} adds the coarser
 groups' rows. For \code{plot()}, graphical parameters; or with \code{shapes}, the
 map's \code{statistic}, \code{show} (\code{"estimate"}, \code{"sd"}, \code{"cv"}, \code{"width"}, \code{"lower"}, \code{"upper"} or \code{"exceedance"}),
 \code{threshold}, and \code{where}, \code{labels}, \code{unit} and \code{least_n} as in \code{\link[=report]{report()}}.}
+
+\item{newdata}{Another population for a fit of \code{\link[=survdp]{survdp()}}, such as the likely voters. All its units are predicted.
+\code{population} is another name for it.}
 
 \item{parm}{Rows, by position or by a name such as \code{"mean"} or \code{"mean[Alameda]"}.}
 
@@ -46,7 +50,8 @@ without a sample are hatched. It needs pysurvdp's \code{geo} extra.}
 \value{
 \code{predict()} gives a data frame with the \code{by} columns, \code{statistic}, \code{n}, \code{N}, \code{estimate}, \code{sd}, \code{cv},
 \code{lower} and \code{upper}. It also carries the draws, for \code{\link[=ranks]{ranks()}}, \code{\link[=report]{report()}}, \code{\link[=draws]{draws()}} and the methods here.
-A subset of it is a plain data frame, as is its \code{summary()}. \code{confint()} gives a matrix.
+They stay through \code{[}, \code{filter()}, \code{arrange()} and \code{mutate()}, while those columns are unchanged. \code{summary()} gives
+a plain data frame. \code{confint()} gives a matrix.
 }
 \description{
 Posterior estimates of each group's statistics, for the whole population: sampled units and others.

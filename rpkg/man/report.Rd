@@ -19,7 +19,7 @@ write_estimates(estimates, path, level = NULL, ...)
 
 \item{level}{The intervals' probability; by default that of \code{predict()}.}
 
-\item{...}{Any other argument of the Python method, by name. All take \code{least_n}, the sample size below which a
+\item{...}{By name. All take \code{least_n}, the sample size below which a
 group is withheld. \code{workbook()} and \code{write_estimates()} take \code{subtotals}: \code{TRUE} adds the coarser groups' rows,
 or give a list of groupings such as \code{list(~region, ~1)}.
 \code{report()} and \code{workbook()} take \code{title}; \code{labels}, such as \code{c(income = "Household income")};

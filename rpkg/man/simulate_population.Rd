@@ -13,7 +13,7 @@ simulate_population(model, population = NULL, area = NULL, ..., rng = NULL)
 
 \item{area}{No column, one, or two with the outermost first: names, or a formula such as \code{~county}.}
 
-\item{...}{Any other argument of the Python function, by name: \code{parameters} (a named list), \code{size},
+\item{...}{By name: \code{parameters} (a named list), \code{size},
 \code{baseline} and \code{response} (the new column's name).}
 
 \item{rng}{A seed, which gives the same numbers as in Python. By default it is drawn from R's generator,

@@ -10,20 +10,21 @@ study(formula, population, area = NULL, ..., rng = NULL)
 \method{summary}{survdp_study}(object, by = NULL, ...)
 }
 \arguments{
-\item{formula}{A formula such as \code{y ~ 1} or \code{y ~ x1 + log(x2)}, or a column's name. Its variables are
-columns of the tables, never objects of the workspace. Terms such as \code{(1 | age)} add pooled effects. The
-response may be numeric, logical, a factor of two levels or an ordered factor.}
+\item{formula}{A formula such as \code{y ~ .} or \code{y ~ x1 + log(x2)}, or a column's name. The dot is every other column
+that both tables have. Variables are columns of the tables, never objects of the workspace. \code{(1 | age)} adds
+pooled effects, and \code{(x | area)} a slope that varies. The response may be numeric, logical or a factor. The
+data may also come first, as in \code{sample |> survdp(y ~ ., census, ~area)}.}
 
 \item{population}{A data frame or file with one row per unit.}
 
 \item{area}{No column, one, or two with the outermost first: names, or a formula such as \code{~county}.}
 
-\item{...}{For \code{study()}, any other argument of \code{pysurvdp.study}, by name. The design is \code{n} (one number, or
+\item{...}{For \code{study()}, options by name. The design is \code{n} (one number, or
 a named vector by area) or \code{fraction}, with \code{clusters} for two stages: a number of areas or,
 if \code{psu} names a column, of its clusters in each area, drawn by \code{selection} (\code{"equal"} or \code{"size"}).
 \code{models} holds names, or is a named
 list of lists of arguments of \code{\link[=survdp]{survdp()}}. There are also \code{statistics}, \code{by}, \code{replicates}, \code{level}, \code{draws},
-\code{chains}, \code{n_jobs} and \code{progress}. R functions cannot be passed.}
+\code{chains}, \code{order}, \code{population_weights}, \code{n_jobs} and \code{progress}.}
 
 \item{rng}{A seed, which gives the same numbers as in Python. By default it is drawn from R's generator,
 so that \code{\link[=set.seed]{set.seed()}} repeats the fit.}

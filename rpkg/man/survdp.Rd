@@ -2,14 +2,15 @@
 % Please edit documentation in R/models.R
 \name{survdp}
 \alias{survdp}
-\title{Fit a model of a continuous, yes/no or ordered response}
+\title{Fit a model of a continuous, yes/no, ordered or unordered response}
 \usage{
 survdp(formula, data, population, area = NULL, model = NULL, ..., rng = NULL)
 }
 \arguments{
-\item{formula}{A formula such as \code{y ~ 1} or \code{y ~ x1 + log(x2)}, or a column's name. Its variables are
-columns of the tables, never objects of the workspace. Terms such as \code{(1 | age)} add pooled effects. The
-response may be numeric, logical, a factor of two levels or an ordered factor.}
+\item{formula}{A formula such as \code{y ~ .} or \code{y ~ x1 + log(x2)}, or a column's name. The dot is every other column
+that both tables have. Variables are columns of the tables, never objects of the workspace. \code{(1 | age)} adds
+pooled effects, and \code{(x | area)} a slope that varies. The response may be numeric, logical or a factor. The
+data may also come first, as in \code{sample |> survdp(y ~ ., census, ~area)}.}
 
 \item{data}{The sample: a data frame, a \code{\link[survey:svydesign]{survey::svydesign()}}, a file's path or a \code{\link[=File]{File()}}.}
 
@@ -21,15 +22,25 @@ include the sampled units.}
 
 \item{model}{\code{"adaptive"} (the default with areas), \code{"bootstrap"} or \code{"normal"}; without areas \code{"dp"} (the
 default); with one area column \code{"dpm"}, \code{"dpnormal"} or \code{"dpdp"}; with two, \code{"nnn"} to \code{"dpdpdp"}.
-\code{"threshold"} is the default for yes/no and ordered answers.}
+\code{"threshold"} is the default for answers.}
 
-\item{...}{Any other argument of \code{pysurvdp.fit}, by name: \code{size} (the population's size column),
-\code{population_area} (its names for the area columns), \code{missing} (codes for no response, such as \code{97:99}),
-\code{domains} (the columns by which you will publish, whose groups get effects of their own),
-\code{baseline}, \code{weights} (a column), \code{clusters} and \code{strata} (columns of the sample), \code{weighting}, \code{neighbours}
-and \code{time} (as in \code{\link[=fit_areas]{fit_areas()}}), \code{order} (the answers from the lowest), \code{log_size}, \code{partial} (\code{TRUE} if the
-population lacks some sampled areas), \code{prior} (a \code{\link[=Prior]{Prior()}}), \code{bounds}, \code{id}, \code{draws} (4000 over all chains),
-\code{chains} (4), \code{guess} (\code{FALSE} leaves out no row as a total) and \code{progress}.}
+\item{...}{By name:
+\itemize{
+\item \code{domains}: the columns by which you will publish. Their groups get their own level, spread and shape.
+\item \code{weights}, \code{clusters}, \code{strata}: the sample's columns of the design. \code{weighting = "covariate"} makes the weight
+a covariate instead.
+\item \code{replicate_weights}, \code{replicate_method}, \code{replicate_scale}, \code{fay}, \code{mse}: in place of clusters and strata, as
+in \code{\link[=direct]{direct()}}.
+\item \code{size}, \code{population_area}: the population's column of sizes, and its names for the area columns.
+\item \code{id}: a column that links the sample to a census. \code{linked = FALSE} says that the sample is no part of it.
+\item \code{partial}: \code{TRUE} if the population lacks some sampled areas.
+\item \code{missing}: the codes for no response, such as \code{97:99}. \code{guess = FALSE} leaves out no row as a total.
+\item \code{order}: the answers from the lowest; or \code{"none"}, which makes numeric codes unordered.
+\item \code{neighbours}, \code{time}: as in \code{\link[=fit_areas]{fit_areas()}}. \code{log_size}: whether an area's log size is a covariate.
+\item \code{bounds}: the response's lower and upper limits, with \code{NA} for none.
+\item \code{baseline}, \code{prior}: for the papers' models, a law such as \code{"lognormal"}, and a \code{\link[=Prior]{Prior()}}.
+\item \code{draws} (4000 over all chains), \code{chains} (4), and \code{progress} (whether to show a bar).
+}}
 
 \item{rng}{A seed, which gives the same numbers as in Python. By default it is drawn from R's generator,
 so that \code{\link[=set.seed]{set.seed()}} repeats the fit.}
@@ -45,7 +56,9 @@ every area, sampled or not.
 
 A \code{\link[survey:svydesign]{survey::svydesign()}} gives its variables, its strata, its weights if they are unequal, and the clusters of
 its first stage that is not a level of \code{area}. \code{weights = NA}, \code{clusters = NA} or \code{strata = NA} leaves one
-out. Its fpc is not used: the sizes come from \code{population}.
+out. Its fpc is not used: the sizes come from \code{population}. A \code{\link[survey:svrepdesign]{survey::svrepdesign()}} gives its weights and
+replicate weights, unless \code{weights}, \code{clusters}, \code{strata} or \code{replicate_weights} is given. For a data frame,
+\code{replicate_weights}, \code{replicate_method}, \code{replicate_scale}, \code{fay} and \code{mse} are as in \code{\link[=direct]{direct()}}.
 }
 
 \examples{

@@ -143,3 +143,27 @@ def test_names_levels_and_row_order_change_nothing(word, order):
     assert word in names[0]
     np.testing.assert_array_equal(moved, sample[order])
     np.testing.assert_array_equal(same, population)
+
+
+def test_rs_own_functions():
+    table = pd.DataFrame({"x": [1.0, 2, 2, 3, 5, 8, 13], "g": list("abcabca"), "k": [1, 2, 3, 3, 2, 1, 1]})
+
+    def terms(text, population=table):
+        return design_matrices(parse_formula(f"y ~ {text}"), table, population).population
+
+    np.testing.assert_array_equal(
+        terms("ifelse(g %in% c('a', 'c'), x, -1)")[:, 0], table["x"].where(table["g"] != "b", -1)
+    )
+    np.testing.assert_array_equal(
+        terms("ifelse(x > 4, 'high', ifelse(x > 1, 'mid', 'low'))").T,
+        [table["x"] == 1, table["x"].between(2, 4)],
+    )
+    np.testing.assert_array_equal(terms("relevel(g, ref = 'b')").T, [table["g"] == "a", table["g"] == "c"])
+    np.testing.assert_array_equal(terms("relevel(factor(k), '3')").T, [table["k"] == 1, table["k"] == 2])
+    # The natural spline with the knots 1, 3 and 13, as a truncated power series.
+    x = np.linspace(-5, 20, 7)
+    cubes = [(np.maximum(x - knot, 0) ** 3 - np.maximum(x - 13, 0) ** 3) / (13 - knot) for knot in (1, 3)]
+    both = np.column_stack([np.ones(7), x, cubes[0] - cubes[1], terms("ns(x, df = 2)", table.assign(x=x))])
+    assert np.linalg.matrix_rank(both) == 3 and np.linalg.matrix_rank(both[:, [0, 3, 4]]) == 3
+    with pytest.raises(SurveyError, match="%in% takes a column"):
+        terms("I(x + 1 %in% c(2))")

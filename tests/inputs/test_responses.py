@@ -45,7 +45,7 @@ def test_answers_get_their_order_and_numbers(given, options, labels, values):
 @pytest.mark.parametrize(
     ("given", "options", "words"),
     [
-        (["red", "green", "blue"], {}, "order.*fit_categorical"),
+        (list("abcde"), {}, "5 different answers among 5"),
         (["1", "2", "oops"], {}, "text values.*oops"),
         (["poor", "good", "fine"], {"order": ["poor", "good"]}, "not in its order.*'fine'.*row 2"),
         (["a", "b"], {"order": "ab"}, "order must list"),
@@ -83,8 +83,8 @@ def test_group_terms_are_split_off(text, terms, groups):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("y ~ (x | a)", "only the intercept"),
-        ("y ~ (1 + x | a)", "only the intercept"),
+        ("y ~ (0 | a)", "Cannot read"),
+        ("y ~ (1 - x | a)", "Cannot read"),
         ("y ~ (1 | log(a))", "Cannot read"),
         ("y ~ (1 | a:)", "Cannot read"),
         ("y ~ x - (1 | a)", r"Add a group as \+"),

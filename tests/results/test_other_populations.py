@@ -17,7 +17,7 @@ QUICK = {"area": "area", "draws": 1000, "chains": 1, "rng": 1}
 @pytest.fixture(scope="module")
 def tables():
     """The areas 28 and 29, and the job 9, have no sample."""
-    rng, size = np.random.default_rng(1), 60_000
+    rng, size = np.random.default_rng(1), 20_000
     census = pd.DataFrame({"area": rng.integers(30, size=size), "x": rng.normal(size=size).round(1)})
     census = census.assign(
         job=rng.integers(10, size=size), sex=rng.choice(["f", "m"], size), people=rng.integers(1, 4, size)

@@ -17,11 +17,11 @@ import pandas as pd
 from pysurvdp.errors import SurveyError
 
 _UNARY = ("abs", "cos", "exp", "log10", "log1p", "log2", "sin", "sqrt")
-MATHS = tuple(sorted((*_UNARY, "log", "maximum", "minimum")))
-TRANSFORMS = ("C", "I", "Treatment", "bs", "center", "cr", "poly", "scale")
+MATHS = tuple(sorted((*_UNARY, "ifelse", "log", "maximum", "minimum")))
+TRANSFORMS = ("C", "I", "Treatment", "bs", "center", "cr", "ns", "poly", "relevel", "scale")
 _ARITHMETIC = {"Add": np.add, "Sub": np.subtract, "Mult": np.multiply, "Div": np.divide, "Pow": np.power}
 _ORDERINGS = {"Lt": np.less, "LtE": np.less_equal, "Gt": np.greater, "GtE": np.greater_equal}
-_BASES = {"bs": ("df", "knots", "degree"), "cr": ("df", "knots"), "poly": ("degree",)}
+_BASES = {"bs": ("df", "knots", "degree"), "cr": ("df", "knots"), "ns": ("df", "knots"), "poly": ("degree",)}
 """The settings that fix a basis's number of columns, in their order after the first argument."""
 
 
@@ -42,9 +42,10 @@ class Call:
 def translate(code: str) -> Call:
     """Check one outermost call, and give it R's meaning. Raises SyntaxError or SurveyError."""
     tree = ast.parse(code, mode="eval").body
-    label = ast.unparse(_Symbols().visit(copy.deepcopy(tree))).replace("~", "!")
+    label = ast.unparse(_Symbols().visit(copy.deepcopy(tree))).replace("~", "!").replace(" in ", " %in% ")
+    tree = _Vectors().visit(tree)
     inner = tree
-    while isinstance(inner, ast.Call) and _name(inner) in ("C", "I") and inner.args:
+    while isinstance(inner, ast.Call) and _name(inner) in ("C", "I", "relevel") and inner.args:
         inner = inner.args[0]
     logical = isinstance(inner, ast.Compare | ast.BoolOp) or isinstance(getattr(inner, "op", None), ast.Not)
     translator = _Translator()
@@ -55,11 +56,17 @@ def translate(code: str) -> Call:
 
 def functions() -> dict[str, Callable[..., Any]]:
     """What translated code calls, apart from formulaic's transforms."""
+    from formulaic.utils.stateful_transforms import stateful_transform
+
     named: dict[str, Callable[..., Any]] = {name: partial(_apply, getattr(np, name)) for name in _UNARY}
     named |= {f"_{name}": partial(_apply, function) for name, function in _ARITHMETIC.items()}
     named |= {f"_{name}": partial(_compare, function) for name, function in _ORDERINGS.items()}
     return named | {
         "log": _log,
+        "ifelse": _if_else,
+        "ns": stateful_transform(_natural_spline),
+        "_level": lambda values, level: level if _is_text(values) else float(level),
+        "_In": lambda values, options: reduce(np.maximum, [_equal(values, each) for each in options]),
         "maximum": lambda *values: reduce(np.maximum, map(_numbers, values)),
         "minimum": lambda *values: reduce(np.minimum, map(_numbers, values)),
         "_USub": partial(_apply, np.negative),
@@ -93,6 +100,14 @@ class _Symbols(ast.NodeTransformer):
         return ast.Invert()
 
 
+class _Vectors(ast.NodeTransformer):
+    """R's c(a, b) is [a, b]."""
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        return ast.List(node.args) if _name(node) == "c" and not node.keywords else node
+
+
 class _Translator(ast.NodeTransformer):
     def __init__(self) -> None:
         self.width = 1
@@ -112,6 +127,10 @@ class _Translator(ast.NodeTransformer):
     def visit_Compare(self, node: ast.Compare) -> ast.Call:
         if len(node.ops) > 1:
             raise SurveyError("comparisons cannot be chained; write a < x & x < b")
+        if isinstance(node.ops[0], ast.In) and (
+            isinstance(node.left, ast.BinOp | ast.UnaryOp) or not getattr(node.comparators[0], "elts", ())
+        ):
+            raise SurveyError("%in% takes a column and some values, as in x %in% c('a', 'b')")
         return self._operation(node.ops[0], node.left, node.comparators[0])
 
     def visit_Subscript(self, node: ast.AST) -> ast.AST:
@@ -128,12 +147,25 @@ class _Translator(ast.NodeTransformer):
             raise SurveyError(f"{name}() takes one argument")
         if name in TRANSFORMS and any(map(_uses_column, [*node.args[1:], *node.keywords])):
             raise SurveyError(f"only the first argument of {name}() can use a column")
+        if name == "ifelse" and (len(node.args) != 3 or keywords):
+            raise SurveyError("ifelse() takes a condition and two values")
+        if name == "relevel":
+            return self._relevelled([*node.args, *(each.value for each in node.keywords)], keywords)
         self.generic_visit(node)
         if name in _BASES:
             self.width = max(self.width, _basis_width(node))
         if name == "cr" and len(node.args) < 6 and "constraints" not in keywords:
             return ast.Call(ast.Name("_spanning"), [node], [])
         return node
+
+    def _relevelled(self, parts: list[ast.expr], keywords: list[str | None]) -> ast.Call:
+        column = parts[0] if parts else None
+        if isinstance(column, ast.Call) and _name(column) == "C" and len(column.args) == 1:
+            column = column.args[0]
+        if not isinstance(column, ast.Name) or len(parts) != 2 or keywords not in ([], ["ref"]):
+            raise SurveyError("relevel() takes a column and its first level, as in relevel(x, ref = 'b')")
+        level = ast.Call(ast.Name("_level"), [column, self.visit(parts[1])], [])
+        return ast.Call(ast.Name("C"), [column, ast.Call(ast.Name("Treatment"), [level], [])], [])
 
 
 def _basis_width(node: ast.Call) -> int:
@@ -166,6 +198,34 @@ def _spanning(basis: Any) -> Any:
     from formulaic import FactorValues
 
     return FactorValues(basis, spans_intercept=True, drop_field=1)
+
+
+def _natural_spline(values: Any, df: int = 1, knots: Any = None, _state: Any = None) -> dict[int, Any]:
+    """The curves that R's ns() spans: cubic between the sample's quantiles, and straight beyond its range."""
+    from scipy.interpolate import CubicSpline
+
+    x = _numbers(values)
+    if "knots" not in _state:
+        inner = np.quantile(x, np.arange(1, df) / df) if knots is None else knots
+        _state["knots"] = np.unique([x.min(), *np.ravel(inner), x.max()]).tolist()
+    ends = _state["knots"]
+    curves, inside = (
+        CubicSpline(ends, np.eye(len(ends))[:, 1:], bc_type="natural"),
+        np.clip(x, ends[0], ends[-1]),
+    )
+    return dict(enumerate((curves(inside) + (x - inside)[:, None] * curves(inside, 1)).T, 1))
+
+
+def _if_else(condition: Any, yes: Any, no: Any) -> Any:
+    """Text gives a factor, with every level that either side can have."""
+    condition = _numbers(condition)
+    if not (_is_text(yes) and _is_text(no)):
+        return np.where(np.isnan(condition), np.nan, np.where(condition != 0, _numbers(yes), _numbers(no)))
+    levels = {
+        level for side in (yes, no) for level in ([side] if isinstance(side, str) else side.cat.categories)
+    }
+    chosen = np.where(_logical(np.sign(np.abs(condition))) == "True", yes, no)
+    return pd.Series(pd.Categorical(chosen, sorted(levels)))
 
 
 def _logical(values: Any) -> Any:

@@ -22,7 +22,7 @@ from pysurvdp.inputs.formula.group_terms import Group, Slope, group_text, split_
 
 _SYNONYMS = {"factor": "C", "as.factor": "C", "contr.treatment": "Treatment"}
 _SYNONYMS |= {"pmax": "maximum", "pmin": "minimum"} | {f"np.{name}": name for name in MATHS}
-_LOGIC = {"&": "and", "|": "or", "!": "not"}
+_LOGIC = {"&": "and", "|": "or", "!": "not", "%in%": "in"}
 _KEYWORDS = (
     "base",
     "center",
@@ -33,6 +33,7 @@ _KEYWORDS = (
     "knots",
     "lower_bound",
     "raw",
+    "ref",
     "reference",
     "scale",
     "upper_bound",
@@ -44,9 +45,9 @@ _NAME = r"[^\W\d][\w.]*"
 _SIDES = re.compile(rf"\s*(?:`([^`]+)`|({_NAME}))\s*~(.*)", re.DOTALL)
 _TOKEN = re.compile(
     rf"""`(?P<quoted>[^`]+)` | (?P<text>'[^']*'|"[^"]*")
-    | (?P<function>{_NAME})\s*\( | (?P<keyword>{_NAME})\s*=(?!=) | (?P<name>{_NAME})
+    | (?:splines::)?(?P<function>{_NAME})\s*\( | (?P<keyword>{_NAME})\s*=(?!=) | (?P<name>{_NAME})
     | (?P<plain>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)? | \*\* | [<>=!]= | [-+*/:^(),<>&\[\]])
-    | (?P<other>\S)""",
+    | (?P<other>%in%|\S)""",
     re.VERBOSE,
 )
 
@@ -317,7 +318,7 @@ def _rewrite(terms: str) -> _Rewritten:
         elif token[0] == ")" and opened:
             after_group = not opened.pop()
         if kind == "function":
-            if _SYNONYMS.get(word, word) not in MATHS + TRANSFORMS:
+            if _SYNONYMS.get(word, word) not in MATHS + TRANSFORMS + ("c",) * in_call:
                 raise SurveyError(
                     f"A formula cannot use {word}(). It can use {', '.join(TRANSFORMS + MATHS)}; "
                     "make anything else a column of its own."
@@ -333,7 +334,7 @@ def _rewrite(terms: str) -> _Rewritten:
         elif kind in ("name", "quoted"):
             if word not in result.columns:
                 result.columns.append(word)
-            if set(opened) - {"", "C"}:
+            if set(opened) - {"", "C", "relevel"}:
                 result.computed.add(word)
             pieces.append(f"_c{result.columns.index(word)}_")
         elif kind == "text":

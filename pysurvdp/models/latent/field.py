@@ -22,6 +22,8 @@ from pysurvdp.models.latent.elimination import Elimination
 from pysurvdp.models.latent.structures import Autoregression, Structure, independent
 from pysurvdp.models.latent.terms import Terms
 
+_LARGE = 20_000
+"""With more entries in its factor, a field's posterior is sharp, and dear to find by sampling from the prior."""
 _DIFFERENCE = 0.05
 """The spacing of the hyperparameters' tables, within which they are straight."""
 _PIN = 1e-4
@@ -171,14 +173,14 @@ def field_mean(field: Field, normal_scores: Floats) -> Floats:
 def fit_proposal(field: Field, proposal: Proposal, rng: Generator) -> Proposal:
     """The moments of p(h | data) under the field's Gaussian likelihood, by adaptive importance sampling.
 
-    A first guess is Laplace's. Each round samples Student's t with 6 degrees of freedom about the last guess, and
+    A large field starts at the mode. Each round samples Student's t with 6 degrees of freedom about the last guess, and
     tempers the weights until a quarter of the points count. These numbers are judgements; a poor proposal costs time,
     never correctness.
     """
     count = len(proposal.centre)
     points, powers = 40 + 20 * count, 0.7 ** np.arange(60)
     heights, scratch = np.empty(points), np.empty(len(field.linear))
-    if count and not proposal.centre.any():
+    if count and not proposal.centre.any() and len(field.precision) > _LARGE:
         proposal = _laplace(field, proposal)
     for _ in range(20 if count else 0):
         standard = rng.standard_t(6, (points, count))

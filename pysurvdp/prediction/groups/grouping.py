@@ -161,10 +161,10 @@ def unlinked_grouping(
         of_key = np.full(key.max() + 1, -1)
         of_key[key[: len(leaf)]] = np.where(np.bincount(key[: len(leaf)])[key[: len(leaf)]] == 1, group, -1)
         unit_group[named] = of_key[key[len(leaf) :]]
-    times = (
+    given = (
         None if weights is None else own_counts(survey, survey.units, weights, cells.weight.max(initial=0))
     )
-    times = (unit_group >= 0) * (float(weights is None) if times is None else times)
+    times = (unit_group >= 0) * (float(weights is None) if given is None else given)
     return weighted_grouping(labels, sizes, unit_group, times, cells, weights, whole=whole, linked=False)
 
 

@@ -61,6 +61,7 @@ def regroup(estimates: Predicted, by: Sequence[str]) -> tuple[pd.DataFrame, Ints
 
 def aggregate(estimates: Predicted, by: Columns, *, afresh: bool = False) -> Predicted:
     """Periods stay apart. With `afresh`, what does not add up is predicted from the same posterior, or is NaN."""
+    estimates.check_whole()
     time = estimates.fitted.time
     columns = [column for column in own_columns(estimates, by, "by") if column != time]
     columns += [time] if time is not None and time in estimates.by else []

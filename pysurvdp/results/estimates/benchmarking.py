@@ -36,6 +36,7 @@ class _Benchmarking:
 
     def __init__(self, estimates: Predicted, targets: Targets, alike: bool) -> None:
         self.estimates, self.targets, self.alike, self.sizes = estimates, targets, alike, estimates.sizes
+        estimates.check_whole()
         self.estimands, (labels, group) = estimates.estimands, regroup(estimates, targets.by)
         self.names, filled = label_names(labels), np.flatnonzero(self.sizes != 0)
         self.members = np.split(

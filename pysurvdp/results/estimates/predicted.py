@@ -19,6 +19,9 @@ from pysurvdp.runtime import run_blocks
 _OWN_COLUMNS = ("statistic", "n", "N", "estimate", "sd", "cv", "lower", "upper")
 
 
+_SOME_GROUPS = "These are only some of the groups that were predicted."
+
+
 @dataclass(frozen=True, eq=False)
 class Predicted:
     rows: pd.DataFrame
@@ -95,6 +98,21 @@ class Predicted:
         return self.rebuilt(
             self.rows.iloc[groups * count], self.draws.take(rows, axis=1), self.heavy_tailed[rows], chosen
         )
+
+    def some(self, groups: Ints, statistics: Sequence[int]) -> Self:
+        """The same for users, who must not take some of the groups for the whole population."""
+        taken = self.take(groups, statistics)
+        return taken if len(groups) == len(self.groups) else taken.altered("").noting(_SOME_GROUPS)
+
+    @property
+    def partial(self) -> bool:
+        return _SOME_GROUPS in self.notes
+
+    def check_whole(self) -> None:
+        if self.partial:
+            raise SurveyError(
+                "Some groups have been left out, so the rest do not add up. Take the subset afterwards."
+            )
 
     def altered(self, how: str, **changes: Any) -> Self:
         """Marked as no longer what the fit predicts. `how` is added to the titles."""

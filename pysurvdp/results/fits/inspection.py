@@ -52,11 +52,7 @@ def unit_residuals(model: UnitModel, rng: Generator) -> pd.DataFrame:
     table = pd.DataFrame(
         {"fitted": fitted, "residual": special.ndtri(ranks / (len(drawn) + 1))}, survey.units.index
     )
-    return (
-        table.iloc[np.argsort(survey.sample_row)]
-        if survey.sample_row.size
-        else table.sort_index(kind="stable")
-    )
+    return survey.in_given_order(table)
 
 
 def area_scores(model: UnitModel) -> Floats:

@@ -43,10 +43,10 @@ def _coded_units(
     survey, model, leaves = fit.coded, fit.urns, len(fit.survey.leaves)
     if model.questions:
         answers = np.full((len(draws), len(leaf)), float(model.answer_order[-1]))
-        for row, draw in zip(answers, draws, strict=True):
+        for own, draw in zip(answers, draws, strict=True):
             for answer, question in zip(model.answer_order[-2::-1], model.questions[::-1], strict=True):
                 centres = question.centres(slice(draw, draw + 1), leaf, covariates, levels)[0]
-                row[rng.standard_normal(len(leaf)) < centres] = answer
+                own[rng.standard_normal(len(leaf)) < centres] = answer
         return answers
     first, place = survey.ties
     latent = model.slopes is not None

@@ -128,6 +128,8 @@ class Presentation:
     @cached_property
     def whole(self) -> Predicted | None:
         """The chosen groups together; None if they have no units, or too small a sample to show."""
+        if self.estimates.partial:
+            return None
         whole = whole_population(self.estimates, self.chosen, list(self.where))
         return None if whole is None or withhold(whole.rows, self.least_n)[1].any() else whole
 

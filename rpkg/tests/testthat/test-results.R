@@ -46,10 +46,9 @@ test_that("contrasts follow from the draws", {
 })
 
 test_that("a changed table does not pass for the predicted one", {
-  expect_s3_class(estimates[estimates$statistic == "mean", ], "data.frame", exact = TRUE)
+  expect_s3_class(estimates[c("town", "estimate")], "data.frame", exact = TRUE)
   expect_identical(estimates[2, "statistic"], "q85")
-  expect_error(ranks(head(estimates)), "Take subsets afterwards")
-  expect_error(draws(rbind(estimates, estimates)), "Take subsets afterwards")
+  expect_error(draws(rbind(estimates, estimates)), "each once")
   estimates$note <- "an added column does no harm"
   expect_identical(nrow(ranks(estimates)), 8L)
   estimates$estimate <- 2 * estimates$estimate

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special
 
-from pysurvdp.arrays import Floats, Ints, group_starts
+from pysurvdp.arrays import Floats, Ints, group_starts, group_sums
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.kernels.numerics.warps import UNWARPED, Warps
 from pysurvdp.models.latent.index.index import BANDS
@@ -68,7 +68,7 @@ class ShapeGroups:
         self, replicate: Callable[[Ints, Floats, Generator, Warps], Floats], scores: Floats, seed: int
     ) -> WarpDraws:
         """`replicate` is `Latent.replicate_groups`, and `scores` are the units' on the scale that T takes."""
-        sizes = np.bincount(self.rows.ravel(), np.repeat(self.weights, len(self.terms)), self.starts[-1])
+        sizes = group_sums(self.rows.ravel(), np.repeat(self.weights, len(self.terms)), self.starts[-1])
         count = int(np.clip(min(np.sqrt(sizes.max()), _ALL_KNOTS / len(sizes)), _LEAST_KNOTS, _MOST_KNOTS))
         found, warps, rng = list[tuple[Floats, Floats]](), UNWARPED, np.random.default_rng([seed, 1])
         for stage, (start, stop) in enumerate(zip(self.starts, self.starts[1:], strict=False)):

@@ -87,7 +87,9 @@ class Regression:
         # Beforehand, all the blocks of a kind together explain about as much as they leave.
         prior = 1 / (1 + np.bincount(self.kind)[:, None] * RATIOS)
         squares = max(products[-1, -1], 1e-12) * (1 + _LEAST_LEFT / count)
-        data = Blocked(turned, axes.T @ products[:-1, -1], squares, float(count), starts, self.kind, prior)
+        data = Blocked(
+            turned, axes.T @ products[:-1, -1], squares, float(count), starts, self.kind.copy(), prior
+        )
         draws, means, ratios = (
             np.empty((_SWEEPS, len(turned))),
             np.zeros(len(turned)),
