@@ -36,7 +36,8 @@ lint: $(VENV)/.dev
 check-r: $(VENV)/.dev
 	bash rpkg/check.sh $(abspath $(BIN))/python
 
-# The site is build/site/index.html. A broken link, anchor or docstring fails, as does a page that docs/index.md lacks.
+# The site is build/site/index.html. A broken link, anchor, docstring or example of the tour and guides fails, as does a
+# page that docs/index.md lacks.
 docs: $(VENV)/.docs
 	rm -rf build/site
 	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs/site --doctree-dir build/doctrees . build/site

@@ -90,6 +90,22 @@ def test_the_readme_quotes_its_figures_from_the_pages():
         assert figures(claim) <= figures(" ".join(sources)), claim
 
 
+def test_the_site_shows_what_an_example_gives(tmp_path):
+    with_output = runpy.run_path(str(ROOT / "docs/site/examples.py"))["with_output"]
+    silent = "```python\nimport pandas as pd, pysurvdp as sdp\n```\n"
+    code = "print('a < b')\npd.DataFrame({'x': range(20)})\nsdp.direct('y', {'y': [1, 3, None]})"
+    page = with_output(f"{silent}\nThen\n\n```python\n{code}\n```\n", tmp_path)
+    assert page.startswith(f"{silent}\nThen")
+    for shown in ("<pre>a &lt; b</pre>", "The first 8 of 20 rows", "<td>2.000</td>", "DataWarning"):
+        assert shown in page
+
+
+def test_the_models_pictures_can_be_remade():
+    pictures = runpy.run_path(str(ROOT / "docs/make_model_pictures.py"))["pictures"]
+    shown = re.findall(r"\(pictures/(\w+)\.png\)", (ROOT / "docs/adaptive.md").read_text())
+    assert [name for name, _ in pictures(draws=40)] == shown
+
+
 @pytest.mark.parametrize("vignette", VIGNETTES, ids=lambda path: path.name)
 def test_a_vignette_reaches_its_conclusions(vignette, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -4,9 +4,11 @@ The source folder is the repository, so that a link means the same on the site a
 """
 
 import re
+import runpy
 from pathlib import Path
 
 from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
 from sphinx import addnodes
 
 from pysurvdp import __version__
@@ -14,6 +16,9 @@ from pysurvdp import __version__
 project, release = "pysurvdp", __version__
 root_doc = "docs/index"
 TUTORIALS = ["getting_started", "poverty_map", "plebiscite"]
+WITH_OUTPUT = ("docs/tour", "docs/guides/", "docs/adaptive")
+"""The pages whose examples are run, so that they show their output."""
+with_output = runpy.run_path(str(Path(__file__).with_name("examples.py")))["with_output"]
 include_patterns = [
     "docs/**.md",
     "data/README.md",
@@ -25,6 +30,8 @@ source_suffix = {".md": "markdown", ".py": "markdown"}
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_heading_anchors = 4
+myst_enable_extensions = ["dollarmath"]
+html_math_renderer = "mathml"  # Browsers set it themselves, so formulas need no script and no network.
 smartquotes_action = "D"  # Dashes only: quotes in the docstrings are code.
 
 # A name in backticks is a link if the reference has it, and otherwise code.
@@ -44,10 +51,10 @@ html_copy_source = html_show_copyright = html_use_index = html_domain_indices = 
 
 
 def navigation(home: str) -> str:
-    """The sidebar: each section of the home page's list of pages, with the first link of each row."""
+    """The sidebar: each section of the home page's list of pages, with the first link of each item."""
     trees = []
     for section in home.partition("\n## Pages\n")[2].split("\n### ")[1:]:
-        pages = re.findall(r"^\| \[(.+?)\]\((\S+)\.(?:md|py)\)", section, re.M)
+        pages = re.findall(r"^- \[(.+?)\]\((\S+)\.(?:md|py)\)", section, re.M)
         entries = "".join(f"{title} <{path}>\n" for title, path in pages)
         trees.append(f"\n```{{toctree}}\n:hidden:\n:caption: {section.splitlines()[0]}\n\n{entries}```\n")
     return "".join(trees)
@@ -67,6 +74,15 @@ def read_source(app, name, source):
         source[0] += navigation(source[0])
     elif name.startswith("vignettes/"):
         source[0] = tutorial(source[0])
+    elif name.startswith(WITH_OUTPUT):
+        source[0] = with_output(source[0], Path(app.outdir, name).parent)
+
+
+def write_formula(writer, node):
+    block = isinstance(node, nodes.math_block)
+    formula = tex2mathml(node.astext().strip(), as_block=block)
+    writer.body.append(f'<div class="formula">{formula}</div>' if block else formula)
+    raise nodes.SkipNode
 
 
 def hide_private_classes(app, doctree):
@@ -83,6 +99,7 @@ def write_entrance(app, error):
 
 
 def setup(app):
+    app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
     app.connect("source-read", read_source)
     app.connect("doctree-read", hide_private_classes)
     app.connect("build-finished", write_entrance)
