@@ -103,7 +103,7 @@ def covariates(fit: sdp.Fit) -> Axes:
         slots = slice(start, start + len(column.knots))
         drawn = index.effects[slots] + index.errors[::5, slots]
         ax.plot(column.knots, (drawn - drawn.mean(axis=1, keepdims=True)).T, color=BLUE, alpha=0.25, lw=0.8)
-        ax.set(xlabel=words[column.name], ylim=(-1.7, 1.7))
+        ax.set(xlabel=words[column.name], ylim=(-1.6, 2))
     found[0].set(ylabel="Its part of the index")
     for edge in index.edges:
         found[2].axvline(edge, color=GREY, lw=0.7)

@@ -93,10 +93,10 @@ def test_the_readme_quotes_its_figures_from_the_pages():
 def test_the_site_shows_what_an_example_gives(tmp_path):
     with_output = runpy.run_path(str(ROOT / "docs/site/examples.py"))["with_output"]
     silent = "```python\nimport pandas as pd, pysurvdp as sdp\n```\n"
-    code = "print('a < b')\npd.DataFrame({'x': range(20)})\nsdp.direct('y', {'y': [1, 3, None]})"
+    code = "print('a < b')\npd.DataFrame({'x': range(20)})\nsdp.direct('y', {'y': [1, 2, None]})"
     page = with_output(f"{silent}\nThen\n\n```python\n{code}\n```\n", tmp_path)
     assert page.startswith(f"{silent}\nThen")
-    for shown in ("<pre>a &lt; b</pre>", "The first 8 of 20 rows", "<td>2.000</td>", "DataWarning"):
+    for shown in ("<pre>a &lt; b</pre>", "The first 8 of 20 rows", "<td>1.500</td>", "DataWarning"):
         assert shown in page
 
 

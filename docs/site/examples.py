@@ -96,7 +96,8 @@ def _text(text: str) -> str:
 
 
 def _number(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.1f}" if abs(value) >= 10 else f"{value:.3f}"
+    decimals = 0 if abs(value) >= 1000 or value % 1 == 0 else 1 if abs(value) >= 10 else 3
+    return f"{value:,.{decimals}f}"
 
 
 def _table(table: pd.DataFrame) -> str:
