@@ -14,7 +14,8 @@ from pysurvdp.design.direct import direct
 from pysurvdp.errors import SurveyError, recording
 from pysurvdp.inputs.arguments import Sampling, stream
 from pysurvdp.inputs.direct_estimates import read_direct_estimates
-from pysurvdp.inputs.formula.formulas import design_matrices, parse_formula
+from pysurvdp.inputs.formula.formulas import parse_formula
+from pysurvdp.inputs.formula.matrices import design_matrices
 from pysurvdp.inputs.labels.matching import code_labels, match_labels
 from pysurvdp.inputs.responses.response import Scale, read_response
 from pysurvdp.prediction.statistics import Statistic

@@ -13,7 +13,8 @@ import pandas as pd
 
 from pysurvdp.arrays import Floats, group_sums
 from pysurvdp.errors import SurveyError
-from pysurvdp.inputs.formula.formulas import Formula, design_matrices, parse_formula
+from pysurvdp.inputs.formula.formulas import Formula, parse_formula
+from pysurvdp.inputs.formula.matrices import design_matrices
 
 
 class _Regression:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Floats, Ints, group_sums
-from pysurvdp.errors import SurveyError, listing, warn
+from pysurvdp.errors import SurveyError, listing, unrecorded, warn
 from pysurvdp.inputs.arguments import check_names
 from pysurvdp.inputs.labels.matching import match_labels, row_codes
 from pysurvdp.inputs.population.margins import LARGEST_GAP, Margins, positions, read_margins
@@ -50,12 +50,16 @@ def rake(margins: Iterable[Any], like: Any, weights: str | None = None) -> pd.Da
     A row for each cell, with its labels and its size `N`, which need not be whole. It serves as a `population`.
     """
     check_names(weights=weights)
-    known = read_margins(margins)
+    known = read_margins(margins, unrecorded(lambda: load_table(like, role="sample"))[0])
     cells, names = known.cells(), list(known.levels)
     needed = [*known.unshared(), *([] if weights is None else [weights])]
     sample = load_table(like, role="sample", columns=needed, optional=names, covariates=names)
     names = [name for name in names if name in sample]
-    if not len(sample) or not names:
+    if (gaps := sample[names].isna().any(axis=1).to_numpy()).any():
+        warn(
+            f"Some of {listing(names)} are missing in the sample's {rows(sample, gaps)}, which are left out."
+        )
+    if not len(sample := sample[~gaps]) or not names:
         raise SurveyError(f"The sample needs some rows, and the margins' columns: {listing(known.levels)}.")
     units = pd.DataFrame({name: match_labels(sample, known.levels[name], [name]).sample for name in names})
     mass = np.ones(len(sample)) if weights is None else read_weights(sample, weights)

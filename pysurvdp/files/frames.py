@@ -43,7 +43,7 @@ def read_frame(source: Any, wanted: Wanted, role: str) -> pd.DataFrame:
         table = _as_frame(source)
     except (TypeError, ValueError) as error:
         raise SurveyError(
-            f"The {role} must be a table or a file's path; this {type(source).__name__} is not ({error})."
+            f"The {role} must be a table, with named columns of one length, or a file's path."
         ) from error
     check_rows(len(table), len(table.columns), f"The {role}")
     table = tidy_frame(table, wanted, f"the {role}")
@@ -99,7 +99,9 @@ def arrow_frame(table: Any, **options: Any) -> pd.DataFrame:
 
 def _as_frame(source: Any) -> pd.DataFrame:
     if source is None or isinstance(source, bytes | os.PathLike) or hasattr(type(source), "read"):
-        raise TypeError("it has no columns")
+        raise TypeError
+    if isinstance(source, list | tuple) and source and all(map(pd.api.types.is_scalar, source)):
+        raise TypeError
     if isinstance(source, pd.DataFrame):
         return source
     if type(source).__module__.startswith("polars") and hasattr(source, "collect"):

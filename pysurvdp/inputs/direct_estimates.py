@@ -15,14 +15,9 @@ from pysurvdp.inputs.arguments import Columns, check_choice, check_columns, chec
 from pysurvdp.inputs.formula.agreement import Sampled, Tally, compare_covariates
 from pysurvdp.inputs.formula.columns import Column, with_positions
 from pysurvdp.inputs.formula.dot import Choice, candidates, choose_columns, compared_columns, survey_figures
-from pysurvdp.inputs.formula.formulas import (
-    CodedTerms,
-    Formula,
-    check_enough_rows,
-    design_matrices,
-    parse_formula,
-)
+from pysurvdp.inputs.formula.formulas import Formula, check_enough_rows, parse_formula
 from pysurvdp.inputs.formula.group_terms import distinct_terms
+from pysurvdp.inputs.formula.matrices import CodedTerms, design_matrices
 from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.published import TableReader
 from pysurvdp.inputs.space_time.neighbours import read_neighbours
@@ -71,6 +66,8 @@ class DirectEstimates:
     df: Floats
     sizes: Floats
     covariates: Floats
+    given_row: Ints
+    """Each row's place in the user's order."""
     row_area: Ints
     row_period: Ints
     positions: Floats
@@ -204,6 +201,7 @@ def read_direct_estimates(
         df=degrees,
         sizes=_read_sizes(table, size, sampled if n is not None else None),
         covariates=with_positions(coded.population, choice.columns, table),
+        given_row=order,
         row_area=row_area,
         row_period=row_period,
         positions=positions,

@@ -1,6 +1,7 @@
 """Another population for a survey that is fitted already, with its covariates coded as the fit's own were."""
 
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,14 @@ import pandas as pd
 
 from pysurvdp.arrays import Ints
 from pysurvdp.errors import SurveyError, listing, recording
+from pysurvdp.inputs.cells import PopulationRows, SampleRows, code_both, place_in_cells
 from pysurvdp.inputs.formula.agreement import Sampled, compare_covariates
 from pysurvdp.inputs.formula.group_terms import code_groups
 from pysurvdp.inputs.labels.matching import check_nesting
 from pysurvdp.inputs.labels.respelling import in_sample
 from pysurvdp.inputs.labels.spelling import label_key
+from pysurvdp.inputs.loading import load_beside
 from pysurvdp.inputs.population.coverage import match_places, with_labels
-from pysurvdp.inputs.reading import PopulationRows, SampleRows, code_both, load_beside, place_in_cells
 from pysurvdp.inputs.survey import Survey
 
 
@@ -32,9 +34,19 @@ def with_population(survey: Survey, population: Any) -> Survey:
             "This fit keeps too little of its covariates to code another population. Fit again with it."
         )
     places = {name: survey.leaves[name].iloc[survey.leaf].array for name in options.places}
-    table, frame, census, head = load_beside(
-        formula, survey.units.assign(**places), population, options, dotted
-    )
+    sample, errors = survey.units.assign(**places), []
+    # The table may name its sizes and areas as the fit's population did, or in the default way.
+    for size, own in dict.fromkeys(product((options.size, None), (options.population_area, ()))):
+        try:
+            options = replace(options, size=size, population_area=own)
+            table, frame, census, head = load_beside(formula, sample, population, options, dotted)
+            break
+        except SurveyError as error:
+            errors.append(error)
+            if " has no column " not in str(error):
+                raise
+    else:
+        raise errors[0]
     if absent := [name for name in dotted if name not in (census or head).columns]:
         raise SurveyError(
             f"The population has no column {listing(absent)}, which the fit's '.' took as a covariate. "
@@ -54,7 +66,7 @@ def with_population(survey: Survey, population: Any) -> Survey:
         )
     sampled = Sampled(table, units.values, units.leaf, units.weights, survey.cluster)
     compare_covariates(
-        rows.tallies, sampled, written=formula.columns, means_only=rows.means_only, tested=False
+        rows.tallies, sampled, written=formula.columns, means_only=rows.means_only, tested=False, coding=True
     )
     rows.x = (rows.x - survey.covariate_centres) / survey.covariate_scales
     units.levels, rows.levels = survey.unit_levels, _levels(survey, table, frame.table)

@@ -84,7 +84,7 @@ class StatedErrors:
         name = table.attrs.get(RENAMED, {}).get(column, column)
         texts = name, table.attrs.get(VARIABLE_LABELS, {}).get(column, "")
         bureau = re.fullmatch(_BUREAU_MARGIN, name, re.IGNORECASE)
-        measure = "margin" if bureau else next(filter(None, map(_measure_named, texts)), self.kind)
+        measure = "margin" if bureau else next(filter(None, map(measure_named, texts)), self.kind)
         if self.kind != "limits" and measure != self.kind:
             warn(f"Column {column!r} is used as {self.kind}, but its name suggests {_REMEDIES[measure]}.")
         found = re.search(r"(?<![\d.])(80|90|95|99)(?![\d.])", " ".join(texts))
@@ -114,7 +114,7 @@ class StatedErrors:
         return _half_widths(lower, estimates, upper, transform) / z
 
 
-def _measure_named(text: str) -> str | None:
+def measure_named(text: str) -> str | None:
     words = " ".join(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()))
     return next((kind for kind, word in _MEASURES.items() if re.search(rf"\b({word})\b", words)), None)
 

@@ -55,7 +55,7 @@ def find_variance_units(factors: Floats, leaf: Ints, area: Ints) -> tuple[Ints, 
     cluster, stratum = np.full(len(leaf), -1), np.zeros(len(leaf), dtype=np.int64)
     cluster[moved], cluster[~moved] = found, found.max() + 1 + np.arange((~moved).sum())
     if found.max() < _MOST_STRATIFIED:
-        centres = np.column_stack([np.bincount(found, column) for column in moves[moved].T])
+        centres = np.column_stack([np.bincount(found, column) for column in moves[moved].T]).astype(float)
         strata = _strata(centres)
         stratum[moved], stratum[~moved] = strata[found], strata.max() + 1
     clusters, parts = cluster.max() + 1, len(distinct_rows(leaf, cluster)[0])

@@ -19,6 +19,7 @@ PEOPLE = pd.DataFrame(
         "age": [10, 20, 30, 40, None, 60],
         "sex": ["f", "m", "f", None, "m", "f"],
         "fips": ["01", "01", "02", "10", "10", "02"],
+        "code": 10**17 + np.arange(6),
         "in work": [True, False, True, True, False, False],
     }
 )
@@ -36,6 +37,9 @@ PEOPLE = pd.DataFrame(
         ("fips > 1 & !`in work`", 48),
         ("`in work` == TRUE & log(age, 10) > 1", 12),
         ("age == '20'", 2),
+        ("sex %in% c('m') & age %in% 15:25", 2),
+        ("code == 100000000000000001", 2),
+        ("code %in% c(100000000000000002, 100000000000000003)", 12),
     ],
 )
 def test_conditions(where, total, from_file, tmp_path):

@@ -124,6 +124,28 @@ def test_units_in_no_cell_are_named():
         assert_allclose(sdp.rake([both], units([8, 4, 1, 6])).N, both.N)
 
 
+@pytest.mark.parametrize(("column", "label"), [("own", "Total"), ("own", "All persons"), ("area", "England")])
+def test_rows_that_total_others_are_left_out(column, label):
+    rng = np.random.default_rng(1)
+    people = units([900, 700, 1100, 800]).assign(area=rng.choice([*"abcdef"], 3500))
+    margins, published = [margin(people, "area", name) for name in ("sex", "age")], []
+    for table in margins:
+        summed, kept = table.columns[:2][:: 1 if column == "area" else -1]
+        published.append(
+            pd.concat([table, table.groupby(kept).N.sum().reset_index().assign(**{summed: label})])
+        )
+    with pytest.warns(sdp.DataWarning, match=label):
+        found = sdp.rake(published, people[::20])
+    assert_allclose(found.N, sdp.rake(margins, people[::20]).N)
+
+
+def test_units_without_a_label_are_left_out():
+    sample = units([8, 4, 1, 6])
+    with pytest.warns(sdp.DataWarning, match="missing in the sample's row 19"):
+        found = sdp.rake([SEX, AGE], pd.concat([sample, pd.DataFrame({"sex": ["f"]})], ignore_index=True))
+    assert odds_ratio(found) == pytest.approx(12)
+
+
 def pair(first, second, sizes):
     return pd.DataFrame({first: [0, 0, 1, 1], second: [0, 1, 0, 1], "N": sizes})
 
@@ -140,7 +162,7 @@ def pair(first, second, sizes):
         ([SEX, AGE.rename(columns={"age": "band"})], "sample has no column 'band'"),
         ([SEX, AGE.assign(age=["old", "new"])], "lacks these sampled values of 'age': 'young'"),
         ([SEX, AGE.assign(age="old")], "repeated"),
-        ([SEX.assign(sex=["f", "Total"])], "Remove the rows that are totals"),
+        ([SEX.assign(sex=["f", "Total"])], "looks like a total, but its size is 400"),
         ([SEX.assign(N=[-1, 5])], "negative"),
         ([SEX.assign(N=[None, 5])], "empty"),
         ([SEX.assign(N=0)], "some units"),

@@ -7,7 +7,8 @@ import pytest
 from pysurvdp import DataWarning, SurveyError
 from pysurvdp.errors import recording
 from pysurvdp.inputs.direct_estimates import read_direct_estimates
-from pysurvdp.inputs.formula.formulas import design_matrices, parse_formula
+from pysurvdp.inputs.formula.formulas import parse_formula
+from pysurvdp.inputs.formula.matrices import design_matrices
 from pysurvdp.inputs.population import census as on_disk
 from tests.surveys import read_survey
 

@@ -6,7 +6,8 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 from pysurvdp.errors import SurveyError
-from pysurvdp.inputs.formula.formulas import design_matrices, parse_formula
+from pysurvdp.inputs.formula.formulas import parse_formula
+from pysurvdp.inputs.formula.matrices import design_matrices
 
 TABLE = pd.DataFrame(
     {

@@ -5,7 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pysurvdp.errors import DataWarning, SurveyError
-from pysurvdp.inputs.formula.formulas import Formula, design_matrices, parse_formula
+from pysurvdp.inputs.formula.formulas import Formula, parse_formula
+from pysurvdp.inputs.formula.matrices import design_matrices
 
 SAMPLE = pd.DataFrame(
     {"x": [1.5, 2.0, 4.0, 8.0, 3.0, 7.1], "g": list("babcca"), "year": [2020, 2021] * 3, "y": range(6)}
@@ -167,3 +168,6 @@ def test_rs_own_functions():
     assert np.linalg.matrix_rank(both) == 3 and np.linalg.matrix_rank(both[:, [0, 3, 4]]) == 3
     with pytest.raises(SurveyError, match="%in% takes a column"):
         terms("I(x + 1 %in% c(2))")
+    np.testing.assert_array_equal(terms("I(x %in% 2:5):k")[:, -1], table["x"].between(2, 5) * table["k"])
+    with pytest.raises(SurveyError, match=r"inside I\(\)"):
+        terms("g %in% c('a', 'c')")

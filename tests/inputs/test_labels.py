@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pysurvdp import DataWarning, SurveyError
+from pysurvdp.errors import recording
 from pysurvdp.inputs.labels.matching import code_labels, match_labels
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -132,6 +133,8 @@ def test_numbers_and_text_give_one_order_whatever_the_rows(rows, random):
     rank = sorted(set(rows)).index
     sample, population = (pd.DataFrame(part, columns=["a", "b"]) for part in (rows, shuffled))
     for left, right in [(sample, population), (sample, population.map(repr)), (sample.map(repr), population)]:
-        matched = match_labels(left, right, ["a", "b"])
+        with recording(silent=True) as notes:
+            matched = match_labels(left, right, ["a", "b"])
+        assert all("over 15 digits" in note for note in notes)
         assert matched.sample.tolist() == list(map(rank, rows))
         assert matched.population.tolist() == list(map(rank, shuffled))

@@ -252,3 +252,12 @@ def test_flags_may_be_letters_and_a_gap_among_them_is_told():
     table.loc[2, "value"] = None
     with pytest.warns(sdp.DataWarning, match="'value' is 0 or empty"):
         assert read_neighbours(table, AREAS).tolist() == expected
+
+
+@pytest.mark.parametrize("mark", [",", "; ", " "])
+def test_one_cell_may_list_an_areas_neighbours(mark, tmp_path):
+    table = pd.DataFrame({"name": [f"Town {a}, EX" for a in LABELS], "town": LABELS})
+    table = table.assign(neighbours=[mark.join(LISTS[a]) for a in LABELS])
+    table.to_csv(tmp_path / "towns.csv", index=False)
+    for source in (table, tmp_path / "towns.csv"):
+        assert read_neighbours(source, AREAS).tolist() == EXPECTED

@@ -70,3 +70,12 @@ def test_an_ordinary_census_is_no_table_of_counts(extra):
         census["population"], sample = rng.integers(100, 9000, 200), SAMPLE.assign(population=500)
     options = {"id": "id"} if extra == "id" else {}
     assert sizes(census, "y ~ sex", sample, **options) == (dict.fromkeys(SIZES, 40), [])
+
+
+def test_long_codes_held_as_floats_may_have_merged():
+    table = pd.DataFrame({"y": [1.0, 2, 4, 8], "code": 10**17 + np.array([1, 1, 2, 2])})
+    with recording(silent=True) as notes:
+        assert sdp.direct("y", table, by="code")["estimate"].tolist() == [1.5, 6]
+    assert not notes
+    with pytest.warns(sdp.DataWarning, match="different codes may have become one"):
+        sdp.direct("y", table.astype(float), by="code")

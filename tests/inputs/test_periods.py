@@ -77,6 +77,7 @@ def test_each_way_to_write_periods_keeps_their_order_and_gaps(form):
         ([11.2019, 12.2019, 1.2020], "unclear"),
         (["31122019", "01012020"], "unclear"),
         (["9911", "9912", "0001"], "unclear"),
+        (["19.9", "19.10", "19.11"], "unclear"),
     ],
 )
 def test_periods_without_a_clear_order_are_refused(labels, message):
@@ -86,7 +87,14 @@ def test_periods_without_a_clear_order_are_refused(labels, message):
 
 @pytest.mark.parametrize(
     ("labels", "message", "expected"),
-    [([98, 99, 0, 1], "read as years", [0, 1, 2, 3]), ([11, 12, 1, 2], "write the year", [10, 11, 0, 1])],
+    [
+        ([98, 99, 0, 1], "read as years", [0, 1, 2, 3]),
+        ([11, 12, 1, 2], "write the year", [10, 11, 0, 1]),
+        ([1911, 1912, 2001, 2002], "2001 does not follow 1912", [0, 1, 90, 91]),
+        ([193, 194, 201, 202], "201 does not follow 194", [0, 1, 8, 9]),
+        ([2019364, 2019365, 2020001, 2020002], "2020001 does not follow", [0, 1, 637, 638]),
+        ([1119, 1219, 120, 220], "120 does not follow 1219", [9.99, 10.99, 0, 1]),
+    ],
 )
 def test_bare_numbers_that_may_wrap_round_get_a_warning(labels, message, expected):
     with pytest.warns(sdp.DataWarning, match=message):

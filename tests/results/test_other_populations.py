@@ -8,6 +8,7 @@ from scipy import stats
 
 import pysurvdp as sdp
 from pysurvdp.cli import main
+from pysurvdp.errors import recording
 from pysurvdp.inputs.population import census as on_disk
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
@@ -144,6 +145,35 @@ def test_a_bad_population_is_named(tables):
     assert len(fit.predict(population=census.assign(area=census["area"] + 1)).summary()) == 90
 
 
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda c: c.assign(sex=c["sex"].map({"f": 1, "m": 2})), r"'sex' \(100% of the population has"),
+        (lambda c: c.assign(people=c["people"] + 10), r"'people' \(its mean is 1[12].* beyond"),
+        (lambda c: c.assign(x=c["x"].mask(c.index % 200 == 0, 99)), "alone has 99"),
+    ],
+)
+def test_another_population_may_differ_but_not_in_its_coding(tables, change, message):
+    sample, census = tables
+    fit = sdp.fit("y ~ . - job", sample, population=census, **QUICK | {"draws": 20})
+    with recording(silent=True) as notes:
+        fit.predict(population=census.query("sex == 'f' and x > 0"))
+    assert not notes
+    with pytest.warns(sdp.DataWarning, match=message):
+        fit.predict(population=change(census))
+
+
+def test_another_population_need_not_keep_the_first_ones_names(tables):
+    sample, census = tables
+    sizes = census["area"].value_counts().rename_axis("code").reset_index(name="adults")
+    fit = sdp.fit(
+        "y", sample, population=sizes, size="adults", population_area="code", **QUICK | {"draws": 20}
+    )
+    for other in (sizes, census, sizes.set_axis(["area", "N"], axis=1)):
+        assert fit.predict(population=other, by=[]).summary()["N"].item() == len(census)
+    assert fit.residuals().groupby(sample["area"])["fitted"].nunique().max() == 1
+
+
 @pytest.mark.parametrize("response", ["y", "yes", "vote"])
 def test_residuals_are_normal_under_the_true_model_and_keep_the_samples_order(tables, response):
     sample, census = tables
@@ -169,11 +199,12 @@ def test_areas_have_the_shrinkage_of_fay_and_herriot():
     rng, sd = np.random.default_rng(1), np.repeat([0.5, 2.0], 300)
     x = rng.normal(size=600)
     table = pd.DataFrame(
-        {"area": range(600), "x": x, "sd": sd, "estimate": rng.normal(2 * x, np.hypot(1, sd))}
+        {"area": rng.permutation(600), "x": x, "sd": sd, "estimate": rng.normal(2 * x, np.hypot(1, sd))}
     )
     for formula in ("estimate ~ x", "estimate ~ ."):
         fit = sdp.fit_areas(formula, table, area="area", sd="sd", rng=1)
         found, variance = fit.residuals(), (fit.posterior["sigma"] ** 2).mean()
+        assert found["area"].tolist() == table["area"].tolist()
         means = found.groupby(sd)["shrinkage"].mean()
         np.testing.assert_allclose(means, means.index**2 / (variance + means.index**2), atol=0.02)
         assert found["residual"].std() == pytest.approx(1, abs=0.1)

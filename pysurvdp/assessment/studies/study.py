@@ -30,7 +30,7 @@ from pysurvdp.inputs.arguments import (
 from pysurvdp.inputs.formula.dot import candidates
 from pysurvdp.inputs.formula.formulas import parse_formula
 from pysurvdp.inputs.labels.matching import code_labels, label_names
-from pysurvdp.inputs.reading import reserved_columns
+from pysurvdp.inputs.loading import reserved_columns
 from pysurvdp.inputs.responses.response import Scale, read_response
 from pysurvdp.inputs.space_time.leaves import in_order_of_time
 from pysurvdp.inputs.survey import Survey

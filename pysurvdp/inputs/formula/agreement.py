@@ -90,8 +90,12 @@ def compare_covariates(
     twins: pd.DataFrame | None = None,
     means_only: bool = False,
     tested: bool = True,
+    coding: bool = False,
 ) -> pd.DataFrame:
-    """A row of `FIELDS` for each column, with the warnings. `twins` are the units' own rows of the population."""
+    """A row of `FIELDS` for each column, with the warnings. `twins` are the units' own rows of the population.
+
+    A population that need not be like the sample is not `tested`, but its `coding` may still be doubted.
+    """
     count = len(units.leaf)
     units = units._replace(
         responses=special.ndtri((pd.Series(units.responses).rank().to_numpy() - 0.5) / count),
@@ -101,14 +105,12 @@ def compare_covariates(
     rows, gaps, unseen, chance = [], [], [], _FALSE_ALARM / max(len(tallies), 1)
     for column, tally in tallies.items():
         row, unlike = _compare(column, tally, units, chance, means_only=means_only)
-        doubts = [
-            row["doubt"],
-            _linked(column, units.table, twins),
-            _codes(column, tally, units.table, column.name in written),
-        ]
-        rows.append(
-            row | {"doubt": "; ".join(filter(None, doubts))} if tested else row | {"z": np.nan, "doubt": ""}
-        )
+        doubts = [row["doubt"], _linked(column, units.table, twins)] if tested else []
+        if coding:
+            doubts.append(_beyond_sample(column, tally, units.table, row, column.name in written))
+        if tested or coding:
+            doubts.append(_codes(column, tally, units.table, column.name in written))
+        rows.append(row | {"doubt": "; ".join(filter(None, doubts)), "z": row["z"] if tested else np.nan})
         own, theirs, shares = row["survey_missing"], row["population_missing"], tally.slots.sum(axis=0)
         if (column.name in written and (own > 0 or theirs > 0)) or unlike or own > theirs == 0:
             gaps.append(row)
@@ -274,6 +276,22 @@ def _linked(column: Column, sample: pd.DataFrame, twins: pd.DataFrame | None) ->
         else:
             differ = (own != theirs) & (np.maximum(own, theirs) < column.slots - 1)
     return f"it differs in {differ.sum():,} of the {len(own):,} linked rows" * bool(differ.any())
+
+
+def _beyond_sample(
+    column: Column, tally: Tally, sample: pd.DataFrame, row: dict[str, Any], written: bool
+) -> str:
+    """A mean outside the sample's values, or many more units of new levels than its rarest levels foretell."""
+    if column.knots:
+        outside = row["population"] < column.knots[0] - 1e-9 or row["population"] > column.knots[-1] + 1e-9
+        return f"its mean is {row['population']:.4g}, beyond the survey's values" * bool(outside)
+    counts = np.bincount(column.positions(sample[column.name]).astype(np.int64), minlength=column.slots)
+    rare = ((counts[:-2] == 1).sum() + counts[-2] + _SURELY_MET) / len(sample)
+    share = tally.slots[:, -2].sum() / tally.slots.sum()
+    named = listing(map(label_text, tally.strange), 3)
+    return f"{_percent(share)} of the population has {named}, which the survey lacks" * bool(
+        share > 3 * rare and not written
+    )
 
 
 def _codes(column: Column, tally: Tally, sample: pd.DataFrame, written: bool) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError
 from pysurvdp.inputs.formula.expressions import functions
-from pysurvdp.inputs.formula.formulas import _rewrite
+from pysurvdp.inputs.formula.rewriting import rewrite
 
 
 class Expression:
@@ -17,7 +17,7 @@ class Expression:
     def __init__(self, text: object, what: str, advice: str) -> None:
         """`what` names it in errors, and `advice` says how to write one."""
         try:
-            rewritten = _rewrite(f"I({text})") if isinstance(text, str) else None
+            rewritten = rewrite(f"I({text})") if isinstance(text, str) else None
         except SurveyError:
             rewritten = None
         if rewritten is None or rewritten.code not in rewritten.calls or not rewritten.columns:

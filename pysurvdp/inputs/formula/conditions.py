@@ -9,8 +9,8 @@ import pandas as pd
 from pysurvdp.arrays import Bools, Floats
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.metadata import value_labels
+from pysurvdp.inputs.formula.arithmetic import Expression
 from pysurvdp.inputs.formula.expressions import functions
-from pysurvdp.inputs.formula.formulas import _rewrite
 from pysurvdp.inputs.labels.spelling import label_text
 from pysurvdp.inputs.tables import numeric_column
 
@@ -18,6 +18,7 @@ _ADVICE = (
     "Write one such as \"age >= 18 & sex == 'female'\": & is and, | is or, ! is not, text goes in quotes and an "
     "odd name in backticks."
 )
+_EXACT_IN_A_FLOAT = 2**53
 
 
 @dataclass(frozen=True)
@@ -50,45 +51,35 @@ class _Operand:
         return np.where(own == "", np.nan, equal)
 
 
-class Condition:
-    """A checked condition. Only placeholders, numbers and listed functions are evaluated, never the user's text."""
+def _equal(left: Any, right: Any) -> Any:
+    column, other = (left, right) if isinstance(left, _Operand) else (right, left)
+    if isinstance(column, _Operand):
+        if isinstance(other, int) and other > _EXACT_IN_A_FLOAT:
+            other = str(other)
+        # The number 1 has no spelling, so it equals "01".
+        digits = isinstance(other, str) and other.isdigit() and int(other) <= _EXACT_IN_A_FLOAT
+        if isinstance(other, str | _Operand) and not (
+            digits and column.table[column.name].dtype.kind in "iuf"
+        ):
+            return column.equals(other)
+    return functions()["_Eq"](left, right)
 
+
+class Condition:
     def __init__(self, text: object) -> None:
         if not isinstance(text, str):
             raise SurveyError(f"where must be a condition, as text, not {type(text).__name__}. {_ADVICE}")
-        try:
-            rewritten = _rewrite(f"I({text})")
-        except SurveyError:
-            rewritten = None
-        if rewritten is None or rewritten.code not in rewritten.calls or not rewritten.columns:
-            raise SurveyError(f"Cannot read the condition {text!r}. {_ADVICE}")
-        self.text, self.columns, self._rewritten = text, tuple(rewritten.columns), rewritten
+        self._expression = Expression(text, "condition", _ADVICE)
+        self.text, self.columns = text, self._expression.names
 
     def holds(self, table: pd.DataFrame) -> Bools:
         """The rows in which it is true. As in R's subset, one in which it is undefined is not among them."""
-        names: dict[str, Any] = functions()
-        of_numbers = names["_Eq"]
-
-        def equal(left: Any, right: Any) -> Any:
-            column, other = (left, right) if isinstance(left, _Operand) else (right, left)
-            if isinstance(column, _Operand) and isinstance(other, str | _Operand):
-                # The number 1 has no spelling, so it equals "01".
-                numbered = (
-                    table[column.name].dtype.kind in "iuf" and isinstance(other, str) and other.isdigit()
-                )
-                if not numbered:
-                    return column.equals(other)
-            return of_numbers(left, right)
-
-        names |= {"I": np.asarray, "_Eq": equal, "_NotEq": lambda left, right: 1 - equal(left, right)}
-        names |= {f"_c{i}_": _Operand(table, name) for i, name in enumerate(self.columns)}
-        names |= {f"_s{i}_": string for i, string in enumerate(self._rewritten.strings)}
-        try:
-            with np.errstate(all="ignore"):
-                values = np.asarray(eval(self._rewritten.code, {"__builtins__": {}}, names), dtype=float)
-        except (NameError, TypeError, ValueError, OverflowError) as error:
-            reason = self._rewritten.restore(str(error)).rstrip(".")
-            raise SurveyError(f"Cannot work out the condition {self.text!r}: {reason}.") from None
+        values = self._expression.evaluate(
+            {name: _Operand(table, name) for name in self.columns},
+            _Eq=_equal,
+            _NotEq=lambda left, right: 1 - _equal(left, right),
+            _In=lambda column, options: np.max([_equal(column, each) for each in options], axis=0),
+        )
         if values.shape != (len(table),) or not np.isin(values[~np.isnan(values)], (0, 1)).all():
             raise SurveyError(f"The condition {self.text!r} is not true or false in each row. {_ADVICE}")
         if not (values == 1).any():

@@ -39,6 +39,8 @@ def check_domains(sample: pd.DataFrame, options: FitOptions) -> None:
                 f"has too, or remove those rows.{na_remark(sample)}"
             )
         groups = sample[domain].astype(str).nunique()
+        if groups == 1:
+            raise SurveyError(f"The domain {domain!r} has one group in the sample. Take it out of domains.")
         if groups > max(_FEW_GROUPS, _MOST_GROUPS_PER_UNIT * len(sample)):
             raise SurveyError(
                 f"The domain {domain!r} has {groups:,} values among {len(sample):,} sampled units, nearly one for "

@@ -132,9 +132,14 @@ class _Combinations:
         )
 
     def warn_of_twins(self) -> None:
-        """Report labels that are alike but kept apart. Inner labels count only within one outer label."""
+        """Report labels that are alike but kept apart, or may have merged. Inner ones count within an outer one."""
         names = list(self.columns)
         for depth, (column, levels) in enumerate(self.columns.items()):
+            if levels.values.dtype.kind == "f" and levels.values.abs().max() >= 2**53:
+                warn(
+                    f"Column {column!r} of the {self.role} holds codes of over 15 digits as floating-point numbers, so "
+                    "different codes may have become one. Read the column as text."
+                )
             if levels.likeness.max(initial=-1) + 1 == len(levels.values):
                 continue
             outer = [self.parts[name] for name in names[:depth]]

@@ -24,7 +24,8 @@ from pysurvdp.files.text_cells import are_codes, are_padded_codes
 from pysurvdp.inputs.formula.agreement import Tally
 from pysurvdp.inputs.formula.columns import Column, with_positions
 from pysurvdp.inputs.formula.extrapolation import SampleRange
-from pysurvdp.inputs.formula.formulas import Formula, as_coded, design_matrices
+from pysurvdp.inputs.formula.formulas import Formula
+from pysurvdp.inputs.formula.matrices import as_coded, design_matrices
 from pysurvdp.inputs.labels.matching import code_labels
 from pysurvdp.inputs.labels.spelling import label_text
 from pysurvdp.inputs.population.coverage import distinct_labels

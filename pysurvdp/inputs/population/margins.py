@@ -106,14 +106,15 @@ class Margins:
         return found
 
 
-def read_margins(margins: Any) -> Margins:
+def read_margins(margins: Any, sample: pd.DataFrame) -> Margins:
+    """A row that totals others is left out. The `sample` has none of those labels."""
     single = isinstance(margins, str | os.PathLike | Mapping) or hasattr(margins, "shape")
     if single or not isinstance(margins, Iterable) or not (margins := list(margins)):
         raise SurveyError("margins must be a list of tables, each with its labels and a column N.")
     known = Margins([], {})
     for number, source in enumerate(margins, 1):
         role = f"margin {number}"
-        table, sizes = _read_margin(source, role, list(known.levels))
+        table, sizes = _read_margin(source, role, list(known.levels), sample)
         codes = pd.DataFrame(index=range(len(table)))
         for name in table:
             labels, codes[name] = code_labels(table, [name], role=role)
@@ -126,7 +127,9 @@ def read_margins(margins: Any) -> Margins:
     return known
 
 
-def _read_margin(source: Any, role: str, earlier: Sequence[str]) -> tuple[pd.DataFrame, Floats]:
+def _read_margin(
+    source: Any, role: str, earlier: Sequence[str], sample: pd.DataFrame
+) -> tuple[pd.DataFrame, Floats]:
     """The labels and sizes of the rows that have units."""
     if isinstance(source, pd.Series) and all(source.index.names):
         source = source.reset_index(name="N")
@@ -139,13 +142,8 @@ def _read_margin(source: Any, role: str, earlier: Sequence[str]) -> tuple[pd.Dat
     check_values(table, f"The size {size!r} of {role}", faults, "Give each row's number of units.")
     if not names or not sizes.any():
         raise SurveyError(f"The {role} needs a column of labels, and some units in {size!r}.")
-    try:
-        TableReader(guess=True).check_labels(table, names)
-    except SurveyError:
-        raise SurveyError(
-            f"The {role} has a label such as 'Total'. Remove the rows that are totals."
-        ) from None
-    return table.loc[sizes > 0, names], sizes[sizes > 0]
+    kept = TableReader(guess=True).parts(table, names, sizes, sample) & (sizes > 0)
+    return table.loc[kept, names], sizes[kept]
 
 
 def _matched(labels: pd.DataFrame, earlier: pd.DataFrame, role: str) -> Ints:

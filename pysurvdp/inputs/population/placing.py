@@ -10,7 +10,8 @@ import pandas as pd
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts, group_starts
 from pysurvdp.errors import SurveyError, listing, recording, unrecorded, warn
 from pysurvdp.files.text_cells import check_values
-from pysurvdp.inputs.formula.formulas import CodedTerms, Formula, design_matrices
+from pysurvdp.inputs.formula.formulas import Formula
+from pysurvdp.inputs.formula.matrices import CodedTerms, design_matrices
 from pysurvdp.inputs.labels.matching import match_labels
 from pysurvdp.inputs.population.coverage import among_all
 from pysurvdp.inputs.population.table import Population, load_population

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pysurvdp.arrays import Floats, Ints
+from pysurvdp.arrays import Bools, Floats, Ints
 from pysurvdp.errors import SurveyError
-from pysurvdp.files.headers import RENAMED
+from pysurvdp.files.headers import RENAMED, spelled
 from pysurvdp.inputs.published.columns import check_census, check_small_n, filled_down
 from pysurvdp.inputs.published.estimates import doubt_levels, without_wholes
-from pysurvdp.inputs.published.sizes import read_sizes
+from pysurvdp.inputs.published.sizes import counted_once, read_sizes
 from pysurvdp.inputs.published.totals import check_no_totals, without_last_total
 
 
@@ -34,6 +34,14 @@ class TableReader:
     ) -> pd.DataFrame:
         """A table of direct estimates, without the rows that hold others."""
         return without_wholes(table, area, time, size, estimate) if self._guess else table
+
+    def parts(self, table: pd.DataFrame, labels: Sequence[str], sizes: Floats, sample: pd.DataFrame) -> Bools:
+        """The rows of a margin that total no others. Its column with the most labels is read as areas are."""
+        labels = sorted(labels, key=lambda name: -table[name].nunique())
+        known = sample.reindex(columns=[spelled(name, sample.columns) for name in labels]).set_axis(
+            labels, axis=1
+        )
+        return counted_once(table[labels], labels[:1], labels[1:], [], sizes, known)
 
     def check_one_level(self, table: pd.DataFrame, area: Sequence[str], precisions: Floats) -> None:
         if self._guess:

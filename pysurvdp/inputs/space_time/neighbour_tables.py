@@ -16,7 +16,8 @@ from pysurvdp.inputs.tables import numeric_column, rows
 
 _POSITIONS = ["spdep position", "spdep neighbour"]
 """The columns in which rpkg/R/areas.R sends an `nb` that was never given labels."""
-_TRUTH = dict.fromkeys(["true", "t", "yes", "y"], "1") | dict.fromkeys(["false", "f", "no", "n"], "0")
+_TRUTH = dict.fromkeys(["true", "t", "yes", "y", "ja", "oui", "si", "sí", "wahr", "vrai"], "1")
+_TRUTH |= dict.fromkeys(["false", "f", "no", "n", "nein", "non", "falsch", "faux"], "0")
 _MOST_MUTUAL = 4
 """No more areas than these can all share borders on a plane."""
 _MUTUAL = 0.9
@@ -100,6 +101,8 @@ def _from_columns(table: pd.DataFrame, areas: AreaFinder) -> Listed:
     """The first column of labels names an area, and the next its neighbour. Further ones may name more."""
     texts = table.astype(object).map(_cell).set_axis(range(table.shape[1]), axis=1)
     texts = texts.where(texts != "")
+    if listed := _from_joined(texts, areas):
+        return listed
     own, other, *further = _label_columns(texts, areas)
     first, second = texts[own], texts[other]
     if not all(map(pd.api.types.is_hashable, table.iloc[:, other])):
@@ -119,6 +122,25 @@ def _from_columns(table: pd.DataFrame, areas: AreaFinder) -> Listed:
     figures = texts.set_axis(table.columns, axis=1).drop(columns=table.columns[[own, other]])
     second = second.fillna(first)
     return Listed([*first.where(_linked(first, second, figures), second), *first], [*second, *first])
+
+
+def _from_joined(texts: pd.DataFrame, areas: AreaFinder) -> Listed | None:
+    """A row for each area, with its neighbours in one cell, as in "b, c"; None unless they name each other."""
+
+    def parts(cell: str) -> list[str]:
+        return (
+            [cell]
+            if areas.find(cell) >= 0
+            else re.split(r"\s*[,;|]\s*" if re.search("[,;|]", cell) else " +", cell)
+        )
+
+    labels = [cells for _, cells in texts.items() if cells.is_unique and cells.notna().all()]
+    for first in (cells for cells in labels if max(map(areas.find, cells), default=-1) >= 0):
+        for _, cells in texts.drop(columns=first.name).items():
+            second = cells.map(parts, na_action="ignore").explode()
+            if len(second) > len(first) and _mutual(own := first[second.index], second):
+                return Listed(own.tolist(), np.where(second.isna(), own, second).tolist())
+    return None
 
 
 def _cell(value: Any) -> str:

@@ -153,6 +153,9 @@ def _numbers(texts: list[str]) -> list[float] | None:
     found = _match_all(r"(\D*)(\d{1,18})(\D*)", texts)
     if len({(match[1], match[3]) for match in found}) == 1 and not texts[0].startswith("-"):
         return _unwrapped([match[2] for match in found])
+    tails = [text.partition(".")[2] for text in texts]
+    if "10" in tails and any(len(tail) == 1 for tail in tails):  # As in 1.9 and 1.10, which are no decimals.
+        return None
     return [float(text) for text in texts] if _match_all(r"[-+]?\d{1,18}(\.\d*)?", texts) else None
 
 
@@ -177,4 +180,28 @@ def _unwrapped(digits: list[str]) -> list[float] | None:
             f"The periods {listing(ordered.astype(int), 6)} are taken in that order. If they are months or weeks "
             "about the turn of a year, write the year too."
         )
+    elif turn := _turn_of_year(set(map(int, digits))):
+        warn(
+            f"The periods are taken as plain numbers, so {turn[1]} does not follow {turn[0]}. If it does, write them "
+            "as dates, months or quarters with the whole year, as in 2019-12-31, 2019-12 or 2019Q4."
+        )
     return list(numbers)
+
+
+def _turn_of_year(numbers: set[int]) -> tuple[int, int] | None:
+    """The last period of a year and the first of the next, if all the numbers fit one such way of writing them."""
+    for scale, last in ((10, 4), (100, 12), (100, 52), (100, 53), (1000, 365), (1000, 366), (10_000, 1231)):
+        first = 101 if last > 1000 else 1
+        if min(numbers) > 10 * scale and all(first <= number % scale <= last for number in numbers):
+            turns = (
+                (number, number - last + scale + first)
+                for number in sorted(numbers)
+                if number % scale == last
+            )
+            if turn := next((each for each in turns if each[1] in numbers and each[0] - 1 in numbers), None):
+                return turn
+    months = all(100 <= number < 1300 for number in numbers)  # As in 1219 and 120, which has lost its 0.
+    return next(
+        ((n, n - 1099) for n in sorted(numbers) if months and {n - 100, n - 1099} <= numbers and n >= 1200),
+        None,
+    )

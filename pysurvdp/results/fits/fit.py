@@ -56,7 +56,7 @@ class Fit:
 
         `fitted` is the mean of the model's replicates of the unit; for words, the chance of its own answer. The
         quantile `residual` is standard normal if the model is true. `fit_areas` has a row for each of its table's,
-        with its `shrinkage` too: 0 keeps the direct estimate, and 1 rests on the other areas alone.
+        in that order, with its `shrinkage` too: 0 keeps the direct estimate, and 1 rests on the other areas alone.
         """
         return self._fitted.residuals()
 

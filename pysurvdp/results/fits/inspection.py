@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.random import Generator
 from scipy import special
 
-from pysurvdp.arrays import Floats
+from pysurvdp.arrays import Floats, distinct_rows
 from pysurvdp.inputs.direct_estimates import DirectEstimates
 from pysurvdp.results.fits.predictive import replicate_units
 from pysurvdp.results.fits.unit_model import UnitModel
@@ -49,6 +49,11 @@ def unit_residuals(model: UnitModel, rng: Generator) -> pd.DataFrame:
         if model.urns.heavy_tails
         else (tied if survey.scale.worded else drawn).mean(axis=0)
     )
+    # Units that the model cannot tell apart share their replicates.
+    alike = distinct_rows(
+        survey.leaf, *survey.covariates.T, *survey.unit_levels.T, survey.values * survey.scale.worded
+    )[1]
+    fitted = (np.bincount(alike, fitted) / np.bincount(alike))[alike]
     table = pd.DataFrame(
         {"fitted": fitted, "residual": special.ndtri(ranks / (len(drawn) + 1))}, survey.units.index
     )
@@ -82,4 +87,4 @@ def row_residuals(data: DirectEstimates, draws: Floats) -> pd.DataFrame:
             own > 0, (seen.values - scaled.mean(axis=0)) / np.sqrt(own * noise), np.nan
         )
     found = {"fitted": draws.mean(axis=0), "residual": residual, "shrinkage": shrinkage}
-    return data.table[data.keys].assign(**found)
+    return data.table[data.keys].assign(**found).set_axis(data.given_row).sort_index()

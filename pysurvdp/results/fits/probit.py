@@ -18,7 +18,8 @@ from pysurvdp.inputs.arguments import (
     stream,
 )
 from pysurvdp.inputs.cluster_sample import load_responses, place_sample
-from pysurvdp.inputs.formula.formulas import check_enough_rows, design_matrices, parse_formula
+from pysurvdp.inputs.formula.formulas import check_enough_rows, parse_formula
+from pysurvdp.inputs.formula.matrices import design_matrices
 from pysurvdp.inputs.labels.matching import label_names
 from pysurvdp.inputs.labels.respelling import as_in_population
 from pysurvdp.inputs.population.table import load_population

@@ -123,6 +123,7 @@ DIRECT_ESTIMATES: dict[str, Form] = {
     "df": "array",
     "sizes": "array",
     "covariates": "array",
+    "given_row": "array",
     "row_area": "array",
     "row_period": "array",
     "positions": "array",
@@ -289,6 +290,8 @@ def _from_2(kind: str, state: State) -> None:
     if kind in ("continuous", "areas"):
         settings.update(columns=(), left_out=(), sources=())
         state.tables["agreement"] = pd.DataFrame(columns=FIELDS)
+    if kind == "areas":
+        arrays["given_row"] = np.arange(len(arrays["estimates"]))
     if kind == "continuous":
         settings |= {f"bins/{index}/linked": True for index in range(len(settings["bins"]))}
         settings["group_covariates"] = (-1,) * len(settings["groups"])
