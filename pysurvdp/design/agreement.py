@@ -13,7 +13,7 @@ from pysurvdp.arrays import Bools, Floats, Ints
 from pysurvdp.design.distribution import Distribution
 from pysurvdp.design.domains import Domains
 from pysurvdp.design.estimator import Estimator
-from pysurvdp.design.indicators import INDICATORS
+from pysurvdp.design.indicators import INDICATORS, at_line
 from pysurvdp.design.measures import Measure
 from pysurvdp.design.sampling import SampleDesign
 from pysurvdp.prediction.statistics import Statistic
@@ -50,9 +50,7 @@ class SampleMargin:
             return below + tied * part.clip(0, 1)[level]
         if definition.of_answer:
             return 1.0 * (y == statistic.value)
-        if definition.side is not None:
-            return 1.0 * ((y < line if definition.side == "below" else y > line) != definition.complement)
-        return np.maximum(1 - y / line, 0) ** definition.power if definition.power else y
+        return at_line(definition, y, line) if definition.has_line else y
 
     def simple_variance(self, variable: Floats) -> Floats:
         """That of each level's mean in a simple random sample, with the spread that all levels have in common."""

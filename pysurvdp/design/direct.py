@@ -12,7 +12,7 @@ from pysurvdp.design.derived import Contrast, pool
 from pysurvdp.design.domains import Domains
 from pysurvdp.design.estimator import FIGURES, Estimated, Estimator
 from pysurvdp.design.indicators import INDICATORS
-from pysurvdp.design.measures import Measure, check_interval, check_statistics, read_responses
+from pysurvdp.design.measures import Measure, check_interval, check_statistics, read_responses, with_lines
 from pysurvdp.design.proportions import INTERVALS
 from pysurvdp.design.r_survey import require_survey
 from pysurvdp.design.sampling import LONELY_RULES, SampleDesign, check_design_columns, read_design
@@ -33,7 +33,9 @@ from pysurvdp.inputs.labels.spelling import label_text
 from pysurvdp.inputs.replicates import check_replicates
 from pysurvdp.inputs.responses.missing import doubt_response
 from pysurvdp.inputs.tables import load_table, rows
+from pysurvdp.prediction.lines import read_lines
 from pysurvdp.prediction.statistics import parse_statistics
+from pysurvdp.prediction.wanted import line_columns
 
 _OWN_COLUMNS = ("statistic", "n", *FIGURES, "deff_kish")
 
@@ -91,7 +93,8 @@ def direct(
     engine
         "native", or "r" for variances from R's survey package, through rpy2.
     statistics
-        Any that `predict` takes by name, such as "mean", "total", "q85", "gini" or "below:60%median".
+        Any that `predict` takes by name, such as "mean", "total", "q85", "gini" or "below:60%median". A line
+        may be a column of the sample, as in "below:poverty_line".
     categorical
         Whether the response holds categories. By default, text, booleans and pandas categoricals do.
     lonely_psu
@@ -157,11 +160,12 @@ def direct(
         require_survey()
 
     text = list(dict.fromkeys([*groups, *columns.labels]))
+    lines = list(line_columns(wanted, None))
     covariates = [*columns.covariates, *(condition.columns if condition else ())]
     table = load_table(
         data,
         role="sample",
-        columns=list(dict.fromkeys([*responses, *text, *columns.numbers, *covariates])),
+        columns=list(dict.fromkeys([*responses, *text, *columns.numbers, *covariates, *lines])),
         labels=text,
         answers=[name for name in responses if categorical and name not in text],
         covariates=[name for name in covariates if name not in (*responses, *columns.numbers)],
@@ -177,6 +181,14 @@ def direct(
     for name in responses if any(named) or () not in named else ():  # A code in the other rows does no harm.
         doubt_response(table.loc[read, [name]], name, categories=categorical is not False)
     answers = read_responses(table, responses, wanted, categorical, read)
+    counted = table.loc[answers[0].answered, lines]
+    wanted = with_lines(
+        wanted,
+        {
+            name: pd.Series(own, counted.index).reindex(table.index).to_numpy()
+            for name, own in read_lines(counted, wanted, None, "sample").items()
+        },
+    )
     if reference is None:
         check_interval(interval, map(answers[0].is_proportion, wanted))
     design = read_design(table, columns, lonely_psu, read)

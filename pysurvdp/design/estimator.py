@@ -154,7 +154,7 @@ class Estimator:
         if measure.probability is not None:
             return self._quantile(self._distribution(measure.values), measure.probability)
         if measure.line is not None:
-            return self._at_relative_line(measure.values, measure.line)
+            return self._at_relative_line(measure.values, measure.line, measure.total)
         if measure.indicator is None:
             return self._linear(measure.values, total=measure.total)
         found = self._indicator(self._distribution(measure.values), INDICATORS[measure.indicator])
@@ -255,22 +255,23 @@ class Estimator:
         found.sd[self._constant(sample.values)] = np.nan
         return replace(found, estimate=estimate)
 
-    def _at_relative_line(self, values: Floats, rule: RelativeLine) -> _Figures:
+    def _at_relative_line(self, values: Floats, rule: RelativeLine, total: bool) -> _Figures:
         sample = self._distribution(values)
         whole = Distribution.of(values, sample.weights, np.zeros_like(sample.domain), 1)
 
         def replicated(weights: Floats) -> Floats:
             line = rule.line(whole.reweighted(weights))
-            return sample.reweighted(weights).mean(at_line(rule.kind, values, line))
+            return self._weighted(at_line(rule.definition, values, line), total)(weights)
 
-        variable = at_line(rule.kind, values, rule.line(whole))
+        variable = at_line(rule.definition, values, rule.line(whole))
         if self._recomputes(smooth=rule.smooth):
-            found = self._linear(variable, replicated=replicated)
+            found = self._linear(variable, total=total, replicated=replicated)
         else:
             influence = rule.influence(whole)
             influence = (influence - whole.mean(influence)) / whole.size
-            shared = Shared(influence, whole.weights * influence, rule.slopes(sample, whole))
-            found = self._linear(variable, shared=shared)
+            slopes = rule.slopes(sample, whole) * (sample.size if total else 1)
+            shared = Shared(influence, whole.weights * influence, slopes)
+            found = self._linear(variable, total=total, shared=shared)
         # Where no answer passes the line, the line's error alone would pass for the estimate's.
         found.sd[self._constant(variable) & ~self._enumerated] = np.nan
         return replace(found, deff=found.deff * np.nan)

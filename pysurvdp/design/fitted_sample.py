@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints, distinct_rows, group_counts
-from pysurvdp.design.measures import Measure, Response
+from pysurvdp.design.measures import Measure, Response, with_lines
 from pysurvdp.design.sampled_units import SampledUnits
 from pysurvdp.design.sampling import DesignColumns, SampleDesign, read_design
 from pysurvdp.errors import SurveyError, listing, warn
@@ -41,7 +41,7 @@ class FittedSample:
         """Each unit's response, or its row of answers."""
         self.strata = sample.strata and sample.strata._replace(codes=sample.strata.codes[rows])
         self.clusters = sample.clusters and sample.clusters._replace(codes=sample.clusters.codes[rows])
-        self.replicates = sample.replicates
+        self.replicates, self._lines = sample.replicates, sample.lines
 
     def measure(self, estimand: Estimand) -> tuple[Bools, Measure]:
         """The units that count towards an estimand, and their values. A total comes as a mean."""
@@ -51,7 +51,8 @@ class FittedSample:
             return used, Measure(estimand.name, inside.astype(np.float64), proportion=True)
         assert estimand.statistic is not None
         used = np.ones(len(self.values), dtype=bool)
-        (measure,) = Response("", self.values, None).measures([estimand.statistic], used)
+        wanted = with_lines([estimand.statistic], self._lines([estimand.statistic]))
+        (measure,) = Response("", self.values, None).measures(wanted, used)
         return used, dataclasses.replace(measure, total=False)
 
     def design(self, strata: Columns, clusters: Columns, lonely_psu: str) -> SampleDesign:

@@ -12,6 +12,7 @@ import numpy as np
 
 from pysurvdp.arrays import Floats
 from pysurvdp.design.distribution import Distribution
+from pysurvdp.prediction.statistics import Definition
 
 Linearised = tuple[Floats, Floats]
 """Each domain's estimate, NaN if it is undefined, and each row's influence."""
@@ -85,15 +86,12 @@ INDICATORS = {
     "quintile_share": Indicator(_quintile_share, "a positive total in the poorest fifth", smooth=False),
 }
 
-_POWERS = {"poverty_gap": 1, "poverty_severity": 2}
-LINE_KINDS = ("below", "above", *_POWERS)
 
-
-def at_line(kind: str, values: Floats, line: float) -> Floats:
+def at_line(definition: Definition, values: Floats, line: Floats | float) -> Floats:
     """The variable whose mean is a share beyond a line, or a Foster-Greer-Thorbecke index."""
-    if kind in _POWERS:
-        return np.maximum(1 - values / (line if line > 0 else np.nan), 0) ** _POWERS[kind]
-    return (values < line if kind == "below" else values > line).astype(np.float64)
+    if definition.power:
+        return np.maximum(1 - values / np.where(line > 0, line, np.nan), 0) ** definition.power
+    return 1.0 * ((values < line if definition.side == "below" else values > line) != definition.complement)
 
 
 @dataclass(frozen=True)
@@ -103,7 +101,7 @@ class RelativeLine:
     The estimated line adds (∂θ/∂z) × (its own error) to the error of each domain's θ.
     """
 
-    kind: str
+    definition: Definition
     multiple: Fraction
     """Without rounding, so that 60% of 25 is 15."""
     probability: float | None
@@ -111,7 +109,7 @@ class RelativeLine:
 
     @property
     def smooth(self) -> bool:
-        return self.probability is None and self.kind in _POWERS
+        return self.probability is None and self.definition.smooth
 
     def line(self, whole: Distribution) -> float:
         figure = whole.mean(whole.values) if self.probability is None else whole.quantile(self.probability)
@@ -126,7 +124,8 @@ class RelativeLine:
 
     def slopes(self, sample: Distribution, whole: Distribution) -> Floats:
         """∂θ/∂z in each domain. For a share it is the density at the line."""
-        y, line = sample.values, self.line(whole)
-        if power := _POWERS.get(self.kind):
+        y, line, definition = sample.values, self.line(whole), self.definition
+        if power := definition.power:
             return sample.mean((y < line) * power * (1 - y / line) ** (power - 1) * y / line**2)
-        return sample.density(line, float(whole.spread()[0])) * (1 if self.kind == "below" else -1)
+        sign = 1 if (definition.side == "below") != definition.complement else -1
+        return sign * sample.density(line, float(whole.spread()[0]))

@@ -1,19 +1,20 @@
 """A response and the statistics asked of it, as the variables whose means, totals or quantiles are wanted."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats
-from pysurvdp.design.indicators import INDICATORS, LINE_KINDS, RelativeLine, at_line
+from pysurvdp.design.indicators import INDICATORS, RelativeLine, at_line
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.inputs.labels.matching import code_labels, label_names
 from pysurvdp.inputs.labels.spelling import label_key
 from pysurvdp.inputs.responses.response import Scale
 from pysurvdp.inputs.tables import numeric_column, rows
 from pysurvdp.prediction.statistics import Statistic
+from pysurvdp.prediction.units import PERIOD
 
 _MOST_CATEGORIES = 1000
 # The mean gap between two plausible values is within this share of their typical gap, or within these standard
@@ -54,7 +55,7 @@ class Response:
     def is_proportion(self, statistic: Statistic) -> bool:
         if statistic.kind == "mean":
             return self.categories is not None or bool(np.isin(self.values[self.answered], (0, 1)).all())
-        return statistic.kind in ("below", "above", "share")
+        return statistic.definition.share
 
     def measures(self, statistics: Sequence[Statistic], used: Bools) -> Iterator[Measure]:
         """What to estimate from the rows that `used` marks, one variable at a time to spare memory."""
@@ -65,7 +66,7 @@ class Response:
                 yield Measure(statistic.name, chosen.astype(np.float64), total, proportion=not total)
                 continue
             if self.categories is None:
-                yield _numeric_measure(statistic, values, self.is_proportion(statistic))
+                yield _numeric_measure(statistic, values, used, self.is_proportion(statistic))
                 continue
             total = statistic.kind == "total"
             for code, category in enumerate(self.categories):
@@ -90,14 +91,21 @@ class Response:
         return number
 
 
+def is_estimable(statistic: Statistic) -> bool:
+    return statistic.function is None and statistic.column != PERIOD
+
+
 def check_statistics(statistics: Sequence[Statistic]) -> None:
-    """Refuse the statistics that have no direct estimator."""
-    for statistic in statistics:
-        if statistic.kind not in ("mean", "total", "quantile", "share", "count", *LINE_KINDS, *INDICATORS):
-            raise SurveyError(
-                f"There is no direct estimator of {statistic.name!r}. Choose from mean, total, share:yes, median, a "
-                f"percentile such as q85, {', '.join([f'{kind}:x' for kind in LINE_KINDS] + list(INDICATORS))}."
-            )
+    if names := [statistic.name for statistic in statistics if not is_estimable(statistic)]:
+        raise SurveyError(
+            f"There is no direct estimator of {listing(names)}. It takes no function. For a period's own line, leave "
+            "out 'period_' and give direct that period's sample."
+        )
+
+
+def with_lines(statistics: Iterable[Statistic], lines: Mapping[str, Floats]) -> list[Statistic]:
+    """With each row's line as the `value` of those whose line is a column."""
+    return [replace(each, value=lines[each.column]) if each.column else each for each in statistics]
 
 
 def check_interval(interval: str, proportions: Iterable[bool]) -> None:
@@ -206,15 +214,15 @@ def _holds_categories(answers: pd.Series) -> bool:
     return bool(answers.str.fullmatch(_NUMBER).mean() < 0.5)
 
 
-def _numeric_measure(statistic: Statistic, values: Floats, proportion: bool) -> Measure:
-    name, kind = statistic.name, statistic.kind
-    if kind == "quantile":
+def _numeric_measure(statistic: Statistic, values: Floats, used: Bools, proportion: bool) -> Measure:
+    name, definition = statistic.name, statistic.definition
+    if statistic.is_quantile:
         return Measure(name, values, probability=statistic.value)
-    if kind in INDICATORS:
-        return Measure(name, values, indicator=kind)
-    if kind not in LINE_KINDS:
-        return Measure(name, values, total=kind == "total", proportion=proportion)
-    if (reference := statistic.reference) is None:
-        return Measure(name, at_line(kind, values, statistic.value), proportion=proportion)
-    line = RelativeLine(kind, statistic.factor, None if reference.kind == "mean" else reference.value)
-    return Measure(name, values, line=line, proportion=proportion)
+    if statistic.kind in INDICATORS:
+        return Measure(name, values, indicator=statistic.kind)
+    if (reference := statistic.reference) is not None:
+        line = RelativeLine(definition, statistic.factor, reference.value if reference.is_quantile else None)
+        return Measure(name, values, definition.extensive, line=line, proportion=proportion)
+    if definition.has_line:
+        values = at_line(definition, values, statistic.value[used] if statistic.column else statistic.value)
+    return Measure(name, values, definition.extensive, proportion=proportion)

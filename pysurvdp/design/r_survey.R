@@ -21,7 +21,7 @@ list(
     list(whole = design[used == 1, ], parts = lapply(rows, function(chosen) if (length(chosen)) design[chosen, ]))
   },
 
-  # Each domain's variance of a mean or total. With `slopes`, a mean also has that multiple of the `shared` scores.
+  # Each domain's variance of a mean or total. With `slopes`, it also has that multiple of the `shared` scores.
   variances = function(designs, values, kind, lonely, shared = NULL, slopes = NULL) {
     before <- options(
       survey.lonely.psu = lonely, survey.adjust.domain.lonely = FALSE, survey.ultimate.cluster = FALSE,
@@ -39,7 +39,8 @@ list(
         return(stats::vcov(if (kind == "total") survey::svytotal(y, design) else survey::svymean(y, design)))
       }
       z <- slopes[i] * shared * designs$whole$prob
-      z[place] <- z[place] + (y - stats::weighted.mean(y, 1 / design$prob)) / sum(1 / design$prob)
+      z[place] <- z[place] +
+        if (kind == "total") y else (y - stats::weighted.mean(y, 1 / design$prob)) / sum(1 / design$prob)
       stats::vcov(survey::svytotal(z, designs$whole))
     }
     # survey warns of the undefined figures that the caller reports in its own words.

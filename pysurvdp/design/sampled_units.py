@@ -10,6 +10,7 @@ import pandas as pd
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.inputs.replicates import Replicates
 from pysurvdp.inputs.responses.answers import Questions
+from pysurvdp.prediction.statistics import Statistic
 
 
 class Parts(NamedTuple):
@@ -53,3 +54,5 @@ class SampledUnits:
     questions: Questions | None = None
     areas_are_clusters: bool = False
     """Whether the model says that the areas were themselves sampled."""
+    lines: Callable[[Sequence[Statistic]], dict[str, Floats]] = lambda _: {}
+    """Each row's lines, as `read_lines` gives them."""

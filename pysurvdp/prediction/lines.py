@@ -6,6 +6,7 @@ a group are joined before any statistic is computed.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from pysurvdp.inputs.labels.matching import code_labels
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import numeric_column
 from pysurvdp.kernels.prediction.urns import Urns
+from pysurvdp.prediction.groups.census_groups import group_units
 from pysurvdp.prediction.groups.grouping import Grouping
 from pysurvdp.prediction.layout import UrnLayout
 from pysurvdp.prediction.populations import PopulationRoute
@@ -62,10 +64,19 @@ def split_by_lines(
         return None
     known = survey.frame.columns if survey.census is None else survey.census.columns
     columns = named_columns(known, names, "to take a line from")
+    if survey.census is not None and not set(columns) <= set(survey.units.columns):
+        columns = [*survey.options.domains, *columns]  # A sampled unit's domain may settle its line.
     with recording(silent=True):  # A line with decimals is no code that was misread.
         parts = divide(list(dict.fromkeys([*by, *columns])))
     group = code_labels(parts.labels, by, role="population", quiet=True)[1]
     return LineParts(parts, group, read_lines(parts.labels, statistics, survey.time))
+
+
+def sampled_lines(survey: Survey, statistics: Sequence[Statistic]) -> dict[str, Floats]:
+    """The sampled units' lines."""
+    if (parts := split_by_lines(partial(group_units, survey), survey.area, statistics, survey)) is None:
+        return {}
+    return {key: values[parts.grouping.unit_group] for key, values in parts.lines.items()}
 
 
 class LineRoute(PopulationRoute):

@@ -28,7 +28,7 @@ class Statistic:
     kind: str
     """Its key in `DEFINITIONS`."""
     value: Any = math.nan
-    """A quantile's probability, or a line. In a study's truth, each unit's line."""
+    """A quantile's probability, or a line. In a study's truth and in a direct estimate, each unit's line."""
     function: Custom | None = None
     probability: Fraction = Fraction(0)
     """A quantile's probability without rounding, so that 0.07 × 100 is 7."""
@@ -125,6 +125,10 @@ class Definition:
     def linear(self) -> bool:
         """Whether the whole's figure follows from its groups' figures and sizes."""
         return self.averaged or self.extensive
+
+    @property
+    def has_line(self) -> bool:
+        return bool(self.side or self.power)
 
 
 def _with_line(*, positive: bool) -> Callable[[str, str], Statistic | None]:

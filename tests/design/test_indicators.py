@@ -164,3 +164,41 @@ def test_a_share_of_zero_has_the_interval_of_as_many_answers_as_psus(interval, m
 
 def test_a_value_on_a_relative_line_is_not_below_it():
     assert sdp.direct("y", {"y": [7, 99, 100, 101, 200]}, statistics="below:7%median").estimate[0] == 0
+
+
+def test_every_line_is_the_mean_or_total_of_its_indicator(engine):
+    schools, design = (
+        sdp.datasets.load("apiclus2"),
+        CALIFORNIA["apiclus2"] | {"by": "stype", "engine": engine},
+    )
+    y, line = schools.api00, schools.api99.where(schools.index > 0)
+    schools = schools.assign(api00=y.where(line.notna()), Line=line)
+    on = y.iloc[5]
+    for statistic, variable, kind in (
+        (f"at_least:{on}", y >= on, "mean"),
+        (f"at_most:{on}", y <= on, "mean"),
+        (f"count_below:{on}", y < on, "total"),
+        ("below:line", y < line, "mean"),
+        ("count_below:line", y < line, "total"),
+        ("poverty_gap:line", (1 - y / line).clip(0), "mean"),
+    ):
+        found = sdp.direct("api00", schools, statistics=statistic, **design)
+        expected = sdp.direct(
+            "z", schools.assign(z=(1.0 * variable).where(line.notna())), statistics=kind, **design
+        )
+        assert_allclose(found[["estimate", "sd"]], expected[["estimate", "sd"]], err_msg=statistic)
+    with pytest.raises(sdp.SurveyError, match="no column 'threshold'"):
+        sdp.direct("api00", schools, statistics="below:threshold")
+    with pytest.raises(sdp.SurveyError, match="leave out 'period_'"):
+        sdp.direct("api00", schools, statistics="below:60%period_median")
+
+
+def test_a_relative_lines_count_and_complement_follow_from_its_share(engine):
+    """Strata of known sizes make the population's size a constant."""
+    schools, design = sdp.datasets.load("apistrat"), {"strata": "stype", "fpc": "fpc", "engine": engine}
+    names = ["below:90%median", "at_least:90%median", "count_below:90%median"]
+    below, rest, count = sdp.direct("api00", schools, statistics=names, **design)[
+        ["estimate", "sd"]
+    ].to_numpy()
+    assert_allclose(rest, [1 - below[0], below[1]])
+    assert_allclose(count, 6194 * below)

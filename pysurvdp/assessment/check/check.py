@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from pysurvdp.assessment.parallel import check_jobs, run_jobs
 from pysurvdp.errors import SurveyError, recording, warn
 from pysurvdp.inputs.arguments import Columns, Sampling, Seed, check_count, check_level, check_seed, stream
 from pysurvdp.prediction.groups.census_groups import group_units
-from pysurvdp.prediction.lines import split_by_lines
+from pysurvdp.prediction.lines import sampled_lines
 from pysurvdp.prediction.statistics import Statistics
 from pysurvdp.results.estimates.predicted import predicted_of
 from pysurvdp.results.fits.fit import Fit
@@ -133,9 +132,7 @@ def _plan_units(
     times = np.where(grouping.unit_group < 0, 1, grouping.unit_weights)
     unit_group = np.where(times > 0, grouping.unit_group, -1)
     wanted = [estimand.statistic for estimand in real.estimands if estimand.statistic is not None]
-    lines = {}
-    if parts := split_by_lines(partial(group_units, survey), real.by, wanted, survey):
-        lines = {key: values[parts.grouping.unit_group] for key, values in parts.lines.items()}
+    lines = sampled_lines(survey, wanted)
     by_area = bool(survey.area) and survey.area[0] in real.by
     reference = Reference(fitted.unit_model, designed, real, level, check_seed(stream(seed, "reference")))
     specification, scored = fitted.unit_model.specification, wanted + reference.probes

@@ -13,7 +13,7 @@ from pysurvdp.design.direct import check_df, direct, warn_of_open_intervals
 from pysurvdp.design.domains import Domains
 from pysurvdp.design.estimator import FIGURES, Estimator
 from pysurvdp.design.fitted_sample import FittedSample
-from pysurvdp.design.measures import check_interval, check_statistics
+from pysurvdp.design.measures import check_interval, check_statistics, is_estimable
 from pysurvdp.design.proportions import INTERVALS, critical_value
 from pysurvdp.design.r_survey import require_survey
 from pysurvdp.design.sampled_units import SampledUnits
@@ -232,21 +232,13 @@ def _by_number(estimand: Estimand) -> str:
 
 def directly_estimable(estimates: Predicted) -> list[Estimand]:
     """The estimands that can be estimated from the fit's sample."""
-
-    def possible(estimand: Estimand) -> bool:
-        if not estimand.of_fit or (estimand.statistic and estimand.statistic.column):
-            return False
-        if estimand.statistic is None:
-            return estimand.event is not None
-        try:
-            check_statistics([estimand.statistic])
-        except SurveyError:
-            return False
-        return True
-
+    own = [each for each in estimates.estimands if each.of_fit]
     if estimates.fitted.direct_estimates is not None:
-        return [each for each in estimates.estimands if each.of_fit]
-    return [] if estimates.fitted.sampled_units() is None else list(filter(possible, estimates.estimands))
+        return own
+    possible = [
+        each for each in own if (is_estimable(each.statistic) if each.statistic else each.event is not None)
+    ]
+    return [] if estimates.fitted.sampled_units() is None else possible
 
 
 def _sample_of(fitted: Fitted) -> SampledUnits:

@@ -37,7 +37,7 @@ from pysurvdp.prediction.cluster_urns import with_cluster_urns
 from pysurvdp.prediction.estimand import Estimand
 from pysurvdp.prediction.groups.census_groups import group_census, group_units
 from pysurvdp.prediction.groups.grouping import group_population
-from pysurvdp.prediction.lines import split_by_lines
+from pysurvdp.prediction.lines import sampled_lines, split_by_lines
 from pysurvdp.prediction.populations import binning_of, small_piece
 from pysurvdp.prediction.predictor import predict_draws
 from pysurvdp.prediction.statistics import Statistic, Statistics
@@ -316,6 +316,7 @@ class FittedContinuous(Fitted):
             strata=DesignCodes(survey.strata_columns, survey.stratum) if survey.strata_columns else None,
             clusters=DesignCodes(survey.cluster_columns, survey.cluster) if survey.cluster_columns else None,
             replicates=survey.replicates,
+            lines=partial(sampled_lines, survey),
         )
 
     def unit_weights(self, by: Sequence[str], weights: str) -> Floats:
