@@ -40,7 +40,7 @@ _FILE_SETTINGS = {
     "delimiter": "The character between fields, or 'tab'.",
     "decimal": "The decimal mark: '.' or ','.",
     "thousands": "The mark between groups of digits. Like the three options above it is detected by "
-    "default, and applies to both files; --population-thousands and so on apply to the population alone.",
+    "default, and applies to every table; --population-thousands and so on apply to the population alone.",
     "sheet": "The sample's Excel sheet: a name, or a position from 1. See also --population-sheet.",
 }
 
@@ -102,6 +102,11 @@ def other_input(_context: click.Context, _option: click.Parameter, path: str | N
     return None if path is None else _protected(File(path))
 
 
+def table_of_figures(_context: click.Context, _option: click.Parameter, path: str | None) -> File | None:
+    """A file that takes those settings, but for the sheet."""
+    return None if path is None else dataclasses.replace(input_file(path), sheet=None)
+
+
 def file_or_size(_context: click.Context, _option: click.Parameter, value: str | None) -> File | int | None:
     if value is None:
         return None
@@ -145,7 +150,7 @@ file_options = options(
     )
 )
 data_argument = options(click.argument("data", callback=_data), file_options)
-saved_fit_argument = click.argument("saved", callback=_data)
+saved_fit_argument = options(click.argument("saved", callback=_data), file_options)
 survey_options = options(
     click.argument("data", callback=_data),
     click.option(

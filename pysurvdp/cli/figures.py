@@ -19,7 +19,7 @@ figure_options = common.options(
     click.option("--derive", multiple=True, metavar="NAME=TEXT", help="Add a statistic: 'skew=mean-median'."),
     click.option(
         "--benchmark-to",
-        callback=common.other_input,
+        callback=common.table_of_figures,
         help="A file of targets: grouping columns, estimate, and perhaps statistic and sd.",
     ),
     click.option("--benchmark-total", type=float, help="A known total that the groups must add up to."),
@@ -33,7 +33,7 @@ figure_options = common.options(
     click.option(
         "--standardise", "--standardize", metavar="COLUMN", help="Then average over this grouping column."
     ),
-    click.option("--standard", callback=common.other_input, help="The file of the standard population."),
+    click.option("--standard", callback=common.table_of_figures, help="The file of the standard population."),
     click.option("--relative-to", metavar="GROUP", help="Then take differences from it, in every output."),
     click.option("--subtotals", is_flag=True, help="Add the coarser groups to the table and the workbook."),
     click.option(

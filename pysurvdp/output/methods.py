@@ -101,7 +101,7 @@ class Comparison:
         self.table = table[np.repeat(~withheld, len(self.estimands))]
 
     def gain(self, estimand: Estimand, *, chosen_only: bool = True) -> Gain:
-        if self.table.empty or estimand.objections:
+        if self.table.empty or not self._may_gain(estimand):
             return Gain(np.nan, 0)
         table = self.table[(self.chosen | (not chosen_only)) & (self.table["statistic"] == estimand.name)]
         # A share's variance of 0, where all the answers are alike, belongs in the average.
@@ -109,6 +109,10 @@ class Comparison:
         table = table[np.isfinite(table["gain"]) | alike]
         direct, model = ((table[name] ** 2).sum() for name in ("direct_sd", "sd"))
         return Gain(direct / model if model else np.nan, len(table))
+
+    def _may_gain(self, estimand: Estimand) -> bool:
+        """Not if the sample objects; nor after benchmarking, when the sds are the targets' as much as the model's."""
+        return not estimand.objections and self.presentation.estimates.benchmarks is None
 
     def section(self) -> Section | None:
         heading, estimates = "Comparison with direct estimates", self.presentation.estimates
@@ -130,7 +134,7 @@ class Comparison:
     def _gains(self) -> pd.DataFrame:
         gains = pd.DataFrame([self.gain(each, chosen_only=False) for each in self.estimands])
         medians = self.table.groupby("statistic", sort=False)["gain"].median().reset_index(drop=True)
-        medians = medians.mask(np.array([bool(each.objections) for each in self.estimands]))
+        medians = medians.where(list(map(self._may_gain, self.estimands)))
         ratios = {"Overall gain": gains["ratio"], "Median gain": medians}
         shown = {name: _fixed(values, "{:,.2f}") for name, values in ratios.items()}
         return pd.DataFrame({"Groups compared": gains["groups"], **shown})
@@ -143,9 +147,7 @@ class Comparison:
             "gain": "Gain",
         }
         table, numerals = self.table, [self.presentation.numerals(each) for each in self.estimands]
-        table = table.assign(
-            gain=table["gain"].mask(np.array([bool(each.objections) for each in self.estimands]))
-        )
+        table = table.assign(gain=table["gain"].where(list(map(self._may_gain, self.estimands))))
         shown: dict[str, Any] = {
             name: [text(value) for text, value in zip(numerals, table[column], strict=True)]
             for column, name in figures.items()

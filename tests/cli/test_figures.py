@@ -23,6 +23,7 @@ def saved(tmp_path_factory):
         fit.save(folder / f"{name}.sdp")
     for name, table in {"t": TARGETS, "standard": STANDARD, "s": sample(), "p": sizes("town")}.items():
         table.to_csv(folder / f"{name}.csv", index=False)
+    (folder / "marks.csv").write_text("region;estimate\nnorth;23,125\nsouth;19,500\n")
     return folder, fits
 
 
@@ -57,6 +58,10 @@ def towns(fit):
             lambda a, _: (
                 a.predict(by=["town", "x"]).standardise("x", STANDARD).differences("Brill", ratio=True)
             ),
+        ),
+        (
+            "--by region --benchmark-to marks.csv --decimal ,",
+            lambda a, _: a.predict(by="region").benchmark({"north": 23.125, "south": 19.5}).summary(),
         ),
         ("--relative-to Brill", lambda a, _: a.predict().relative_to("Brill").summary()),
         (

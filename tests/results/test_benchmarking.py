@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 import pysurvdp as sdp
+from pysurvdp.errors import recording
 from pysurvdp.prediction.estimand import Estimand
 from pysurvdp.results.estimates.predicted import estimate_rows
 from tests.results.small_fits import estimates_of, fit_towns, sample, small_fit
@@ -42,7 +43,8 @@ def test_an_exact_target_conditions_correlated_normals():
 )
 def test_the_sums_take_the_targets_law(name, draws):
     table = targets([0.2, 0.1], sd=[0.05, 0.04])
-    regions = in_regions(draws, [name]).benchmark(to=table[::-1]).aggregate("region")
+    with recording(silent=True):  # One case is far from its targets.
+        regions = in_regions(draws, [name]).benchmark(to=table[::-1]).aggregate("region")
     np.testing.assert_allclose(regions.summary()["estimate"], table["estimate"], rtol=1e-10)
     np.testing.assert_allclose(regions.summary()["sd"], table["sd"], rtol=0.005)
     assert abs(np.corrcoef(regions.draws.T)[0, 1]) < 0.08
@@ -118,6 +120,9 @@ def test_one_target_for_several_periods():
     ("table", "message"),
     [
         (targets([0.2, 0.1])[:1], "'b' has no target for 'below:1'"),
+        (targets([0.2, 0.1])[:0], "has no rows"),
+        (0.2, "by name, as total or mean"),
+        ({"a": 0.2, "c": 0.1}, "unclear what the targets 'a', 'c' are of"),
         (targets([0.2, np.nan]), "'b' has no target"),
         (targets([20, 10]), "'a' is 20, which is out of reach.*below 1. Give a share as a fraction"),
         (
@@ -145,6 +150,21 @@ def test_targets_that_are_not_used_as_meant():
         found.benchmark(pd.concat([table, table[:1].assign(region="c")]))
     with pytest.warns(sdp.DataWarning, match="call it 'sd'"):
         found.benchmark(table.assign(se=0.01))
+    with pytest.warns(sdp.DataWarning, match="benchmarked before"):
+        found.benchmark(table).benchmark(mean=0.1)
+    with pytest.warns(sdp.DataWarning, match="for 'a' it is 2,000, against .* one unit"):
+        in_regions(1 + shares(draws=20), ["mean"]).benchmark(targets([2000, 3000]))
+
+
+def test_targets_may_be_keyed_by_their_labels():
+    found = in_regions(shares(draws=20), ["below:1"]).benchmark({"b": 0.3, "a": 0.2})
+    np.testing.assert_allclose(found.aggregate("region").draws, [[0.2, 0.3]] * 20)
+
+
+def test_one_groups_target_is_not_taken_for_everyones():
+    fit, table = fit_towns("votes"), sdp.direct("votes", sample(), by="region", weights="w")
+    with pytest.raises(sdp.SurveyError, match=r"Predict with by=\['region', 'town'\]"):
+        fit.predict(by="town").benchmark(table[table["region"] == table["region"][0]])
 
 
 def test_the_workbook_and_the_report_tell_the_targets_and_the_moves(tmp_path):
@@ -175,3 +195,4 @@ def test_the_workbook_and_the_report_tell_the_targets_and_the_moves(tmp_path):
     assert (
         "<th>north<td>23.0" in page.partition("<h2>Benchmarking")[2] and "is benchmarked to 2 targets" in page
     )
+    assert "times as large" not in page

@@ -14,6 +14,7 @@ from scipy import stats
 import pysurvdp as sdp
 from pysurvdp.assessment.studies.truth import true_values
 from pysurvdp.errors import recording
+from pysurvdp.inputs.population import census
 from pysurvdp.prediction.lines import read_lines
 from pysurvdp.prediction.statistics import parse_statistics
 from tests.results.small_fits import estimates_of, fit_towns, small_fit
@@ -55,6 +56,27 @@ def by_hand(values, by, weights=1):
 
 def column(estimates, name):
     return estimates.draws[:, estimates.summary()["statistic"] == name]
+
+
+def test_direct_estimates_beside_a_fit_use_each_units_own_line():
+    sample = PEOPLE[PEOPLE["copy"] < 2]
+    with recording(silent=True):
+        found = sdp.compare_direct(fitted(whole=False), "below:line", by=["year", "district"])
+    expected = (sample["y"] < sample["Line"]).groupby([sample["year"], sample["district"]]).mean()
+    np.testing.assert_allclose(found["direct_estimate"], expected)
+    with pytest.raises(sdp.SurveyError, match="no direct estimator"):
+        sdp.compare_direct(fitted(whole=False), "below:60%period_median")
+
+
+def test_a_domain_settles_the_line_of_a_sample_beside_a_census_on_disk(tmp_path, monkeypatch):
+    monkeypatch.setattr(census, "MOST_HELD_ROWS", 10)
+    PEOPLE.drop(columns="y").to_parquet(path := tmp_path / "census.parquet")
+    with recording(silent=True):
+        fit = sdp.fit(
+            "y", PEOPLE.drop(columns="Line"), area="district", population=path, domains="age", draws=20
+        )
+    found = fit.predict("below:line").summary()["estimate"]
+    np.testing.assert_allclose(found, by_hand(PEOPLE["y"] < PEOPLE["Line"], "district"))
 
 
 def test_every_line_of_an_enumerated_population():
@@ -169,6 +191,9 @@ def test_standardised_rates_and_their_ratio():
         rates.standardise("age", {"young": 1, "middle": 1})
     with pytest.raises(sdp.SurveyError, match="negative or missing for 'old'"):
         rates.standardise("age", STANDARD | {"old": -1})
+    two = pd.DataFrame({"age": [*STANDARD] * 2, "N": [5, 3, 2, 1, 1, 8], "name": [*"aaabbb"]})
+    with pytest.raises(sdp.SurveyError, match="several rows for 'young'"):
+        rates.standardise("age", two)
     with pytest.warns(sdp.DataWarning, match="have no 'child'"):
         np.testing.assert_allclose(rates.standardise("age", STANDARD | {"child": 4}).draws, found.draws)
     with pytest.raises(sdp.SurveyError, match="Aggregate first"):
@@ -274,6 +299,11 @@ def test_pooling_gives_rubins_mean_and_variance():
     ):
         with pytest.raises(sdp.SurveyError, match=message):
             sdp.pool([each[0], other])
+    with (
+        pytest.raises(sdp.SurveyError, match="'less that of 0' against 'relative to 0'"),
+        recording(silent=True),
+    ):
+        sdp.pool([each[0].relative_to(0), each[1].relative_to(0, ratio=True)])
     with pytest.raises(sdp.SurveyError, match="at least two"):
         sdp.pool(each[0])
 

@@ -162,7 +162,7 @@ def standardise(estimates: Predicted, column: Columns, standard: Any) -> Predict
     def average(own: Predicted) -> Predicted:
         if others := [each.name for each in own.estimands if each.extensive or not each.linear]:
             raise SurveyError(f"Only means and shares can be standardised, and {listing(others)} is neither.")
-        shares = _standard_shares(standard, classes)
+        shares = _standard_shares(standard, classes, estimates.by)
         merged = _merge(own, labels, group, [shares[member]] * len(own.estimands))
         if (short := group_sums(group, shares[member] * (own.sizes != 0), len(labels)) < 1 - 1e-9).any():
             merged.grid[:, short] = np.nan
@@ -179,21 +179,29 @@ def standardise(estimates: Predicted, column: Columns, standard: Any) -> Predict
     return keeping_derived(estimates, average)
 
 
-def _standard_shares(standard: Any, classes: pd.DataFrame) -> Floats:
+def _standard_shares(standard: Any, classes: pd.DataFrame, by: Sequence[str]) -> Floats:
+    """Rows are added up over the other `by` columns, as when the standard is published by sex."""
     columns = list(classes.columns)
     if isinstance(standard, Mapping | pd.Series) and not set(columns) <= set(standard.keys()):
         given = pd.Series(standard)
         if given.index.nlevels != len(columns):
             raise SurveyError(f"Each key of the standard needs a label for each of {listing(columns)}.")
         standard = given.rename_axis(columns).reset_index(name="N")
-    table = load_table(standard, role="standard", columns=columns, optional=["N"], labels=columns)
-    rest = ["N"] if "N" in table.columns else [name for name in table.columns if name not in columns]
+    table = load_table(
+        standard, role="standard", columns=columns, optional=["N", *by], labels=columns, counts=["N"]
+    )
+    rest = ["N"] if "N" in table.columns else [name for name in table.columns if name not in by]
     if len(rest) != 1:
         raise SurveyError(
             f"Beside {listing(columns)}, the standard needs one column of numbers or shares, or 'N'."
         )
     sizes = numeric_column(table, rest[0], role="standard")
     labels, row = code_labels(table, columns, role="standard")
+    if (repeated := table.duplicated([name for name in table if name in by]).to_numpy()).any():
+        names = listing(dict.fromkeys(label_names(table[columns][repeated])))
+        raise SurveyError(
+            f"The standard has several rows for {names}. Keep one standard, and add up its rows."
+        )
     if not (sizes >= 0).all():
         bad = listing(label_names(table[columns][~(sizes >= 0)]))
         raise SurveyError(f"The standard is negative or missing for {bad}.")

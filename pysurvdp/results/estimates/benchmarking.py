@@ -16,6 +16,8 @@ from pysurvdp.results.estimates.targets import Targets
 
 _ROUNDING = 0.005
 """Targets that others imply may be off by this much, as published percentages are."""
+_OTHER_UNIT = 0.9
+"""Powers of ten between a target and its estimate that suggest another unit, such as years for months."""
 _RECORD = ["Statistic", "Group", "Target", "Its SD", "Before", "Mean move", "Largest move", "Moved most"]
 _COMPARED_DRAWS = 200
 """Two statistics are one quantity if so many draws agree."""
@@ -27,6 +29,11 @@ def benchmark(estimates: Predicted, targets: Targets, method: str) -> Predicted:
         warn(
             f"The target has no {time!r}, so it is taken for all periods together: a total as their sum, and a mean "
             f"as their average. For a target in each period, give a table with the column {time!r} as to."
+        )
+    earlier = () if estimates.benchmarks is None else estimates.benchmarks["Statistic"].tolist()
+    if again := [estimates.names[at] for at in targets.figures if estimates.names[at] in earlier]:
+        warn(
+            f"{listing(again)} was benchmarked before. The earlier targets hold only if the new ones agree with them."
         )
     return _Benchmarking(estimates, targets, method == "ratio").result()
 
@@ -177,7 +184,7 @@ class _Benchmarking:
                 before[heavy] = np.median(self.estimates.grid[:, heavy, at], axis=0)
             after = adjusted.grid[:, :, at].mean(axis=0)
             moves = np.nan_to_num(np.abs(after - before))
-            aims, sds = self.targets.figures[at]
+            (aims, sds), far_off = self.targets.figures[at], []
             for label, own, target, sd in zip(self.names, self.members, aims, sds, strict=True):
                 if not len(own):
                     continue
@@ -190,7 +197,17 @@ class _Benchmarking:
                         f"{found:,.6g}. Correct them, or leave this statistic out of the table."
                     )
                 far, old = own[moves[own].argmax()], before[own] @ weights
+                if (
+                    target * old > 0
+                    and not self.estimands[at].is_share
+                    and abs(np.log10(target / old)) > _OTHER_UNIT
+                ):
+                    far_off.append(f"for {label!r} it is {target:,.6g}, against {old:,.6g}")
                 records.append((name, label, target, sd, old, moves[own].mean(), moves[far], groups[far]))
+            if 2 * len(far_off) > len(self.names):
+                warn(
+                    f"The target of {name!r} is far from the estimates: {far_off[0]}. Check that both have one unit."
+                )
             notes.append(
                 f"{name!r} is benchmarked to {self.targets.words}. The estimates moved by "
                 f"{moves[self.sizes != 0].mean():,.3g} on average, and at most by {moves.max():,.3g} "

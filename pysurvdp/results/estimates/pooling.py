@@ -1,7 +1,7 @@
 """`pool`: one set of estimates from those of several plausible values, imputations or estimated populations."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -21,7 +21,10 @@ def pool(estimates: Iterable[Estimates]) -> Estimates:
     the mean of the M estimates, so that the variance is Rubin's: that within, plus (1 + 1/M) times that between.
     """
     need = "pool takes a list of the Estimates that predict returns"
-    parts = [predicted_of(each, need) for each in one_or_several(estimates)]
+    parts = [
+        predicted_of(each, need)
+        for each in one_or_several(list(estimates.values()) if isinstance(estimates, Mapping) else estimates)
+    ]
     if len(parts) < 2:
         raise SurveyError(
             "pool needs a list of at least two Estimates, one for each plausible value or imputation."
@@ -61,6 +64,7 @@ def _aligned(other: Predicted, first: Predicted, number: int) -> Predicted:
         ("statistics", first.names, other.names),
         ("weights", [first.weights] * bool(first.weights), [other.weights] * bool(other.weights)),
         ("formulas", formulas[0], formulas[1]),
+        ("adjustments", _adjustments(first), _adjustments(other)),
     ):
         if set(own) != set(theirs):
             raise refuse(what, listing(own), listing(theirs))
@@ -69,6 +73,12 @@ def _aligned(other: Predicted, first: Predicted, number: int) -> Predicted:
         lacking, extra = first.groups[place < 0], other.groups.drop(index=place[place >= 0])
         raise refuse("groups", listing(label_names(lacking), 5), listing(label_names(extra), 5))
     return other.take(place, [other.names.index(name) for name in first.names])
+
+
+def _adjustments(estimates: Predicted) -> set[str]:
+    """What their titles have gained, such as "standardised by age"."""
+    own = (each for each in estimates.estimands if not (each.adds_up or each.expression))
+    return {each.title.removeprefix(estimates.fitted.estimand(each.name).title).strip(", ") for each in own}
 
 
 def _spread(grids: Floats, heavy: np.ndarray, first: Predicted) -> Floats:

@@ -1,6 +1,8 @@
 """The figures to which estimates are benchmarked, read and checked."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -8,13 +10,13 @@ import pandas as pd
 
 from pysurvdp.arrays import Floats
 from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.inputs.labels.matching import find_labels, label_names
+from pysurvdp.files.headers import spelled
+from pysurvdp.inputs.labels.matching import find_labels, label_names, row_codes
+from pysurvdp.inputs.stated_errors import measure_named
 from pysurvdp.inputs.tables import load_table, numeric_column
 from pysurvdp.results.estimates.aggregation import regroup
 from pysurvdp.results.estimates.contrasts import check_number
 from pysurvdp.results.estimates.predicted import Predicted
-
-_OTHER_NAMES_OF_SD = ("se", "std_error", "std.error", "stderr", "standard_error", "standard error", "moe")
 
 
 @dataclass(frozen=True)
@@ -46,16 +48,21 @@ def one_target(estimates: Predicted, total: float | None, mean: float | None) ->
 
 def read_targets(estimates: Predicted, source: Any) -> Targets:
     """A table with some of the `by` columns, `estimate`, and perhaps `statistic` and `sd`."""
+    if isinstance(source, Real):
+        raise SurveyError("Give the whole population's figure by name, as total or mean; or a table as to.")
+    if isinstance(source, Mapping) and all(isinstance(each, Real) for each in source.values()):
+        source = pd.Series(source) if "estimate" not in source else pd.DataFrame([source])
     if isinstance(source, pd.Series):
-        source = source.reset_index(name="estimate")
+        source = source.rename_axis(_keyed_by(estimates, source.index)).reset_index(name="estimate")
     texts = [*estimates.by, "statistic"]
     table = load_table(
         source, role="table of targets", columns=["estimate"], optional=["sd", *texts], labels=texts
     )
     by = [column for column in estimates.by if column in table.columns]
-    if "sd" not in table and (meant := [name for name in table if name.lower() in _OTHER_NAMES_OF_SD]):
+    _check_rows(estimates, table)
+    if "sd" not in table and (meant := [name for name in table if name not in texts and measure_named(name)]):
         warn(
-            f"The targets are taken as exact. If {listing(meant)} holds their standard errors, call it 'sd'."
+            f"The targets are taken as exact. If they have a standard error, from {listing(meant)}, call it 'sd'."
         )
     values = numeric_column(table, "estimate", role="targets")
     sds = numeric_column(table, "sd", role="targets") if "sd" in table else np.zeros(len(table))
@@ -84,6 +91,50 @@ def read_targets(estimates: Predicted, source: Any) -> Targets:
         warn(f"The estimates have no {listing(unused, 5)} in {listing(by)}, so those targets are not used.")
     words = f"{needed.sum():,} targets by {listing(by)}" if by else "one target for the whole population"
     return Targets(by, figures, words + (", with standard errors" if np.nansum(sds) else ", taken as exact"))
+
+
+def _keyed_by(estimates: Predicted, keys: pd.Index) -> list[Any]:
+    """The columns that the keys of a Series or dict are labels of: their own names, or the one `by` that has them."""
+    if all(keys.names):
+        return list(keys.names)
+    fitting = [
+        name
+        for name in (*estimates.by, "statistic")
+        if keys.nlevels == 1
+        and (
+            find_labels(keys.to_frame(name=name), estimates.rows[[name]].drop_duplicates(), [name], "targets")
+            >= 0
+        ).all()
+    ]
+    if len(fitting) != 1:
+        raise SurveyError(
+            f"It is unclear what the targets {listing(keys, 3)} are of. Give a table with the column 'estimate' and "
+            f"some of {listing([*estimates.by, 'statistic'])}."
+        )
+    return fitting
+
+
+def _check_rows(estimates: Predicted, table: pd.DataFrame) -> None:
+    """Refuse the targets of groups that the estimates do not tell apart, such as men's where they are not by sex."""
+    if not len(table):
+        raise SurveyError("The table of targets has no rows.")
+    given, units = estimates.fitted.direct_estimates, estimates.fitted.unit_model
+    known = given.table if given else units.survey.units if units else table[[]]
+    columns = [spelled(name, known.columns) for name in table if name not in (*estimates.by, "statistic")]
+    by, words = (
+        [name for name in estimates.by if name in table and name in known],
+        known.select_dtypes(exclude="number"),
+    )
+    # A column that the targets' groups settle, such as a region's name beside its code, limits nothing.
+    if others := [
+        name
+        for name in columns
+        if name in words and row_codes(known, [*by, name]).max() > row_codes(known, by).max()
+    ]:
+        raise SurveyError(
+            f"The targets are by {listing(others)}, and the estimates are not. Predict with "
+            f"by={[*others, *estimates.by]!r}, or drop that column if it does not limit the targets."
+        )
 
 
 def _adjustable(estimates: Predicted) -> list[str]:

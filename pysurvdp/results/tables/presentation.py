@@ -186,11 +186,6 @@ class Presentation:
         """What `where` fixes, such as "year 2020"."""
         return ", ".join(f"{self.label(column)} {value}" for column, value in self.where.items())
 
-    @staticmethod
-    def is_comparable(estimand: Estimand) -> bool:
-        """Whether a group's figure can be set beside the whole population's, as a total cannot."""
-        return not estimand.extensive and estimand.adds_up
-
     def unit_of(self, estimand: Estimand) -> str:
         measured = (
             estimand.statistic.definition.scale == "response" if estimand.statistic else estimand.adds_up
