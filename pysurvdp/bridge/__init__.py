@@ -21,6 +21,7 @@ from pysurvdp.bridge.messages import in_r_words
 from pysurvdp.bridge.values import Handle, call_checked, from_r, to_r
 from pysurvdp.errors import SurveyError, SurveyWarning
 from pysurvdp.inputs.arguments import check_level
+from pysurvdp.inputs.labels.matching import label_names
 from pysurvdp.results.estimates.estimates import estimates_of
 from pysurvdp.results.estimates.predicted import predicted_of
 from pysurvdp.results.fits.fit import Fit
@@ -130,11 +131,19 @@ def _with_rows(table: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index(drop=True)
 
 
+def _by_row(on: Fit, table: pd.DataFrame) -> pd.DataFrame:
+    """A row of direct estimates goes by its area."""
+    data = fitted_of(on).direct_estimates
+    return _with_rows(table if data is None else table.set_axis(label_names(table[data.keys])))
+
+
 def _model_frame(on: Fit) -> pd.DataFrame:
     """The response and the columns of the model, with the rows of `residuals`."""
     fitted = fitted_of(on)
     if (data := fitted.direct_estimates) is not None:
-        return _with_rows(data.table.assign(**{data.response: data.estimates}))
+        return _by_row(
+            on, data.table.assign(**{data.response: data.estimates}).iloc[np.argsort(data.given_row)]
+        )
     survey = unit_model_of(on, "model.frame takes the result of survdp or fit_areas").survey
     formula, scale, values = survey.formula, survey.scale, pd.Series(survey.values).array
     if scale.kind == "yes/no" or scale.worded:
@@ -184,7 +193,7 @@ _FOR_R: dict[str, Callable[..., Any]] = {
     "nobs": _observations,
     "parameter_intervals": _parameter_intervals,
     "posterior": _posterior,
-    "residuals": lambda on: _with_rows(on.residuals()),
+    "residuals": lambda on: _by_row(on, on.residuals()),
     "revive": _revive,
     "scalar_draws": _scalar_draws,
     "sides": _sides,

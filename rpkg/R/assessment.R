@@ -20,7 +20,8 @@
 #' summary(result, by = ~statistic)
 #' @export
 study <- function(formula, population, area = NULL, ..., rng = NULL) {
-  arguments <- list(formula = formula, population = with_neutral_levels(population, area), area = area, ...)
+  arguments <- formula_first(list(formula = formula, population = population, area = area, ...))
+  arguments["population"] <- list(with_neutral_levels(arguments[["population"]], area))
   call_seeded("study", arguments, rng)
 }
 

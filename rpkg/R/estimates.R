@@ -14,7 +14,7 @@
 #'   `character()` is the whole population.
 #' @param level The intervals' probability. `summary()`, `confint()` and `plot()` default to that of `predict()`.
 #' @param newdata Another population for a fit of [survdp()], such as the likely voters. All its units are predicted.
-#'   `population` is another name for it.
+#'   `population` is another name for it, and a data frame may also come second.
 #' @param parm Rows, by position or by a name such as `"mean"` or `"mean[Alameda]"`.
 #' @param ... For `predict()`, by name: `weights` (a column of the population, such as household size: each unit
 #'   counts that many times); `method` (`"exact"` forbids approximations); for categorical answers `quantity`
@@ -38,9 +38,10 @@
 #' @importFrom stats predict
 #' @export
 predict.survdp_fit <- function(object, what = NULL, by = NULL, level = 0.95, ..., newdata = NULL) {
-  if (is.data.frame(what)) refuse("Give another population by name, as in predict(fit, newdata = census).")
+  if (is.data.frame(what) && is.null(newdata)) return(predict(object, NULL, by, level, ..., newdata = what))
   first <- structure(list(what), names = if (is.null(object[["questions"]])) "statistics" else "event")
-  new_estimates(call_core("predict", c(first, list(by = by, ...), if (!is.null(newdata)) list(population = newdata)), on = object), object, level)
+  arguments <- c(first, list(by = by, ...), if (!is.null(newdata)) list(population = newdata))
+  new_estimates(call_core("predict", arguments, on = object), object, level)
 }
 
 new_estimates <- function(state, fit, level) {

@@ -6,13 +6,14 @@
 #' @param object,x,formula A fit of [survdp()] or [fit_areas()]. `tidy()` and `autoplot()` take estimates too.
 #' @param formula. Changes to the formula, such as `. ~ . - age`.
 #' @param evaluate `FALSE` gives the new call, and does not fit it.
+#' @param conf.level The intervals' probability; for estimates, by default that of `predict()`.
 #' @param ... For `update()`, the arguments to change. The other methods take none.
 #' @return
 #' * `covariates()`: each covariate's `survey` and `population` mean or share, their `z`, the shares missing, the
 #'   share of the variance `explained`, and any `note`.
 #' * `coef()`: the posterior means of the intercept and the written-out terms, on the model's scale.
-#' * `fitted()` and `residuals()`: a number for each sampled unit with a response, named by its row. The residuals
-#'   are standard normal if the model is true.
+#' * `fitted()` and `residuals()`: a number for each sampled unit with a response, named by its row; or for each
+#'   row of the areas' table, named by its area. The residuals are standard normal if the model is true.
 #' * `model.frame()`: those units' response, covariates and areas. `nobs()` counts them.
 #' * `tidy()`: a row for each main parameter, or for each estimate. `glance()`: one row on the whole fit.
 #' * `autoplot()`: for a fit, the residuals against the fitted values; for estimates, their intervals.
@@ -37,7 +38,8 @@ coef.survdp_fit <- function(object, ...) {
   stats::setNames(table$mean, sub("^beta\\[(.*)\\]$", "\\1", table$parameter))
 }
 
-by_row <- function(object, column) {
+by_row <- function(object, column, ...) {
+  if (...length()) refuse("There is one kind of fitted value and of residual, so give the fit alone.")
   table <- call_core("residuals", on = object)
   stats::setNames(table[[column]], table[[1]])
 }
@@ -45,12 +47,12 @@ by_row <- function(object, column) {
 #' @rdname covariates
 #' @importFrom stats fitted
 #' @export
-fitted.survdp_fit <- function(object, ...) by_row(object, "fitted")
+fitted.survdp_fit <- function(object, ...) by_row(object, "fitted", ...)
 
 #' @rdname covariates
 #' @importFrom stats residuals
 #' @export
-residuals.survdp_fit <- function(object, ...) by_row(object, "residual")
+residuals.survdp_fit <- function(object, ...) by_row(object, "residual", ...)
 
 #' @rdname covariates
 #' @importFrom stats model.frame
@@ -99,16 +101,18 @@ update.survdp_fit <- function(object, formula., ..., evaluate = TRUE) {
 
 #' @rdname covariates
 #' @exportS3Method generics::tidy
-tidy.survdp_fit <- function(x, ...) {
+tidy.survdp_fit <- function(x, conf.level = 0.95, ...) {
   table <- summary(x)$parameters
-  data.frame(term = table$parameter, estimate = table$mean, std.error = table$sd, conf.low = table$q2.5,
-             conf.high = table$q97.5, rhat = table$r_hat, ess = table$ess_bulk)
+  bounds <- unname(confint(x, level = conf.level)[table$parameter, , drop = FALSE])
+  data.frame(term = table$parameter, estimate = table$mean, std.error = table$sd, conf.low = bounds[, 1],
+             conf.high = bounds[, 2], rhat = table$r_hat, ess = table$ess_bulk)
 }
 
 #' @rdname covariates
 #' @exportS3Method generics::tidy
-tidy.survdp_estimates <- function(x, ...) {
+tidy.survdp_estimates <- function(x, conf.level = NULL, ...) {
   table <- as.data.frame(x)
+  if (!is.null(conf.level)) table[c("lower", "upper")] <- summary(x, conf.level)[c("lower", "upper")]
   names(table)[match(c("sd", "lower", "upper"), names(table))] <- c("std.error", "conf.low", "conf.high")
   table
 }

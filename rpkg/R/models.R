@@ -101,16 +101,18 @@ call_seeded <- function(name, arguments, rng) call_core(name, c(arguments, list(
 #' @export
 fit_categorical <- function(questions, data, population, area = NULL, ..., rng = NULL) {
   arguments <- list(questions = questions, data = data, population = population, area = area, ...)
-  call_seeded("fit_categorical", model_arguments(formula_first(arguments), clustered = TRUE), rng)
+  fit <- call_seeded("fit_categorical", model_arguments(formula_first(arguments), clustered = TRUE), rng)
+  with_call(fit, match.call(), is_piped(arguments))
 }
 
 #' @rdname fit_categorical
 #' @export
 fit_probit <- function(formulas, data, population, area, ..., rng = NULL) {
-  arguments <- list(formulas = formulas, data = data, population = population, area = area, ...)
-  arguments <- formula_first(arguments)
+  given <- list(formulas = formulas, data = data, population = population, area = area, ...)
+  arguments <- formula_first(given)
   arguments$formulas <- unname(arguments$formulas)
-  call_seeded("fit_probit", model_arguments(arguments, clustered = FALSE), rng)
+  fit <- call_seeded("fit_probit", model_arguments(arguments, clustered = FALSE), rng)
+  with_call(fit, match.call(), is_piped(given))
 }
 
 #' Five intervals for one population's mean
@@ -144,5 +146,5 @@ mean_intervals <- function(y, N, ..., rng = NULL) { # nolint: object_name_linter
 #' @export
 baseline_sensitivity <- function(response, data, population, ..., rng = NULL) {
   arguments <- list(response = response, data = data, population = population, ...)
-  call_seeded("baseline_sensitivity", model_arguments(arguments, clustered = TRUE), rng)
+  call_seeded("baseline_sensitivity", model_arguments(formula_first(arguments), clustered = TRUE), rng)
 }

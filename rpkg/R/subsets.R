@@ -10,7 +10,8 @@ whole_state <- function(x) {
 rows_of <- function(x) {
   original <- whole_state(x)$summary
   same <- function(rows) {
-    all(vapply(names(original), function(name) identical(.subset2(x, name), original[[name]][rows]), NA))
+    plain <- function(column) if (is.factor(column)) as.character(column) else column # as after reorder()
+    all(vapply(names(original), function(name) identical(plain(.subset2(x, name)), plain(original[[name]])[rows]), NA))
   }
   if (same(seq_len(nrow(original)))) return(seq_len(nrow(original)))
   keys <- c(whole_state(x)$by, "statistic")

@@ -2,7 +2,7 @@
 
 # Elsewhere a vector's names are a by-product, as in threshold = quantile(y, 0.9). A list always keeps its names.
 keyed_arguments <- c("population", "n", "clusters", "event", "models", "categories", "parameters", "beta",
-                     "labels", "standard", "where")
+                     "labels", "standard", "to", "where")
 
 as_mapping <- function(x) if (length(x)) x else structure(list(), names = character())
 

@@ -32,9 +32,9 @@ covariates(object)
 
 \method{update}{survdp_fit}(object, formula., ..., evaluate = TRUE)
 
-tidy.survdp_fit(x, ...)
+tidy.survdp_fit(x, conf.level = 0.95, ...)
 
-tidy.survdp_estimates(x, ...)
+tidy.survdp_estimates(x, conf.level = NULL, ...)
 
 glance.survdp_fit(x, ...)
 
@@ -50,14 +50,16 @@ autoplot.survdp_estimates(object, ...)
 \item{formula.}{Changes to the formula, such as \code{. ~ . - age}.}
 
 \item{evaluate}{\code{FALSE} gives the new call, and does not fit it.}
+
+\item{conf.level}{The intervals' probability; for estimates, by default that of \code{predict()}.}
 }
 \value{
 \itemize{
 \item \code{covariates()}: each covariate's \code{survey} and \code{population} mean or share, their \code{z}, the shares missing, the
 share of the variance \code{explained}, and any \code{note}.
 \item \code{coef()}: the posterior means of the intercept and the written-out terms, on the model's scale.
-\item \code{fitted()} and \code{residuals()}: a number for each sampled unit with a response, named by its row. The residuals
-are standard normal if the model is true.
+\item \code{fitted()} and \code{residuals()}: a number for each sampled unit with a response, named by its row; or for each
+row of the areas' table, named by its area. The residuals are standard normal if the model is true.
 \item \code{model.frame()}: those units' response, covariates and areas. \code{nobs()} counts them.
 \item \code{tidy()}: a row for each main parameter, or for each estimate. \code{glance()}: one row on the whole fit.
 \item \code{autoplot()}: for a fit, the residuals against the fitted values; for estimates, their intervals.

@@ -40,7 +40,7 @@ map's \code{statistic}, \code{show} (\code{"estimate"}, \code{"sd"}, \code{"cv"}
 \code{threshold}, and \code{where}, \code{labels}, \code{unit} and \code{least_n} as in \code{\link[=report]{report()}}.}
 
 \item{newdata}{Another population for a fit of \code{\link[=survdp]{survdp()}}, such as the likely voters. All its units are predicted.
-\code{population} is another name for it.}
+\code{population} is another name for it, and a data frame may also come second.}
 
 \item{parm}{Rows, by position or by a name such as \code{"mean"} or \code{"mean[Alameda]"}.}
 
