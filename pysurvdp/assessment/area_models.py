@@ -68,13 +68,10 @@ class AreaRoute:
         name = statistic.name
         if scale.labels:
             values = read_response(sample, formula.response, order=scale)[0]
-            if (
-                statistic.definition.of_answer
-            ):  # An answer's share and count are its indicator's mean and total.
-                values, name = (
-                    1.0 * (values == statistic.value),
-                    "total" if statistic.definition.extensive else "mean",
-                )
+            # An answer's share and count are its indicator's mean and total.
+            if statistic.definition.of_answer:
+                values = 1.0 * (values == statistic.value)
+                name = "total" if statistic.definition.extensive else "mean"
             sample = sample.assign(**{formula.response: values})
         basis = "mean" if name == "total" else name
         options: dict[str, Any] = {

@@ -63,11 +63,8 @@ def _check_given_once(parent: click.Context, command: click.Command, args: list[
     lenient = click.Context(command, parent, resilient_parsing=True)
     given = command.make_parser(lenient).parse_args(list(args))[2]
     for option in given:
-        if (
-            isinstance(option, click.Option)
-            and not (option.multiple or option.is_flag)
-            and given.count(option) > 1
-        ):
+        single = isinstance(option, click.Option) and not (option.multiple or option.is_flag)
+        if single and given.count(option) > 1:
             raise SurveyError(f"{option.opts[0]} is given more than once, but takes one value. Keep one.")
 
 

@@ -8,7 +8,7 @@ import pysurvdp
 from pysurvdp.cli import common
 from pysurvdp.cli.direct import number_or_word
 from pysurvdp.cli.estimate import fit_and_publish, guess_option, prediction_options
-from pysurvdp.cli.figures import figure_options
+from pysurvdp.cli.figures import fitting_options
 
 
 @click.command("areas")
@@ -42,10 +42,7 @@ from pysurvdp.cli.figures import figure_options
 @common.missing_option
 @guess_option
 @prediction_options
-@common.grouping_options
-@figure_options
-@common.sampling_options
-@common.result_options
+@fitting_options
 def command(**arguments: Any) -> None:
     """Improve the direct estimates in DATA, which has a row for each area, or each area and period."""
     if not (arguments["sd"] or arguments["margin"] or arguments["limits"]):

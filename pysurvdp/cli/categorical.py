@@ -7,7 +7,7 @@ import click
 import pysurvdp
 from pysurvdp.cli import common
 from pysurvdp.cli.answers import answer_options, fit_answers
-from pysurvdp.cli.figures import figure_options
+from pysurvdp.cli.figures import fitting_options
 
 
 @click.command("categorical")
@@ -23,10 +23,7 @@ from pysurvdp.cli.figures import figure_options
 @click.option("--prior-kappa", type=(float, float), metavar="SHAPE RATE", help="A gamma prior.")
 @click.option("--prior-eta-mean", type=(float, float), metavar="SHAPE SCALE", help="[default: 3 200]")
 @click.option("--prior-eta-shape", type=(float, float), metavar="SHAPE RATE", help="[default: 0.1 0.01]")
-@common.grouping_options
-@figure_options
-@common.sampling_options
-@common.result_options
+@fitting_options
 def command(*, method: str, **arguments: Any) -> None:
     """Shares of categorical answers, from the simple or clustered sample in DATA.
 

@@ -113,9 +113,8 @@ def file_or_size(_context: click.Context, _option: click.Parameter, value: str |
     text = value.strip()
     if re.fullmatch(r"[1-9]\d{0,2}(([,_ '])\d{3}(\2\d{3})*|(\.\d{3}){2,})", text):
         return int(re.sub(r"\D", "", text))
-    if re.fullmatch(r"\d+(\.\d{0,2})?|\d+(\.\d*)?[eE]\+?\d{1,2}", text) and Decimal(text) == int(
-        Decimal(text)
-    ):
+    plain = re.fullmatch(r"\d+(\.\d{0,2})?|\d+(\.\d*)?[eE]\+?\d{1,2}", text)
+    if plain and Decimal(text) == int(Decimal(text)):
         return int(Decimal(text))
     if re.fullmatch(r"[-+]?[\d.,_ ']+([eE][-+]?\d+)?", text) and not os.path.exists(value):
         raise click.BadParameter(f"{value!r} is neither a file nor a whole number such as 25000 or 2.5e4.")

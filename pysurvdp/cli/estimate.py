@@ -10,7 +10,7 @@ from click.core import ParameterSource
 import pysurvdp
 from pysurvdp.cli import common
 from pysurvdp.cli.direct import replicate_options
-from pysurvdp.cli.figures import FigureChoice, figure_options
+from pysurvdp.cli.figures import FigureChoice, fitting_options
 
 if TYPE_CHECKING:
     from pysurvdp.results.estimates.estimates import Estimates
@@ -137,10 +137,7 @@ def fit_and_publish(
 @click.option("--model", help="[default: threshold for answers; else adaptive with areas, dp without]")
 @model_options
 @prediction_options
-@common.grouping_options
-@figure_options
-@common.sampling_options
-@common.result_options
+@fitting_options
 def command(*, prior: tuple[float, float] | None, **arguments: Any) -> None:
     """Estimate each area's mean, percentiles and shares from the sample in DATA."""
     fit_and_publish(pysurvdp.fit, arguments | {"prior": prior and pysurvdp.Prior(*prior)})

@@ -49,6 +49,10 @@ figure_options = common.options(
         "--exceedance", type=float, help="Give the probabilities of lying above this value instead."
     ),
 )
+fitting_options = common.options(
+    common.grouping_options, figure_options, common.sampling_options, common.result_options
+)
+"""The last options of every command that fits a model."""
 
 
 @dataclass(frozen=True)

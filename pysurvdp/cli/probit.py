@@ -7,7 +7,7 @@ import click
 import pysurvdp
 from pysurvdp.cli import common
 from pysurvdp.cli.answers import answer_options, fit_answers
-from pysurvdp.cli.figures import figure_options
+from pysurvdp.cli.figures import fitting_options
 
 
 @click.command("probit")
@@ -22,10 +22,7 @@ from pysurvdp.cli.figures import figure_options
 @click.option("--prior-b-sd", type=float, help="[default: 2.5]")
 @click.option("--prior-omega-df", type=float, help="[default: the coefficients + 2]")
 @click.option("--prior-omega-scale", type=float, help="[default: 0.1]")
-@common.grouping_options
-@figure_options
-@common.sampling_options
-@common.result_options
+@fitting_options
 def command(**arguments: Any) -> None:
     """Shares of yes/no answers with covariates, from the two-stage sample in DATA.
 

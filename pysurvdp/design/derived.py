@@ -65,10 +65,8 @@ def pool(each: Sequence[Estimated]) -> Estimated:
     """
     m, first = len(each), each[0]
     estimates = np.array([one.estimate for one in each])
-    within, between = (
-        np.mean([one.variance for one in each], axis=0),
-        (estimates - first.estimate).var(0, ddof=1),
-    )
+    within = np.mean([one.variance for one in each], axis=0)
+    between = (estimates - first.estimate).var(0, ddof=1)
     variance = within + (1 + 1 / m) * between
     exact = np.all([one.sd == 0 for one in each], axis=0)
     observed = (1 - 2 / (first.df + 3)) * first.df * within / (within + between)

@@ -22,6 +22,7 @@ from pysurvdp.inputs.arguments import (
     Columns,
     check_choice,
     check_columns,
+    check_flag,
     check_level,
     check_not_reserved,
     real_number,
@@ -181,14 +182,8 @@ def direct(
     for name in responses if any(named) or () not in named else ():  # A code in the other rows does no harm.
         doubt_response(table.loc[read, [name]], name, categories=categorical is not False)
     answers = read_responses(table, responses, wanted, categorical, read)
-    counted = table.loc[answers[0].answered, lines]
-    wanted = with_lines(
-        wanted,
-        {
-            name: pd.Series(own, counted.index).reindex(table.index).to_numpy()
-            for name, own in read_lines(counted, wanted, None, "sample").items()
-        },
-    )
+    needed = table[lines].astype(object).where(pd.Series(answers[0].answered, table.index), 1, axis=0)
+    wanted = with_lines(wanted, read_lines(needed, wanted, None, "sample"))
     if reference is None:
         check_interval(interval, map(answers[0].is_proportion, wanted))
     design = read_design(table, columns, lonely_psu, read)
@@ -306,8 +301,7 @@ def _tabulate(
 
 def _check_contrast(reference: object, ratio: object, interval: object, groups: Sequence[str]) -> str:
     """The kind of interval, once it is known to suit what is compared."""
-    if ratio not in (True, False):
-        raise SurveyError(f"ratio must be True or False, not {ratio!r}.")
+    check_flag(ratio, "ratio")
     if reference is None:
         if ratio:
             raise SurveyError(

@@ -141,11 +141,8 @@ class Estimator:
         """The domains whose figure is one that the weights were made to reproduce."""
         domains, calibration = self._domains, self._domains.design.calibration
         known = np.zeros(domains.count, dtype=bool)
-        if (
-            calibration
-            and np.ptp(values)
-            and calibration.explains(domains.in_design(domains.weights * values))
-        ):
+        weighted = domains.weights * values
+        if calibration and np.ptp(values) and calibration.explains(domains.in_design(weighted)):
             for domain in np.flatnonzero(np.isnan(found.sd)).tolist():
                 known[domain] = calibration.explains(found.error(domain))
         return known

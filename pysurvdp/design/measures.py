@@ -158,9 +158,8 @@ def _doubt_plausible(first: Response, other: Response) -> None:
     """Two draws of one variable differ by noise. Its mean is small beside its spread, even if rows are alike."""
     gaps = (other.values - first.values)[first.answered]
     gaps = gaps[gaps != 0]
-    if len(gaps) and abs(gaps.mean()) > np.sqrt(np.mean(gaps**2)) * max(
-        _MOST_SHIFT, _MOST_ERRORS / np.sqrt(len(gaps))
-    ):
+    allowed = max(_MOST_SHIFT, _MOST_ERRORS / np.sqrt(max(len(gaps), 1)))
+    if len(gaps) and abs(gaps.mean()) > allowed * np.sqrt(np.mean(gaps**2)):
         warn(
             f"Columns {first.column!r} and {other.column!r} are pooled as plausible values of one variable, but "
             f"differ by {abs(gaps.mean()):.3g} on average. If they are two variables, estimate one at a time."

@@ -197,11 +197,8 @@ def _without_raised(runs: Iterable[tuple[str, bool]]) -> str:
     text = ""
     for run, raised in runs:
         power = run in ("2", "3") and re.search(r"(\b|\d)[ck]?m$|\bft$", text)
-        if (
-            not raised
-            or power
-            or (run.strip() in _ORDINAL_ENDINGS and re.search(r"(?<![\d.,])\b\d\d?$", text))
-        ):
+        ordinal = run.strip() in _ORDINAL_ENDINGS and re.search(r"(?<![\d.,])\b\d\d?$", text)
+        if not raised or power or ordinal:
             text += run
     return text
 

@@ -1,10 +1,11 @@
 """A local file of data, with the settings that the file itself may leave open."""
 
 import codecs
+import contextlib
 import numbers
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from importlib import import_module
 from types import ModuleType
@@ -12,6 +13,8 @@ from types import ModuleType
 from pysurvdp.errors import SurveyError, listing
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
+
+_SAVE_AGAIN = "It may be damaged, cut short or locked by a password. Save it again."
 
 Code = str | float
 Codes = Code | Iterable[Code] | None
@@ -79,12 +82,8 @@ class File:
                 ) from None
         if self.delimiter is not None:
             delimiter = _DELIMITER_NAMES.get(str(self.delimiter).lower(), str(self.delimiter))
-            if (
-                len(delimiter) != 1
-                or not delimiter.isascii()
-                or delimiter.isalnum()
-                or delimiter in '"\r\n\0'
-            ):
+            mark = len(delimiter) == 1 and delimiter.isascii() and not delimiter.isalnum()
+            if not mark or delimiter in '"\r\n\0':
                 raise SurveyError(
                     f"delimiter (--delimiter) must be one punctuation mark or 'tab', not {self.delimiter!r}."
                 )
@@ -129,11 +128,27 @@ def setting(name: str, value: str) -> str:
     return f'File(path, {name}="{value}") or --{name} "{value}"'
 
 
-def optional_module(name: str, purpose: str) -> ModuleType:
-    """A library of the `io` extra. `purpose` starts the message if it is not installed."""
+@contextlib.contextmanager
+def reading(path: str | os.PathLike[str], kind: str, remedy: str = _SAVE_AGAIN) -> Iterator[None]:
+    """Gives plain words to each library's own errors for a damaged file. `kind` is such as "a Parquet file"."""
+    try:
+        yield
+    except (SurveyError, MemoryError, Warning):
+        raise
+    except PermissionError as error:
+        raise SurveyError(f"Cannot read {quoted(path)}: permission is denied, or it is in use.") from error
+    except Exception as error:
+        if isinstance(error, UnicodeError) or "encoding" in str(error):
+            remedy = f"Give its encoding, as in {setting('encoding', 'cp1252')}."
+        cause = str(error).strip().rstrip(".")[:200] or type(error).__name__
+        raise SurveyError(f"Cannot read {quoted(path)} as {kind} ({cause}). {remedy}") from error
+
+
+def optional_module(name: str, purpose: str, extra: str = "io") -> ModuleType:
+    """A library of an extra. `purpose` starts the message if it is not installed."""
     try:
         return import_module(name)
     except ImportError as error:
         raise SurveyError(
-            f'{purpose} needs {name.partition(".")[0]}. Install it with: pip install "pysurvdp[io]"'
+            f'{purpose} needs {name.partition(".")[0]}. Install it with: pip install "pysurvdp[{extra}]"'
         ) from error

@@ -12,7 +12,7 @@ import pandas as pd
 from pysurvdp.errors import SurveyError
 from pysurvdp.files.delimited import read_delimited, read_rows
 from pysurvdp.files.excel import read_excel
-from pysurvdp.files.file import File, optional_module, quoted, setting
+from pysurvdp.files.file import File, optional_module, quoted, reading
 from pysurvdp.files.frames import Stored, arrow_frame, tidy_frame, widened, without_margins
 from pysurvdp.files.headers import Wanted
 from pysurvdp.files.metadata import describe_columns, label_values
@@ -40,7 +40,6 @@ _NAMES = {
     "por": "an SPSS",
     "sas7bdat": "a SAS",
     "xport": "a SAS",
-    "text": "a text",
 }
 _UNREAD = frozenset(
     ["json", "jsonl", "ods", "xlsb", "zip", "bz2", "xz", "7z", "rda", "rdata", "feather", "pkl"]
@@ -50,27 +49,16 @@ _ICONV_NAMES = {"utf-8-sig": "UTF-8", "mac-roman": "MACINTOSH", "shift_jis": "SH
 
 def read_file(file: File, wanted: Wanted) -> pd.DataFrame:
     """A file's table. Its first bytes decide the format, or else its extension; anything else is text."""
-    kind = "text"
-    try:
+    with reading(file, "a text file"):
         kind = _kind(file)
         if kind == "text":
             return read_delimited(file, wanted)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl|rdata")
-            if kind == "xlsx":
-                return read_excel(file, wanted)
-            readers = {"parquet": _read_parquet, "rds": read_rds}
-            stored = readers[kind](file) if kind in readers else _read_package(file, kind)
-    except (SurveyError, MemoryError, Warning):
-        raise
-    except PermissionError as error:
-        raise SurveyError(f"Cannot read {quoted(file)}: permission is denied, or it is in use.") from error
-    except Exception as error:  # Each library has its own errors for a damaged file.
-        remedy = "It may be damaged, cut short or locked by a password. Save it again."
-        if isinstance(error, UnicodeError) or "encoding" in str(error):
-            remedy = f"Give its encoding, as in {setting('encoding', 'cp1252')}."
-        cause = str(error).strip().rstrip(".")[:200] or type(error).__name__
-        raise SurveyError(f"Cannot read {quoted(file)} as {_NAMES[kind]} file ({cause}). {remedy}") from error
+    with reading(file, f"{_NAMES[kind]} file"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl|rdata")
+        if kind == "xlsx":
+            return read_excel(file, wanted)
+        readers = {"parquet": _read_parquet, "rds": read_rds}
+        stored = readers[kind](file) if kind in readers else _read_package(file, kind)
     check_rows(len(stored.table), len(stored.table.columns), quoted(file))
     table = tidy_frame(stored.table, wanted, quoted(file))
     table.index = row_index(range(1, len(table) + 1), "row", quoted(file))

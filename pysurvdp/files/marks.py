@@ -56,8 +56,5 @@ def is_numeral(text: str) -> bool:
 
 def without_guard(cell: Any) -> Any:
     """A cell without the apostrophe that was put before it so that a spreadsheet would not run it."""
-    return (
-        cell[1:].strip()
-        if isinstance(cell, str) and cell[:1] == "'" and LIKE_FORMULA.match(cell, 1)
-        else cell
-    )
+    guarded = isinstance(cell, str) and cell[:1] == "'" and LIKE_FORMULA.match(cell, 1)
+    return cell[1:].strip() if guarded else cell

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from pysurvdp.errors import SurveyError, listing, warn
-from pysurvdp.files.file import optional_module, quoted
+from pysurvdp.files.file import optional_module, quoted, reading
 from pysurvdp.files.frames import arrow_frame, tidy_frame
 from pysurvdp.files.headers import Wanted
 from pysurvdp.files.text_cells import row_index
@@ -93,7 +93,7 @@ def open_parquet(source: Any) -> ParquetTable | None:
     parquet = optional_module("pyarrow.parquet", f"Reading {quoted(source)}")
     digest, stretches, columns, before = hashlib.sha256(), [], list[str](), 0
     for path, partition in zip(paths, _partitions(root, paths), strict=True):
-        with _reading(path), open(path, "rb") as stream:
+        with reading(path, "a Parquet file"), open(path, "rb") as stream:
             file = parquet.ParquetFile(stream)
             names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
             sizes = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
@@ -142,7 +142,7 @@ def _batches(stretch: Stretch, columns: Sequence[str]) -> Iterator[pd.DataFrame]
         for start in range(0, stretch.rows, BATCH_ROWS):
             yield pd.DataFrame(given, index=range(min(BATCH_ROWS, stretch.rows - start)))
         return
-    with _reading(stretch.path), open(stretch.path, "rb") as stream:
+    with reading(stretch.path, "a Parquet file"), open(stretch.path, "rb") as stream:
         file = parquet.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
         for batch in file.iter_batches(BATCH_ROWS, stretch.row_groups, stored, use_threads=False):
             table = arrow_frame(batch, ignore_metadata=True, use_threads=False).assign(**given)
@@ -153,19 +153,6 @@ def _batches(stretch: Stretch, columns: Sequence[str]) -> Iterator[pd.DataFrame]
                 if table[name].dtype == np.float32 and table[name][:500].nunique() > 100
             ]
             yield table.astype(dict.fromkeys(long, float))
-
-
-@contextlib.contextmanager
-def _reading(path: str) -> Iterator[None]:
-    try:
-        yield
-    except (SurveyError, MemoryError, Warning):
-        raise
-    except Exception as error:  # pyarrow has many errors for a damaged file.
-        cause = str(error).strip().rstrip(".")[:200] or type(error).__name__
-        raise SurveyError(
-            f"Cannot read {quoted(path)} as a Parquet file ({cause}). It may be damaged or cut short. Save it again."
-        ) from error
 
 
 def _files(folder: str) -> list[str]:

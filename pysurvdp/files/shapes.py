@@ -13,7 +13,7 @@ import pandas as pd
 
 from pysurvdp.arrays import Ints
 from pysurvdp.errors import SurveyError, listing
-from pysurvdp.files.file import File, local_file, quoted
+from pysurvdp.files.file import File, local_file, optional_module, quoted, reading
 from pysurvdp.files.formats import read_file
 from pysurvdp.files.headers import Wanted, folded
 
@@ -26,6 +26,9 @@ _SHAPE_FILES = frozenset(
 _TABLE_FILES = frozenset(["csv", "tsv", "txt", "xlsx"])
 _TEXT_GEOMETRIES = ("geometry", "wkt", "geom", "the_geom")
 _POLYGONAL = ("Polygon", "MultiPolygon", "GeometryCollection")
+_REMEDY = (
+    "Give a whole GeoPackage, GeoJSON or GeoParquet file, or a shapefile with its .shx and .dbf beside it."
+)
 _LONGEST_SHAPEFILE_NAME = 10
 _SNAP_METRES, _SNAP_DEGREES, _SNAP_UNKNOWN = 0.01, 9e-8, 2.0**-26
 """The widest gap between neighbours, by the reference system: the defaults of `poly2nb` in R's spdep."""
@@ -81,11 +84,7 @@ def touching_shapes(geometry: Any) -> tuple[Ints, Ints]:
 
 
 def _geopandas() -> Any:
-    try:
-        import geopandas
-    except ImportError as error:
-        raise SurveyError('Shapes need geopandas. Install it with: pip install "pysurvdp[geo]"') from error
-    return geopandas
+    return optional_module("geopandas", "Reading shapes", "geo")
 
 
 def _extension(path: str | os.PathLike[str]) -> str:
@@ -103,29 +102,20 @@ def _read(source: str | os.PathLike[str], labels: Sequence[str]) -> pd.DataFrame
     if extension == "vrt":
         raise SurveyError(f"{quoted(file)} only points to other data. Give the file that holds the shapes.")
     geopandas = _geopandas()
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="pyogrio")
-            if extension in ("parquet", "geoparquet", "pq"):
-                return _read_parquet(path)
-            if extension in ("feather", "arrow"):
-                return geopandas.read_feather(path)
-            if extension == "zip" and (members := _members(path)):
-                member = next(iter(members))
-                if len(members) > 1:
-                    member, file = str(_layer(file, list(members))), replace(file, sheet=None)
-                path = f"/vsizip/{path}/{members[member]}"
-            layers = geopandas.list_layers(path)
-            layer = _layer(file, layers.loc[layers["geometry_type"].notna(), "name"].tolist())
-            return geopandas.read_file(path, layer=layer, encoding=file.encoding)
-    except (SurveyError, MemoryError):
-        raise
-    except Exception as error:  # Each driver has its own errors for a damaged file.
-        cause = str(error).strip().rstrip(".")[:200] or type(error).__name__
-        raise SurveyError(
-            f"Cannot read {quoted(file)} as shapes ({cause}). Give a whole GeoPackage, GeoJSON or GeoParquet "
-            "file, or a shapefile with its .shx and .dbf beside it."
-        ) from error
+    with reading(file, "shapes", _REMEDY), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pyogrio")
+        if extension in ("parquet", "geoparquet", "pq"):
+            return _read_parquet(path)
+        if extension in ("feather", "arrow"):
+            return geopandas.read_feather(path)
+        if extension == "zip" and (members := _members(path)):
+            member = next(iter(members))
+            if len(members) > 1:
+                member, file = str(_layer(file, list(members))), replace(file, sheet=None)
+            path = f"/vsizip/{path}/{members[member]}"
+        layers = geopandas.list_layers(path)
+        layer = _layer(file, layers.loc[layers["geometry_type"].notna(), "name"].tolist())
+        return geopandas.read_file(path, layer=layer, encoding=file.encoding)
 
 
 def _read_parquet(path: str) -> pd.DataFrame:

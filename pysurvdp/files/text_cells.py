@@ -262,9 +262,8 @@ def _settle_counts(name: str, column: _Column, certain: set[str], delimiter: str
     # Here the mark is the one that such a file would use for decimals.
     marked = [text for text in column.texts if mark in text]
     small = statistics.median(abs(int(text.partition(mark)[0].replace("−", "-"))) for text in marked) < 20
-    if not points_may_group([text.replace(",", ".") for text in column.texts]) and not (
-        small and len(marked) == len(column.texts)
-    ):
+    all_small = small and len(marked) == len(column.texts)
+    if not (all_small or points_may_group([text.replace(",", ".") for text in column.texts])):
         return ""
     warn(
         f"Column {name!r} holds counts, so {marked[0]!r} is read as {marked[0].replace(mark, '')}. If its mark "

@@ -61,11 +61,22 @@ def check_choice(value: object, choices: Collection[str], name: str) -> str:
     raise SurveyError(f"Unknown {name} {value!r}. Choose from {listing(choices, 30)}.")
 
 
-def check_names(**arguments: object) -> None:
+def check_flag(value: object, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise SurveyError(f"{name} must be true or false, not {value!r}.")
+    return bool(value)
+
+
+def check_name(value: object, name: str) -> str | None:
     """Refuse an argument that is given, but not as one column's name."""
+    if not isinstance(value, str | None):
+        raise SurveyError(f"{name} must be a column's name, not {type(value).__name__}.")
+    return value
+
+
+def check_names(**arguments: object) -> None:
     for name, value in arguments.items():
-        if not isinstance(value, str | None):
-            raise SurveyError(f"{name} must be a column's name, not {type(value).__name__}.")
+        check_name(value, name)
 
 
 def check_not_reserved(columns: Iterable[str], reserved: Collection[str], table: str) -> None:

@@ -90,10 +90,8 @@ def code_both(
             census, table, coded.sample, compared, options.id, units.leaf, rows.leaf, leaves
         )
         rows.x, outside = sums.keys[:, 2:] / np.maximum(sums.keys[:, :1], 1), sums.keys[:, 1]
-        rows.tallies, rows.linked = (
-            dict(zip(compared, sums.tallies, strict=True)),
-            [each for each, _ in sums.linked],
-        )
+        rows.tallies = dict(zip(compared, sums.tallies, strict=True))
+        rows.linked = [each for each, _ in sums.linked]
     SampleRange.of(coded.sample).warn_of_areas(
         rows.leaves, group_sums(rows.leaf, outside, leaves), rows.sizes
     )
@@ -130,12 +128,8 @@ def place_in_cells(
     if terms:
         row_keys = np.hstack([_APART * rows.levels, row_keys])
     row_leaf, whole = rows.leaf, _are_whole(table, used)
-    if (
-        used
-        and options.linked
-        and not (rows.frame.census or rows.means_only)
-        and (covered := covered & whole).any()
-    ):
+    of_cells = options.linked and not (rows.frame.census or rows.means_only)
+    if used and of_cells and (covered := covered & whole).any():
         columns = list(dict.fromkeys([*options.places, *used]))
         rows.frame, row_leaf, row_keys = raise_cells(
             table[covered], leaf[covered], unit_keys[covered], rows.frame, row_leaf, row_keys, columns

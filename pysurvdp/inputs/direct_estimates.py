@@ -11,7 +11,14 @@ from pysurvdp.arrays import Bools, Floats, Ints
 from pysurvdp.errors import SurveyError, listing, warn
 from pysurvdp.files.file import Codes, check_codes
 from pysurvdp.files.metadata import VALUE_CODES
-from pysurvdp.inputs.arguments import Columns, check_choice, check_columns, check_names, real_number
+from pysurvdp.inputs.arguments import (
+    Columns,
+    check_choice,
+    check_columns,
+    check_flag,
+    check_names,
+    real_number,
+)
 from pysurvdp.inputs.formula.agreement import Sampled, Tally, compare_covariates
 from pysurvdp.inputs.formula.columns import Column, with_positions
 from pysurvdp.inputs.formula.dot import Choice, candidates, choose_columns, compared_columns, survey_figures
@@ -115,8 +122,7 @@ def read_direct_estimates(
         raise SurveyError("area must name the column of the areas' labels.")
     check_names(size=size, time=time)
     errors, reader = StatedErrors.check(sd, margin, margin_level, limits), TableReader(guess)
-    if not isinstance(exact, bool | np.bool_):
-        raise SurveyError(f"exact must be true or false, not {exact!r}. It holds the rows whose error is 0.")
+    exact = check_flag(exact, "exact")
     own = [set(areas), {time}, {*areas, time}]  # The model has these effects anyway.
     parsed = replace(parsed, groups=tuple(group for group in parsed.groups if set(group) not in own))
     keys = [*areas, *([] if time is None else [time])]

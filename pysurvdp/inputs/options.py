@@ -12,7 +12,7 @@ import numpy as np
 
 from pysurvdp.errors import SurveyError, listing
 from pysurvdp.files.file import Codes
-from pysurvdp.inputs.arguments import check_choice, check_columns
+from pysurvdp.inputs.arguments import check_choice, check_columns, check_flag, check_name
 from pysurvdp.inputs.replicates import ReplicateColumns, check_replicates
 from pysurvdp.inputs.responses.response import Scale
 
@@ -23,18 +23,6 @@ def _plain(check: Callable[[Any, str], Any], default: Any) -> Any:
     A file from before the option gets the default, so that must be what `fit` did without it.
     """
     return field(default=default, metadata={"check": check})
-
-
-def _flag(value: object, name: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise SurveyError(f"{name} must be true or false, not {value!r}.")
-    return bool(value)
-
-
-def _column(value: object, name: str) -> str | None:
-    if not isinstance(value, str | None):
-        raise SurveyError(f"{name} must be a column's name, not {type(value).__name__}.")
-    return value
 
 
 def _weighting(value: object, name: str) -> str:
@@ -58,13 +46,13 @@ class FitOptions:
 
     area: tuple[str, ...] = _plain(check_columns, ())
     population_area: tuple[str, ...] = _plain(check_columns, ())
-    time: str | None = _plain(_column, None)
-    size: str | None = _plain(_column, None)
-    id: str | None = _plain(_column, None)
-    partial: bool = _plain(_flag, False)
-    linked: bool = _plain(_flag, True)
-    guess: bool = _plain(_flag, True)
-    weights: str | None = _plain(_column, None)
+    time: str | None = _plain(check_name, None)
+    size: str | None = _plain(check_name, None)
+    id: str | None = _plain(check_name, None)
+    partial: bool = _plain(check_flag, False)
+    linked: bool = _plain(check_flag, True)
+    guess: bool = _plain(check_flag, True)
+    weights: str | None = _plain(check_name, None)
     weighting: str = _plain(_weighting, "likelihood")
     clusters: tuple[str, ...] = _plain(check_columns, ())
     strata: tuple[str, ...] = _plain(check_columns, ())

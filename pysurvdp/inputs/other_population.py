@@ -27,9 +27,8 @@ def with_population(survey: Survey, population: Any) -> Survey:
     """
     formula, dotted = survey.formula, [column.name for column in survey.columns]
     options = replace(survey.options, id=None, linked=False)
-    if options.weighting == "covariate" or (
-        survey.means_only and not set(formula.columns) <= {*survey.units}
-    ):
+    lost = survey.means_only and not set(formula.columns) <= set(survey.units)
+    if lost or options.weighting == "covariate":
         raise SurveyError(
             "This fit keeps too little of its covariates to code another population. Fit again with it."
         )
@@ -112,9 +111,7 @@ def _levels(survey: Survey, sample: pd.DataFrame, table: pd.DataFrame) -> Ints:
         number[found.sample[:, 0]] = survey.unit_levels[:, term]
         unseen = number < 0
         number[unseen] = -1 - new - np.arange(unseen.sum())
-        levels[:, term], start, new = (
-            number[found.population[: len(table), 0]],
-            start + len(labels),
-            new + unseen.sum(),
-        )
+        levels[:, term] = number[found.population[: len(table), 0]]
+        start = start + len(labels)
+        new = new + unseen.sum()
     return levels

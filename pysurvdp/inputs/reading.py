@@ -60,10 +60,8 @@ def read_survey(
     if units.factors.size:
         outer = code_labels(rows.leaves, options.area[:1], role="population", quiet=True)[1]
         units.cluster, units.stratum = find_variance_units(units.factors, units.leaf, outer[units.leaf])
-    sampled, of_means = (
-        Sampled(units.table, units.values, units.leaf, units.weights, units.cluster),
-        rows.means_only,
-    )
+    sampled = Sampled(units.table, units.values, units.leaf, units.weights, units.cluster)
+    of_means = rows.means_only
     if options.weighting == "covariate":
         if formula.dot:
             raise SurveyError(

@@ -35,9 +35,8 @@ class DesignLabels:
             )
         passed = max((at + 1 for at, column in enumerate(stages) if column in areas), default=0)
         first_area = min((at for at, column in enumerate(stages) if column in areas), default=0)
-        if (
-            first_area > 0
-        ):  # Clusters that hold the areas come first, and hold all the variance of the later stages.
+        # Clusters that hold the areas come first, and hold all the variance of the later stages.
+        if first_area > 0:
             passed = 0
         return cls(stages[passed:], layers, (*layers, *stages[:passed]))
 

@@ -288,11 +288,9 @@ class Survey:
 
     def in_given_order(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table of the sampled units, in the order of the user's rows."""
-        return (
-            table.iloc[np.argsort(self.sample_row)]
-            if self.sample_row.size
-            else table.sort_index(kind="stable")
-        )
+        if not self.sample_row.size:
+            return table.sort_index(kind="stable")
+        return table.iloc[np.argsort(self.sample_row)]
 
     def subset(self, keep: Bools) -> Self:
         """The same survey if only some of its units had been sampled. It keeps the design's effects."""

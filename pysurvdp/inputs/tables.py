@@ -11,13 +11,13 @@ from pysurvdp.errors import SurveyError, listing
 from pysurvdp.files.file import Codes, File, check_codes, local_file, quoted, setting
 from pysurvdp.files.formats import read_file
 from pysurvdp.files.frames import read_frame
-from pysurvdp.files.headers import Wanted, column_names
+from pysurvdp.files.headers import Wanted
 from pysurvdp.files.text_cells import rows
 from pysurvdp.inputs.numeric import numeric_column
 from pysurvdp.inputs.published import TableReader
 from pysurvdp.inputs.responses.missing import blank_codes, doubt_covariate, doubt_response
 
-__all__ = ["find_columns", "load_table", "numeric_column", "rows"]
+__all__ = ["load_table", "numeric_column", "rows"]
 
 
 def load_table(
@@ -76,13 +76,6 @@ def load_table(
             doubt_response(table, name)
         for name in table.columns.intersection(covariates).difference(text) if responses else ():
             doubt_covariate(table, name, role)
-    return table
-
-
-def find_columns(table: pd.DataFrame, columns: Sequence[str], *, role: str) -> pd.DataFrame:
-    """A loaded table with these columns, found in any letter case, renamed as asked."""
-    table = table.set_axis(column_names(table.columns, Wanted(tuple(columns)), f"the {role}"), axis=1)
-    _check_present(table, columns, f"The {role}")
     return table
 
 

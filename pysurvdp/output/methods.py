@@ -74,9 +74,8 @@ def _shrinkage(presentation: Presentation) -> Section | None:
     meaning = (
         "At 0% an area keeps its direct estimate, and at 100% its figure rests on the other areas alone."
     )
-    meaning += f" These are the first {_MOST_AREAS:,}; Fit.residuals gives all." * (
-        len(table) < len(data.estimates)
-    )
+    if len(table) < len(data.estimates):
+        meaning += f" These are the first {_MOST_AREAS:,}; Fit.residuals gives all."
     return Section("Shrinkage", [meaning, Table.of(pd.DataFrame(shown))])
 
 

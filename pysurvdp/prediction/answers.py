@@ -16,10 +16,8 @@ class AnswerRoute:
 
     def __init__(self, layout: UrnLayout, statistics: list[Statistic], *, exact: bool) -> None:
         self.layout, self.statistics, self.exact = layout, statistics, exact
-        self.values, self.sizes = (
-            np.array(layout.survey.scale.values),
-            Sizes(layout.counted, whole=not layout.grouping.weighted),
-        )
+        self.values = np.array(layout.survey.scale.values)
+        self.sizes = Sizes(layout.counted, whole=not layout.grouping.weighted)
         self.seen = np.zeros((len(layout.sizes), len(self.values)))
         self.seen[layout.seen_group, np.searchsorted(self.values, layout.groups.seen)] = layout.seen_weights
         # The same few combinations of covariates and levels recur in every area, and have one offset there.

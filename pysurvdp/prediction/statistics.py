@@ -71,9 +71,8 @@ class Statistic:
         if self.reference is not None:
             whose = "period's" if self.column else "overall"
             line = f"{line.partition('%')[0]}% of the {whose} {self.reference.name}"
-        return (title(self) if callable(title) else title).format(
-            response=response, name=self.name, line=line
-        )
+        pattern = title(self) if callable(title) else title
+        return pattern.format(response=response, name=self.name, line=line)
 
 
 def _plain(kind: str, text: str) -> Statistic | None:
@@ -141,10 +140,8 @@ def _with_line(*, positive: bool) -> Callable[[str, str], Statistic | None]:
         ):
             factor = Fraction(relative[1]) / 100
             if factor > 0:
-                name, column = (
-                    f"{kind}:{relative[1]}%{relative[2] or ''}{relative[3]}",
-                    relative[2] and PERIOD,
-                )
+                name = f"{kind}:{relative[1]}%{relative[2] or ''}{relative[3]}"
+                column = relative[2] and PERIOD
                 return Statistic(
                     name, kind, float(factor), reference=_parse(relative[3]), factor=factor, column=column
                 )

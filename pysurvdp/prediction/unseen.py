@@ -44,10 +44,8 @@ def extend_urns(
         )
         added = np.tile(first + np.arange(bands), area.max() + 1 - areas)
         term_of, like = np.append(term_of, np.full(len(added), len(sizes) - 1)), np.append(like, added)
-    coding, x = (
-        None if coded.coding is None else _Borrowed(coded.coding, source, shifts),
-        other.cell_covariates,
-    )
+    coding = None if coded.coding is None else _Borrowed(coded.coding, source, shifts)
+    x = other.cell_covariates
     if coding is not None:
         x, levels = coding.of_rows(x, other.cell_leaf, levels)
     kept = ("options", "leaves", "frame", "census", "means_only", "row_size", "row_cluster", "row_cell")
@@ -137,13 +135,11 @@ def _with_leaves(
     )
     fresh = trend[:, period[old:]] + effects[:, new_area] + student(within**2, old - areas, len(new_area))
     concentration, donors, none = borrowed(urns.concentration), urns.donors, np.zeros_like(new_area)
-    if (
-        urns.concentration.shape[1] > 1
-    ):  # In the papers' models each leaf has its own, and a new one the prior's.
+    # In the papers' models each leaf has its own, and a new one the prior's.
+    if urns.concentration.shape[1] > 1:
         concentration[:, old:] = concentrations(none, none, draws, rng)
-    if donors is not None or not np.any(
-        urns.concentration
-    ):  # Under the bootstrap an urn is some leaf's sample.
+    # Under the bootstrap an urn is some leaf's sample.
+    if donors is not None or not np.any(urns.concentration):
         own = np.broadcast_to(np.arange(old) if donors is None else donors, (draws, old))
         donors = np.hstack([own, rng.choice(np.flatnonzero(sampled), fresh.shape)])
     return replace(

@@ -10,8 +10,7 @@
 #'
 #' @param estimates,x The result of [predict()][predict.survdp_fit]. For `pool()`, a list of them.
 #' @param to A data frame or file of targets, such as [direct()] returns: some of the `by` columns, `estimate`, and
-#'   perhaps `statistic` and `sd`. Without `sd` the targets are exact. A vector named by one column's labels
-#'   serves too.
+#'   perhaps `statistic` and `sd`. Without `sd` the targets are exact.
 #' @param by,column Some of the estimates' `by` columns. `by = ~1` is everyone.
 #' @param standard Each label's share or number of people: a named vector, or a data frame with `column` and a column
 #'   of numbers.

@@ -22,8 +22,7 @@ pool(estimates)
 \item{estimates, x}{The result of \link[=predict.survdp_fit]{predict()}. For \code{pool()}, a list of them.}
 
 \item{to}{A data frame or file of targets, such as \code{\link[=direct]{direct()}} returns: some of the \code{by} columns, \code{estimate}, and
-perhaps \code{statistic} and \code{sd}. Without \code{sd} the targets are exact. A vector named by one column's labels
-serves too.}
+perhaps \code{statistic} and \code{sd}. Without \code{sd} the targets are exact.}
 
 \item{...}{For \code{benchmark()}, the whole population's known \code{total} or \code{mean} in place of \code{to}; and \code{method}
 (\code{"variance"} or \code{"ratio"}). For \code{derive()}, named expressions, as text or one-sided formulas. Put a name such as

@@ -61,7 +61,9 @@ def towns(fit):
         ),
         (
             "--by region --benchmark-to marks.csv --decimal ,",
-            lambda a, _: a.predict(by="region").benchmark({"north": 23.125, "south": 19.5}).summary(),
+            lambda a, _: (
+                a.predict(by="region").benchmark(TARGETS.assign(estimate=[23.125, 19.5], sd=0)).summary()
+            ),
         ),
         ("--relative-to Brill", lambda a, _: a.predict().relative_to("Brill").summary()),
         (

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from pysurvdp import SurveyError
-from pysurvdp.inputs.tables import find_columns, load_table, numeric_column
+from pysurvdp.inputs.tables import load_table, numeric_column
 from tests.files.saved_forms import RESULT, SAMPLE, TABLES, survey
 
 pytestmark = pytest.mark.filterwarnings("error::pysurvdp.SurveyWarning")
@@ -111,4 +111,3 @@ def test_column_names():
     }
     with pytest.raises(SurveyError, match="any of columns 1, 2"):
         load_table(table, role="sample", columns=["Age"])
-    assert list(find_columns(SAMPLE, ["Rooms"], role="sample")) == ["area", "income", "Rooms"]

@@ -122,7 +122,7 @@ def test_one_target_for_several_periods():
         (targets([0.2, 0.1])[:1], "'b' has no target for 'below:1'"),
         (targets([0.2, 0.1])[:0], "has no rows"),
         (0.2, "by name, as total or mean"),
-        ({"a": 0.2, "c": 0.1}, "unclear what the targets 'a', 'c' are of"),
+        ({"a": 0.2, "b": 0.1}, "a table with the column 'estimate' and some of 'region'"),
         (targets([0.2, np.nan]), "'b' has no target"),
         (targets([20, 10]), "'a' is 20, which is out of reach.*below 1. Give a share as a fraction"),
         (
@@ -154,11 +154,6 @@ def test_targets_that_are_not_used_as_meant():
         found.benchmark(table).benchmark(mean=0.1)
     with pytest.warns(sdp.DataWarning, match="for 'a' it is 2,000, against .* one unit"):
         in_regions(1 + shares(draws=20), ["mean"]).benchmark(targets([2000, 3000]))
-
-
-def test_targets_may_be_keyed_by_their_labels():
-    found = in_regions(shares(draws=20), ["below:1"]).benchmark({"b": 0.3, "a": 0.2})
-    np.testing.assert_allclose(found.aggregate("region").draws, [[0.2, 0.3]] * 20)
 
 
 def test_one_groups_target_is_not_taken_for_everyones():

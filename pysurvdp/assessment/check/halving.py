@@ -115,9 +115,8 @@ def _sampled_rows(survey: Survey, data: Any, columns: list[str]) -> pd.DataFrame
 def _has_responses(rows: pd.DataFrame, survey: Survey) -> bool:
     """Whether the rows' responses are the fit's, or for answers in words, that they agree where the fit's do."""
     try:
-        if np.allclose(
-            numeric_column(rows, survey.response, role="sample"), survey.values, rtol=1e-9, atol=0
-        ):
+        given = numeric_column(rows, survey.response, role="sample")
+        if np.allclose(given, survey.values, rtol=1e-9, atol=0):
             return True
     except SurveyError:
         pass

@@ -210,11 +210,8 @@ class AreaTrials:
         from pysurvdp.models.latent.areas.sampler import sample_areas
 
         data, rng = self.data, stream(self.seed, f"trial {trial}")
-        noise = (
-            stream(self.seed, f"halves {trial // 2}").standard_normal(len(data.sds))
-            * data.sds
-            * (-1) ** trial
-        )
+        halves = stream(self.seed, f"halves {trial // 2}")
+        noise = halves.standard_normal(len(data.sds)) * data.sds * (-1) ** trial
         left_out = np.isin(
             data.row_area, _left_out(np.unique(data.row_area[data.observed]), trial, self.seed)
         )

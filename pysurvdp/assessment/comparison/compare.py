@@ -201,9 +201,8 @@ class _Table:
             self.leave_out(label, "No Bayes factor, LPML or DIC", mismatch)
         if "marginal" in self.measures and not mismatch:
             try:
-                row["log_marginal"], row["log_marginal_se"] = log_marginal_likelihood(
-                    likelihood, stream(seed, f"marginal {label}")
-                )
+                rng = stream(seed, f"marginal {label}")
+                row["log_marginal"], row["log_marginal_se"] = log_marginal_likelihood(likelihood, rng)
             except SurveyError as error:
                 self.leave_out(label, "No marginal likelihood", str(error))
         if "dic" in self.measures and not mismatch:

@@ -223,11 +223,9 @@ def _counting_people(
 
 def _by_number(estimand: Estimand) -> str:
     statistic = estimand.statistic
-    return (
-        f"{statistic.kind}:{statistic.value}"
-        if statistic and statistic.definition.of_answer
-        else estimand.name
-    )
+    if statistic and statistic.definition.of_answer:
+        return f"{statistic.kind}:{statistic.value}"
+    return estimand.name
 
 
 def directly_estimable(estimates: Predicted) -> list[Estimand]:

@@ -54,11 +54,8 @@ def log_marginal_likelihood(likelihood: Likelihood, rng: Generator) -> tuple[flo
         weights = special.softmax(logs)
         effective, spent = 1 / (weights @ weights), len(logs) * work / MOST_WORK
         error = float(np.sqrt(max(1 / effective - 1 / len(logs), 0)))
-        if (
-            len(logs) >= 200_000
-            or spent >= 10
-            or (effective >= 100 and (error <= TARGET_ERROR or spent >= 1))
-        ):
+        precise = effective >= 100 and (error <= TARGET_ERROR or spent >= 1)
+        if precise or len(logs) >= 200_000 or spent >= 10:
             break
     if not effective >= LEAST_EFFECTIVE:
         raise SurveyError(

@@ -109,9 +109,8 @@ class Likelihood:
     def normal_terms(self, beta: Floats, mu: Floats, sigma2: Floats) -> Floats:
         """The normal baseline's log likelihood in each draw."""
         signed = np.column_stack([-beta, np.ones(len(beta))])
-        squares = ((signed @ self.within) * signed).sum(axis=1) + (
-            self.residuals(beta) - mu
-        ) ** 2 @ self.weight
+        between = (self.residuals(beta) - mu) ** 2 @ self.weight
+        squares = ((signed @ self.within) * signed).sum(axis=1) + between
         return -0.5 * (len(self.first) * np.log(2 * np.pi * sigma2) + squares / sigma2)
 
     def gamma_terms(self, shape: Floats) -> Floats:

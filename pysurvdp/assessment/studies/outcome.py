@@ -69,9 +69,8 @@ class Study:
             width=rows["upper"] - rows["lower"],
             intervals=1,
         )
-        sums = rows.groupby(list(dict.fromkeys([*keys, "replicate"])), observed=True)[
-            [*_AVERAGED, "intervals"]
-        ].sum()
+        samples = rows.groupby(list(dict.fromkeys([*keys, "replicate"])), observed=True)
+        sums = samples[[*_AVERAGED, "intervals"]].sum()
         cells = sums.groupby(keys, observed=True)
         totals, replicates, beside = cells.sum(), cells.size(), cells.transform("sum")
         means = totals.div(totals["intervals"], axis=0)

@@ -81,9 +81,8 @@ def simulate(
     if not isinstance(model, str):
         fit = unit_model_of(model, "model must be a name or a continuous fit")
         given = {"population": population, "area": area, "size": size, "baseline": baseline}
-        if extra := [
-            name for name, value in (given | {"parameters": parameters}).items() if value is not None
-        ]:
+        given["parameters"] = parameters
+        if extra := [name for name, value in given.items() if value is not None]:
             raise SurveyError(f"A fit brings its own population and model. Leave out {listing(extra)}.")
         return _from_fit(fit, response or fit.survey.response, generator)
     areas = check_columns(area, "area")

@@ -24,6 +24,7 @@ from pysurvdp.inputs.arguments import (
     check_columns,
     check_count,
     check_level,
+    check_names,
     check_seed,
     stream,
 )
@@ -118,10 +119,7 @@ def study(
     defaults = {"formula": formula, "area": areas, "draws": draws, "chains": chains} | sampling.fit_settings
     fitted = read_models(models, defaults, response)
     times = {model.reading.options.time for model in fitted.values()}
-    if not isinstance(population_weights, str | None):
-        raise SurveyError(
-            f"population_weights must be a column's name, not {type(population_weights).__name__}."
-        )
+    check_names(population_weights=population_weights)
     if population_weights is not None and any(model.of_areas for model in fitted.values()):
         raise SurveyError(
             "The models of direct estimates take no population_weights. Leave out one or the other."

@@ -114,11 +114,8 @@ def compare_covariates(
         own, theirs, shares = row["survey_missing"], row["population_missing"], tally.slots.sum(axis=0)
         if (column.name in written and (own > 0 or theirs > 0)) or unlike or own > theirs == 0:
             gaps.append(row)
-        if (
-            column.name in written
-            and not means_only
-            and not shares[: len(column.knots or column.levels)].any()
-        ):
+        usable = shares[: len(column.knots or column.levels)].any()
+        if column.name in written and not (means_only or usable):
             raise SurveyError(
                 f"Covariate {column.name!r} of the population is empty, or has none of the sample's levels. Code "
                 "it in the same way in both tables, or leave it out of the formula."
@@ -182,9 +179,8 @@ def _compare(
     with np.errstate(invalid="ignore", divide="ignore"):
         row: dict[str, Any] = {"covariate": column.name, "level": "", "survey_missing": 1 - given.mean()}
         row["population_missing"] = np.nan if means_only else tally.slots[:, -1].sum() / sizes.sum()
-        unlike = _differences(np.where(given, 0.0, 1.0)[:, None], tally.slots[:, -1:] / sizes, units, chance)[
-            2
-        ][0]
+        absent = np.where(given, 0.0, 1.0)[:, None]
+        unlike = _differences(absent, tally.slots[:, -1:] / sizes, units, chance)[2][0]
         if column.knots:
             x = column.numbers(values)[:, None]
             own = np.clip(np.arange(1, last) - positions[:, None], 0, 1)
@@ -237,11 +233,9 @@ def _differences(
     cluster = np.unique(units.cluster[used], return_inverse=True)[1]
     if (count := cluster.max(initial=0) + 1) < 2:
         return np.zeros(own.shape[1]), np.full(own.shape[1], np.nan), np.zeros(own.shape[1], dtype=bool)
-    own, theirs, weights = (
-        own[used],
-        theirs[units.leaf[used]],
-        units.weights[used] / units.weights[used].sum(),
-    )
+    own = own[used]
+    theirs = theirs[units.leaf[used]]
+    weights = units.weights[used] / units.weights[used].sum()
     adding = sparse.csr_array((weights, (cluster, np.arange(len(used)))))
     totals, mass = adding @ (own - theirs), group_sums(cluster, weights, count)
     gaps = totals.sum(axis=0)
@@ -289,9 +283,8 @@ def _beyond_sample(
     rare = ((counts[:-2] == 1).sum() + counts[-2] + _SURELY_MET) / len(sample)
     share = tally.slots[:, -2].sum() / tally.slots.sum()
     named = listing(map(label_text, tally.strange), 3)
-    return f"{_percent(share)} of the population has {named}, which the survey lacks" * bool(
-        share > 3 * rare and not written
-    )
+    many = bool(share > 3 * rare) and not written
+    return f"{_percent(share)} of the population has {named}, which the survey lacks" * many
 
 
 def _codes(column: Column, tally: Tally, sample: pd.DataFrame, written: bool) -> str:

@@ -58,9 +58,8 @@ def _equal(left: Any, right: Any) -> Any:
             other = str(other)
         # The number 1 has no spelling, so it equals "01".
         digits = isinstance(other, str) and other.isdigit() and int(other) <= _EXACT_IN_A_FLOAT
-        if isinstance(other, str | _Operand) and not (
-            digits and column.table[column.name].dtype.kind in "iuf"
-        ):
+        numbered = digits and column.table[column.name].dtype.kind in "iuf"
+        if isinstance(other, str | _Operand) and not numbered:
             return column.equals(other)
     return functions()["_Eq"](left, right)
 

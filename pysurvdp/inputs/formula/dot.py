@@ -69,9 +69,8 @@ def choose_columns(
     """
     if not formula.dot:
         return Choice()
-    if unknown := [
-        name for name in formula.without if folded(name) not in set(map(folded, [*sample, *known]))
-    ]:
+    present = set(map(folded, [*sample, *known]))
+    if unknown := [name for name in formula.without if folded(name) not in present]:
         raise SurveyError(f"The formula subtracts {listing(unknown)}, which is no column. Correct the name.")
     levels = [places[:depth] for depth in range(1, len(places) + 1)] + [[name] for name in places[1:]]
     areas = {" / ".join(level): (level, row_codes(sample, level)) for level in levels}
@@ -222,9 +221,8 @@ def _check_not_identifier(
         if _one_to_one(own, area):
             theirs = row_codes(population, level)
             count = max(theirs.max(), area.max()) + 1
-            if _one_to_one(row_codes(population, [name]), theirs) and (
-                not quantity or looks_like_codes(count)
-            ):
+            may_name = not quantity or looks_like_codes(count)
+            if may_name and _one_to_one(row_codes(population, [name]), theirs):
                 raise _Unusable(f"another name for {label}")
 
 
@@ -251,11 +249,8 @@ def _check_not_outcome(column: Column, values: Floats, outcomes: Mapping[str, Fl
 
 def describe_columns(columns: Sequence[Column], left_out: Sequence[tuple[str, str]]) -> dict[str, str]:
     """For a fit's facts: what the dot took, and what it left out."""
-    facts = (
-        {f"Columns of '.' ({len(columns):,})": listing((column.name for column in columns), 30)}
-        if columns
-        else {}
-    )
+    taken = listing((column.name for column in columns), 30)
+    facts = {f"Columns of '.' ({len(columns):,})": taken} if columns else {}
     reasons = dict.fromkeys(reason for _, reason in left_out)
     named = (
         f"{listing((name for name, own in left_out if own == reason), 30)} ({reason})" for reason in reasons

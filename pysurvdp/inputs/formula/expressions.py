@@ -209,10 +209,8 @@ def _natural_spline(values: Any, df: int = 1, knots: Any = None, _state: Any = N
         inner = np.quantile(x, np.arange(1, df) / df) if knots is None else knots
         _state["knots"] = np.unique([x.min(), *np.ravel(inner), x.max()]).tolist()
     ends = _state["knots"]
-    curves, inside = (
-        CubicSpline(ends, np.eye(len(ends))[:, 1:], bc_type="natural"),
-        np.clip(x, ends[0], ends[-1]),
-    )
+    curves = CubicSpline(ends, np.eye(len(ends))[:, 1:], bc_type="natural")
+    inside = np.clip(x, ends[0], ends[-1])
     return dict(enumerate((curves(inside) + (x - inside)[:, None] * curves(inside, 1)).T, 1))
 
 

@@ -188,10 +188,8 @@ def _redundant(names: list[str], x: Floats) -> dict[int, str]:
 
     varies = np.ptp(x, axis=0) > 1e-13 * np.abs(x).max(axis=0)
     reasons = dict.fromkeys(np.flatnonzero(~varies).tolist(), "constant in the sample")
-    centred, kept = (
-        (x - x.mean(axis=0))[:, varies] / np.ptp(x, axis=0)[varies],
-        np.flatnonzero(varies).tolist(),
-    )
+    centred = (x - x.mean(axis=0))[:, varies] / np.ptp(x, axis=0)[varies]
+    kept = np.flatnonzero(varies).tolist()
     triangle = np.asarray(np.linalg.qr(centred / np.linalg.norm(centred, axis=0), mode="r"))
     while (dependent := np.flatnonzero(np.abs(np.diag(triangle)[: len(x) - 1]) < 1e-7)).size:
         first = dependent[0]

@@ -87,11 +87,8 @@ def without_marks(table: pd.DataFrame, column: str, sample: pd.DataFrame | None)
     codes, labels = _distinct(table[column])
     if not all(isinstance(label, str) for label in labels):
         return table
-    found = (
-        set(map(str, _distinct(sample[column])[1]))
-        if sample is not None and column in sample.columns
-        else set()
-    )
+    own = _distinct(sample[column])[1] if sample is not None and column in sample.columns else []
+    found = set(map(str, own))
     marked = (label for label in labels if label not in found and (not label.isascii() or label[-1:] == "]"))
     changes = {label: without_note(label) for label in marked if _CLEAR_NOTE.search(label)}
     if not found <= set(labels) and (absent := set(map(_key, found)) - set(map(_key, labels))):

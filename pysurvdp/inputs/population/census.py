@@ -256,10 +256,8 @@ def summarise_census(
     for more in census.over_shares(work, columns) if columns else ():
         sums.add(more)
     if id is not None:
-        found, key = (
-            pd.concat([rows for rows, _ in sums.linked]),
-            np.concatenate([key for _, key in sums.linked]),
-        )
+        found = pd.concat([rows for rows, _ in sums.linked])
+        key = np.concatenate([key for _, key in sums.linked])
         candidates = Population(found, np.ones(len(found), dtype=np.int64), census=True)
         row = link_units(sample, candidates, id, leaf, key_leaf[key], np.isin(leaf, key_leaf))
         census = replace(census, linked_rows=np.append(found.index.to_numpy(dtype=np.int64), 0)[row])

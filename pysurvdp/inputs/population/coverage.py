@@ -47,9 +47,8 @@ def with_labels(population: pd.DataFrame, sample: pd.DataFrame, columns: Sequenc
             matched = match_labels(sample[known], distinct, [column])
             added.loc[known, column] = matched.labels[column].astype(object).to_numpy()[matched.sample]
         numbers = pd.to_numeric(added[column], errors="coerce")
-        if population[column].dtype.kind in "iuf" and numbers.nunique() == added[column].nunique(
-            dropna=False
-        ):
+        apart = numbers.nunique() == added[column].nunique(dropna=False)
+        if apart and population[column].dtype.kind in "iuf":
             added[column] = numbers if numbers.notna().all() else added[column]
     joined = pd.concat([population[list(columns)], added.infer_objects()])
     joined.attrs = population.attrs

@@ -42,12 +42,8 @@ def load_frame(
         names = " ".join(map(str, frame.table.columns))
         means = not frame.census and not (area and frame.table.duplicated(list(area)).any())
         absent = [column for column in formula.columns if column not in frame.table.columns]
-        if (
-            id
-            or formula.groups
-            or formula.dot
-            or not (means and absent and all(column in names for column in absent))
-        ):
+        of_terms = means and absent and all(column in names for column in absent)
+        if id or formula.groups or formula.dot or not of_terms:
             raise
         for note in notes:
             if note not in said:
@@ -99,9 +95,8 @@ def link_units(
     if not len(sample):
         return among_all(leaf, covered)
     table, rows = frame.table, np.arange(len(row_leaf))
-    if (
-        table[id].dtype.kind == sample[id].dtype.kind == "i" and table[id].is_unique
-    ):  # The others cannot matter.
+    # The other rows cannot matter.
+    if table[id].dtype.kind == sample[id].dtype.kind == "i" and table[id].is_unique:
         own = np.flatnonzero(table[id].isin(sample[id]))
         if len(own) == len(sample):
             table, rows, row_leaf = table.iloc[own], own, row_leaf[own]

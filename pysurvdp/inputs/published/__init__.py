@@ -5,12 +5,11 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from pysurvdp.arrays import Bools, Floats, Ints
-from pysurvdp.errors import SurveyError
 from pysurvdp.files.headers import RENAMED, spelled
+from pysurvdp.inputs.arguments import check_flag
 from pysurvdp.inputs.published.columns import check_census, check_small_n, filled_down
 from pysurvdp.inputs.published.estimates import doubt_levels, without_wholes
 from pysurvdp.inputs.published.sizes import counted_once, read_sizes
@@ -21,9 +20,7 @@ class TableReader:
     """Without `guess`, it drops no row as a total, fills in no label and rescales no size."""
 
     def __init__(self, guess: object) -> None:
-        if not isinstance(guess, bool | np.bool_):
-            raise SurveyError(f"guess must be true or false, not {guess!r}.")
-        self._guess = bool(guess)
+        self._guess = check_flag(guess, "guess")
 
     def units(self, table: pd.DataFrame) -> pd.DataFrame:
         """A file of units or areas, without a last row that is their total or average."""
@@ -38,9 +35,8 @@ class TableReader:
     def parts(self, table: pd.DataFrame, labels: Sequence[str], sizes: Floats, sample: pd.DataFrame) -> Bools:
         """The rows of a margin that total no others. Its column with the most labels is read as areas are."""
         labels = sorted(labels, key=lambda name: -table[name].nunique())
-        known = sample.reindex(columns=[spelled(name, sample.columns) for name in labels]).set_axis(
-            labels, axis=1
-        )
+        own = [spelled(name, sample.columns) for name in labels]
+        known = sample.reindex(columns=own).set_axis(labels, axis=1)
         return counted_once(table[labels], labels[:1], labels[1:], [], sizes, known)
 
     def check_one_level(self, table: pd.DataFrame, area: Sequence[str], precisions: Floats) -> None:

@@ -233,11 +233,8 @@ def _check_bands(table: pd.DataFrame, column: str, keys: Sequence[str]) -> None:
 def _band(text: str, is_age: bool) -> tuple[float, float] | None:
     """The first and last year of a band. One that ends where the next starts does not overlap it."""
     numbers = [int(number) for number in re.findall(r"\d+", text)]
-    if (
-        len(numbers) == 2
-        and re.search(r"\d\s*(-|–|to|à|a|T|bis( unter)?)\s*\d", text)
-        and numbers[0] < numbers[1]
-    ):
+    ranged = re.search(r"\d\s*(-|–|to|à|a|T|bis( unter)?)\s*\d", text)
+    if ranged and len(numbers) == 2 and numbers[0] < numbers[1]:
         if is_age or re.search(r"^Y|years|jahre|ans\b|años", text, re.IGNORECASE):
             return numbers[0], numbers[1] - ("unter" in text)
     elif len(numbers) == 1 and is_age:

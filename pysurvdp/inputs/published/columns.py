@@ -92,9 +92,8 @@ def _may_count(table: pd.DataFrame, name: str, area: Sequence[str]) -> bool:
     if values.median() < _SMALL_NUMBER:
         return bool(_FREQUENCY.fullmatch(name))
     of_areas = row_codes(table, [*area, name]).max() == row_codes(table, area).max()
-    return values.nunique() * _SHARED_BY > len(values) or not (
-        of_areas or values.median() > 10 * values.nunique()
-    )
+    of_places = of_areas or values.median() > 10 * values.nunique()
+    return values.nunique() * _SHARED_BY > len(values) or not of_places
 
 
 def check_small_n(table: pd.DataFrame, keys: Sequence[str]) -> None:

@@ -84,9 +84,8 @@ def _parse(sizes: Floats, sampled: Bools, rule: Rounding) -> list[_Node]:
             twice = sampled[row] and sampled_before[last] > sampled_before[row + 1]
             only = len(parts) == 1 and (len(parts[0].parts) > 1 or values[parts[0].row] != size)
             if not twice and not only:
-                chance = rule.chance(size, [values[part.row] for part in parts]) * (
-                    1 if sampled[row] else unsampled
-                )
+                chance = rule.chance(size, [values[part.row] for part in parts])
+                chance *= 1 if sampled[row] else unsampled
                 own = -math.log(chance) if len(parts) > 1 else 0.0
                 node = _Node(row, parts, own + _joint_evidence(parts))
                 del stack[start:], stacked[start + 1 :], ends[start + 1 :]
@@ -105,11 +104,8 @@ def _run_start(running: list[float], size: float, rule: Rounding, end: int | Non
     start = bisect.bisect_left(running, running[start], 0, start)
     gap = abs(running[start] - target)
     near = gap <= rule.unit * (end - start + 1) + 1e-9 * size
-    return (
-        start
-        if start < end and near and gap <= rule.slack(size, end - start) + 1e-13 * running[end]
-        else None
-    )
+    adds_up = start < end and near and gap <= rule.slack(size, end - start) + 1e-13 * running[end]
+    return start if adds_up else None
 
 
 def _joint_evidence(nodes: list[_Node]) -> float:

@@ -352,9 +352,8 @@ def _are_nested_codes(children: Children, codes: list[str], sampled: Bools) -> b
     def nests(row: int, part: int) -> bool:
         parent, code = codes[row], codes[part]
         longer = len(code) - len(parent)
-        return bool(re.fullmatch(r"[A-Z\d]{2,}", parent)) and (
-            longer > 1 or (longer > 0 and parent[-1].isalpha())
-        )
+        extended = longer > 1 or (longer > 0 and parent[-1].isalpha())
+        return bool(re.fullmatch(r"[A-Z\d]{2,}", parent)) and extended
 
     below = any(sampled[parts].any() for parts in children.values())
     return below and all(not sampled[row] and nests(row, parts[0]) for row, parts in children.items())

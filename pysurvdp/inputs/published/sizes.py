@@ -95,9 +95,8 @@ def read_sizes(
 def _blanks_named(table: pd.DataFrame, sizes: Floats, most: dict[str, float]) -> pd.DataFrame:
     """The table with a label for the blanks of each column in which they hold at `most` this share of the units."""
     for name, share in most.items():
-        if (blank := table[name].isna().to_numpy()).any() and np.nansum(sizes[blank]) <= share * np.nansum(
-            sizes
-        ):
+        blank = table[name].isna().to_numpy()
+        if blank.any() and np.nansum(sizes[blank]) <= share * np.nansum(sizes):
             table = table.assign(**{name: table[name].astype(object).where(~blank, "(missing)")})
     return table
 

@@ -155,9 +155,8 @@ def total_rows(table: pd.DataFrame, area: Sequence[str], covariates: Sequence[st
             count, size = parts.covered_by(labels)
             certain = any(_TOTAL.fullmatch(labels[column]) for column in area)
             clear = certain or any(not text or re.search(TOTAL_WORDS, text, re.IGNORECASE) for text in labels)
-            adds = rounding.agrees(sizes[position], size, count) or (
-                all(labels) and _is_rounded(sizes[position], size)
-            )
+            adds = rounding.agrees(sizes[position], size, count)
+            adds = adds or (all(labels) and _is_rounded(sizes[position], size))
             totals[position] = (
                 (adds and count > (0 if clear else 1))
                 or (clear and beside[position])

@@ -199,9 +199,8 @@ def _scale_of_numbers(table: pd.DataFrame, column: str, numbers: Floats, as_answ
 def _coded(table: pd.DataFrame, column: str, scale: Scale, role: str) -> Floats:
     codes, distinct = pd.factorize(table[column])
     known = value_labels(table, column)
-    other = {label_text(code): label for label, code in known.items()} | {
-        label_text(k): v for k, v in known.items()
-    }
+    other = {label_text(code): label for label, code in known.items()}
+    other |= {label_text(label): code for label, code in known.items()}
     places = np.array([scale.find(label_text(answer)) for answer in distinct], dtype=np.int64)
     for index in np.flatnonzero(places < 0):
         if (text := label_text(distinct[index])) in other:

@@ -82,9 +82,8 @@ def from_table(table: pd.DataFrame, areas: AreaFinder) -> Listed:
         )
     if len(header) > 3 and len(header) - count in (0, 1):
         body = table.iloc[:, -count:].apply(pd.to_numeric, errors="coerce")
-        if (body.notna() | table.iloc[:, -count:].isna()).all(axis=None) and not np.diag(
-            body.fillna(0)
-        ).any():
+        numeric = (body.notna() | table.iloc[:, -count:].isna()).all(axis=None)
+        if numeric and not np.diag(body.fillna(0)).any():
             down = table.index if len(header) == count else table.iloc[:, 0]
             raise SurveyError(
                 f"The neighbours look like a matrix, but its rows ({listing(down, 3)}) and columns "
@@ -128,11 +127,8 @@ def _from_joined(texts: pd.DataFrame, areas: AreaFinder) -> Listed | None:
     """A row for each area, with its neighbours in one cell, as in "b, c"; None unless they name each other."""
 
     def parts(cell: str) -> list[str]:
-        return (
-            [cell]
-            if areas.find(cell) >= 0
-            else re.split(r"\s*[,;|]\s*" if re.search("[,;|]", cell) else " +", cell)
-        )
+        between = r"\s*[,;|]\s*" if re.search("[,;|]", cell) else " +"
+        return [cell] if areas.find(cell) >= 0 else re.split(between, cell)
 
     labels = [cells for _, cells in texts.items() if cells.is_unique and cells.notna().all()]
     for first in (cells for cells in labels if max(map(areas.find, cells), default=-1) >= 0):
@@ -188,11 +184,8 @@ def _from_lists(first: pd.Series, others: pd.DataFrame, names: pd.Index, areas: 
         others, names = others.iloc[:, 1:], names[1:]
     second = pd.Series(others.to_numpy().ravel())
     first = pd.Series(first.to_numpy().repeat(others.shape[1]))
-    if (
-        len(set(map(_stem, names)) - {""}) > 1
-        and second.dropna().str.isdigit().all()
-        and not _mutual(first, second)
-    ):
+    unlike = len(set(map(_stem, names)) - {""}) > 1
+    if unlike and second.dropna().str.isdigit().all() and not _mutual(first, second):
         warn(
             f"The neighbours are read from column {names[0]!r}, and not from {listing(names[1:])}. If those "
             "hold neighbours too, name them all alike, as in n1, n2 and n3."

@@ -186,9 +186,8 @@ def _from_shapes(source: Any, areas: AreaFinder) -> Listed:
     names = np.array(joined_labels(labels), dtype=object)
     first, second = touching_shapes(shapes.geometry)
     joined = set(names[first][names[first] != names[second]])
-    if joined and (
-        islands := [name for name in dict.fromkeys(names) if name not in joined and areas.find(name) >= 0]
-    ):
+    islands = [name for name in dict.fromkeys(names) if name not in joined and areas.find(name) >= 0]
+    if joined and islands:
         warn(
             f"The shapes of {listing(islands, 30)} touch no other. Such areas count as islands, and borrow from no "
             "neighbour. If they have neighbours, close the gaps or give a table of pairs."

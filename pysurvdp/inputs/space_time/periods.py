@@ -193,11 +193,7 @@ def _turn_of_year(numbers: set[int]) -> tuple[int, int] | None:
     for scale, last in ((10, 4), (100, 12), (100, 52), (100, 53), (1000, 365), (1000, 366), (10_000, 1231)):
         first = 101 if last > 1000 else 1
         if min(numbers) > 10 * scale and all(first <= number % scale <= last for number in numbers):
-            turns = (
-                (number, number - last + scale + first)
-                for number in sorted(numbers)
-                if number % scale == last
-            )
+            turns = ((end, end - last + scale + first) for end in sorted(numbers) if end % scale == last)
             if turn := next((each for each in turns if each[1] in numbers and each[0] - 1 in numbers), None):
                 return turn
     months = all(100 <= number < 1300 for number in numbers)  # As in 1219 and 120, which has lost its 0.

@@ -197,11 +197,8 @@ class _Benchmarking:
                         f"{found:,.6g}. Correct them, or leave this statistic out of the table."
                     )
                 far, old = own[moves[own].argmax()], before[own] @ weights
-                if (
-                    target * old > 0
-                    and not self.estimands[at].is_share
-                    and abs(np.log10(target / old)) > _OTHER_UNIT
-                ):
+                comparable = target * old > 0 and not self.estimands[at].is_share
+                if comparable and abs(np.log10(target / old)) > _OTHER_UNIT:
                     far_off.append(f"for {label!r} it is {target:,.6g}, against {old:,.6g}")
                 records.append((name, label, target, sd, old, moves[own].mean(), moves[far], groups[far]))
             if 2 * len(far_off) > len(self.names):

@@ -215,17 +215,14 @@ class Estimates:
         """
         from pysurvdp.output.report import write_report
 
-        settings = {"largest_cv": largest_cv, "labels": labels, "unit": unit, "least_n": least_n}
-        write_report(
-            self._predicted,
-            path,
-            level=level,
-            title=title,
-            shapes=shapes,
-            check=check,
-            where=where,
-            **settings,
-        )
+        settings = {
+            "level": level,
+            "largest_cv": largest_cv,
+            "labels": labels,
+            "unit": unit,
+            "least_n": least_n,
+        }
+        write_report(self._predicted, path, title=title, shapes=shapes, check=check, where=where, **settings)
 
     def workbook(
         self,

@@ -90,9 +90,8 @@ class Predicted:
         count = len(self.estimands)
         groups = np.arange(len(self.groups)) if groups is None else groups
         statistics = range(count) if statistics is None else statistics
-        if np.array_equal(
-            rows := np.add.outer(groups * count, statistics), np.arange(len(self.rows)).reshape(-1, count)
-        ):
+        rows = np.add.outer(groups * count, statistics)
+        if np.array_equal(rows, np.arange(len(self.rows)).reshape(-1, count)):
             return self
         chosen = [self.estimands[at] for at in statistics]
         return self.rebuilt(

@@ -48,12 +48,13 @@ def one_target(estimates: Predicted, total: float | None, mean: float | None) ->
 
 def read_targets(estimates: Predicted, source: Any) -> Targets:
     """A table with some of the `by` columns, `estimate`, and perhaps `statistic` and `sd`."""
-    if isinstance(source, Real):
-        raise SurveyError("Give the whole population's figure by name, as total or mean; or a table as to.")
-    if isinstance(source, Mapping) and all(isinstance(each, Real) for each in source.values()):
-        source = pd.Series(source) if "estimate" not in source else pd.DataFrame([source])
+    if isinstance(source, Real) or (isinstance(source, Mapping) and not any(map(np.ndim, source.values()))):
+        raise SurveyError(
+            f"to must be a table with the column 'estimate' and some of {listing([*estimates.by, 'statistic'])}. Give "
+            "the whole population's figure by name, as total or mean."
+        )
     if isinstance(source, pd.Series):
-        source = source.rename_axis(_keyed_by(estimates, source.index)).reset_index(name="estimate")
+        source = source.reset_index(name="estimate")
     texts = [*estimates.by, "statistic"]
     table = load_table(
         source, role="table of targets", columns=["estimate"], optional=["sd", *texts], labels=texts
@@ -93,27 +94,6 @@ def read_targets(estimates: Predicted, source: Any) -> Targets:
     return Targets(by, figures, words + (", with standard errors" if np.nansum(sds) else ", taken as exact"))
 
 
-def _keyed_by(estimates: Predicted, keys: pd.Index) -> list[Any]:
-    """The columns that the keys of a Series or dict are labels of: their own names, or the one `by` that has them."""
-    if all(keys.names):
-        return list(keys.names)
-    fitting = [
-        name
-        for name in (*estimates.by, "statistic")
-        if keys.nlevels == 1
-        and (
-            find_labels(keys.to_frame(name=name), estimates.rows[[name]].drop_duplicates(), [name], "targets")
-            >= 0
-        ).all()
-    ]
-    if len(fitting) != 1:
-        raise SurveyError(
-            f"It is unclear what the targets {listing(keys, 3)} are of. Give a table with the column 'estimate' and "
-            f"some of {listing([*estimates.by, 'statistic'])}."
-        )
-    return fitting
-
-
 def _check_rows(estimates: Predicted, table: pd.DataFrame) -> None:
     """Refuse the targets of groups that the estimates do not tell apart, such as men's where they are not by sex."""
     if not len(table):
@@ -121,16 +101,11 @@ def _check_rows(estimates: Predicted, table: pd.DataFrame) -> None:
     given, units = estimates.fitted.direct_estimates, estimates.fitted.unit_model
     known = given.table if given else units.survey.units if units else table[[]]
     columns = [spelled(name, known.columns) for name in table if name not in (*estimates.by, "statistic")]
-    by, words = (
-        [name for name in estimates.by if name in table and name in known],
-        known.select_dtypes(exclude="number"),
-    )
+    by = [name for name in estimates.by if name in table and name in known]
+    words = known.select_dtypes(exclude="number")
     # A column that the targets' groups settle, such as a region's name beside its code, limits nothing.
-    if others := [
-        name
-        for name in columns
-        if name in words and row_codes(known, [*by, name]).max() > row_codes(known, by).max()
-    ]:
+    last = row_codes(known, by).max()
+    if others := [name for name in columns if name in words and row_codes(known, [*by, name]).max() > last]:
         raise SurveyError(
             f"The targets are by {listing(others)}, and the estimates are not. Predict with "
             f"by={[*others, *estimates.by]!r}, or drop that column if it does not limit the targets."

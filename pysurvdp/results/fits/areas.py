@@ -36,6 +36,7 @@ from pysurvdp.results.fits.inspection import covariate_table, row_residuals
 from pysurvdp.results.storage.schema import DIRECT_ESTIMATES, State
 
 MODELS = ("normal", "t", "dpm")
+_OF_THE_SAMPLER = ("model", "draws", "chains", "rng", "progress")
 
 
 def fit_areas(
@@ -102,28 +103,11 @@ def fit_areas(
     draws, chains, rng, progress, missing, guess
         As in `fit`.
     """
+    reading = {name: value for name, value in locals().items() if name not in _OF_THE_SAMPLER}
     sampling, seed = check_sampling(draws, chains, progress), check_seed(rng)
     model = "normal" if model is None else check_choice(model, MODELS, "model")
     with recording() as notes:
-        given = read_direct_estimates(
-            formula,
-            data,
-            area=area,
-            sd=sd,
-            margin=margin,
-            margin_level=margin_level,
-            limits=limits,
-            exact=exact,
-            size=size,
-            n=n,
-            df=df,
-            transform=transform,
-            neighbours=neighbours,
-            time=time,
-            missing=missing,
-            guess=guess,
-            partial=partial,
-        )
+        given = read_direct_estimates(**reading)
         check_group_columns(given.keys)
         fitted = FittedAreas.sample(given, model, sampling, seed)
         fitted.check_convergence()

@@ -45,9 +45,8 @@ class CensusBins:
             state.put(grouping, GROUPING, f"bins/{index}/")
             state.put(grouping.cells, CELLS, f"bins/{index}/cells/")
             state.arrays[f"bins/{index}/pieces"] = np.array(list(scatter), dtype=np.int64).reshape(-1, 2)
-            state.arrays[f"bins/{index}/scatter"] = np.reshape(
-                list(scatter.values()), (len(scatter), width, width)
-            )
+            products = np.reshape(list(scatter.values()), (len(scatter), width, width))
+            state.arrays[f"bins/{index}/scatter"] = products
 
     def get(self, state: State) -> None:
         for index, (by, weights) in enumerate(state.settings["bins"]):

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -58,6 +58,17 @@ _PER_LEAF = ("mu", "alpha", "area_sigma2")
 _PER_AREA = ("area_mu", "area_gamma", "area_gain")
 _FEW_DRAWS = 20
 """Enough to set a figure against the sample: they add a twentieth to its variance."""
+
+
+class _Asked(NamedTuple):
+    """The checked arguments of `predict`."""
+
+    wanted: list[Statistic]
+    by: Sequence[str]
+    weights: str | None
+    seed: int | None
+    exact: bool
+    progress: bool | None
 
 
 class FittedContinuous(Fitted):
@@ -125,40 +136,26 @@ class FittedContinuous(Fitted):
         exact = check_choice(method, ("auto", "exact"), "method") == "exact"
         check_names(weights=weights)
         columns = self.survey.reported_by if by is None else check_columns(by, "by")
-        seed = None if rng is None else check_seed(rng)
+        asked = _Asked(wanted, columns, weights, None if rng is None else check_seed(rng), exact, progress)
         if population is None:
-            return self._predict(wanted, columns, weights, seed, exact=exact, progress=progress)
-        model = self.unit_model
+            return self._predict(asked)
         with recording() as notes:
             other = with_population(self.survey, population)
-        extended = extend_urns(
-            self.survey,
-            model.coded,
-            model.urns,
-            other,
-            model.sampling.draws,
-            stream(seed or self.seed, "unseen"),
-        )
+        model, unseen = self.unit_model, stream(asked.seed or self.seed, "unseen")
+        extended = extend_urns(self.survey, model.coded, model.urns, other, model.sampling.draws, unseen)
         self.remember(self.notes, *self.inputs, population)
         notes.append("The estimates are of another population than the fit's. All its units are predicted.")
-        return self._predict(
-            wanted, columns, weights, seed, exact=exact, progress=progress, other=extended, said=notes
-        )
+        return self._predict(asked, extended, notes)
 
     def _predict(
         self,
-        wanted: list[Statistic],
-        columns: Sequence[str],
-        weights: str | None,
-        seed: Seed,
-        *,
-        exact: bool,
-        progress: bool | None,
-        joint: bool = False,
+        asked: _Asked,
         other: tuple[Survey, UrnDraws] | None = None,
         said: Sequence[str] = (),
+        joint: bool = False,
     ) -> Estimates:
         """`other` has the survey and urns of another population, and `said` the notes on it."""
+        wanted, columns, weights, seed, exact, progress = asked
         survey, urns = other or (self.unit_model.coded, self.unit_model.urns)
         sampling, stream = self.unit_model.sampling, self.prediction_stream(seed)
         if survey.row_cluster.size:
@@ -180,25 +177,14 @@ class FittedContinuous(Fitted):
         sizes = grouping.counted.astype(np.int64) if grouping.whole else grouping.counted
         names = [statistic.name for statistic in wanted]
         inside = grouping.unit_weights > 0
-        design = (
-            describe_groups(self.survey.subset(inside), grouping.unit_group[inside], len(sizes))
-            if survey.cluster.size and inside.any()
-            else {}
-        )
+        design = {}
+        if survey.cluster.size and inside.any():
+            design = describe_groups(self.survey.subset(inside), grouping.unit_group[inside], len(sizes))
         sampled = np.bincount(grouping.unit_group[inside], minlength=len(sizes))
         rows = estimate_rows(grouping.labels, names, sampled, sizes, **design)
-        draws, sources = predict_draws(
-            survey,
-            urns,
-            grouping,
-            wanted,
-            draws=sampling.draws,
-            exact=exact,
-            rng=stream,
-            progress=sampling.progress if progress is None else progress,
-            parts=parts,
-            joint=joint,
-        )
+        draw = partial(predict_draws, survey, urns, draws=sampling.draws, exact=exact, rng=stream)
+        progress = sampling.progress if progress is None else progress
+        draws, sources = draw(grouping, wanted, progress=progress, parts=parts, joint=joint)
         with recording() as notes:
             if self.time is not None:
                 warn_of_shared_lines(wanted, self.time)
@@ -206,16 +192,7 @@ class FittedContinuous(Fitted):
             warn_of_zero_widths(names, draws, grouping.labels, grouping.incomplete)
             objections = [""] * len(wanted)
             if inside.any():
-                again = partial(
-                    predict_draws,
-                    survey,
-                    urns,
-                    draws=sampling.draws,
-                    most=_FEW_DRAWS,
-                    exact=exact,
-                    rng=stream,
-                    progress=False,
-                )
+                again = partial(draw, most=_FEW_DRAWS, progress=False)
                 witness = Witness(self.unit_model, self._design, grouping, parts, weights, again, stream)
                 objections = witness.objections(wanted, draws)
         notes[:0] = said
@@ -226,33 +203,18 @@ class FittedContinuous(Fitted):
                 f"The population leaves out {left_out:,} of the sampled areas. They inform the model, but no "
                 "estimate or relative line counts them."
             )
-        flat = draws.reshape(sampling.draws, -1)
-        jointly = partial(
-            self._predict,
-            wanted,
-            columns,
-            weights,
-            seed,
-            exact=exact,
-            progress=progress,
-            joint=True,
-            other=other,
-            said=said,
-        )
         estimands = [
             replace(describe_statistic(each, self.survey), source=at, objections=text, of_fit=other is None)
             for each, at, text in zip(wanted, sources, objections, strict=True)
         ]
-        return Estimates(
-            rows,
-            flat,
-            self,
-            heavy_tailed=heavy.ravel(),
-            notes=notes,
-            estimands=estimands,
-            weights=weights,
-            jointly=jointly,
-        )
+        flat, jointly = draws.reshape(sampling.draws, -1), partial(self._predict, asked, other, said, True)
+        more: dict[str, Any] = {
+            "notes": notes,
+            "estimands": estimands,
+            "weights": weights,
+            "jointly": jointly,
+        }
+        return Estimates(rows, flat, self, heavy_tailed=heavy.ravel(), **more)
 
     @cached_property
     def _design(self) -> SampleDesign:

@@ -41,14 +41,10 @@ def unit_residuals(model: UnitModel, rng: Generator) -> pd.DataFrame:
     count = int(np.clip(_MOST_VALUES // len(survey.values), _LEAST_REPLICATES, _MOST_REPLICATES))
     drawn = replicate_units(model, count, rng)
     tied = np.isclose(drawn, survey.values, rtol=1e-9, atol=0)
-    ranks = ((drawn < survey.values) & ~tied).sum(axis=0) + rng.random(len(survey.values)) * (
-        tied.sum(axis=0) + 1
-    )
-    fitted = (
-        np.median(drawn, axis=0)
-        if model.urns.heavy_tails
-        else (tied if survey.scale.worded else drawn).mean(axis=0)
-    )
+    below = ((drawn < survey.values) & ~tied).sum(axis=0)
+    ranks = below + rng.random(len(survey.values)) * (tied.sum(axis=0) + 1)
+    means = (tied if survey.scale.worded else drawn).mean(axis=0)
+    fitted = np.median(drawn, axis=0) if model.urns.heavy_tails else means
     # Units that the model cannot tell apart share their replicates.
     alike = distinct_rows(
         survey.leaf, *survey.covariates.T, *survey.unit_levels.T, survey.values * survey.scale.worded

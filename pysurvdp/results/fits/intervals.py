@@ -46,9 +46,8 @@ def mean_intervals(
     def given(alpha: Any, gap: Any, gap_squared: Any, sigma2: Any) -> tuple[Floats, Floats]:
         """Binder's (1982) mean and variance given α, with gap = μ − ȳ. Both are linear in the other arguments."""
         rest, phi = unsampled * alpha / (alpha + n), 1 / (alpha + n + 1)
-        spread = (n - 1) * phi * unsampled * variance / n + rest * (
-            phi * gap_squared + (1 - phi) * sigma2 / n
-        )
+        fresh = phi * gap_squared + (1 - phi) * sigma2 / n
+        spread = (n - 1) * phi * unsampled * variance / n + rest * fresh
         return mean + rest * gap, (1 - rest) * spread
 
     mode, alpha, weights = concentration_grid(n, k)

@@ -7,7 +7,7 @@ A plain option of `fit` needs nothing here: a file holds those that differ from 
 
 from collections.abc import Callable, Mapping
 from dataclasses import astuple, dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -31,129 +31,55 @@ Form = Literal["value", "tuple", "columns", "table", "array"]
 """How a field is kept: as a JSON value, as a JSON list that is read as nested tuples or as `Column`s, as a table or
 as an array."""
 
-SURVEY: dict[str, Form] = {
-    "response": "value",
-    "terms": "value",
-    "cluster_columns": "tuple",
-    "strata_columns": "tuple",
-    "coefficients": "tuple",
-    "columns": "columns",
-    "left_out": "tuple",
-    "sources": "tuple",
-    "agreement": "table",
-    "sample_row": "array",
-    "leaf_slots": "array",
-    "means_only": "value",
-    "leaves": "table",
-    "frame": "table",
-    "units": "table",
-    "values": "array",
-    "leaf": "array",
-    "covariates": "array",
-    "design_weights": "array",
-    "cluster": "array",
-    "stratum": "array",
-    "replicate_factors": "array",
-    "replicate_scales": "array",
-    "unit_cell": "array",
-    "unit_row": "array",
-    "row_cell": "array",
-    "row_size": "array",
-    "row_cluster": "array",
-    "cell_leaf": "array",
-    "cell_covariates": "array",
-    "covariate_centres": "array",
-    "covariate_scales": "array",
-    "groups": "tuple",
-    "group_levels": "tuple",
-    "group_covariates": "tuple",
-    "unit_levels": "array",
-    "cell_levels": "array",
-    "leaf_time": "array",
-    "neighbours": "array",
-    "neighbour_depth": "value",
-}
-SCALE: dict[str, Form] = {"labels": "tuple", "values": "tuple", "kind": "value"}
-DESIGN_EFFECTS: dict[str, Form] = {
-    "weighting": "value",
-    "strata_gain": "value",
-    "between_strata": "value",
-    "correlation": "value",
-    "correlations": "tuple",
-    "shared": "tuple",
-    "size_covariance": "value",
-    "size_covariance_sd": "value",
-    "between_areas": "value",
-}
-CLUSTER_SAMPLE: dict[str, Form] = {
-    "area": "tuple",
-    "population": "table",
-    "population_cell": "array",
-    "sizes": "array",
-    "cell": "array",
-    "answers": "array",
-    "counts": "array",
-    "weights": "array",
-    "weights_column": "value",
-}
-ANSWERS_DESIGN: dict[str, Form] = {
-    "cluster_columns": "tuple",
-    "strata_columns": "tuple",
-    "correlation": "value",
-}
-ANSWERS_DESIGN |= dict.fromkeys(("cluster", "stratum", "factors", "shifts"), "array")
-DIRECT_ESTIMATES: dict[str, Form] = {
-    "response": "value",
-    "terms": "value",
-    "groups": "tuple",
-    "statistic": "value",
-    "area": "tuple",
-    "time": "value",
-    "transform": "value",
-    "estimated_sds": "value",
-    "coefficients": "tuple",
-    "columns": "columns",
-    "left_out": "tuple",
-    "sources": "tuple",
-    "agreement": "table",
-    "table": "table",
-    "estimates": "array",
-    "sds": "array",
-    "sampled": "array",
-    "df": "array",
-    "sizes": "array",
-    "covariates": "array",
-    "given_row": "array",
-    "row_area": "array",
-    "row_period": "array",
-    "positions": "array",
-    "pairs": "array",
-}
-CENSUS: dict[str, Form] = {
-    "path": "value",
-    "fingerprint": "value",
-    "names": "tuple",
-    "keys": "table",
-    "terms": "value",
-    "sample": "table",
-    "linked_rows": "array",
-    "positioned": "columns",
-}
-GROUPING: dict[str, Form] = {
-    "labels": "table",
-    "sampled": "array",
-    "sizes": "array",
-    "unit_group": "array",
-    "unit_weights": "array",
-    "weighted": "value",
-    "whole_weights": "value",
-    "linked": "value",
-}
-CELLS: dict[str, Form] = dict.fromkeys(
-    ("group", "leaf", "levels", "units", "covariates", "weight", "weight_square", "spread"), "array"
+
+def _kept_as(**forms: str) -> dict[str, Form]:
+    """Each field's form, from each form's fields."""
+    return {name: cast(Form, form) for form, names in forms.items() for name in names.split()}
+
+
+SURVEY = _kept_as(
+    value="response terms means_only neighbour_depth",
+    tuple="cluster_columns strata_columns coefficients left_out sources groups group_levels group_covariates",
+    columns="columns",
+    table="agreement leaves frame units",
+    array="sample_row leaf_slots values leaf covariates design_weights cluster stratum replicate_factors "
+    "replicate_scales unit_cell unit_row row_cell row_size row_cluster cell_leaf cell_covariates "
+    "covariate_centres covariate_scales unit_levels cell_levels leaf_time neighbours",
 )
-QUESTIONS: dict[str, Form] = {"names": "tuple", "categories": "tuple"}
-SAMPLING: dict[str, Form] = {"chains": "value", "draws_per_chain": "value"}
+SCALE = _kept_as(value="kind", tuple="labels values")
+DESIGN_EFFECTS = _kept_as(
+    value="weighting strata_gain between_strata correlation size_covariance size_covariance_sd between_areas",
+    tuple="correlations shared",
+)
+CLUSTER_SAMPLE = _kept_as(
+    value="weights_column",
+    tuple="area",
+    table="population",
+    array="population_cell sizes cell answers counts weights",
+)
+ANSWERS_DESIGN = _kept_as(
+    value="correlation", tuple="cluster_columns strata_columns", array="cluster stratum factors shifts"
+)
+DIRECT_ESTIMATES = _kept_as(
+    value="response terms statistic time transform estimated_sds",
+    tuple="groups area coefficients left_out sources",
+    columns="columns",
+    table="agreement table",
+    array="estimates sds sampled df sizes covariates given_row row_area row_period positions pairs",
+)
+CENSUS = _kept_as(
+    value="path fingerprint terms",
+    tuple="names",
+    columns="positioned",
+    table="keys sample",
+    array="linked_rows",
+)
+GROUPING = _kept_as(
+    value="weighted whole_weights linked", table="labels", array="sampled sizes unit_group unit_weights"
+)
+CELLS = _kept_as(array="group leaf levels units covariates weight weight_square spread")
+QUESTIONS = _kept_as(tuple="names categories")
+SAMPLING = _kept_as(value="chains draws_per_chain")
 
 
 @dataclass(frozen=True)

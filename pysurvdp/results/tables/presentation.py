@@ -159,9 +159,8 @@ class Presentation:
             if np.isnan(line).any():
                 return None
         rows = self.chosen_rows(estimand)
-        chances = (np.greater if side == "above" else np.less)(self.estimates.draws[:, rows], line).mean(
-            axis=0
-        )
+        beyond = np.greater if side == "above" else np.less
+        chances = beyond(self.estimates.draws[:, rows], line).mean(axis=0)
         return np.where(self.table["estimate"].iloc[rows].isna(), np.nan, chances)
 
     def label(self, name: str) -> str:
