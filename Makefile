@@ -25,7 +25,8 @@ test: $(VENV)/.dev $(if $(shell command -v Rscript),$(VENV)/.rpy2)
 test-survey: $(VENV)/.dev $(SURVEY_R)/.rpy2
 	$(IN_SURVEY_R) Rscript -e 'packageVersion("survey")'
 	$(IN_SURVEY_R) $(BIN)/python -m pytest tests/design tests/cli/test_direct.py tests/test_r_package.py
-	$(IN_SURVEY_R) Rscript -e 'testthat::test_local("rpkg", reporter = "summary")'
+	$(IN_SURVEY_R) R CMD INSTALL --no-docs --library=$(SURVEY_R)/lib/R/library rpkg
+	$(IN_SURVEY_R) Rscript -e 'testthat::test_local("rpkg", reporter = "summary", load_package = "installed")'
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

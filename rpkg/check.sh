@@ -33,7 +33,9 @@ check_package() {
   mkdir -p repository/src/contrib
   touch repository/src/contrib/PACKAGES
   echo 'options(repos = c(CRAN = paste0("file://", Sys.getenv("EMPTY_REPOSITORY"))))' >profile.R
-  EMPTY_REPOSITORY="$work/repository" R_PROFILE_USER="$work/profile.R" _R_CHECK_TESTS_NLINES_=0 \
+  # The check warns unless it finds qpdf, though the package has no PDF to give it.
+  R_QPDF=$(type -P qpdf || type -P true) EMPTY_REPOSITORY="$work/repository" \
+    R_PROFILE_USER="$work/profile.R" _R_CHECK_TESTS_NLINES_=0 \
     _R_CHECK_CRAN_INCOMING_=false _R_CHECK_SYSTEM_CLOCK_=false R CMD check --as-cran --no-manual --no-vignettes --output=check survdp_*.tar.gz
   grep -h '^\[ FAIL' check/survdp.Rcheck/tests/testthat.Rout | tail -n 1
   grep -Eq '^Status: (OK|[0-9]+ NOTEs?)$' check/survdp.Rcheck/00check.log

@@ -23,7 +23,8 @@
 #' @return A [survdp_fit]. [predict()][predict.survdp_fit] gives each row's estimate, or each group's.
 #' @examplesIf survdp_available()
 #' counties <- suppressWarnings(direct(~api00, survdp_data("api_sample"), by = ~county))
-#' fit <- suppressWarnings(fit_areas(estimate ~ 1, counties, area = ~county, sd = ~sd, n = ~n, draws = 400, rng = 1))
+#' fit <- suppressWarnings(fit_areas(estimate ~ 1, counties, area = ~county, sd = ~sd, n = ~n,
+#'                                   draws = 400, rng = 1))
 #' head(predict(fit))
 #' @export
 fit_areas <- function(formula, data, area, sd = NULL, ..., rng = NULL) {

@@ -25,10 +25,7 @@ add_columns <- function(table, columns) {
 # and strata; if `replicated`, its replicate weights. An argument that was given stays, so NA leaves that part out.
 model_arguments <- function(arguments, clustered, replicated = FALSE) {
   design <- arguments[["data"]]
-  if (length(groups <- grouping_columns(design))) {
-    caution("A model does not use the groups of group_by() (", quoted(names(groups)), "). Name them in area, or in ",
-            "predict()'s by, and ungroup() the data.")
-  }
+  doubt_groups(design)
   given <- names(Filter(Negate(is.null), arguments))
   if (replicated && inherits(design, "svyrep.design") &&
         !any(c("weights", "clusters", "strata", "replicate_weights") %in% given)) {
@@ -45,7 +42,11 @@ model_arguments <- function(arguments, clustered, replicated = FALSE) {
     if (any(abs(weights[kept] / weights[kept][1] - 1) > 1e-9)) {
       arguments <- with_design_column(arguments, "weights", weights[kept], "design_weight")
     }
-    arguments <- with_design_labels(arguments, design, kept, clustered)
+    if (inherits(design, "svyrep.design")) {
+      doubt_unused_replicates(given)
+    } else {
+      arguments <- with_design_labels(arguments, design, kept, clustered)
+    }
   }
   for (role in intersect(c("data", "population"), names(arguments))) {
     renamed <- role == "population" && !is.null(arguments[["population_area"]])
@@ -53,6 +54,20 @@ model_arguments <- function(arguments, clustered, replicated = FALSE) {
     arguments[role] <- list(with_neutral_levels(arguments[[role]], area))
   }
   arguments
+}
+
+doubt_groups <- function(data) {
+  if (length(groups <- grouping_columns(data))) {
+    caution("A model does not use the groups of group_by() (", quoted(names(groups)), "). Name them in area, or in ",
+            "predict()'s by, and ungroup() the data.")
+  }
+}
+
+doubt_unused_replicates <- function(given) {
+  if (!any(c("clusters", "replicate_weights") %in% given)) {
+    caution("The design's replicate weights are not used, so the intervals may be too narrow. survdp() uses them, ",
+            "unless it is given weights or strata.")
+  }
 }
 
 with_design_column <- function(arguments, argument, values, name) {
@@ -64,13 +79,6 @@ with_design_column <- function(arguments, argument, values, name) {
 }
 
 with_design_labels <- function(arguments, design, kept, clustered) {
-  if (inherits(design, "svyrep.design")) {
-    if (is.null(arguments[["clusters"]]) && is.null(arguments[["replicate_weights"]])) {
-      caution("The design's replicate weights are not used, so the intervals may be too narrow. survdp() uses them, ",
-              "unless it is given weights or strata.")
-    }
-    return(arguments)
-  }
   stages <- design$cluster[kept, , drop = FALSE]
   area <- as_columns(arguments[["area"]])
   stage <- first_unmodelled_stage(stages, arguments$data, area)

@@ -56,7 +56,8 @@ direct <- function(response, data, by = NULL, ...) {
 #' @return A data frame with the columns of [predict()][predict.survdp_fit], the direct figures, Cochran's
 #'   `deff`, and `gain`: the direct variance over the posterior's.
 #' @examplesIf survdp_available()
-#' fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county, "normal", rng = 1)
+#' fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county,
+#'               model = "normal", rng = 1)
 #' head(compare_direct(fit))
 #' @export
 compare_direct <- function(fit, statistics = NULL, by = NULL, data = NULL, ...) {

@@ -30,7 +30,8 @@
 #'   They stay through `[`, `filter()`, `arrange()` and `mutate()`, while those columns are unchanged. `summary()` gives
 #'   a plain data frame. `confint()` gives a matrix.
 #' @examplesIf survdp_available()
-#' fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county, "normal", rng = 1)
+#' fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county,
+#'               model = "normal", rng = 1)
 #' predict(fit, c("mean", "below:500"), by = ~1)
 #' estimates <- predict(fit)
 #' confint(estimates, 1:3, level = 0.9)
@@ -111,7 +112,8 @@ confint.survdp_estimates <- function(object, parm, level = NULL, ...) {
 #'   `ratio`.
 #' @return A data frame. That of `relative_to()` is like the result of `predict()`.
 #' @examplesIf survdp_available()
-#' fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county, "normal", rng = 1)
+#' fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county,
+#'               model = "normal", rng = 1)
 #' estimates <- predict(fit)
 #' head(ranks(estimates))
 #' head(differences(estimates, "Alameda"))

@@ -19,7 +19,8 @@
 #'   `share:yes` in backticks.
 #' @return A data frame like the result of `predict()`.
 #' @examplesIf survdp_available()
-#' fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county, "normal", rng = 1)
+#' fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county,
+#'               model = "normal", rng = 1)
 #' estimates <- benchmark(predict(fit, c("mean", "total")), mean = 664.7)
 #' aggregate(derive(estimates, thousands = ~total / 1000), ~1)
 #' @export

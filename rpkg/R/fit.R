@@ -17,7 +17,8 @@
 #'   equal-tailed posterior intervals. `plot()` draws the chains of up to nine parameters.
 #' @seealso [predict.survdp_fit()], [draws()], [save_fit()]
 #' @examplesIf survdp_available()
-#' fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county, "normal", rng = 1)
+#' fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county,
+#'               model = "normal", rng = 1)
 #' summary(fit)
 #' confint(fit, "theta", level = 0.9)
 #' plot(fit)

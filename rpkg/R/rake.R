@@ -13,7 +13,8 @@
 #' @return A data frame with each cell's labels and its size `N`, which need not be whole.
 #' @examplesIf survdp_available()
 #' schools <- survdp_data("api_population")
-#' rake(list(xtabs(~stype, schools), xtabs(~awards, schools)), like = survdp_data("apistrat"), weights = ~pw)
+#' margins <- list(xtabs(~stype, schools), xtabs(~awards, schools))
+#' rake(margins, like = survdp_data("apistrat"), weights = ~pw)
 #' @export
 rake <- function(margins, like, weights = NULL, ...) {
   if (if (missing(margins)) "design" %in% ...names() else is_design(margins)) {

@@ -50,7 +50,8 @@ Each works on the draws, and gives new estimates like those of \code{predict()}.
 }
 \examples{
 \dontshow{if (survdp_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
-fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county, "normal", rng = 1)
+fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county,
+              model = "normal", rng = 1)
 estimates <- benchmark(predict(fit, c("mean", "total")), mean = 664.7)
 aggregate(derive(estimates, thousands = ~total / 1000), ~1)
 \dontshow{\}) # examplesIf}

@@ -33,7 +33,8 @@ are strata and its sizes the fpc.
 }
 \examples{
 \dontshow{if (survdp_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
-fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county, "normal", rng = 1)
+fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county,
+              model = "normal", rng = 1)
 head(compare_direct(fit))
 \dontshow{\}) # examplesIf}
 }

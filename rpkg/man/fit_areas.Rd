@@ -43,7 +43,8 @@ from neighbouring areas and from other periods.
 \examples{
 \dontshow{if (survdp_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 counties <- suppressWarnings(direct(~api00, survdp_data("api_sample"), by = ~county))
-fit <- suppressWarnings(fit_areas(estimate ~ 1, counties, area = ~county, sd = ~sd, n = ~n, draws = 400, rng = 1))
+fit <- suppressWarnings(fit_areas(estimate ~ 1, counties, area = ~county, sd = ~sd, n = ~n,
+                                  draws = 400, rng = 1))
 head(predict(fit))
 \dontshow{\}) # examplesIf}
 }

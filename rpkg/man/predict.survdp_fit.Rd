@@ -58,7 +58,8 @@ Posterior estimates of each group's statistics, for the whole population: sample
 }
 \examples{
 \dontshow{if (survdp_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
-fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county, "normal", rng = 1)
+fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county,
+              model = "normal", rng = 1)
 predict(fit, c("mean", "below:500"), by = ~1)
 estimates <- predict(fit)
 confint(estimates, 1:3, level = 0.9)

@@ -29,6 +29,7 @@ This function masks \code{\link[survey:rake]{survey::rake()}}, and passes it any
 \examples{
 \dontshow{if (survdp_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 schools <- survdp_data("api_population")
-rake(list(xtabs(~stype, schools), xtabs(~awards, schools)), like = survdp_data("apistrat"), weights = ~pw)
+margins <- list(xtabs(~stype, schools), xtabs(~awards, schools))
+rake(margins, like = survdp_data("apistrat"), weights = ~pw)
 \dontshow{\}) # examplesIf}
 }

@@ -46,7 +46,8 @@ With \code{ratio = TRUE} it gives their ratios, and the probability of one above
 }
 \examples{
 \dontshow{if (survdp_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
-fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county, "normal", rng = 1)
+fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county,
+              model = "normal", rng = 1)
 estimates <- predict(fit)
 head(ranks(estimates))
 head(differences(estimates, "Alameda"))

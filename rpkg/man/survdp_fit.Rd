@@ -46,7 +46,8 @@ and from the workers of \code{\link[parallel:mclapply]{parallel::mclapply()}}.
 }
 \examples{
 \dontshow{if (survdp_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
-fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county, "normal", rng = 1)
+fit <- survdp(api00 ~ 1, survdp_data("api_sample"), survdp_data("api_counties"), ~county,
+              model = "normal", rng = 1)
 summary(fit)
 confint(fit, "theta", level = 0.9)
 plot(fit)

@@ -99,7 +99,7 @@ test_that("errors and warnings are conditions with the plain message", {
   expect_error(quick_fit(area = ~toupper(town)), "can only name columns")
   expect_error(quick_fit(prior = Prior(0, -1)), "positive scale", class = "survdp_input_error")
   expect_error(predict(quick_fit(), median), "cannot be an R function")
-  expect_error(predict(quick_fit(), newdata = towns), "Unknown argument 'newdata'")
+  expect_error(predict(quick_fit(), type = "response"), "Unknown argument 'type'")
   expect_error(quick_fit(transform(people, y = I(as.list(y)))), "holds lists")
 })
 

@@ -15,7 +15,7 @@ test_that("rake() gives the cells of survey's raked design", {
 test_that("raked cells serve as a population, and margins that disagree are refused", {
   margins <- list(xtabs(~cname + stype, api$apipop), as.data.frame(xtabs(~cname + sch.wide, api$apipop)))
   cells <- expect_silent(rake(margins, api$apistrat, weights = ~pw))
-  fit <- quietly(survdp(awards ~ stype + sch.wide, api$apistrat, cells, ~cname, draws = 200, rng = 1))
+  fit <- quietly(survdp(awards ~ stype + sch.wide, api$apistrat, cells, ~cname, weights = ~pw, draws = 200))
   expect_equal(predict(fit, "share:Yes")$N, as.vector(table(api$apipop$cname)))
   margins[[2]]$Freq[1] <- 500
   expect_error(rake(margins, api$apistrat), "totals disagree for cname 'Alameda'")
