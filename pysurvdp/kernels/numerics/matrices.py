@@ -5,7 +5,7 @@ import math
 from numpy.random import Generator
 
 from pysurvdp.arrays import Floats
-from pysurvdp.kernels.jit import hot
+from pysurvdp.kernels.jit import hot, hottest
 
 
 @hot
@@ -62,6 +62,12 @@ def copy(source: Floats, target: Floats) -> None:
     """A slice assignment, which numba takes seconds to compile."""
     for at in range(len(source)):
         target[at] = source[at]
+
+
+@hottest
+def add_multiple(factor: float, source: Floats, target: Floats) -> None:
+    for at in range(len(source)):
+        target[at] += factor * source[at]
 
 
 @hot

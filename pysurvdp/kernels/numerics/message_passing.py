@@ -17,6 +17,7 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import hot
+from pysurvdp.kernels.numerics.matrices import dot
 
 
 class Nodes(NamedTuple):
@@ -174,11 +175,10 @@ def take_residuals(means: Floats, coefficients: Floats, residuals: Floats) -> No
 @hot
 def residual_squares(within: Floats, coefficients: Floats) -> float:
     """The residuals' sum of squares, from the upper triangle of the cross-products."""
-    slopes, total = len(within) - 1, 0.0
-    for a in range(slopes + 1):
-        for b in range(a, slopes + 1):
-            product = (1.0 if a == slopes else -coefficients[a]) * (1.0 if b == slopes else -coefficients[b])
-            total += product * within[a, b] * (1.0 if a == b else 2.0)
+    slopes, total = len(within) - 1, within[-1, -1]
+    for a in range(slopes):
+        others = dot(within[a, a + 1 : slopes], coefficients[a + 1 :]) - within[a, slopes]
+        total += coefficients[a] * (coefficients[a] * within[a, a] + 2.0 * others)
     return max(total, 0.0)
 
 

@@ -19,6 +19,19 @@ def first_above(ordered: Floats | Ints, start: int, stop: int, value: float) -> 
 
 
 @hot
+def all_first_above(ordered: Floats, values: Floats, places: Ints) -> None:
+    """`first_above` in all of `ordered`, for each value. The searches halve in step, so that none waits for a load."""
+    length = len(ordered) + 1
+    for at in range(len(values)):
+        places[at] = 0
+    while length > 1:
+        half = length >> 1
+        for at in range(len(values)):
+            places[at] += half * (ordered[np.uint64(places[at] + half - 1)] <= values[at])
+        length -= half
+
+
+@hot
 def partition(values: Floats, counts: Ints, start: int, stop: int) -> tuple[int, int, int, int]:
     """Arrange the entries as smaller than, equal to and larger than a pivot.
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pysurvdp.arrays import Floats, Ints
-from pysurvdp.kernels.jit import hottest, integer
-from pysurvdp.kernels.numerics.ordering import first_above
+from pysurvdp.kernels.jit import hot, hottest, integer
+from pysurvdp.kernels.numerics.ordering import all_first_above, first_above
 
 
 class Warps(NamedTuple):
@@ -31,15 +31,15 @@ def warp(warps: Warps, draw: int, item: int, x: float) -> float:
     return x
 
 
-@hottest
-def warp_all(warps: Warps, draw: int, item: int, values: Floats) -> None:
+@hot
+def warp_all(warps: Warps, draw: int, item: int, values: Floats, places: Ints) -> None:
+    """`places` is scratch, with room for each value."""
     for stage in range(warps.rows.shape[1]):
-        sources, targets = (
-            warps.sources[draw, warps.rows[item, stage]],
-            warps.targets[warps.rows[item, stage]],
-        )
+        row = warps.rows[item, stage]
+        sources, targets = warps.sources[draw, row], warps.targets[row]
+        all_first_above(sources[1:-1], values, places)
         for at in range(len(values)):
-            values[at] = _along(sources, targets, values[at])
+            values[at] = _before(sources, targets, places[at] + 1, values[at])
 
 
 @hottest
@@ -52,6 +52,10 @@ def unwarp(warps: Warps, draw: int, item: int, x: float) -> float:
 
 @hottest
 def _along(xs: Floats, ys: Floats, x: float) -> float:
-    above = first_above(xs, integer(1), len(xs) - 1, x)
+    return _before(xs, ys, first_above(xs, integer(1), len(xs) - 1, x), x)
+
+
+@hottest
+def _before(xs: Floats, ys: Floats, above: int, x: float) -> float:
     left, right = np.uint64(above - 1), np.uint64(above)
     return ys[left] + (x - xs[left]) / (xs[right] - xs[left]) * (ys[right] - ys[left])

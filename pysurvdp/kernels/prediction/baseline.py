@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pysurvdp.arrays import Floats
+from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import hot, hottest
-from pysurvdp.kernels.numerics.ordering import first_above
+from pysurvdp.kernels.numerics.ordering import all_first_above, first_above
 from pysurvdp.kernels.numerics.special import gamma_cdf, log_normal_cdf, normal_cdf, normal_quantile, owens_t
 
 NORMAL = 0
@@ -131,7 +131,22 @@ def apply_link(baseline: Baseline, x: float) -> float:
         return x
     if baseline.link == EXP:
         return math.exp(x)
-    value = _interpolate(baseline.knots, baseline.levels, x)
+    return _look_up(baseline, first_above(baseline.knots, 0, baseline.knots.size, x), x)
+
+
+@hot
+def link_all(baseline: Baseline, values: Floats, places: Ints) -> None:
+    """`apply_link` to each value. `places` is scratch, with room for each."""
+    table = baseline.link == TABLE
+    if table:
+        all_first_above(baseline.knots, values, places)
+    for at in range(len(values)):
+        values[at] = _look_up(baseline, places[at], values[at]) if table else apply_link(baseline, values[at])
+
+
+@hottest
+def _look_up(baseline: Baseline, right: int, x: float) -> float:
+    value = _interpolate(baseline.knots, baseline.levels, right, x)
     origin, step, divisor = baseline.lattice
     if step > 0.0:
         value = (origin + np.floor((value * divisor - origin) / step + 0.5) * step) / divisor
@@ -155,13 +170,15 @@ def invert_link(baseline: Baseline, y: float) -> float:
         return -math.inf
     if y >= baseline.levels[-1]:
         return math.inf
-    return _interpolate(baseline.levels, baseline.knots, y)
+    return _interpolate(
+        baseline.levels, baseline.knots, first_above(baseline.levels, 0, baseline.levels.size, y), y
+    )
 
 
 @hottest
-def _interpolate(xs: Floats, ys: Floats, x: float) -> float:
-    right = first_above(xs, 0, xs.size, x)
+def _interpolate(xs: Floats, ys: Floats, right: int, x: float) -> float:
+    """`right` is the first knot above x."""
     if right == 0 or right == xs.size:
         return ys[max(right - 1, 0)]
-    share = (x - xs[right - 1]) / (xs[right] - xs[right - 1])
-    return min(ys[right - 1] + share * (ys[right] - ys[right - 1]), ys[right])
+    low, high = np.uint64(right - 1), np.uint64(right)
+    return min(ys[low] + (x - xs[low]) / (xs[high] - xs[low]) * (ys[high] - ys[low]), ys[high])

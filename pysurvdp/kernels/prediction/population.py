@@ -23,6 +23,7 @@ from pysurvdp.kernels.prediction.baseline import (
     apply_link,
     error_cdf,
     error_quantile,
+    link_all,
 )
 from pysurvdp.kernels.prediction.grid import (
     MOST_POINTS,
@@ -101,6 +102,8 @@ class Draw(NamedTuple):
     warps: Warps
     wanted: Bools
     hidden: Floats
+    places: Ints
+    """Scratch, for the searches of so many values at once."""
 
 
 class PopulationWork(NamedTuple):
@@ -143,6 +146,7 @@ def draw_populations(
     )
     out, pieces, batches = _entries(integer(0)), _entries(integer(0)), np.empty(0, np.int64)
     starts, hidden, written = np.zeros(draws * groups + 1, np.int64), np.zeros((draws, groups)), integer(0)
+    found = np.empty(256, np.int64)
     for draw in range(draws):
         this = Draw(
             draw,
@@ -153,6 +157,7 @@ def draw_populations(
             warps,
             wanted[draw],
             hidden[draw],
+            found,
         )
         urn, work.errors.probabilities[0] = integer(0), -1.0
         while urn < len(plan.gridded):
@@ -313,11 +318,11 @@ def _draw_piece(
 
 @hot
 def _respond_all(this: Draw, cell: int, values: Floats) -> None:
-    """Turn any latent values of one piece into responses. Short loops let the processor overlap their searches."""
-    if this.atoms.latent:
-        warp_all(this.warps, this.row, cell, values)
-        for at in range(len(values)):
-            values[at] = apply_link(this.baseline, values[at])
+    """Turn any latent values of one piece into responses."""
+    for start in range(0, len(values) * this.atoms.latent, len(this.places)):
+        some = values[start : start + len(this.places)]
+        warp_all(this.warps, this.row, cell, some, this.places)
+        link_all(this.baseline, some, this.places)
 
 
 @hottest

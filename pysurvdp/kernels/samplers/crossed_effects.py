@@ -16,7 +16,7 @@ from numpy.random import Generator
 
 from pysurvdp.arrays import Floats, Ints
 from pysurvdp.kernels.jit import hot, kernel
-from pysurvdp.kernels.numerics.matrices import copy
+from pysurvdp.kernels.numerics.matrices import add_multiple, copy
 from pysurvdp.kernels.numerics.message_passing import take_residuals
 from pysurvdp.kernels.samplers.coefficient_prior import draw_prior
 from pysurvdp.kernels.samplers.latent_hierarchy import (
@@ -174,23 +174,17 @@ def _observe(
             state.rows.covariates[row, a] = (
                 means[leaf, a] + factors[parent[leaf]] * crossing.deviations[row, a]
             )
-    assemble(field, state.rows, weights, linear_terms)
+    assemble(field, state.rows, weights, linear_terms, last)
     # The rows' means miss what the covariates vary within rows, so the slopes' part comes from the leaves.
-    for a in range(last):
-        total = 0.0
-        for row in range(len(sums)):
-            total += means[crossing.leaf[row], a] * linear_terms[row]
-        for leaf in range(len(means)):
-            total += factors[parent[leaf]] * products[leaf, a, last] / chain.leaf_variances[leaf]
-        field.linear[first + a] = total
-        for b in range(a, last):
-            total = 0.0
-            for leaf in range(len(means)):
-                within = factors[parent[leaf]] ** 2 * products[leaf, a, b]
-                total += (
-                    scores.size[leaf] * means[leaf, a] * means[leaf, b] + within
-                ) / chain.leaf_variances[leaf]
-            field.precision[field.pattern.starts[first + a] + b - a] = total
+    for row in range(len(sums)):
+        add_multiple(linear_terms[row], means[crossing.leaf[row], :last], field.linear[first:])
+    for leaf in range(len(means)):
+        factor, precision = factors[parent[leaf]], 1.0 / chain.leaf_variances[leaf]
+        for a in range(last):
+            column = field.precision[field.pattern.starts[first + a] :]
+            field.linear[first + a] += precision * factor * products[leaf, a, last]
+            add_multiple(precision * scores.size[leaf] * means[leaf, a], means[leaf, a:last], column)
+            add_multiple(precision * factor * factor, products[leaf, a, a:last], column)
 
 
 @hot

@@ -18,8 +18,8 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from pysurvdp.arrays import Floats, Ints
-from pysurvdp.kernels.jit import helper, hot, kernel
-from pysurvdp.kernels.numerics.matrices import copy, dot
+from pysurvdp.kernels.jit import helper, hot, integer, kernel
+from pysurvdp.kernels.numerics.matrices import add_multiple, copy, dot
 from pysurvdp.kernels.numerics.sparse_ldl import Pattern, factorise_in_place
 from pysurvdp.kernels.numerics.special import log1p_exp
 
@@ -114,12 +114,15 @@ def log_marginals(field: Field, normal_scores: Floats, out: Floats, mean: Floats
 
 @kernel
 def set_likelihood(field: Field, rows: Rows, weights: Floats, linear_terms: Floats) -> None:
-    assemble(field, rows, weights, linear_terms)
+    assemble(field, rows, weights, linear_terms, integer(0))
 
 
 @hot
-def assemble(field: Field, rows: Rows, weights: Floats, linear_terms: Floats) -> None:
-    """Set H and b, if a row with the predictor η has the log likelihood linear_term × η − weight × η²/2."""
+def assemble(field: Field, rows: Rows, weights: Floats, linear_terms: Floats, skipped: int) -> None:
+    """Set H and b, if a row with the predictor η has the log likelihood linear_term × η − weight × η²/2.
+
+    What the first `skipped` coefficients have among themselves is left at 0.
+    """
     start, precision, linear = field.pattern.starts, field.precision, field.linear
     terms, count = rows.effects.shape[1], rows.covariates.shape[1]
     for at in range(len(precision)):
@@ -127,7 +130,7 @@ def assemble(field: Field, rows: Rows, weights: Floats, linear_terms: Floats) ->
     for at in range(len(linear)):
         linear[at] = 0.0
     for row in range(len(weights)):
-        weight, pair = weights[row], 0
+        weight, pair, x = weights[row], 0, rows.covariates[row]
         for term in range(terms):
             effect, loading = rows.effects[row, term], rows.loadings[row, term]
             precision[start[effect]] += weight * loading * loading
@@ -135,13 +138,12 @@ def assemble(field: Field, rows: Rows, weights: Floats, linear_terms: Floats) ->
             for other in range(term):
                 precision[rows.entries[row, pair]] += weight * loading * rows.loadings[row, other]
                 pair += 1
-            for a in range(count):
-                precision[start[effect + 1] - count + a] += weight * loading * rows.covariates[row, a]
+            add_multiple(weight * loading, x, precision[start[effect + 1] - count :])
         for a in range(count):
-            column, weighted = len(linear) - count + a, weight * rows.covariates[row, a]
-            linear[column] += linear_terms[row] * rows.covariates[row, a]
-            for b in range(a, count):
-                precision[start[column] + b - a] += weighted * rows.covariates[row, b]
+            column, weighted = len(linear) - count + a, weight * x[a]
+            linear[column] += linear_terms[row] * x[a] * (a >= skipped)
+            for b in range(max(a, skipped), count):
+                precision[np.uint64(start[column] + b - a)] += weighted * x[b]
 
 
 @helper
@@ -167,9 +169,13 @@ def refactorise(field: Field, factor: Factor) -> float:
     copy(field.precision, factor.lower)
     height = _add_prior(field, factor) - 0.5 * dot(factor.normal_scores, factor.normal_scores)
     factorise_in_place(field.pattern, factor.lower, factor.shift, factor.scale)
+    product = 1.0
     for column in range(len(factor.scale)):
         factor.scale[column] = 1.0 / math.sqrt(factor.lower[field.pattern.starts[column]])
-        height += math.log(factor.scale[column])
+        product *= factor.scale[column]
+        if column & 7 == 7:  # One logarithm serves eight columns.
+            height, product = height + math.log(product), 1.0
+    height += math.log(product)
     for index in range(len(factor.basis)):
         vector = factor.basis[index]
         copy(field.constraints[index], vector)

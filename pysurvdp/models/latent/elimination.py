@@ -33,7 +33,9 @@ class Elimination:
         full = np.indices((dense, self.size)).reshape(2, -1).T + np.array([len(place), 0])
         ends = np.sort(np.concatenate([place[links], constraints, full]), axis=1)
         lower = sparse.csr_array((np.ones(len(ends), bool), (ends[:, 1], ends[:, 0])), (self.size,) * 2)
-        self.pattern = _with_updates(*fill_in(lower.indptr.astype(np.int64), lower.indices.astype(np.int64)))
+        self.pattern = _with_updates(
+            *fill_in(lower.indptr.astype(np.int64), lower.indices.astype(np.int64)), dense
+        )
         self.constraint_entries = self.entries(constraints)
         """Where the matrix holds the constraints' ones."""
 
@@ -78,15 +80,18 @@ def _minimum_degree(nodes: int, links: Ints) -> Ints:
     return turn
 
 
-def _with_updates(starts: Ints, rows: np.ndarray) -> Pattern:
+def _with_updates(starts: Ints, rows: np.ndarray, dense: int) -> Pattern:
     size, counts = len(starts) - 1, np.diff(starts)
     # A column continues a run if the one before has its pattern, and its own diagonal besides.
     continues = np.zeros(size + 1, dtype=bool)
     continues[1:size] = (counts[:-1] == counts[1:] + 1) & (rows[starts[:-2] + 1] == np.arange(1, size))
     first = np.maximum.accumulate(np.where(continues[:size], 0, np.arange(size)))
     column = np.repeat(np.arange(size), counts)
-    entry = np.flatnonzero((rows > column) & (~continues[column + 1] | (rows == column + 1)))
+    # Every column ends in the dense unknowns' rows, so all that come before one of those are one run for it.
+    entry = np.flatnonzero(
+        (rows > column) & ((~continues[column + 1] & (rows < size - dense)) | (rows == column + 1))
+    )
     entry = entry[np.argsort(rows[entry], kind="stable")]
     last = column[entry]
-    updates = np.column_stack([first[last], last, starts[last + 1] - entry])
+    updates = np.column_stack([first[last] * (rows[entry] < size - dense), last, starts[last + 1] - entry])
     return Pattern(starts, rows, group_starts(rows[entry].astype(np.int64), size), updates)
