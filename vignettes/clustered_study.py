@@ -4,12 +4,13 @@
 # 1, 2, 4 or 8 clusters are drawn in rotation from the areas of a real population, with equal chances or
 # systematically by size, and then up to 12 units of each. A fit gets the weights, the sample's cluster labels and each
 # area's size. Its 95% intervals for the mean, the median, the 85th percentile and the share below the population's 20th
-# percentile are set beside the truth. docs/clusters.md has the full run's figures; the default is a quick look.
+# percentile are set beside the truth. docs/evidence.md has the full run's figures; the default is a quick look.
 
 # %%
 import argparse
 import warnings
 
+import alarms
 import numpy as np
 import pandas as pd
 import populations
@@ -48,7 +49,8 @@ def study(population, models, statistics=None, **design):
         rng=options.seed,
         n_jobs=options.jobs if options.replicates > 1 else 1,
         **design,
-    ).summary(["grouping", "statistic"])
+    )
+    found = alarms.count(found).summary(["grouping", "statistic"])
     found["statistic"] = found["statistic"].str.partition(":")[0]
     return found.set_index(["model", "grouping", "statistic"])[["coverage", "coverage_se", "interval_score"]]
 
@@ -79,6 +81,7 @@ def show(title, cells, model="clusters"):
     print(f"\n{title}\n{table.to_string(float_format='{:.3f}'.format)}")
     print("Areas {:.3f}, worst {:.3f}, whole population {:.3f}, score {:.3f}.".format(*found), end=" ")
     print(f"The areas' largest standard error is {own['coverage_se'].max():.3f}.", flush=True)
+    alarms.show()
     return found
 
 

@@ -18,7 +18,7 @@ from switches import WITHOUT
 import pysurvdp as sdp
 from pysurvdp.assessment.studies.outcome import score_rows
 
-PARTS = ["baselines", "skewed", "doubt", "rates", "trends", "sizes", "weights", "strata", "clusters"]
+PARTS = ["baselines", "skewed", "doubt", "rates", "trends", "index", "sizes", "weights", "strata", "clusters"]
 PARTS += ["many", "hundreds", "few", "across", "ties", "answers", "districts", "probit"]
 parser = argparse.ArgumentParser()
 parser.add_argument("--replicates", type=int, default=2)
@@ -120,6 +120,11 @@ def with_covariates():
     }
 
 
+def many_covariates():
+    tables = populations.with_covariates()
+    return {name: with_formula("y ~ .", tables[name]) for name in ("ames", "deliveries")}
+
+
 def two_areas_in_three(population, rng):
     """Up to 20 units of each."""
     areas = population["area"].unique()
@@ -143,6 +148,7 @@ def unlike_shapes():
 
 compare("baselines", ["baselines' shift"], unlike_shapes, study(n=[3, 8, 20, 50]))
 compare("trends", ["level trends"], with_covariates, study(design=two_areas_in_three))
+compare("index", ["index's error"], many_covariates, study(n=[0, 5, 12]))
 at_random = study("share:1", design=lambda population, rng: population.sample(1500, random_state=rng))
 compare("sizes", ["size power"], yes_or_no, at_random)
 
@@ -243,7 +249,7 @@ compare(
 )
 
 # %% [markdown]
-# ## Weighted answers, from the samples of California's schools in docs/categorical.md
+# ## Weighted answers, from the samples of California's schools in docs/evidence.md
 
 
 # %%

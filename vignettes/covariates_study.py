@@ -8,6 +8,7 @@
 import argparse
 import warnings
 
+import alarms
 import numpy as np
 import pandas as pd
 import populations
@@ -40,7 +41,7 @@ def study(table, models, statistics=None, **settings):
     settings |= {"replicates": options.replicates, "draws": options.draws, "chains": 1, "rng": options.seed}
     found = sdp.study("y", table, area="area", models=models, statistics=statistics or None, **settings)
     assert found.refusals.empty, found.refusals["reason"].iloc[0]
-    rows = found.rows[found.rows["N"] >= 20].astype({"model": str, "statistic": str, "grouping": str})
+    rows = alarms.count(found).rows.query("N >= 20").astype({"model": str, "statistic": str, "grouping": str})
     rows = rows.assign(statistic=rows["statistic"].str.replace(r"below:.*", "share", regex=True))
     return rows.assign(squared_error=(rows["estimate"] - rows["truth"]) ** 2)
 
@@ -56,6 +57,8 @@ def show(title, tables, base=None):
         table["rmse ratio"], table["score ratio"] = ratios["squared_error"] ** 0.5, ratios["interval_score"]
         table["its coverage"] = cells.loc[base, "covered"].groupby(keys[1:3]).mean()
     print(f"\n{title}{f', against {base}' * bool(base)}\n{table}", flush=True)
+    print(f"Mean coverage {cells.loc[first, 'covered'].groupby('grouping').mean().round(3).to_dict()}")
+    alarms.show()
     return cells.loc[first, "covered"]
 
 
@@ -117,11 +120,13 @@ if wanted("domains"):
     for name, table in populations.with_groups().items():
         models = {"domain": DOT | {"domains": "group"}, "covariate": DOT}
         found[name] = study(table, models, by=[["area", "group"], ["group"]])
+    covered = show("Domains", found, "covariate")
+    for name, table in populations.with_groups().items():
         labelled = table.assign(group=np.random.default_rng(0).integers(3, size=len(table)))
         models["covariate"] = {"formula": "y ~ . - group"}
         random[name] = study(labelled, models, by=[["area", "group"]])
-    assert show("Domains", found, "covariate").mean() > (0.92 if FULL else 0.8)
     show("Random labels", random, "covariate")
+    assert covered.mean() > (0.92 if FULL else 0.8)
 
 
 # %% [markdown]

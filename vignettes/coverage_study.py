@@ -3,13 +3,14 @@
 #
 # Samples of 3, 8, 20 and 50 units rotate over the areas of a real population. Each model's intervals for every
 # area's mean and 10th, 50th, 85th and 95th percentile are set beside the truth. The interval score is the width
-# plus 40 times any miss, so lower is better. docs/choosing.md has the full run's commands and
+# plus 40 times any miss, so lower is better. docs/evidence.md has the full run's commands and
 # figures; the default is a quick look.
 
 # %%
 import argparse
 import warnings
 
+import alarms
 import numpy as np
 import pandas as pd
 import populations
@@ -31,11 +32,12 @@ warnings.simplefilter("ignore", sdp.DataWarning)
 def study(population, formula="y", **settings):
     defaults = {"area": "area", "statistics": STATISTICS, "rng": options.seed, "n_jobs": -1 if FULL else 1}
     sizes = {"replicates": options.replicates, "draws": 1000 if FULL else 200}
-    return sdp.study(formula, population, **defaults | sizes | settings)
+    return alarms.count(sdp.study(formula, population, **defaults | sizes | settings))
 
 
 def show(title, table):
     print(f"\n{title}\n{table.to_string(float_format='{:.3f}'.format)}", flush=True)
+    alarms.show()
 
 
 def geometric_mean(values):

@@ -2,7 +2,7 @@
 # # Do the intervals for rates hold?
 #
 # Real populations are sampled again and again, and each area's share of an answer is set beside the truth.
-# docs/answers.md and docs/effects.md have the full run's figures; the default is a quick look at the first part.
+# docs/evidence.md has the full run's figures; the default is a quick look at the first part.
 # The parts `vote` and `rare` also fit the first `--glmer` samples with lme4, and poststratify that.
 
 # %%
@@ -19,7 +19,7 @@ from sample_designs import more_yeses
 
 import pysurvdp as sdp
 
-PARTS = ["vote", "rare", "designs", "neighbours", "time", "gaps", "margins"]
+PARTS = ["vote", "rare", "designs", "neighbours", "time", "margins"]
 parser = argparse.ArgumentParser()
 parser.add_argument("--replicates", type=int, default=1)
 parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS[:1])
@@ -185,30 +185,6 @@ if "time" in options.parts:
         for name, y in responses.items()
     }
     show("Time", pd.concat(found))
-
-# %% [markdown]
-# ## Gaps within states, between white and other voters and between graduates and others, from 5,000 voters
-
-# %%
-if "gaps" in options.parts:
-    voters = vote().assign(white=lambda table: 1 * (table["racef"] == "White"))
-    cells = voters.drop(columns="y").value_counts().rename("N").reset_index()
-    rng, rows, groups = np.random.default_rng(options.seed), [], ["white", "collegeed"]
-    for _ in range(options.replicates):
-        sample = voters.sample(5000, random_state=rng)
-        for model, domains in {"covariates": None, "domains": groups}.items():
-            settings = {"area": "area", "population": cells, "draws": options.draws, "chains": 1, "rng": rng}
-            fit = sdp.fit(
-                "y ~ female + collegeed + (1 | age) + (1 | racef)", sample, domains=domains, **settings
-            )
-            for group in groups:
-                truth = voters.groupby(["area", group])["y"].mean().to_numpy()
-                errors = np.diff((fit.predict("mean", by=["area", group]).draws - truth).reshape(-1, 51, 2))
-                lower, upper = np.quantile(errors, [0.025, 0.975], axis=0)
-                score = upper - lower + 40 * (lower.clip(min=0) - upper.clip(max=0))
-                rows.append((model, group, np.mean(lower * upper <= 0), score.mean()))
-    found = pd.DataFrame(rows, columns=["model", "gap", "coverage", "interval_score"])
-    show("Gaps within states", found.groupby(["model", "gap"]).agg(["mean", "sem"]))
 
 # %% [markdown]
 # ## Raked margins in place of the true cells, from 1,500 voters among whom graduates are 3 times as likely

@@ -55,6 +55,7 @@ WITHOUT = {
     ),
     "binomial likelihood of few answers": by("logit_approximations", empirical_logits),
     "level trends": by("draw_trend", lambda *_: 0.0),
+    "index's error": after("index_errors", np.zeros_like),
     "baselines' shift": by("draw_baselines", lambda means, variances, *_: (means, variances)),
     "size power": lambda: mock.patch.object(
         priors, "THRESHOLD", dataclasses.replace(priors.THRESHOLD, size_power=0.0)

@@ -53,6 +53,22 @@ def test_an_unsampled_area_is_like_those_at_its_level():
     assert (np.abs(kept) < 0.5).all() and (dropped > 0.7).all(), (kept, dropped)
 
 
+def test_an_unsampled_area_with_unusual_covariates_is_less_certain():
+    """Each x is ±1. Area 20 has a typical mix, and in area 21 every x is 1: a sum of 20 slopes that are each in doubt."""
+    rng, area = np.random.default_rng(1), np.repeat(np.arange(22), 40)
+    x = pd.DataFrame(rng.choice([-1.0, 1.0], (len(area), 20))).add_prefix("x")
+    x[area == 21] = 1.0
+    units = x.assign(area=area, y=rng.normal(x @ np.resize([0.4, -0.4], 20)))
+
+    def variances():
+        mu = fit("y ~ .", units[area < 20][::4], units.drop(columns="y")).posterior["mu"][0]
+        return mu[:, 20:].var(axis=0)
+
+    kept, dropped = with_and_without("index's error", variances)
+    # Each slope has the variance σ²/200, and σ² is about a quarter of the scores' variance.
+    assert kept - dropped == pytest.approx([0, 20 * 0.25 / 200], abs=0.015)
+
+
 def test_a_large_samples_mean_has_its_usual_variance_when_alpha_is_n():
     """That is where most is at stake: (1/2 + 1/4) σ²/n would be left without the baselines' shift."""
     area, n, draws = np.repeat(np.arange(10), 200), 200, 400

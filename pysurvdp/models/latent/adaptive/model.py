@@ -10,7 +10,7 @@
 5. Each leaf's baseline gets its μ and σ, given the leaf's own (`draw_baselines`).
 6. A leaf's urn holds its sampled values, α, and the law of T(μ + σε) as its baseline.
 
-It is a sequence of steps, not one joint posterior: measured coverage is its warrant.
+It is a sequence of steps, not one joint posterior, so studies on real populations test its intervals.
 """
 
 import numpy as np

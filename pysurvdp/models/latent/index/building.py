@@ -45,6 +45,8 @@ class Built:
     """(draw, 2, term): the written-out terms' slopes in the index, and in the areas' index."""
     explained: Floats
     """Each covariate's share of the variance of the sample's scores."""
+    leaf_errors: Floats
+    """(draw, leaf): see `index_errors`."""
 
 
 def own_slopes(survey: Survey, most: int) -> int:
@@ -97,7 +99,6 @@ def build_index(survey: Survey, kept: int, rng: Generator, *, bands: bool) -> Bu
         ranges=np.array([written.min(axis=0), written.max(axis=0)]),
         slopes=(own @ coefficients)[:kept],
         effects=np.append(own @ part, -basis.centres @ part) if held_out.size else none,
-        errors=((errors * in_index) @ own.T).astype(np.float32),
         held_out=held_out,
         knots=none,
         curves=none,
@@ -112,7 +113,18 @@ def build_index(survey: Survey, kept: int, rng: Generator, *, bands: bool) -> Bu
         _with_curves(index, survey, _BANDS if bands else 1, float(np.std(residuals - leaves[2][leaf]))),
         np.stack([coefficients + errors, area_slopes], axis=1)[:, :, :terms] * own.diagonal()[:terms],
         group_sums(basis.covariate[basis.block], parts, count + len(groups))[:count],
+        index_errors(errors * in_index, means, ratio * group_sums(survey.leaf, weights, len(means))),
     )
+
+
+def index_errors(errors: Floats, means: Floats, evidence: Floats) -> Floats:
+    """Draws of the error in each leaf's mean index that its own sample does not reveal.
+
+    The coefficients' error δ moves a leaf with the mean features X by X'δ. The leaf's effect takes up the share
+    nr/(1 + nr) of that, where the `evidence` nr is its sample times the effects' variance over the residuals'. The rest
+    matters where a leaf has few sampled units, and covariates unlike the sample's.
+    """
+    return errors @ means.T / (1 + evidence)
 
 
 def _small_groups(survey: Survey) -> tuple[tuple[Column, ...], Floats]:

@@ -35,8 +35,6 @@ class Index:
     """The fitted slopes of the terms that keep their own column."""
     effects: Floats
     """Each slot's part in the index, the written-out terms' first; and last a constant. Empty without an index."""
-    errors: Floats
-    """(draw, slot): posterior draws of those, less their mean."""
     held_out: Floats
     """The sampled units' index."""
     knots: Floats

@@ -30,6 +30,9 @@ def sample_indexed(
     factors = np.zeros((len(slopes), 2))
     if index.effects.size:
         factors[:, 0] = parameters["index_slope"] = slopes[:, kept]
+        if "mu" in parameters:
+            errors = built.leaf_errors[rng.integers(len(built.leaf_errors), size=len(slopes))]
+            parameters["mu"] = parameters["mu"] + factors[:, :1] * errors
     if index.of_leaf.size:
         factors[:, 1] = parameters["area_index_slope"] = slopes[:, -1]
     parameters["beta"] = slopes[:, :kept]
