@@ -1,7 +1,7 @@
 # %% [markdown]
 # # What do area-level models gain, and do their intervals hold?
 #
-# docs/areas.md has the full run's figures; the default is a quick look.
+# docs/evidence.md has the full run's figures; the default is a quick look.
 
 # %%
 import argparse

@@ -54,7 +54,7 @@ def test_an_unsampled_area_is_like_those_at_its_level():
 
 
 def test_an_unsampled_area_with_unusual_covariates_is_less_certain():
-    """Each x is ±1. Area 20 has a typical mix, and in area 21 every x is 1: a sum of 20 slopes that are each in doubt."""
+    """Each x is ±1. Area 20 has a typical mix. In area 21 every x is 1, so the errors of 20 slopes add up."""
     rng, area = np.random.default_rng(1), np.repeat(np.arange(22), 40)
     x = pd.DataFrame(rng.choice([-1.0, 1.0], (len(area), 20))).add_prefix("x")
     x[area == 21] = 1.0

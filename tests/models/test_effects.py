@@ -14,7 +14,7 @@ from tests.models import effect_worlds
 from tests.models.calibration import least_p
 
 
-def calibration_ranks(case, worlds):
+def calibration_ranks(case, worlds, split=False):
     """For scores from the latent model with random slopes and a variance for each leaf, censored below 0."""
     rng, table = np.random.default_rng(worlds), effect_worlds.population(case)
     survey, rows = effect_worlds.survey_of(table.assign(y=np.sin(table.index)), case)
@@ -46,6 +46,7 @@ def calibration_ranks(case, worlds):
         ):  # Choosing worlds by their data keeps the ranks uniform.
             continue
         further = FurtherTerms(survey, hierarchy, 1)
+        assert further.split == split
         design = LatentSample(
             hierarchy, survey.nested, units, pivots, with_random_slopes=True, further=further
         )
@@ -68,6 +69,15 @@ def calibration_ranks(case, worlds):
 def test_the_sampler_with_further_terms_is_calibrated(case, worlds):
     table = calibration_ranks(case, worlds)
     print(case, table.shape, least_p(table), ((table - 0.5).abs() < 0.45).to_numpy().mean())
+    assert least_p(table)[0] > 0.002
+
+
+@pytest.mark.parametrize("worlds", [60, pytest.param(400, marks=pytest.mark.long)])
+def test_the_sampler_with_a_term_apart_is_calibrated(worlds, monkeypatch):
+    monkeypatch.setattr("pysurvdp.models.latent.adaptive.crossed._DEAR", 0)
+    monkeypatch.setattr("pysurvdp.models.latent.adaptive.crossed._SAVING", 0)
+    table = calibration_ranks("crossed", worlds, split=True)
+    print(table.shape, least_p(table), ((table - 0.5).abs() < 0.45).to_numpy().mean())
     assert least_p(table)[0] > 0.002
 
 

@@ -6,6 +6,10 @@ A sweep draws the heaped scores; the terms' hyperparameters with all effects and
 those together, as one field (`kernels.samplers.whitened_field`); and then the leaves' variances and the slope
 factors, as `kernels.samplers.latent_hierarchy` does, from the scores less the further terms. A row is the units of a
 leaf that share all their effects, and the covariates of any slopes that vary.
+
+Two crossed terms with many levels each would fill the field's factor. One of them is then drawn apart, as a second
+field, given the first. The coefficients belong to both, which keeps that Gibbs sampler quick however many the levels
+(Papaspiliopoulos, Roberts and Zanella 2020).
 """
 
 import math
@@ -29,6 +33,7 @@ from pysurvdp.kernels.samplers.latent_hierarchy import (
     update_variances,
 )
 from pysurvdp.kernels.samplers.whitened_field import (
+    Factor,
     Field,
     Proposal,
     Rows,
@@ -60,66 +65,103 @@ class Crossing(NamedTuple):
     """The number of the term with those effects. The areas' is 0."""
 
 
+class FieldDraws(NamedTuple):
+    normal_scores: Floats
+    values: Floats
+
+
 class FieldChain(NamedTuple):
     field: Field
     rows: Rows
     normal_scores: Floats
     """h."""
     further: Floats
-    """Each row's sum of the further terms' effects."""
+    """Each row's sum of the further terms' effects. The first field's includes the second's."""
+    proposal: Proposal
+    draws: FieldDraws
 
 
-class FieldDraws(NamedTuple):
-    normal_scores: Floats
-    values: Floats
+class SweepWork(NamedTuple):
+    """Each leaf's raw cross-products of the scores, and each row's sum of them; then scratch for the rows."""
+
+    products: Floats
+    sums: Floats
+    weights: Floats
+    linear_terms: Floats
 
 
 @kernel
 def run_crossed_chain(
     scores: Scores,
     crossing: Crossing,
-    proposal: Proposal,
     chain: HierarchyState,
     state: FieldChain,
+    apart: FieldChain,
+    split: bool,
     start: int,
     stop: int,
     thin: int,
     draws: HierarchyDraws,
-    field_draws: FieldDraws,
     rng: Generator,
 ) -> None:
-    """Fill rows start to stop of both kinds of draws, `thin` sweeps apart."""
-    count, size, field = len(scores.size), len(chain.coefficients), state.field
-    products, sums = np.empty((count, size, size)), np.empty(len(crossing.leaf))
-    weights, linear_terms = np.empty(len(sums)), np.empty(len(sums))
-    squares, scratch, noise = np.empty(count), np.empty(size), np.empty(len(field.linear))
-    factor, other = new_factor(field), new_factor(field)
+    """Fill rows start to stop of all the draws, `thin` sweeps apart. The field `apart` counts only if `split`."""
+    count, size, rows = len(scores.size), len(chain.coefficients), len(crossing.leaf)
+    work = SweepWork(np.empty((count, size, size)), np.empty(rows), np.empty(rows), np.empty(rows))
+    squares, scratch = np.empty(count), np.empty(size)
+    factors = (new_factor(state.field), new_factor(state.field))
+    others = (new_factor(apart.field), new_factor(apart.field))
     for draw in range(start, stop):
-        values = field_draws.values[draw]
         for _ in range(thin):
-            _redraw_heaps(scores, crossing, chain, state.further, products, sums, rng)
+            _redraw_heaps(scores, crossing, chain, state.further, work.products, work.sums, rng)
             draw_prior(chain.prior, chain.coefficients, rng)
-            for a in range(size):
-                field.links.weight[a - size] = 1.0 / chain.prior.variances[a]
-            _observe(scores, crossing, chain, state, products, sums, weights, linear_terms)
-            copy(state.normal_scores, factor.normal_scores)
-            marginal = refactorise(field, factor)
-            for _move in range(moves_per_sweep(state.normal_scores)):
-                ratio = propose_hyperparameters(proposal, factor.normal_scores, other.normal_scores, rng)
-                new_marginal = refactorise(field, other)
-                if ratio + new_marginal - marginal > -rng.standard_exponential():
-                    factor, other, marginal = other, factor, new_marginal
-            copy(factor.normal_scores, state.normal_scores)
-            for at in range(len(noise)):
-                noise[at] = rng.standard_normal()
-            colour(field, factor, noise, values)
-            _read_field(crossing, chain, state, values)
-            _take_out_further(scores, crossing, chain, state.further, products, sums)
-            update_variances(scores, chain, products, squares, scratch, rng)
+            if split:
+                _take_out(crossing, apart.further, work)
+            _draw_field(scores, crossing, chain, state, work, factors, draw, rng)
+            _read_field(crossing, chain, state, state.draws.values[draw])
+            if split:
+                _exchange(crossing, chain, state, apart, np.float64(1.0), work)
+                _draw_field(scores, crossing, chain, apart, work, others, draw, rng)
+                _read_apart(chain, apart, apart.draws.values[draw])
+                _exchange(crossing, chain, state, apart, np.float64(-1.0), work)
+            _take_out(crossing, state.further, work)
+            if split:
+                add_multiple(np.float64(1.0), apart.further, state.further)
+            _centre(scores, crossing, chain, work)
+            update_variances(scores, chain, work.products, squares, scratch, rng)
             if scores.with_random_slopes:
-                update_random_slopes(scores, chain, products, rng)
+                update_random_slopes(scores, chain, work.products, rng)
         keep_draw(chain, draws, draw)
-        copy(state.normal_scores, field_draws.normal_scores[draw])
+
+
+@hot
+def _draw_field(
+    scores: Scores,
+    crossing: Crossing,
+    chain: HierarchyState,
+    state: FieldChain,
+    work: SweepWork,
+    factors: tuple[Factor, Factor],
+    draw: int,
+    rng: Generator,
+) -> None:
+    """Its hyperparameters by Metropolis moves, and then its values."""
+    field, (factor, other), size = state.field, factors, len(chain.coefficients)
+    for a in range(size):
+        field.links.weight[a - size] = 1.0 / chain.prior.variances[a]
+    _observe(scores, crossing, chain, state, work)
+    copy(state.normal_scores, factor.normal_scores)
+    marginal = refactorise(field, factor)
+    for _ in range(moves_per_sweep(state.normal_scores)):
+        ratio = propose_hyperparameters(state.proposal, factor.normal_scores, other.normal_scores, rng)
+        new_marginal = refactorise(field, other)
+        if ratio + new_marginal - marginal > -rng.standard_exponential():
+            factor, other, marginal = other, factor, new_marginal
+    copy(factor.normal_scores, state.normal_scores)
+    copy(factor.normal_scores, state.draws.normal_scores[draw])
+    values = state.draws.values[draw]
+    for at in range(len(values)):
+        values[at] = rng.standard_normal()
+    colour(field, factor, values, values)
 
 
 @hot
@@ -154,16 +196,10 @@ def _redraw_heaps(
 
 @hot
 def _observe(
-    scores: Scores,
-    crossing: Crossing,
-    chain: HierarchyState,
-    state: FieldChain,
-    products: Floats,
-    sums: Floats,
-    weights: Floats,
-    linear_terms: Floats,
+    scores: Scores, crossing: Crossing, chain: HierarchyState, state: FieldChain, work: SweepWork
 ) -> None:
     """Give the field the scores' likelihood."""
+    products, sums, weights, linear_terms = work
     last, means, field = len(chain.coefficients) - 1, chain.full.leaves.mean, state.field
     factors, parent, first = chain.random_slopes.factors, chain.full.parent, len(field.linear) - last - 1
     for row in range(len(sums)):
@@ -210,19 +246,52 @@ def _read_field(crossing: Crossing, chain: HierarchyState, state: FieldChain, va
 
 
 @hot
-def _take_out_further(
-    scores: Scores, crossing: Crossing, chain: HierarchyState, further: Floats, products: Floats, sums: Floats
+def _read_apart(chain: HierarchyState, apart: FieldChain, values: Floats) -> None:
+    moved = values[-1] - chain.coefficients[-1]
+    copy(values[len(values) - len(chain.coefficients) :], chain.coefficients)
+    for means in (chain.area_means, chain.leaf_means):
+        for at in range(len(means)):
+            means[at] += moved
+    for row in range(len(apart.further)):
+        apart.further[row] = values[apart.rows.effects[row, 0]]
+
+
+@hot
+def _exchange(
+    crossing: Crossing,
+    chain: HierarchyState,
+    state: FieldChain,
+    apart: FieldChain,
+    sign: float,
+    work: SweepWork,
 ) -> None:
-    """Each leaf's mean, mean residual and centred cross-products, for the scores less the further terms."""
+    """Take all the first field's effects out of the scores, and put back the second's; or with −1 the reverse."""
+    for row in range(len(state.further)):
+        own = chain.leaf_means[crossing.leaf[row]] - chain.coefficients[-1]
+        work.weights[row] = sign * (own + state.further[row] - apart.further[row])
+    _take_out(crossing, work.weights, work)
+
+
+@hot
+def _take_out(crossing: Crossing, amounts: Floats, work: SweepWork) -> None:
+    """Subtract each row's amount from its units' scores."""
+    products, sums, last = work.products, work.sums, crossing.deviations.shape[1]
+    for row in range(len(sums)):
+        leaf, part = crossing.leaf[row], crossing.size[row] * amounts[row]
+        products[leaf, last, last] += amounts[row] * (part - 2.0 * sums[row])
+        sums[row] -= part
+        for a in range(last):
+            products[leaf, a, last] -= part * crossing.deviations[row, a]
+
+
+@hot
+def _centre(scores: Scores, crossing: Crossing, chain: HierarchyState, work: SweepWork) -> None:
+    """Each leaf's mean score, mean residual and centred cross-products."""
     last, means, residuals = len(chain.coefficients) - 1, chain.full.leaves.mean, chain.residual.leaves.mean
     for leaf in range(len(means)):
         means[leaf, last] = 0.0
-    for row in range(len(sums)):
-        leaf, part = crossing.leaf[row], crossing.size[row] * further[row]
-        means[leaf, last] += (sums[row] - part) / scores.size[leaf]
-        products[leaf, last, last] += further[row] * (part - 2.0 * sums[row])
-        for a in range(last):
-            products[leaf, a, last] -= part * crossing.deviations[row, a]
+    for row in range(len(work.sums)):
+        means[crossing.leaf[row], last] += work.sums[row] / scores.size[crossing.leaf[row]]
     for leaf in range(len(means)):
-        products[leaf, last, last] -= scores.size[leaf] * means[leaf, last] ** 2
+        work.products[leaf, last, last] -= scores.size[leaf] * means[leaf, last] ** 2
     take_residuals(means, chain.coefficients, residuals)

@@ -74,11 +74,11 @@ def _thinning(design: LatentSample, heaped: float) -> int:
     """The sweeps to a draw: 2, and more for each thing that slows the chains. They aim at R-hat under 1.01.
 
     Sub-areas and slope factors do, unless all effects are drawn together as a field; then only leaves of under five
-    units do. So does the share of `heaped` scores, which are redrawn in each sweep.
+    units do, or a term drawn apart. So does the share of `heaped` scores, which are redrawn in each sweep.
     """
     slow = 2 * design.three_levels + design.with_random_slopes
     if design.further is not None:
-        slow = 3 * (len(design.units.leaf) < 5 * len(design.hierarchy.leaves))
+        slow = 3 * (len(design.units.leaf) < 5 * len(design.hierarchy.leaves) or design.further.split)
     return 2 + slow + round(6 * heaped**2)
 
 

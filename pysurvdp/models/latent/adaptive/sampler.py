@@ -184,6 +184,6 @@ def sample_latent(
     cost, field = 3000 + 800 * leaves + 100 * heaped.sum(), None
     if design.further is not None:
         start, field = design.further.chains(scores, units.weight, deviations, heaped, new_chain, draws, rng)
-        cost += 4 * design.further.joint.cost
+        cost += 4 * design.further.cost
     run_chains(start, sampling, rng, warmup=warmup, thin=thin, cost=cost)
     return Latent(design, draws, field)
