@@ -294,7 +294,10 @@ def favour_secondary(schools, rng):
 WITHIN = ["inflation within clusters", "scale apart from the answers", "chance surplus"]
 compare("answers", WITHIN, questions, answers(sample_designs.by_answer, "county"))
 compare(
-    "districts", ["inflation between clusters"], questions, answers(sample_designs.by_district, "district")
+    "districts",
+    ["inflation between clusters", "allowance for a few heavy clusters"],
+    questions,
+    answers(sample_designs.by_district, "district"),
 )
 compare(
     "probit", ["weights apart from covariates"], questions, answers(favour_secondary, "county", ["stype"], 1)

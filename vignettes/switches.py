@@ -71,6 +71,7 @@ WITHOUT = {
     ),
     "inflation within clusters": by("inflation", lambda *_: 1.0),
     "inflation between clusters": by("_between_inflation", lambda *_: 1.0),
+    "allowance for a few heavy clusters": by("few_heavy", lambda _: 1.0),
     "scale apart from the answers": after("_answers_part", np.ones_like),
     "chance surplus": after("outside", lambda people: (people[0], np.zeros_like(people[1]))),
     "weights apart from covariates": by("apart_from_covariates", lambda weights, _: weights),

@@ -7,6 +7,7 @@ level above must predict from each cluster's answers.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pysurvdp.arrays import Floats, Ints, group_sums
 from pysurvdp.inputs.cluster_sample import ClusterSample
@@ -137,8 +138,18 @@ def _between_inflation(
             for _ in range(4):
                 precision = weight**weighted_spread * slope / (noise + rho * slope) ** 2
                 rho = float(np.clip(precision @ (z - noise) / (precision @ slope + 1e-300), 0.0, 1.0))
-            ratios.append(weight**2 @ z / (weight**2 @ (noise + rho * slope)))
+            ratios.append(weight**2 @ z / (weight**2 @ (noise + rho * slope)) * few_heavy(weight**2 * z))
     return max(ratios)
+
+
+def few_heavy(terms: Floats) -> float:
+    """What makes normal 95% intervals as long as Student's, where a variance is the sum of these clusters' terms.
+
+    That sum's relative variance is ΣU²/(ΣU)² − 1/k. The model allows for 2/k, as with k equal and normal clusters.
+    The rest is 2 over the degrees of freedom (Satterthwaite 1946), which are few if a few clusters make most of it.
+    """
+    rest = terms @ terms / max(terms.sum() ** 2, 1e-300) - 3 / len(terms)
+    return float(special.stdtrit(2 / rest, 0.975) / special.ndtri(0.975)) ** 2 if rest > 0 else 1.0
 
 
 def common_answers(shares: Floats) -> Ints:
