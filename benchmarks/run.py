@@ -31,12 +31,13 @@ BENCHMARKS = (
     "report",
     "figures",
     "rates",
+    "choices",
     "clusters",
     "whole_jobs",
 )
 STANDALONE = ("categorical", "models", "r_overhead")
 """These take none of our options, and exit with status 1 for a missed target too."""
-WITH_PEERS = {"standard", "ebp", "poverty", "first_run", "areas", "rates"}
+WITH_PEERS = {"standard", "ebp", "poverty", "first_run", "areas", "rates", "choices", "whole_jobs"}
 VERSIONS = """
 import platform, sys
 from importlib.metadata import version
@@ -59,7 +60,7 @@ def print_setting(names: list[str], base: str | None) -> None:
     ours = ("pysurvdp", "numpy", "numba", "scipy", "pandas")
     print("Ours:", run_process([sys.executable, "-c", VERSIONS, *ours]).strip())
     if WITH_PEERS.intersection(names):
-        peers = ("pymc", "nutpie", "pytensor", "numpy", "numba", "svy-sae", "jax")
+        peers = ("pymc", "nutpie", "pytensor", "numpy", "numba", "svy-sae", "jax", "gpboost")
         print("Peers:", run_process([peer_python(base), "-c", VERSIONS, *peers]).strip())
     if {"dpm", "categorical"}.intersection(names):
         greeting = run_process(["jags", os.devnull]) if shutil.which("jags") else ""

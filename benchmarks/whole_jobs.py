@@ -3,9 +3,11 @@
 Each job has a fresh process with one thread, in which a tiny job of its kind has loaded the compiled code. Times are
 CPU times of fit and predict. The data are simulated. --against FOLDER runs the same jobs on that checkout, and
 --households FILE takes a Parquet table of real households, with the columns area and y, for the job of covariates.
+A census's set-up is its whole job with 4 draws.
 """
 
 import json
+import resource
 import sys
 import tempfile
 import time
@@ -15,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from harness import ROOT, common_options, figure, run_script
+from peer_environment import peer_python
 
 STATISTICS = ["mean", "median", "q90", "below:1"]
 
@@ -47,6 +50,21 @@ def covariates(rng, columns=72, rows=24_000, areas=120, n=2500, dot=False, file=
     if disk:
         population.to_parquet(disk)
     return f"y ~ {terms}", sample, disk or population, {"id": "id", **options}
+
+
+def write_census(folder, rows):
+    """300 areas and 60 columns, in parts of 250,000 rows; and a sample of 6,000."""
+    Path(folder, "census").mkdir()
+    table, samples = census(np.random.default_rng(1), 250_000, 300, 60), []
+    for start in range(0, rows, len(table)):
+        part = table.assign(id=start + table.index)
+        part.drop(columns="y").to_parquet(f"{folder}/census/{start:09}.parquet")
+        samples.append(part.sample(6000 * len(table) // rows, random_state=start))
+    pd.concat(samples).to_parquet(f"{folder}/sample.parquet")
+
+
+def on_disk(rng, folder, **options):
+    return "y ~ .", pd.read_parquet(f"{folder}/sample.parquet"), f"{folder}/census", {"id": "id", **options}
 
 
 def series(rng, areas, periods, neighbours=False, **options):
@@ -113,11 +131,15 @@ def prepare(kind, **settings):
 def measure(kind, **settings):
     warnings.simplefilter("ignore")
     kind = globals()[kind]
-    prepare(
-        kind,
-        **settings | TINY[kind] | {"draws": 8} | ({"file": None, "disk": None} if kind is covariates else {}),
-    )()
-    return prepare(kind, **settings)()
+    if kind in TINY:
+        tiny = (
+            settings
+            | TINY[kind]
+            | {"draws": 8}
+            | ({"file": None, "disk": None} if kind is covariates else {})
+        )
+        prepare(kind, **tiny)()
+    return prepare(kind, **settings)() | {"peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}
 
 
 def main():
@@ -154,15 +176,32 @@ def main():
     seconds("y ~ .", "covariates", file=options.households, dot=True)
     gain("written out", 4)
     ratio("y ~ .", ("written out", "earlier"), "y ~ .", least=3)
+    with tempfile.TemporaryDirectory() as folder:
+        if not (file := options.households):
+            census(np.random.default_rng(1), 24_000, 120, 72).to_parquet(
+                file := f"{folder}/households.parquet"
+            )
+        settings = {"file": file, "n": 2500, "refits": 1 if options.quick else 5, "bootstrap": 200}
+        peer = run_script(
+            peer_python(options.peer_python), "peers/gpboost_route.py", settings, OMP_NUM_THREADS=1
+        )
+    figure("Intervals", ("GPBoost", peer["seconds"]), ("y ~ .", taken["y ~ .", "now"]), least=20)
     for columns in (10, 100):
         seconds(f"{columns} covariates", "covariates", columns=columns, draws=1000)
     ratio("Ten times the covariates", "100 covariates", "10 covariates", most=12)
-    large = {"rows": 2_500_000 // scale, "areas": 300, "columns": 12, "n": 6000, "draws": 200}
+    large = {"rows": 2_500_000 // scale, "areas": 300, "columns": 12, "n": 6000, "draws": 4 * scale}
     with tempfile.TemporaryDirectory() as folder:
         seconds("census in memory", "covariates", True, **large)
         seconds("census in Parquet", "covariates", True, disk=f"{folder}/census.parquet", **large)
     gain("census in memory", 2.5)
     ratio("Memory against Parquet", "census in memory", "census in Parquet", most=1)
+    with tempfile.TemporaryDirectory() as folder:
+        write_census(folder, 10_000_000 // scale)
+        found = run_script(
+            sys.executable, "whole_jobs.py", {"kind": "on_disk", "folder": folder, "draws": 200}
+        )
+    print(f"Ten million rows of 60 columns: {found['fit']:.3g} s to fit, {found['predict']:.3g} s to predict")
+    figure("Their peak memory", ("ours", found["peak"]), ("the limit", 2), "GB", most=1)
     for periods in (10, 100):
         seconds(f"{periods} periods", "series", periods == 100, areas=50 // scale, periods=periods, draws=200)
     ratio("Ten times the periods", "100 periods", "10 periods", most=12)

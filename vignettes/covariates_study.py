@@ -12,10 +12,11 @@ import alarms
 import numpy as np
 import pandas as pd
 import populations
+from sample_designs import favour_the_old
 
 import pysurvdp as sdp
 
-PARTS = ["dot", "noise", "clusters", "answers", "domains", "gaps", "choices"]
+PARTS = ["dot", "noise", "clusters", "answers", "domains", "random", "gaps", "choices"]
 parser = argparse.ArgumentParser()
 parser.add_argument("--replicates", type=int, default=1)
 parser.add_argument("--parts", nargs="+", choices=[*PARTS, "all"])
@@ -23,6 +24,7 @@ parser.add_argument("--draws", type=int, default=400)
 parser.add_argument("--seed", type=int, default=1)
 options = parser.parse_args()
 warnings.simplefilter("ignore", sdp.SurveyWarning)
+warnings.simplefilter("ignore", pd.errors.PerformanceWarning)
 pd.set_option("display.float_format", "{:.3f}".format, "display.width", 150, "display.max_columns", 20)
 FULL = options.replicates >= 40
 
@@ -115,18 +117,18 @@ if wanted("answers"):
 # ## Groups within areas: as a domain, as a covariate, and a domain of simulated random labels
 
 # %%
+MODELS = {"domain": DOT | {"domains": "group"}, "covariate": DOT}
 if wanted("domains"):
-    found, random = {}, {}
-    for name, table in populations.with_groups().items():
-        models = {"domain": DOT | {"domains": "group"}, "covariate": DOT}
-        found[name] = study(table, models, by=[["area", "group"], ["group"]])
-    covered = show("Domains", found, "covariate")
+    by = [["area", "group"], ["group"]]
+    found = {name: study(table, MODELS, by=by) for name, table in populations.with_groups().items()}
+    assert show("Domains", found, "covariate").mean() > (0.92 if FULL else 0.8)
+
+if wanted("random"):
+    found, models = {}, {"domain": MODELS["domain"], "none": {"formula": "y ~ . - group"}}
     for name, table in populations.with_groups().items():
         labelled = table.assign(group=np.random.default_rng(0).integers(3, size=len(table)))
-        models["covariate"] = {"formula": "y ~ . - group"}
-        random[name] = study(labelled, models, by=[["area", "group"]])
-    show("Random labels", random, "covariate")
-    assert covered.mean() > (0.92 if FULL else 0.8)
+        found[name] = study(labelled, models, by=[["area", "group"]])
+    assert show("Random labels", found, "none").mean() > (0.92 if FULL else 0.8)
 
 
 # %% [markdown]
@@ -167,11 +169,6 @@ if wanted("gaps"):
 
 
 # %%
-def favour_the_old(population, rng):
-    odds = 2 ** (population["x"] / 30)
-    return population[rng.random(len(population)) < 2000 * odds / odds.sum()]
-
-
 if wanted("choices"):
     tables = populations.with_choices()
     found = {name: study(table, {"dot": DOT}, [], design=favour_the_old) for name, table in tables.items()}

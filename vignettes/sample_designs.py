@@ -47,6 +47,12 @@ def by_district(schools, rng):
     return schools.assign(w=1 / (first[district] * second))[drawn]
 
 
+def favour_the_old(population, rng):
+    """About 2,000 units, whose chance doubles with every 30 years of their age `x`."""
+    odds = 2 ** (population["x"] / 30)
+    return population[rng.random(len(population)) < 2000 * odds / odds.sum()]
+
+
 def with_replicates(sample, method, replicates=None):
     """The sample with the weights r1, r2, … of a jackknife ("jkn") or of Fay's method at 0.5 ("fay").
 
