@@ -89,8 +89,8 @@ MODELS = [
                 "The shape of the responses (skewness, heaps, bounds) is learned from all areas together. Each area "
                 "has its own level and spread, and departs from the common shape as far as the data show that "
                 "areas do.",
-                "The model is a sequence of steps, not one joint posterior. Its warrant is the coverage that its "
-                "intervals reach on real populations.",
+                "The model is a sequence of steps, not one joint posterior. Its intervals have been tested in repeated "
+                "samples from real populations.",
             ),
         )
         for levels in (2, 3)

@@ -211,3 +211,15 @@ def test_areas_have_the_shrinkage_of_fay_and_herriot():
         assert fit.covariates()["explained"].item() == pytest.approx(
             table["x"].corr(table["estimate"]) ** 2, abs=0.05
         )
+
+
+def test_a_standard_error_that_is_small_by_chance_does_not_hide_the_shrinkage():
+    """Simulated: each mean of three has the variance 1, as have the areas, so all are shrunk by about a half."""
+    rng = np.random.default_rng(3)
+    units = rng.normal(rng.normal(size=(150, 1)), np.sqrt(3), (150, 3))
+    table = pd.DataFrame(
+        {"area": range(150), "y": units.mean(axis=1), "sd": units.std(axis=1, ddof=1) / np.sqrt(3)}
+    )
+    found = sdp.fit_areas("y", table, area="area", sd="sd", df=2, draws=400, chains=1, rng=1).residuals()
+    assert found["shrinkage"][table["sd"] < 0.4].between(0.3, 0.75).all()
+    assert found["residual"].std(skipna=False) == pytest.approx(1, abs=0.2)

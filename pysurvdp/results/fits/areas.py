@@ -69,7 +69,8 @@ def fit_areas(
     Parameters
     ----------
     formula
-        The column of estimates, or "estimate ~ x1 + x2" with covariates of the areas.
+        The column of estimates, or "estimate ~ x1 + x2" with covariates of the areas. "estimate ~ ." takes every other
+        column.
     data
         A table or file with one row for each area, or each area and period, such as `direct` returns. A row
         without an estimate is predicted.
@@ -272,7 +273,7 @@ class FittedAreas(Fitted):
         return covariate_table(data.agreement, data.sources, explained, data.left_out)
 
     def residuals(self) -> pd.DataFrame:
-        return row_residuals(self.data, self.posterior["mu"].reshape(-1, len(self.data.estimates)))
+        return row_residuals(self.data, self.posterior)
 
     def axes(self) -> Mapping[str, Axes]:
         rows = label_names(self.data.table[self.data.keys])

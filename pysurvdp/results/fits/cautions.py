@@ -76,5 +76,5 @@ def warn_of_zero_widths(names: Sequence[str], draws: Floats, labels: pd.DataFram
         warn(
             f"The 95% interval of {listing(np.array(names)[points.any(axis=0)].tolist(), 5)} has no width for "
             f"{groups}, though not every unit was sampled. That may be right for a heaped response or a rare "
-            "event. Under the bootstrap it means too few sampled values: use a model that borrows from other areas."
+            "event. If the model is the bootstrap, its samples are too small: use one that borrows from other areas."
         )

@@ -1,7 +1,7 @@
 """The tables by which a fit is inspected: its covariates, and its residuals."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -57,26 +57,38 @@ def unit_residuals(model: UnitModel, rng: Generator) -> pd.DataFrame:
 
 
 def area_scores(model: UnitModel) -> Floats:
-    """The sampled areas' estimated effects over their sds in repeated samples; empty if the model has none."""
+    """The sampled areas' standardised effects, sorted in each draw and then averaged; empty if the model has none."""
     survey, parameters = model.survey, model.posterior.parameters
     if not survey.area or (draws := parameters.get("mu")) is None:
         return np.zeros(0)
     draws = draws.reshape(len(draws), len(survey.leaves), -1)[:, survey.sampled > 0, 0]
     draws = draws - draws.mean(axis=1, keepdims=True)
-    total = (draws**2).mean()
-    return draws.mean(axis=0) / np.sqrt(np.maximum(total - draws.var(axis=0), 0.05 * total + 1e-300))
+    return np.sort(draws / np.maximum(draws.std(axis=1, keepdims=True), 1e-300), axis=1).mean(axis=0)
 
 
-def row_residuals(data: DirectEstimates, draws: Floats) -> pd.DataFrame:
-    """From draws of the rows' true values. With normal errors of variance v, a row's estimate follows its direct one
+def row_residuals(data: DirectEstimates, posterior: Mapping[str, Floats]) -> pd.DataFrame:
+    """With normal errors of variance v, whether known or estimated, a row's estimate follows its direct one
     at the rate Var(μ | data)/v. The rest is its shrinkage B, and y − μ̂ has the variance Bv."""
-    from pysurvdp.models.latent.areas.sampling_errors import observations
+    from pysurvdp.models.latent.areas.sampling_errors import EstimatedVariances, observations
     from pysurvdp.models.latent.areas.scales import SCALES
 
+    draws = posterior["mu"].reshape(-1, len(data.estimates))
     seen, (residual, shrinkage) = observations(data), np.full((2, draws.shape[1]), np.nan)
     with np.errstate(divide="ignore", invalid="ignore"):
         scaled = (SCALES[data.transform].forward(draws[:, seen.rows].astype(float)) - seen.centre) / seen.unit
-        noise = 1 / seen.precisions(seen.unit_variances)
+        variances = seen.unit_variances.copy()
+        if data.estimated_sds:
+            law, squares = (
+                EstimatedVariances(data, seen.with_errors()),
+                ((seen.values - scaled) ** 2).mean(axis=0),
+            )
+            at = {
+                name: float(np.median(x))
+                for name, x in posterior.items()
+                if name.startswith(("variance_", "df_"))
+            }
+            variances[~seen.exact] = law.expected(at, squares[~seen.exact])
+        noise = 1 / seen.precisions(variances)
         shrinkage[~data.observed], own = 1.0, np.clip(1 - scaled.var(axis=0) / noise, 0, 1) * ~seen.exact
         shrinkage[seen.rows] = own
         residual[seen.rows] = np.where(

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 from numpy.random import Generator
+from scipy.special import gammaln
 
 from pysurvdp.arrays import Bools, Floats, Ints
 from pysurvdp.inputs.direct_estimates import DirectEstimates
@@ -128,25 +129,35 @@ class EstimatedVariances:
 
     def draw(self, errors: Floats, rng: Generator) -> Floats:
         """The rows' precisions, given their errors on the model's scale."""
-        from scipy.special import gammaln
-
-        squares, stated = errors**2 / (2 * self._observed.inflation), self._observed.unit_variances
-        some, index, counts = self._distinct_df > 0, self._df_index, self._df_counts
-        shapes = rates = squares
+        squares, found = errors**2, list[Floats]()
 
         def log_likelihood(at: Values) -> float:
-            nonlocal shapes, rates
-            a = 1 / (at["variance_cv"] ** 2 + 1e-4)
-            half = (1 + at.get("df_share", 1.0) * (self._distinct_df - 1)) / 2
-            scaled = half + at["variance_bias"] / 2
-            own = some * (
-                half * (counts * np.log(scaled) + self._log_stated) - counts * gammaln(half + ~some)
-            )
-            shape = some * half + (a + 0.5)
-            pooled = a * np.exp(at["variance_level"] + at.get("variance_slope", 0.0) * self._log_sizes)
-            shapes, rates = shape[index], pooled + (some * scaled)[index] * stated + squares
-            total = len(errors) * (a * (math.log(a) + at["variance_level"]) - math.lgamma(a))
-            return total + own.sum() + counts @ gammaln(shape) - shapes @ np.log(rates)
+            height, found[:] = self._given(at, squares)
+            return height
 
         self.hyperparameters.move(log_likelihood, rng, changed=True)
-        return self._observed.precisions(rates / rng.standard_gamma(shapes))
+        return self._observed.precisions(found[1] / rng.standard_gamma(found[0]))
+
+    def expected(self, at: Values, squares: Floats) -> Floats:
+        """The rows' mean unit variances, given the hyperparameters and their squared errors."""
+        shapes, rates = self._given(at, squares)[1]
+        return rates / np.maximum(shapes - 1, 0.5)
+
+    def _given(self, at: Values, squares: Floats) -> tuple[float, list[Floats]]:
+        """The hyperparameters' log likelihood, and the shapes and rates of the rows' 1/v."""
+        some, index, counts = self._distinct_df > 0, self._df_index, self._df_counts
+        a = 1 / (at["variance_cv"] ** 2 + 1e-4)
+        half = (1 + at.get("df_share", 1.0) * (self._distinct_df - 1)) / 2
+        scaled, shape = half + at["variance_bias"] / 2, some * half + (a + 0.5)
+        own = some * (half * (counts * np.log(scaled) + self._log_stated) - counts * gammaln(half + ~some))
+        pooled = a * np.exp(at["variance_level"] + at.get("variance_slope", 0.0) * self._log_sizes)
+        rates = (
+            pooled
+            + (some * scaled)[index] * self._observed.unit_variances
+            + squares / (2 * self._observed.inflation)
+        )
+        total = len(squares) * (a * (math.log(a) + at["variance_level"]) - math.lgamma(a))
+        return total + own.sum() + counts @ gammaln(shape) - shape[index] @ np.log(rates), [
+            shape[index],
+            rates,
+        ]
