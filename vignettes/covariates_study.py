@@ -16,7 +16,7 @@ from sample_designs import favour_the_old
 
 import pysurvdp as sdp
 
-PARTS = ["dot", "noise", "clusters", "answers", "domains", "random", "gaps", "choices"]
+PARTS = ["dot", "noise", "clusters", "answers", "domains", "random", "choices"]
 parser = argparse.ArgumentParser()
 parser.add_argument("--replicates", type=int, default=1)
 parser.add_argument("--parts", nargs="+", choices=[*PARTS, "all"])
@@ -129,39 +129,6 @@ if wanted("random"):
         labelled = table.assign(group=np.random.default_rng(0).integers(3, size=len(table)))
         found[name] = study(labelled, models, by=[["area", "group"]])
     assert show("Random labels", found, "none").mean() > (0.92 if FULL else 0.8)
-
-
-# %% [markdown]
-# ## Gaps within states, in polls of 5,000: white voters against others, and graduates against others
-
-
-# %%
-def gaps_held(table, poll, column, domains):
-    fit = sdp.fit(
-        "y ~ age + female + white + graduate",
-        poll,
-        area="area",
-        population=table.drop(columns="y"),
-        domains=domains,
-        draws=options.draws,
-        chains=1,
-        rng=1,
-    )
-    groups = table.groupby(["area", column])["y"]
-    draws = np.diff(fit.predict("mean", by=["area", column]).draws.reshape(options.draws, -1, 2))[..., 0]
-    truth, (lower, upper) = np.diff(groups.mean().unstack())[:, 0], np.quantile(draws, [0.025, 0.975], axis=0)
-    return ((lower <= truth) & (truth <= upper))[groups.size().unstack().min(axis=1) >= 20].mean()
-
-
-if wanted("gaps"):
-    table, rng, columns = populations.voters(), np.random.default_rng(options.seed), ["white", "graduate"]
-    polls = [table.sample(5000, random_state=rng) for _ in range(options.replicates)]
-    for column in columns:
-        held = [
-            np.mean([gaps_held(table, poll, column, named) for poll in polls]) for named in (columns, None)
-        ]
-        print(f"\nGaps by {column}: {held[0]:.3f} with domains, and {held[1]:.3f} without", flush=True)
-        assert held[0] > (0.9 if FULL else 0.75)
 
 
 # %% [markdown]

@@ -19,7 +19,7 @@ from sample_designs import more_yeses
 
 import pysurvdp as sdp
 
-PARTS = ["vote", "rare", "designs", "neighbours", "time", "margins"]
+PARTS = ["vote", "rare", "designs", "neighbours", "time", "gaps", "margins"]
 parser = argparse.ArgumentParser()
 parser.add_argument("--replicates", type=int, default=1)
 parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS[:1])
@@ -185,6 +185,39 @@ if "time" in options.parts:
         for name, y in responses.items()
     }
     show("Time", pd.concat(found))
+
+# %% [markdown]
+# ## Gaps within states, between white and other voters and between graduates and others, from 5,000 voters
+
+# %%
+if "gaps" in options.parts:
+    voters = vote().assign(white=lambda table: 1 * (table["racef"] == "White"))
+    rng, rows, groups = np.random.default_rng(options.seed), [], ["white", "collegeed"]
+    models = {
+        "covariates": (" + (1 | racef)", None),
+        "domains": (" + (1 | racef)", groups),
+        "no race": ("", groups),
+    }
+    for _ in range(options.replicates):
+        sample = voters.sample(5000, random_state=rng)
+        for model, (race, domains) in models.items():
+            settings = {
+                "area": "area",
+                "population": voters.drop(columns="y"),
+                "draws": options.draws,
+                "chains": 1,
+                "rng": rng,
+            }
+            fit = sdp.fit(f"y ~ female + collegeed + (1 | age){race}", sample, domains=domains, **settings)
+            for group in groups:
+                truth = voters.groupby(["area", group])["y"].mean().to_numpy()
+                errors = np.diff((fit.predict("mean", by=["area", group]).draws - truth).reshape(-1, 51, 2))
+                lower, upper = np.quantile(errors, [0.025, 0.975], axis=0)
+                score = upper - lower + 40 * (lower.clip(min=0) - upper.clip(max=0))
+                rows.append((model, group, np.mean(lower * upper <= 0), score.mean()))
+    found = pd.DataFrame(rows, columns=["model", "gap", "coverage", "interval_score"])
+    show("Gaps within states", found.groupby(["model", "gap"]).agg(["mean", "sem"]))
+    assert found.groupby("model")["coverage"].mean()["domains"] > (0.91 if FULL else 0.8)
 
 # %% [markdown]
 # ## Raked margins in place of the true cells, from 1,500 voters among whom graduates are 3 times as likely

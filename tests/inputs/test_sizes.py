@@ -394,3 +394,13 @@ def test_the_area_column_under_another_name():
         read(population.drop(columns="area"))
     with pytest.raises(sdp.SurveyError, match="names 2 column"):
         read(population, population_area=["GEO", "area"])
+
+
+def test_a_trait_that_divides_only_some_cells_is_added_up():
+    cells = pd.DataFrame(
+        {"area": np.repeat(range(6), 3), "race": ["White", "Black", "Asian"] * 6, "N": range(100, 118)}
+    )
+    cells = cells.assign(white=cells["race"] == "White").drop(index=2)
+    sample = cells.drop(columns="N").assign(y=np.sin(np.arange(17.0)))
+    fit = sdp.fit("y ~ white", sample, area="area", population=cells, model="normal", draws=8, rng=1)
+    assert fit.areas["N"].tolist() == cells.groupby("area")["N"].sum().tolist()

@@ -93,9 +93,12 @@ def _identifying(key: Ints, columns: dict[str, Ints]) -> list[str] | None:
 
 
 def find_breakdown(table: pd.DataFrame, keys: Sequence[str], size: str) -> list[str]:
-    """The unused columns by which most keys' sizes are broken down. Periods and measures are refused."""
+    """The unused columns by which most keys' sizes are broken down; or a fifth of them, by traits such as race.
+
+    Periods and measures are refused.
+    """
     key = row_codes(table, keys)
-    if not keys or np.mean(np.bincount(key) > 1) < 0.5:
+    if not keys or not (split := np.mean(np.bincount(key) > 1)):
         return []
     unused = [name for name in table.columns if name not in (*keys, size) and not _REMARK.search(name)]
     columns = {
@@ -107,6 +110,8 @@ def find_breakdown(table: pd.DataFrame, keys: Sequence[str], size: str) -> list[
         or not _varies_like_size(table, name)
     }
     breakdown = _identifying(key, columns) or []
+    if split < 0.5 and (split < 0.2 or doubtful_breakdown(breakdown)):
+        return []
     for name in breakdown:
         dated = holds_periods(table, name)
         if dated or (_MEASURE.search(name) and not _is_trait(name)):
