@@ -8,7 +8,10 @@ IN_SURVEY_R = PATH=$(abspath $(SURVEY_R))/bin:$$PATH PYTHONPATH=$(abspath $(SURV
 	RETICULATE_PYTHON=$(abspath $(BIN))/python PYSURVDP_REQUIRE_R=1 RPY2_CFFI_MODE=ABI \
 	LD_PRELOAD=$(wildcard $(abspath $(SURVEY_R))/lib/libstdc++.so.6)
 
-.PHONY: demo demo-r test test-survey lint check-r docs vignettes calibrate benchmarks
+.PHONY: compile demo demo-r test test-survey lint check-r docs vignettes calibrate benchmarks
+
+compile: $(VENV)/.dev
+	$(BIN)/pysurvdp compile
 
 demo: $(VENV)/.maps
 	$(BIN)/python vignettes/california.py

@@ -15,9 +15,11 @@ def save(figure: Figure, name: str) -> None:
 
 
 def main() -> None:
-    names = ("api_sample", "api_counties", "api_population", "api_shapes")
-    sample, counties, schools, shapes = map(sdp.datasets.load, names)
-    estimates = sdp.fit("api00", sample, area="county", population=counties, rng=1).predict()
+    sample, schools, shapes = map(sdp.datasets.load, ("api_sample", "api_population", "api_shapes"))
+    census = schools[["snum", "county", "stype", "enroll", "meals", "ell"]]
+    estimates = sdp.fit(
+        "api00 ~ .", sample, area="county", population=census, id="snum", domains="stype", rng=1
+    ).predict()
     source = f"from {len(sample)} of {len(schools):,} schools"
 
     figure, shapes = Figure(figsize=(8.6, 3.5), layout="constrained"), shapes[shapes["county"] != "Alpine"]

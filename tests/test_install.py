@@ -9,6 +9,12 @@ import pytest
 import pysurvdp as sdp
 from tests.test_documents import ROOT, examples
 
+SMALL_JOB = """
+import pysurvdp as sdp
+sample, counties = map(sdp.datasets.load, ("api_sample", "api_counties"))
+print(sdp.fit("api00", sample, area="county", population=counties, model="bootstrap").predict().summary())
+"""
+
 
 def run(*command, **options):
     result = subprocess.run([sys.executable, *map(str, command)], capture_output=True, text=True, **options)
@@ -17,7 +23,8 @@ def run(*command, **options):
 
 
 @pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.long)])
-def test_the_readme_example_runs_once_installed(source, tmp_path):
+def test_a_job_runs_once_installed(source, tmp_path):
+    """From git it is the README's, which takes far longer to compile."""
     if source == "wheel":
         run("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, ROOT)
     requirement = next(tmp_path.glob("*.whl")) if source == "wheel" else f"git+{ROOT.as_uri()}"
@@ -26,6 +33,7 @@ def test_the_readme_example_runs_once_installed(source, tmp_path):
     for name in ("py.typed", "design/r_survey.R", "data/README.md"):
         assert (site / "pysurvdp" / name).is_file()
     code = next(code for language, code in examples((ROOT / "README.md").read_text()) if language == "python")
+    code = SMALL_JOB if source == "wheel" else code
     code += "\nprint(sdp.__file__)"
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
     environment |= {"PYTHONPATH": str(site), "NUMBA_DEBUG_CACHE": "1"}

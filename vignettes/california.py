@@ -1,8 +1,9 @@
 # %% [markdown]
 # # California's schools, county by county
 #
-# About a tenth of the schools were sampled in each county, and none in four counties. The whole population
-# is known, so each interval can be set beside the truth. `make demo` runs this file.
+# About a tenth of the schools were sampled in each county, and none in four counties. A census has every school's
+# type, enrolment, and shares of poor pupils and of English learners. All the scores are in fact known, so each
+# interval can be set beside the truth. `make demo` runs this file.
 
 # %%
 from pathlib import Path
@@ -11,17 +12,17 @@ import numpy as np
 
 import pysurvdp as sdp
 
-sample, counties, shapes = map(sdp.datasets.load, ("api_sample", "api_counties", "api_shapes"))
+sample, schools, shapes = map(sdp.datasets.load, ("api_sample", "api_population", "api_shapes"))
+census = schools[["snum", "county", "stype", "enroll", "meals", "ell"]]
 
 print("The first run compiles the kernels; later runs use the cache.\n", flush=True)
-fit = sdp.fit("api00", sample, area="county", population=counties, rng=1)
+fit = sdp.fit("api00 ~ .", sample, area="county", population=census, id="snum", domains="stype", rng=1)
 estimates = fit.predict(["mean", "q85", "q95"])
 
 # %% [markdown]
 # ## The intervals beside the truth
 
 # %%
-schools = sdp.datasets.load("api_population")
 scores = schools.groupby("county")["api00"]
 truths = {
     "mean": scores.mean(),
@@ -36,7 +37,7 @@ assert table["held"].mean() > 0.88
 # %% [markdown]
 # ## A report to send on
 #
-# Without a census there is no truth, and `check` takes its place. The schools were sampled one by one, so there
+# In practice there is no truth, and `check` takes its place. The schools were sampled one by one, so there
 # are no clusters. Alpine County has no school here, so its shape is left out.
 
 # %%
@@ -56,7 +57,7 @@ means = table[table["statistic"] == "mean"].set_index("county")
 high, low = means["estimate"].idxmax(), means["estimate"].idxmin()
 state = fit.predict(by=[]).summary().assign(truth=schools["api00"].mean()).iloc[0]
 rows = {"California": state, f"Highest, {high}": means.loc[high], f"Lowest, {low}": means.loc[low]}
-print(f"Mean scores, from {len(sample)} of {len(schools):,} schools in {len(counties)} counties:")
+print(f"Mean scores, from {len(sample)} of {len(schools):,} schools in {len(means)} counties:")
 for name, row in rows.items():
     print(
         f"  {name:<18}{row['estimate']:.0f} ({row['lower']:.0f} to {row['upper']:.0f}), truly {row['truth']:.0f}"

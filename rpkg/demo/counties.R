@@ -3,9 +3,9 @@
 library(survdp)
 
 schools <- survdp_data("api_sample")
-counties <- survdp_data("api_counties")
+census <- survdp_data("api_population")[c("snum", "county", "stype", "enroll", "meals", "ell")]
 
-fit <- survdp(api00 ~ 1, schools, area = ~county, population = counties, rng = 1)
+fit <- survdp(api00 ~ ., schools, census, area = ~county, id = "snum", domains = ~stype, rng = 1)
 print(fit)
 
 estimates <- predict(fit, c("mean", "q85"))

@@ -86,7 +86,29 @@ def _from_parquet():
     return sdp.Fit(type(found).from_state(state))
 
 
+def _with_replicates():
+    """A jackknife of the wards, and a census that the sample is no part of."""
+    table = sample()
+    replicates = pd.get_dummies(table["ward"], prefix="r", dtype=float).rsub(1).mul(1.5 * table["w"], axis=0)
+    design = {"weights": "w", "replicate_weights": list(replicates), "replicate_method": "jk1"}
+    return fit_towns(
+        "y ~ x + (x | town)",
+        data=table.join(replicates),
+        population=sizes("town", "x"),
+        linked=False,
+        draws=40,
+        **design,
+    )
+
+
 KINDS = {
+    "dot": lambda: fit_towns(
+        "y ~ .", population=_tables()[0][["town", "ward", "x", "owns"]], domains="ward", draws=40
+    ),
+    "unordered": lambda: fit_towns(
+        "ward ~ .", population=_tables()[0][["town", "x"]], order="none", draws=40
+    ),
+    "replicates": _with_replicates,
     "parquet_census": _from_parquet,
     "areas": _fit_wards,
     "adaptive": lambda: fit_towns("y ~ x", population=sizes("town", "x"), weights="w", draws=40),
@@ -138,7 +160,8 @@ def predict(fit, **settings):
     with recording(silent=True):
         if fitted_of(fit).direct_estimates is not None:
             return fit.predict(**settings)
-        return fit.predict(["mean", "median", "below:21"] if hasattr(fit, "response") else None, **settings)
+        numbers = hasattr(fit, "response") and fitted_of(fit).survey.scale.kind != "unordered"
+        return fit.predict(["mean", "median", "below:21"] if numbers else None, **settings)
 
 
 def repeated_summaries(fit, seeds):

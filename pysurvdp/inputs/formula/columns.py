@@ -27,6 +27,7 @@ MOST_LEVELS = 150
 """The commonest levels keep their own slots. This bounds the time of a fit."""
 _GRAIN = 2.0**-20
 """Positions are multiples of this, so that their sums are exact and do not depend on the order of rows."""
+_CHUNK = 2**14
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d[\d:.+Z-]*)?")
 _DAY = pd.Timedelta(days=1)
@@ -68,9 +69,16 @@ class Column:
     def positions(self, values: pd.Series) -> Floats:
         if not self.knots:
             return find_labels(values, self.levels, self.slots - 2, self.slots - 1)
-        given = self.numbers(values)
-        found = np.interp(given, self.knots, np.arange(len(self.knots)) / _GRAIN).round() * _GRAIN
-        found[np.isnan(given)] = len(self.knots)
+        given, knots = self.numbers(values), np.array(self.knots)
+        found, slopes = np.empty(len(given)), 1 / np.diff(knots)
+        for start in range(0, len(given), _CHUNK):
+            x = given[start : start + _CHUNK].clip(knots[0], knots[-1])
+            # Counting so few knots is several times quicker than np.interp's search.
+            left = (x >= knots[1:-1, None]).sum(axis=0, dtype=np.int8).astype(np.intp)
+            found[start : start + _CHUNK] = (
+                left + ((x - knots[left]) * slopes[left] / _GRAIN).round() * _GRAIN
+            )
+        found[np.isnan(found)] = len(knots)
         return found
 
 

@@ -68,7 +68,7 @@ def _code(
     """Both tables' numbers; or their places among the sample's levels, or −1, and those levels."""
     sample = tables["sample"]
     declared = isinstance(sample.dtype, pd.CategoricalDtype)
-    plain = {role: pd.Series(np.asarray(table)).infer_objects() for role, table in tables.items()}
+    plain = {role: pd.Series(np.asarray(table), copy=False).infer_objects() for role, table in tables.items()}
     plain = _read_codes(column, plain, categories=factor or declared, computed=computed)
     numeric = {role: pd.api.types.is_numeric_dtype(values) for role, values in plain.items()}
     if numeric["sample"] != numeric["population"]:

@@ -131,6 +131,8 @@ def fold(parts: Iterable[Cells], binning: Binning, *, binned: bool = True) -> Ce
 
 
 def _bin(cells: Cells, binning: Binning) -> Cells:
+    from scipy import sparse
+
     if not len(cells):
         return cells
     index = np.einsum("up,p->u", cells.covariates, binning.slopes) - binning.centres[cells.leaf]
@@ -139,26 +141,27 @@ def _bin(cells: Cells, binning: Binning) -> Cells:
     piece = stratum = pd.factorize(cells.group * len(binning.centres) + cells.leaf)[0]
     bands = [pd.factorize(np.floor(cells.covariates @ each + 0.4142135))[0] for each in binning.others]
     for column in (*cells.levels.T, *bands):
-        stratum = pd.factorize(stratum * (int(column.max()) + 1) + column)[0]
+        stratum = pd.factorize(stratum * (int(column.max()) + 1) + column, sort=True)[0]
     key = (stratum << 32) + (np.clip(place, 0, 2048) * 2**_FINE_BITS).astype(np.int64)
     order = np.argsort(key)
-    cells, key, piece, index = cells[order], key[order], piece[order], index[order]
+    key, piece, index, sizes = key[order], piece[order], index[order], cells.units[order]
 
     new_value = np.diff(key, prepend=-1) != 0
-    few = np.bincount(piece, new_value + (FEW_CELLS + 1.0) * (cells.spread > 0)) <= FEW_CELLS
+    few = np.bincount(piece, new_value + (FEW_CELLS + 1.0) * (cells.spread[order] > 0)) <= FEW_CELLS
     starts = np.flatnonzero((np.diff(key >> _FINE_BITS, prepend=-1) != 0) | (new_value & few[piece]))
-    lengths, units = np.diff(starts, append=len(key)), np.add.reduceat(cells.units, starts)
-    large = np.bincount(piece, cells.units) > binning.small_piece
+    lengths, units = np.diff(starts, append=len(key)), np.add.reduceat(sizes, starts)
+    large = np.bincount(piece, sizes) > binning.small_piece
     chosen = (lengths > 1) & (units > SMALL_BIN) & large[piece[starts]]
     if not chosen.any():
-        return cells
+        return cells[order]
     merged = np.repeat(chosen, lengths)
-    kept, cells = dataclasses.replace(cells[~merged], scatter={}), cells[merged]
+    kept, cells = dataclasses.replace(cells[order[~merged]], scatter={}), cells[order[merged]]
     key, index, lengths, units = key[merged], index[merged], lengths[chosen], units[chosen]
     stops = np.cumsum(lengths)
     starts, weights = stops - lengths, cells.units * cells.weight
     totals, member = np.add.reduceat(weights, starts), np.repeat(np.arange(len(starts)), lengths)
-    means = np.add.reduceat(cells.covariates * weights[:, None], starts) / totals[:, None]
+    means = sparse.csr_array((weights, np.arange(len(weights)), np.append(0, stops))) @ cells.covariates
+    means /= totals[:, None]
     gaps = index - (np.add.reduceat(weights * index, starts) / totals)[member]
     varied = key[starts] != key[stops - 1]
     spread = group_sums(member, weights * (cells.spread + gaps**2 * varied[member]), len(starts)) / totals
@@ -168,10 +171,11 @@ def _bin(cells: Cells, binning: Binning) -> Cells:
 
     scatter = dict(cells.scatter)
     if varied.any():
-        deviations = (cells.covariates - means[member]) * np.sqrt(weights)[:, None]
-        edges = np.flatnonzero(np.diff(key >> 32, prepend=-1, append=-1))
-        for start, stop in pairwise(edges):
-            own, name = deviations[start:stop], (int(cells.group[start]), int(cells.leaf[start]))
+        for start, stop in pairwise(np.flatnonzero(np.diff(piece[merged], prepend=-1, append=-1))):
+            own = (cells.covariates[start:stop] - means[member[start:stop]]) * np.sqrt(
+                weights[start:stop, None]
+            )
+            name = int(cells.group[start]), int(cells.leaf[start])
             scatter[name] = scatter.get(name, 0.0) + own.T @ own
     heads = cells[starts]
     bins = Cells(

@@ -91,7 +91,7 @@ def group_population(
         )
     by = named_columns(survey.frame.columns, by, "to group by")
     labels, row_group = code_labels(survey.frame, by, role="population")
-    first, row_part = distinct_rows(row_group, survey.row_cell)
+    first, row_part = _parts(row_group, survey.row_cell)
     group, cell = row_group[first], survey.row_cell[first]
     if not (linked := survey.options.linked):
         unit_part = row_part[:0]
@@ -140,6 +140,18 @@ def group_population(
     if not linked:
         return unlinked_grouping(survey, labels, sizes, cells, weights, whole=whole)
     return weighted_grouping(labels, sizes, group[unit_part], unit_weights, cells, weights, whole=whole)
+
+
+def _parts(row_group: Ints, row_cell: Ints) -> tuple[Ints, Ints]:
+    """`distinct_rows` of the two. If no cell is split, only the cells need sorting, and they are mostly in order."""
+    row = np.full(row_cell.max() + 1, -1)
+    row[row_cell[::-1]] = np.arange(len(row_cell))[::-1]
+    group = row_group[row]
+    if row.min() < 0 or (group[row_cell] != row_group).any():
+        return distinct_rows(row_group, row_cell)
+    order, part = np.argsort(group, kind="stable"), np.empty(len(row), dtype=np.int64)
+    part[order] = np.arange(len(row))
+    return row[order], part[row_cell]
 
 
 def unlinked_grouping(
