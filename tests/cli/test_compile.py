@@ -12,7 +12,8 @@ from pysurvdp.kernels.cache import CachedKernel
 
 main(["compile"], standalone_mode=False)
 names = (found.name for found in pkgutil.walk_packages(pysurvdp.kernels.__path__, "pysurvdp.kernels."))
-kernels = {each for name in names for each in vars(importlib.import_module(name)).values() if isinstance(each, CachedKernel)}
+members = [each for name in names for each in vars(importlib.import_module(name)).values()]
+kernels = {each for each in members if isinstance(each, CachedKernel)}
 assert len(kernels) > 20
 print(sorted(each.__name__ for each in kernels if each._compiled is None))
 """
