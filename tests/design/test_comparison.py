@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import pysurvdp as sdp
+from pysurvdp.errors import recording
 from tests.r_support import require_rpy2
 from tests.results.small_fits import TOWNS, fit_towns, sample, sizes, small_fit
 
@@ -180,3 +181,25 @@ def test_na_in_a_file_is_not_a_category(tmp_path):
     with pytest.warns(sdp.DataWarning, match="'answer' is empty in line 3"):
         table = sdp.direct("answer", tmp_path / "s.csv", categorical=True)
     assert list(table["statistic"]) == ["answer=01", "answer=02"] and list(table["n"]) == [3, 3]
+
+
+def test_a_unit_without_a_twin_in_the_census_stays_in_its_own_group():
+    rng = np.random.default_rng(1)
+    census = pd.DataFrame(
+        {"area": rng.integers(4, size=800), "sex": rng.choice(["f", "m"], 800), "x": rng.normal(size=800)}
+    )
+    sample = census[:80].assign(x=rng.normal(size=80), y=rng.normal(size=80))
+    with recording(silent=True):
+        fit = sdp.fit(
+            "y ~ x",
+            sample.assign(w=10),
+            area="area",
+            population=census,
+            weights="w",
+            model="normal",
+            draws=20,
+        )
+        found = sdp.compare_direct(fit, by="sex")
+    np.testing.assert_allclose(
+        found[["n", "direct_estimate"]], sample.groupby("sex")["y"].agg(["size", "mean"])
+    )

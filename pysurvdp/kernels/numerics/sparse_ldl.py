@@ -59,14 +59,19 @@ def factorise_in_place(pattern: Pattern, factor: Floats, scattered: Floats, gath
         own, own_rows = factor[starts[column] : starts[column + 1]], rows[starts[column] : starts[column + 1]]
         for at in range(len(own)):
             scattered[own_rows[at]] = own[at]
-        for update in range(pattern.update_starts[column], pattern.update_starts[column + 1]):
+        for update in range(
+            np.uint64(pattern.update_starts[column]), np.uint64(pattern.update_starts[column + 1])
+        ):
             first, last, length = updates[update, 0], updates[update, 1], updates[update, 2]
+            if first == last:  # Most updates are these, and short, so they take no slices.
+                stop = np.uint64(starts[np.uint64(last + 1)])
+                start = stop - np.uint64(length)
+                scale = factor[start] * factor[np.uint64(starts[np.uint64(last)])]
+                for entry in range(start, stop):
+                    scattered[rows[entry]] -= scale * factor[entry]
+                continue
             targets = rows[starts[last + 1] - length : starts[last + 1]]
             tail, scale = _tail(starts, factor, last, length)
-            if first == last:
-                for at in range(length):
-                    scattered[targets[at]] -= scale * tail[at]
-                continue
             for at in range(length):
                 gathered[at] = scale * tail[at]
             _add_tails(starts, factor, first, last, length, gathered)

@@ -15,7 +15,7 @@ from pysurvdp.files.text_cells import check_values
 from pysurvdp.inputs.labels.matching import code_labels, match_labels
 from pysurvdp.inputs.labels.respelling import in_sample
 from pysurvdp.inputs.population.coverage import among_all
-from pysurvdp.inputs.population.placing import nearest_cells
+from pysurvdp.inputs.population.placing import nearest_cells, turns
 from pysurvdp.inputs.population.table import check_sample_fits
 from pysurvdp.inputs.survey import Survey
 from pysurvdp.inputs.tables import numeric_column
@@ -93,13 +93,14 @@ def group_population(
     labels, row_group = code_labels(survey.frame, by, role="population")
     first, row_part = _parts(row_group, survey.row_cell)
     group, cell = row_group[first], survey.row_cell[first]
+    sizes = group_counts(row_part, survey.row_size, len(first))
     if not (linked := survey.options.linked):
         unit_part = row_part[:0]
     elif survey.unit_row.size:
         unit_part = row_part[survey.unit_row]
     else:
-        unit_part = unit_parts(survey.units, survey.unit_cell, labels, group, cell, survey.frame.attrs)
-    sizes = group_counts(row_part, survey.row_size, len(first))
+        unit_cell = _cells_of_own_groups(survey, labels, group, cell, sizes)
+        unit_part = unit_parts(survey.units, unit_cell, labels, group, cell, survey.frame.attrs)
     sampled = np.bincount(unit_part, minlength=len(first)).astype(np.int64)
     if (sampled > sizes).any():
         check_sample_fits(
@@ -154,6 +155,32 @@ def _parts(row_group: Ints, row_cell: Ints) -> tuple[Ints, Ints]:
     return row[order], part[row_cell]
 
 
+def _cells_of_own_groups(survey: Survey, labels: pd.DataFrame, group: Ints, cell: Ints, sizes: Ints) -> Ints:
+    """The sampled units' cells. One that took the place of another group's unit moves to the nearest of its own."""
+    own = [name for name in labels if name in survey.units and name not in survey.leaves]
+    if not own or not (named := np.flatnonzero(in_sample(labels, survey.units, own))).size:
+        return survey.unit_cell
+    matched, unit_cell = match_labels(survey.units.iloc[named], labels, own), survey.unit_cell.copy()
+    cells, kinds = np.append(cell, unit_cell[named]), np.append(matched.population[group], matched.sample)
+    seat, unit_seat = np.split(distinct_rows(cells, kinds)[1], [len(cell)])
+    room = np.bincount(seat, sizes, len(cells)).astype(np.int64)
+    if not (astray := turns(unit_seat) >= room[unit_seat]).any():
+        return unit_cell
+    room -= np.bincount(unit_seat[~astray], minlength=len(room))
+    piece, unit_piece = np.split(distinct_rows(survey.cell_leaf[cells], kinds)[1], [len(cell)])
+    free = np.unique(seat, return_index=True)[1]
+    free = free[np.argsort(piece[free], kind="stable")]
+    astray[astray] = (
+        turns(unit_piece[astray]) < np.bincount(piece[free], room[seat[free]], len(cells))[unit_piece[astray]]
+    )
+    moved, x = named[astray], survey.cell_covariates
+    nearest = nearest_cells(
+        unit_piece[astray], x[unit_cell[moved]], piece[free], x[cell[free]], room[seat[free]]
+    )[0]
+    unit_cell[moved] = cell[free[nearest]]
+    return unit_cell
+
+
 def unlinked_grouping(
     survey: Survey, labels: pd.DataFrame, sizes: Ints, cells: Cells, weights: str | None, *, whole: bool
 ) -> Grouping:
@@ -176,7 +203,7 @@ def unlinked_grouping(
     given = (
         None if weights is None else own_counts(survey, survey.units, weights, cells.weight.max(initial=0))
     )
-    times = (unit_group >= 0) * (float(weights is None) if given is None else given)
+    times = np.where(unit_group >= 0, float(weights is None) if given is None else given, 0.0)
     return weighted_grouping(labels, sizes, unit_group, times, cells, weights, whole=whole, linked=False)
 
 
