@@ -22,7 +22,8 @@ def _tables() -> tuple[Any, Any]:
     sample = sample.assign(
         y=rng.lognormal(size=120), yes=rng.random(120) < 0.5, choice=rng.choice(list("abc"), 120)
     )
-    return sample, sample[["area", "part", "x", "g"]].drop_duplicates().assign(N=5000)
+    cells = sample[["area", "part", "x", "g"]].drop_duplicates().assign(N=5000)
+    return sample, pd.concat([cells, cells[:1].assign(area=6, part=12)], ignore_index=True)
 
 
 def _job(function: Callable[..., Any], formula: Any, **options: Any) -> Any:
