@@ -39,6 +39,7 @@ def main() -> None:
             for seed in range(1 if options.quick else 5)
         ]
         table = table.assign(area=pd.factorize(table["area"], sort=True)[0], x=table["x"] // 10)
+        table["y"] = table["y"].str.lower()  # so that both sides sort the answers alike
         terms = list(table.columns.drop(["area", "y"]))
         cells = table.groupby(["area", *terms]).size().reset_index(name="N")
         truth = pd.crosstab(table["area"], table["y"], normalize="index").to_numpy().ravel()

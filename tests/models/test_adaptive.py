@@ -312,7 +312,7 @@ def test_awkward_worlds_get_finite_intervals(world):
 
 
 FLOORS = {("three areas far apart", "unsampled"): 0.84, ("three areas far apart", "whole"): 0.88}
-"""The shortfalls that docs/adaptive.md states, less about two standard errors."""
+"""The shortfalls that docs/evidence.md states, less about two standard errors."""
 
 
 @pytest.mark.long

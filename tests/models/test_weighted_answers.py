@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import pysurvdp as sdp
 from pysurvdp.errors import recording
+from pysurvdp.models.answers.weighting import few_heavy
 from tests.results.small_fits import sample, sizes
 
 YES, HUGE = {"y": True}, 10**9
@@ -256,3 +257,10 @@ def test_weights_of_very_different_sizes(model):
     data = sample().assign(w=10 ** np.random.default_rng(2).uniform(-150, 150, len(sample())))
     draws = small(model, data, weights="w").predict(by=[]).draws
     assert draws.min() >= 0 and np.allclose(draws.sum(axis=1), 1)
+
+
+def test_a_variance_that_few_clusters_make_gets_students_interval():
+    assert few_heavy(np.ones(50)) == 1
+    # Each of five equal terms among thousands is there or not by chance, so their sum has 10 degrees of freedom.
+    terms = np.append(np.ones(5), np.zeros(100_000))
+    assert few_heavy(terms) == pytest.approx((stats.t.ppf(0.975, 10) / stats.norm.ppf(0.975)) ** 2, rel=1e-3)

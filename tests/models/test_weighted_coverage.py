@@ -30,12 +30,8 @@ CASES = {
 }
 
 
-FLOORS = {
-    ("by answer, probit", "awards"): 0.884,
-    ("by district, three stages", "awards"): 0.893,
-    ("by district, probit", "awards"): 0.878,
-}
-"""The shortfalls that docs/categorical.md states, less two standard errors."""
+FLOORS = {("by answer, probit", "awards"): 0.891, ("by district, probit", "awards"): 0.889}
+"""The shortfalls that docs/evidence.md states, less two standard errors."""
 
 
 def score(schools, design, area, formula, weights, replicates):
