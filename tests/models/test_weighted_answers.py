@@ -9,8 +9,9 @@ from scipy import special, stats
 
 import pysurvdp as sdp
 from pysurvdp.errors import recording
-from pysurvdp.models.answers.weighting import few_heavy
+from pysurvdp.models.answers.weighting import few_heavy, scale_within
 from tests.results.small_fits import sample, sizes
+from vignettes.switches import WITHOUT
 
 YES, HUGE = {"y": True}, 10**9
 MODELS = {
@@ -264,3 +265,18 @@ def test_a_variance_that_few_clusters_make_gets_students_interval():
     # Each of five equal terms among thousands is there or not by chance, so their sum has 10 degrees of freedom.
     terms = np.append(np.ones(5), np.zeros(100_000))
     assert few_heavy(terms) == pytest.approx((stats.t.ppf(0.975, 10) / stats.norm.ppf(0.975)) ** 2, rel=1e-3)
+
+
+def test_that_allowance_reaches_the_overall_shares():
+    """Five of 100 clusters are heavy, and say no where the others mostly say yes."""
+    cluster = np.repeat(np.arange(100), 10)
+    answers, weights = 1 * ((cluster >= 5) & (np.arange(1000) % 10 > 1)), np.where(cluster < 5, 5.0, 1.0)
+
+    def excess():
+        return scale_within(
+            cluster, answers[:, None], np.ones(1000, int), weights, weighted_spread=False
+        ).excess
+
+    kept = excess()
+    with WITHOUT["allowance for a few heavy clusters"]():
+        assert kept > 1.15 * excess()
