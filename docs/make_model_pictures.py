@@ -101,8 +101,7 @@ def covariates(fit: sdp.Fit) -> Axes:
     words = {"ell": "English learners, %", "meals": "Subsidised meals, %"}
     for ax, column, start in zip(found, columns, starts, strict=False):
         slots = slice(start, start + len(column.knots))
-        drawn = index.effects[slots] + index.errors[::5, slots]
-        ax.plot(column.knots, (drawn - drawn.mean(axis=1, keepdims=True)).T, color=BLUE, alpha=0.25, lw=0.8)
+        ax.plot(column.knots, index.effects[slots] - index.effects[slots].mean(), ".-", color=BLUE)
         ax.set(xlabel=words[column.name], ylim=(-1.6, 2))
     found[0].set(ylabel="Its part of the index")
     for edge in index.edges:
