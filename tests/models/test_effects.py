@@ -111,3 +111,20 @@ def test_an_unsampled_area_and_period_follow_their_neighbours(response):
     )
     change = estimates.differences(2001)
     assert len(change) == 12 * 4 and (change.loc[change["year"] == 2005, "probability"] > 0.95).all()
+
+
+@pytest.mark.filterwarnings("ignore::pysurvdp.ConvergenceWarning")
+def test_a_term_drawn_apart_keeps_the_sum_of_all_effects_as_sharp(monkeypatch):
+    """The data fix that sum far better than its parts, so it shows whether the two fields' draws belong together."""
+    rng, found = np.random.default_rng(4), []
+    people = pd.DataFrame(rng.integers(6, size=(900, 3)), columns=["area", "a", "b"])
+    sample = people.assign(y=rng.normal(rng.normal(0, 0.5, (6, 3))[people, [0, 1, 2]].sum(axis=1)))[:600]
+    monkeypatch.setattr("pysurvdp.models.latent.adaptive.crossed._SAVING", 0)
+    monkeypatch.setattr("pysurvdp.models.latent.adaptive.model.draw_baselines", lambda *given: given[:2])
+    for dear in (0, np.inf):
+        monkeypatch.setattr("pysurvdp.models.latent.adaptive.crossed._DEAR", dear)
+        options = {"area": "area", "population": people, "draws": 800, "chains": 1, "rng": 1}
+        drawn = sdp.fit("y ~ (1 | a) + (1 | b)", sample, **options).posterior
+        found.append((drawn["mu"].sum(axis=2) + drawn["group_effect"].sum(axis=2)).std())
+    # The log of the ratio of two sds, each from 400 effective draws or more, has the standard error 0.05.
+    assert abs(np.log(found[0] / found[1])) < 0.2
